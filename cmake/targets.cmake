@@ -1,0 +1,36 @@
+# attn2d_library(<folder> SOURCES ... [PUBLIC libs...] [PRIVATE libs...])
+#
+# Makes attn2d::<folder> from the calling directory. Its headers are included as
+# "attn2d/<folder>/x.hpp" through a link that only its dependents have on their include path, so an
+# include that the architecture forbids fails to build.
+function(attn2d_library folder)
+  cmake_parse_arguments(ARG "" "" "SOURCES;PUBLIC;PRIVATE" ${ARGN})
+  set(include_root ${PROJECT_BINARY_DIR}/include/${folder})
+  file(MAKE_DIRECTORY ${include_root}/attn2d)
+  file(CREATE_LINK ${CMAKE_CURRENT_SOURCE_DIR} ${include_root}/attn2d/${folder} SYMBOLIC)
+
+  add_library(attn2d_${folder} STATIC ${ARG_SOURCES})
+  add_library(attn2d::${folder} ALIAS attn2d_${folder})
+  set_target_properties(attn2d_${folder} PROPERTIES EXPORT_NAME ${folder})
+  target_compile_features(attn2d_${folder} PUBLIC cxx_std_20)
+  target_include_directories(attn2d_${folder} PUBLIC $<BUILD_INTERFACE:${include_root}>
+                                                     $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
+  target_link_libraries(attn2d_${folder} PUBLIC ${ARG_PUBLIC} PRIVATE ${ARG_PRIVATE})
+endfunction()
+
+# attn2d_test(<name> SOURCES ... LIBRARIES ... [LABEL label])
+#
+# A GoogleTest program. Test code is left unoptimised, which halves its compile time.
+function(attn2d_test name)
+  cmake_parse_arguments(ARG "" "LABEL" "SOURCES;LIBRARIES" ${ARGN})
+  if(NOT ARG_LABEL)
+    set(ARG_LABEL ${name})
+  endif()
+  add_executable(${name}_test ${ARG_SOURCES})
+  set_target_properties(${name}_test PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests)
+  target_compile_options(${name}_test PRIVATE -O0)
+  target_include_directories(${name}_test PRIVATE ${PROJECT_SOURCE_DIR}/tests)
+  target_link_libraries(${name}_test PRIVATE ${ARG_LIBRARIES} GTest::gmock GTest::gtest_main)
+  gtest_discover_tests(${name}_test DISCOVERY_MODE PRE_TEST DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES
+                       PROPERTIES LABELS ${ARG_LABEL} TIMEOUT 600)
+endfunction()

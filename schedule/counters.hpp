@@ -1,0 +1,29 @@
+#pragma once
+
+#include <cstdint>
+
+#include "attn2d/schedule/program.hpp"
+
+namespace attn2d {
+
+/// What a program sends, computes and holds.
+struct Counts {
+  std::int64_t forward_sent_bytes = 0;
+  std::int64_t sent_bytes = 0;  ///< both passes
+  double flops = 0;             ///< of visible pairs, both passes
+  /// Slots from their first use to their last, with inputs, outputs and staging.
+  std::int64_t peak_bytes = 0;
+  /// What the forward pass leaves for the backward pass.
+  std::int64_t saved_bytes = 0;
+};
+
+Counts count_program(const Program& program, const Workload& workload);
+
+/// The largest of each count over the ranks. Past a few million operations it visits only an
+/// evenly spread sample of the ranks, the first and the last included.
+Counts count_busiest(const Schedule& schedule);
+
+/// Multiply-adds count twice; the backward pass includes recomputing the scores.
+double attention_flops(const Workload& workload, Pass pass, double visible_pairs_of_all_heads);
+
+}  // namespace attn2d

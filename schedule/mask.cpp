@@ -1,0 +1,170 @@
+#include "attn2d/schedule/mask.hpp"
+
+#include <algorithm>
+#include <numeric>
+
+namespace attn2d {
+namespace {
+
+RowRange rows_within(const TokenSet& tokens, Interval positions) {
+  return {static_cast<std::int32_t>(tokens.count_below(positions.begin)),
+          static_cast<std::int32_t>(tokens.count_below(positions.end))};
+}
+
+/// The sum of floor((slope * i + offset) / divisor) over i in [0, count), by Euclid's descent.
+std::int64_t floor_sum(std::int64_t count, std::int64_t divisor, std::int64_t slope,
+                       std::int64_t offset) {
+  if (count == 0) return 0;
+  const std::int64_t whole = count * (count - 1) / 2 * (slope / divisor) + offset / divisor * count;
+  const std::int64_t top = slope % divisor * count + offset % divisor;
+  if (top < divisor) return whole;
+  return whole + floor_sum(top / divisor, slope % divisor, divisor, top % divisor);
+}
+
+/// Member `lane` of every run: a plain arithmetic progression.
+Progression lane_of(const Progression& runs, int lane) {
+  return {runs.first + lane, 1, runs.stride, (runs.size - lane + runs.width - 1) / runs.width};
+}
+
+/// Pairs with key < query + shift, for two plain progressions.
+std::int64_t count_lane_pairs(const Progression& queries, const Progression& keys,
+                              std::int64_t shift) {
+  const std::int64_t see_none = queries.count_below(keys.first - shift + 1);
+  const std::int64_t see_fewer_than_all = queries.count_below(keys.at(keys.size - 1) - shift + 1);
+  const std::int64_t offset = queries.at(see_none) + shift - keys.first + keys.stride - 1;
+  return floor_sum(see_fewer_than_all - see_none, keys.stride, queries.stride, offset) +
+         (queries.size - see_fewer_than_all) * keys.size;
+}
+
+/// Pairs with key < query + shift.
+std::int64_t count_pairs_below(const TokenSet& queries, const TokenSet& keys, std::int64_t shift) {
+  std::int64_t pairs = 0;
+  for (const Progression& query_runs : queries.progressions()) {
+    for (const Progression& key_runs : keys.progressions()) {
+      for (int i = 0; i < query_runs.width; ++i) {
+        for (int j = 0; j < key_runs.width; ++j) {
+          pairs += count_lane_pairs(lane_of(query_runs, i), lane_of(key_runs, j), shift);
+        }
+      }
+    }
+  }
+  return pairs;
+}
+
+std::int64_t count_in_one_document(const Mask& mask, const TokenSet& queries,
+                                   const TokenSet& keys) {
+  const std::int64_t window = mask.window() > 0 ? mask.window() : kMaxTokens;
+  const std::int64_t too_early =
+      mask.window() > 0 ? count_pairs_below(queries, keys, 1 - window) : 0;
+  return count_pairs_below(queries, keys, mask.is_causal() ? 1 : window) - too_early;
+}
+
+}  // namespace
+
+Mask Mask::with_window(std::int64_t window) const {
+  Mask mask = *this;
+  mask.window_ = std::min(window, kMaxTokens);
+  return mask;
+}
+
+Mask Mask::with_documents(const std::vector<std::int64_t>& lengths) const {
+  std::vector<std::int64_t> ends(lengths.size());
+  std::partial_sum(lengths.begin(), lengths.end(), ends.begin());
+  Mask mask = *this;
+  mask.document_ends_ = std::make_shared<const std::vector<std::int64_t>>(std::move(ends));
+  return mask;
+}
+
+std::span<const std::int64_t> Mask::document_ends() const {
+  if (!document_ends_) return {};
+  return *document_ends_;
+}
+
+Interval Mask::reach_of(std::int64_t position) const {
+  Interval reach{0, kMaxTokens};
+  const auto ends = document_ends();
+  const auto end = std::upper_bound(ends.begin(), ends.end(), position);
+  if (end != ends.begin()) reach.begin = *(end - 1);
+  if (end != ends.end()) reach.end = *end;
+  if (window_ == 0) return reach;
+  return {std::max(reach.begin, position - window_ + 1), std::min(reach.end, position + window_)};
+}
+
+Interval Mask::keys_of(std::int64_t query) const {
+  const Interval reach = reach_of(query);
+  return {reach.begin, causal_ ? query + 1 : reach.end};
+}
+
+Interval Mask::queries_of(std::int64_t key) const {
+  const Interval reach = reach_of(key);
+  return {causal_ ? key : reach.begin, reach.end};
+}
+
+bool Mask::visible(std::int64_t query, std::int64_t key) const {
+  const Interval keys = keys_of(query);
+  return keys.begin <= key && key < keys.end;
+}
+
+std::vector<RowRange> visible_key_rows(const Mask& mask, const TokenSet& queries,
+                                       const TokenSet& keys) {
+  std::vector<RowRange> rows;
+  rows.reserve(queries.size());
+  for (const auto query : queries.positions())
+    rows.push_back(rows_within(keys, mask.keys_of(query)));
+  return rows;
+}
+
+std::vector<RowRange> visible_query_rows(const Mask& mask, const TokenSet& queries,
+                                         const TokenSet& keys) {
+  std::vector<RowRange> rows;
+  rows.reserve(keys.size());
+  for (const auto key : keys.positions())
+    rows.push_back(rows_within(queries, mask.queries_of(key)));
+  return rows;
+}
+
+std::int64_t count_visible_pairs(const Mask& mask, const TokenSet& queries, const TokenSet& keys) {
+  const auto ends = mask.document_ends();
+  if (ends.empty()) return count_in_one_document(mask, queries, keys);
+  std::int64_t pairs = 0;
+  for (std::int64_t row = 0; row < queries.size();) {  // visits only documents that hold a query
+    const auto end = std::upper_bound(ends.begin(), ends.end(), queries.at(row));
+    const Interval document{end == ends.begin() ? 0 : *(end - 1),
+                            end == ends.end() ? kMaxTokens : *end};
+    pairs += count_in_one_document(mask, queries.within(document), keys.within(document));
+    row = queries.count_below(document.end);
+  }
+  return pairs;
+}
+
+bool any_visible(const Mask& mask, const TokenSet& queries, const TokenSet& keys) {
+  if (queries.empty() || keys.empty()) return false;
+  const RowRange seen_by_last = rows_within(keys, mask.keys_of(queries.at(queries.size() - 1)));
+  return seen_by_last.begin < seen_by_last.end || count_visible_pairs(mask, queries, keys) > 0;
+}
+
+TileCounts count_tiles(const Mask& mask, const TokenSet& queries, const TokenSet& keys,
+                       int query_tile, int key_tile) {
+  TileCounts counts;
+  const std::int64_t key_tiles = (keys.size() + key_tile - 1) / key_tile;
+  for (std::int64_t row = 0; row < queries.size(); row += query_tile) {
+    const std::int64_t last_row = std::min(row + query_tile, queries.size()) - 1;
+    const RowRange first = rows_within(keys, mask.keys_of(queries.at(row)));
+    const RowRange last = rows_within(keys, mask.keys_of(queries.at(last_row)));
+    const RowRange tiles = visible_tiles(first, last, key_tile);
+    const std::int64_t visible = tiles.end - tiles.begin;
+    if (visible == 0) continue;
+    const std::int64_t full_end = first.end == keys.size() ? key_tiles : first.end / key_tile;
+    const std::int64_t full =
+        last.begin >= first.end
+            ? 0
+            : std::max<std::int64_t>(full_end - (last.begin + key_tile - 1) / key_tile, 0);
+    counts.full += full;
+    counts.partial += visible - full;
+    counts.query_tiles += 1;
+    counts.longest_row = std::max(counts.longest_row, visible);
+  }
+  return counts;
+}
+
+}  // namespace attn2d

@@ -1,0 +1,60 @@
+#pragma once
+
+#include <deque>
+#include <functional>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "attn2d/schedule/options.hpp"
+#include "attn2d/schedule/program.hpp"
+
+namespace attn2d {
+
+class ProgramBuilder;
+
+struct OptionInfo {
+  enum class Form : std::uint8_t { kCount, kShape, kChoice };
+
+  std::string name;
+  Form form = Form::kChoice;
+  std::vector<std::string> choices;  ///< the first is the default, unless `resolve` sets another
+  std::string help;
+};
+
+struct Algorithm {
+  std::string name;
+  std::string summary;
+  /// Besides `accumulate`, which every algorithm takes.
+  std::vector<OptionInfo> options;
+  /// Fills in options that were left out, or throws Infeasible. May be unset.
+  std::function<void(const Workload&, Options&)> resolve;
+  /// Writes one rank's program.
+  std::function<void(ProgramBuilder&, const Options&)> build;
+  /// Settings worth a planner's try besides the default; some may be infeasible. May be unset.
+  std::function<std::vector<Options>(const Workload&)> candidates;
+  bool splits_weights = false;  ///< see Schedule
+};
+
+/// The built-in algorithms and then the registered ones.
+const std::deque<Algorithm>& algorithms();
+/// Adds an algorithm for this process. Call it before other threads use the registry.
+void register_algorithm(Algorithm algorithm);
+
+/// The algorithm that speed-ups are measured against.
+inline constexpr const char* kBaselineAlgorithm = "ring-zigzag";
+
+/// A parsed NAME[:option=value]...
+struct Spec {
+  const Algorithm* algorithm = nullptr;
+  Options options;
+};
+/// Throws InputError, with the nearest match, for an unknown name, option or value.
+Spec parse_spec(std::string_view text);
+std::string to_string(const Spec& spec);
+
+/// Throws InputError for a bad workload, and Infeasible where this algorithm cannot take it.
+Schedule make_schedule(const Spec& spec, const Workload& workload);
+Schedule make_schedule(std::string_view spec, const Workload& workload);
+
+}  // namespace attn2d

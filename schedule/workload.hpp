@@ -1,0 +1,51 @@
+#pragma once
+
+#include <cstdint>
+
+#include "attn2d/schedule/data_type.hpp"
+#include "attn2d/schedule/mask.hpp"
+
+namespace attn2d {
+
+inline constexpr int kMaxRanks = 32768;
+inline constexpr int kMaxHeads = 4096;
+inline constexpr int kMaxHeadDim = 4096;
+inline constexpr int kMaxBatch = 65536;
+
+/// The heads [begin, end).
+struct HeadRange {
+  int begin = 0;
+  int end = 0;
+
+  int size() const { return end - begin; }
+  bool operator==(const HeadRange&) const = default;
+};
+
+/// The heads in both; empty when there are none.
+HeadRange common_heads(HeadRange left, HeadRange right);
+
+/// One layer's attention, and how many ranks share it.
+struct Workload {
+  std::int64_t seq = 1;
+  int batch = 1;
+  int heads = 1;
+  int kv_heads = 1;
+  int head_dim = 1;  ///< of Q and K
+  int v_head_dim = 1;
+  DataType type = DataType::kBf16;
+  Mask mask = Mask::causal();
+  bool training = true;  ///< false: the forward pass alone
+  int ranks = 1;
+  /// Neighbouring ranks that share a node. It steers default placements, never the bytes sent.
+  int ranks_per_node = 1;
+
+  /// Query heads that share one kv head.
+  int group_size() const { return heads / kv_heads; }
+  /// The kv heads that these query heads read.
+  HeadRange kv_heads_of(HeadRange query_heads) const;
+};
+
+/// Throws InputError for a shape that no algorithm can take, or one past the limits above.
+void validate(const Workload& workload);
+
+}  // namespace attn2d

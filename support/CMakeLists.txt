@@ -1,0 +1,1 @@
+attn2d_library(support SOURCES names.cpp PUBLIC fmt::fmt)
