@@ -1,0 +1,101 @@
+#pragma once
+
+#include <cstdint>
+#include <span>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "attn2d/schedule/program.hpp"
+
+namespace attn2d {
+
+struct Topology;
+
+enum class Engine : std::uint8_t {
+  kSimgrid,   ///< SimGrid, with what repeats folded
+  kExact,     ///< SimGrid, every message
+  kAnalytic,  ///< link loads and the critical path, with no event simulation
+};
+const char* name_of(Engine engine);
+/// Throws InputError, with the nearest match, for an unknown name.
+Engine parse_engine(std::string_view name);
+
+/// What one direction of one link carried.
+struct LinkUse {
+  std::string name;
+  double bytes = 0;
+  double utilisation = 0;  ///< bytes over what the link could carry in the whole time, 0 to 1
+};
+
+/// One operation of one rank. Times run from the start of the forward pass.
+struct TimelineEvent {
+  int rank = 0;
+  Stream stream = Stream::kCompute;
+  Pass pass = Pass::kForward;
+  std::string label;
+  double start_s = 0;
+  double end_s = 0;
+  std::int64_t sent_bytes = 0;
+};
+
+/// How much of a schedule was simulated one by one; the rest repeats it.
+struct Folding {
+  int simulated_ranks = 0;
+  std::int64_t simulated_iterations = 0;  ///< over the loops of both passes
+  std::int64_t iterations = 0;
+  std::int64_t simulated_flows = 0;
+};
+
+/// One layer's attention. A barrier separates the passes.
+struct Prediction {
+  double forward_s = 0;
+  double backward_s = 0;
+  /// Seconds in kernels of the rank that spends most in them.
+  double compute_s = 0;
+  /// The rest of attention_s(): what that rank spends waiting for transfers or for other ranks.
+  double exposed_comm_s = 0;
+  /// The name of the busiest link; empty when nothing is sent.
+  std::string bottleneck;
+  /// The links that carried anything, busiest first.
+  std::vector<LinkUse> links;
+  std::vector<TimelineEvent> timeline;
+  Folding folding;
+
+  double attention_s() const { return forward_s + backward_s; }
+};
+
+struct SimulationOptions {
+  Engine engine = Engine::kSimgrid;
+  /// Fills Prediction::timeline. Every rank and iteration is then simulated.
+  bool timeline = false;
+  /// The schedule's rank r runs on GPU r * rank_stride + c, for each c below rank_stride at once:
+  /// as many copies as a tensor-parallel group has GPUs, sharing the same links.
+  int rank_stride = 1;
+};
+
+/// `topology` must have at least ranks x rank_stride GPUs; the first ones are used.
+///
+/// Throws InputError at once for a run past the engine's limits (limits.hpp), and RunError if the
+/// schedule deadlocks or SimGrid fails. SimGrid runs in a child process: see jobs.hpp.
+Prediction simulate(const Schedule& schedule, const Topology& topology,
+                    const SimulationOptions& options = {});
+
+/// The operations that nccl-tests times.
+enum class Pattern : std::uint8_t { kRingShift, kAllGather, kReduceScatter, kAllReduce, kAllToAll };
+
+/// One pattern, run at once by all the groups that tile the first `ranks` GPUs. A group has
+/// `group_size` members, `stride` GPUs apart; `ranks` is a multiple of group_size x stride.
+struct CollectiveRun {
+  Pattern pattern = Pattern::kAllGather;
+  std::int64_t bytes = 0;  ///< as in nccl-tests' size column
+  int ranks = 1;
+  int group_size = 1;
+  int stride = 1;
+};
+
+/// Until the last rank ends, without staging copies. Groups of one take no time.
+double collective_seconds(const CollectiveRun& run, const Topology& topology,
+                          Engine engine = Engine::kSimgrid);
+
+}  // namespace attn2d
