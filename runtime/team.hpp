@@ -1,0 +1,77 @@
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <span>
+#include <string>
+#include <vector>
+
+namespace attn2d {
+
+struct Message {
+  int peer = 0;
+  void* data = nullptr;
+  std::int64_t bytes = 0;
+};
+
+/// Messages match only within a channel. Each stream has the channel of its number, and the
+/// functions below use the last.
+inline constexpr int kChannelCount = 4;
+inline constexpr int kControlChannel = kChannelCount - 1;
+
+/// One rank's link to the others in host memory: threads of one process, or MPI processes.
+class Team {
+ public:
+  Team(const Team&) = delete;
+  Team& operator=(const Team&) = delete;
+  virtual ~Team() = default;
+
+  int rank() const { return rank_; }
+  int size() const { return size_; }
+  /// The longest that any one wait may take.
+  double timeout_s() const { return timeout_s_; }
+
+  /// "threads" or "mpi".
+  virtual const char* name() const = 0;
+  /// Sends and receives that progress together; returns when all are done. They match in order for
+  /// each peer and channel. Each channel may have its own calling thread.
+  virtual void exchange(int channel, std::span<const Message> sends,
+                        std::span<const Message> receives) = 0;
+  /// For a wait that has passed its deadline: ends the job, naming the ranks that no longer answer.
+  /// `waiting_for` completes "waited 30 s for ...". Throws RunError, or ends the process.
+  [[noreturn]] virtual void give_up(const std::string& waiting_for) = 0;
+
+ protected:
+  Team(int rank, int size, double timeout_s) : rank_(rank), size_(size), timeout_s_(timeout_s) {}
+
+ private:
+  int rank_;
+  int size_;
+  double timeout_s_;
+};
+
+// All ranks call the following together.
+
+void barrier(Team& team);
+/// Every rank gets rank 0's `bytes`.
+std::string broadcast(Team& team, std::string bytes);
+/// Rank 0 gets every rank's `bytes`, in order; the others get nothing.
+std::vector<std::string> gather(Team& team, const std::string& bytes);
+std::vector<std::string> all_gather(Team& team, const std::string& bytes);
+
+/// Runs `step`, which must not communicate. If it throws Infeasible, InputError or RunError on any
+/// rank, all ranks throw the error of the lowest such rank.
+void agree(Team& team, const std::function<void()>& step);
+
+/// How ranks share nodes, which are told apart by host name.
+struct NodeLayout {
+  int nodes = 1;
+  int local_rank = 0;   ///< this rank's place among those of its node
+  int local_ranks = 1;  ///< on this rank's node
+  /// Neighbouring ranks on each node; 1 unless all nodes hold equal runs of neighbours.
+  int ranks_per_node = 1;
+  std::vector<int> node_of_rank;
+};
+NodeLayout find_node_layout(Team& team);
+
+}  // namespace attn2d

@@ -1,0 +1,62 @@
+#pragma once
+
+#include <cstdint>
+#include <span>
+#include <vector>
+
+#include "attn2d/runtime/team.hpp"
+#include "attn2d/schedule/operation.hpp"
+
+namespace attn2d {
+
+/// A rank group that runs collectives on a stream.
+struct StreamGroup {
+  Stream stream = Stream::kCompute;
+  RankGroup group;
+
+  bool operator==(const StreamGroup&) const = default;
+};
+
+/// One tensor of a collective with equal pieces, in place in dense device memory.
+///
+/// For an all-gather or a reduce-scatter, `data` holds a piece of `elements` for each member in
+/// turn, and the rank's own piece is the input or the result. For an all-reduce it holds
+/// `elements`.
+struct DenseTensor {
+  void* data = nullptr;
+  DataType type = DataType::kFp32;
+  std::int64_t elements = 0;  ///< positive
+};
+
+/// Moves device memory between ranks, in the order of the streams of its rank's device.
+///
+/// The executor calls it from one thread in program order. A verified schedule does not deadlock
+/// even if all streams run as one in that order, which is what several NCCL communicators need.
+class Transport {
+ public:
+  Transport() = default;
+  Transport(const Transport&) = delete;
+  Transport& operator=(const Transport&) = delete;
+  virtual ~Transport() = default;
+
+  /// Queues sends and receives that progress together. They match in order for each peer and
+  /// stream. There is at least one, none is empty, and no peer is the rank itself.
+  virtual void exchange(Stream stream, std::span<const Message> sends,
+                        std::span<const Message> receives) = 0;
+
+  /// Without collectives of its own, a transport is given their ring form as exchanges.
+  virtual bool has_collectives() const { return false; }
+  /// Called by all ranks at once, with nothing queued and with the same list: the groups of every
+  /// rank, in one order. A later call, for another schedule, may repeat some.
+  virtual void announce(const std::vector<StreamGroup>& /*groups*/) {}
+  /// Queues an all-gather, reduce-scatter or all-reduce on an announced group, of several tensors
+  /// that progress together.
+  virtual void collective(const StreamGroup& /*where*/, CollectiveKind /*kind*/,
+                          std::span<const DenseTensor> /*tensors*/) {}
+
+  /// Waits for everything on the device's streams, kernels included. Throws RunError on a failure
+  /// or past the team's timeout. Either way, queued work no longer touches memory afterwards.
+  virtual void finish() = 0;
+};
+
+}  // namespace attn2d
