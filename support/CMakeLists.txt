@@ -1,1 +1,2 @@
-attn2d_library(support SOURCES names.cpp PUBLIC fmt::fmt)
+attn2d_library(support SOURCES files.cpp machine.cpp names.cpp nesting.cpp text.cpp units.cpp
+               PUBLIC fmt::fmt)

@@ -1,0 +1,50 @@
+#pragma once
+
+#include <cstdint>
+#include <cstdio>
+#include <string>
+#include <string_view>
+
+namespace attn2d {
+
+inline constexpr std::int64_t kMaxTextFileBytes = std::int64_t{16} << 20;
+
+/// Whether a file, folder or pipe has this name.
+bool path_exists(const std::string& path);
+bool is_folder(const std::string& path);
+
+/// A file or pipe, decoded by decode_text. `kind` names it in messages, as in "topology". Throws
+/// InputError if it is missing, empty, too large, not text, a folder or a device.
+std::string read_text_file(const std::string& path, std::string_view kind,
+                           std::int64_t max_bytes = kMaxTextFileBytes);
+
+/// Throws InputError unless a file can be written there. Call it before long work.
+void check_writable(const std::string& path);
+
+/// Makes a folder and its parents where they are missing, or throws InputError.
+void make_folder(const std::string& path);
+
+/// A file that appears whole, at commit(), or not at all. Pipes and devices are written directly.
+class OutputFile {
+ public:
+  /// Throws InputError where the file cannot be made. Later failures are RunErrors.
+  explicit OutputFile(std::string path);
+  OutputFile(const OutputFile&) = delete;
+  OutputFile& operator=(const OutputFile&) = delete;
+  ~OutputFile();
+
+  void write(std::string_view bytes);
+  /// Releases the descriptor, for callers that prepare many files before they commit any.
+  void close();
+  void commit();
+
+ private:
+  std::string path_;
+  std::string draft_path_;  ///< empty when written directly, and after commit()
+  std::FILE* stream_ = nullptr;
+};
+
+/// Writes a whole file through OutputFile.
+void write_file(const std::string& path, std::string_view bytes);
+
+}  // namespace attn2d

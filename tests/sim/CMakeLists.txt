@@ -1,0 +1,5 @@
+file(GLOB sim_suites CONFIGURE_DEPENDS */CMakeLists.txt)
+foreach(suite IN LISTS sim_suites)
+  cmake_path(GET suite PARENT_PATH folder)
+  add_subdirectory(${folder})
+endforeach()
