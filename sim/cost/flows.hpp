@@ -1,0 +1,51 @@
+#pragma once
+
+#include <vector>
+
+#include "attn2d/schedule/operation.hpp"
+#include "attn2d/sim/cost/network.hpp"
+
+// The one place where sends and collectives become flows.
+namespace attn2d {
+
+/// Waits latency_s, then moves its bytes over Network::append_route(from, to) at its max-min share
+/// of those links, and no faster than max_bytes_per_s (which may be kUnlimited).
+struct Flow {
+  int from = 0;
+  int to = 0;
+  double bytes = 0;
+  double latency_s = 0;
+  double max_bytes_per_s = kUnlimited;
+};
+using Flows = std::vector<Flow>;
+
+/// One send of an Exchange, or one piece of an all-to-all. It starts once both ends are ready.
+Flow send_flow(const Network& network, int from, int to, double bytes);
+Flow all_to_all_flow(const Network& network, const RankGroup& group, int from, int to,
+                     double bytes);
+
+/// `steps` equal steps, one after another. A step starts all its flows and ends with the last.
+/// To fold them, multiply each flow's bytes and latency by `steps`.
+struct CollectiveSteps {
+  int steps = 0;
+  Flows flows;  ///< at most two from each member, in the members' order
+};
+
+/// An all-gather, reduce-scatter or all-reduce as one ring for each NIC that the group has in a
+/// node. It starts once all members are ready. `bytes` is collective_bytes().
+CollectiveSteps ring_collective_steps(const Network& network, CollectiveKind kind,
+                                      const RankGroup& group, double bytes);
+
+/// How long flows that start together take on an otherwise idle network: the busiest link or the
+/// slowest connection, with its latency.
+double isolated_seconds(const Network& network, const Flows& flows);
+
+/// A collective with equal pieces, run at once by each of `groups` and by nothing else. `bytes` is
+/// the whole buffer, as in nccl-tests. No staging is included.
+double collective_seconds(const Network& network, CollectiveKind kind,
+                          const std::vector<RankGroup>& groups, double bytes);
+
+/// Every GPU sends `bytes` to the one `distance` after it, cyclically.
+double shift_seconds(const Network& network, int distance, double bytes);
+
+}  // namespace attn2d

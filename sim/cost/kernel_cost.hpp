@@ -1,0 +1,29 @@
+#pragma once
+
+#include "attn2d/schedule/program.hpp"
+#include "attn2d/topologies/topology.hpp"
+
+// Seconds of work on one GPU that does nothing else. Engines multiply them by
+// Network::gpu_slowdown(), and stretch them by GpuSpec::overlap_slowdown for as long as another
+// stream of that GPU is in an Exchange or a Collective.
+namespace attn2d {
+
+/// Any operation but an Exchange or a Collective, for which it is 0.
+double local_seconds(const Topology& topology, const Operation& operation,
+                     const Workload& workload);
+
+/// The copies before a collective's first flow and after its last, on the collective's stream.
+struct StagingSeconds {
+  double pack_s = 0;
+  double unpack_s = 0;
+};
+StagingSeconds staging_seconds(const Topology& topology, const Collective& collective, int rank,
+                               const Workload& workload);
+
+/// C[m, n] = A[m, k] B[k, n].
+double gemm_seconds(const GpuSpec& gpu, double m, double n, double k, DataType type);
+
+/// One memory-bound kernel; `bytes` counts reads and writes.
+double memory_pass_seconds(const GpuSpec& gpu, double bytes);
+
+}  // namespace attn2d

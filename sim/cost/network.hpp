@@ -1,0 +1,52 @@
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "attn2d/topologies/topology.hpp"
+
+namespace attn2d {
+
+/// The directed links that join a job's GPUs, numbered from 0, and the routes over them.
+///
+/// GPUs fill nodes in order, and there are as many nodes as they need. Nothing is tabulated, so a
+/// Network is cheap to make at any size.
+class Network {
+ public:
+  /// The job takes the first `gpus_per_node` GPUs of each node; 0 means all of them.
+  /// Throws InputError if it needs a network and the topology has none.
+  Network(Topology topology, int gpus, int gpus_per_node = 0);
+
+  const Topology& topology() const { return topology_; }
+  int gpus() const { return gpus_; }
+  int gpus_per_node() const { return gpus_per_node_; }
+  int nodes() const { return nodes_; }
+  int node_of(int gpu) const { return gpu / gpus_per_node_; }
+  /// Within its node.
+  int nic_of(int gpu) const;
+
+  /// Some numbers may belong to links that no route uses.
+  int link_count() const;
+  double link_bytes_per_s(int link) const;
+  /// As in "node 3 NIC 0 out".
+  std::string link_name(int link) const;
+
+  /// Appends the links from one GPU to another, and returns the latency of the hops between
+  /// switches. A Flow's latency includes that already.
+  double append_route(int from, int to, std::vector<int>& links) const;
+
+  /// How many times longer this GPU's kernels take; 1 unless it is a straggler.
+  double gpu_slowdown(int gpu) const;
+
+  /// The least count of GPUs by which all GPUs can be shifted, cyclically, so that routes map onto
+  /// routes with the same rates and the same sharing. gpus() where there is no such symmetry.
+  int symmetry_period() const;
+
+ private:
+  Topology topology_;
+  int gpus_;
+  int gpus_per_node_;
+  int nodes_;
+};
+
+}  // namespace attn2d

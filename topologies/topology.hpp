@@ -1,0 +1,110 @@
+#pragma once
+
+#include <cstdint>
+#include <limits>
+#include <string>
+#include <vector>
+
+// A cluster as plain data. Every default is neutral: with rates alone, a transfer takes
+// latency + bytes / rate and a kernel FLOPs / peak. Link rates are for one direction.
+namespace attn2d {
+
+inline constexpr double kUnlimited = std::numeric_limits<double>::infinity();
+
+enum class Provenance : std::uint8_t { kDatasheet, kFittedToPaper, kCalibrated };
+/// "datasheet", "fitted to a paper" or "calibrated".
+const char* name_of(Provenance provenance);
+
+struct GpuSpec {
+  std::string name = "GPU";
+  double peak_flops_per_s = 0;  ///< dense, 16-bit
+  double memory_bytes = 80e9;
+  double memory_bytes_per_s = kUnlimited;  ///< what merges and copies reach
+  int processors = 1;                      ///< tiles of work that run at once (SMs)
+  double launch_s = 0;                     ///< paid by every kernel
+  double fp32_slowdown = 1;                ///< of GEMMs and attention on fp32 inputs
+  double gemm_efficiency = 1;              ///< share of the peak that a large GEMM reaches
+  /// Kernels take this share longer while their GPU has a transfer under way.
+  double overlap_slowdown = 0;
+};
+
+/// One pass of a tiled attention kernel.
+struct AttentionPassSpec {
+  double efficiency = 1;  ///< share of the peak in the inner loop, at head size 128
+  /// Work on each score that is no matrix product (softmax), as a share of the inner loop at head
+  /// size 128. It makes narrow heads less efficient.
+  double softmax_share = 0;
+  double row_overhead_tiles = 0;  ///< to load and store one row of tiles
+  double masked_tile_cost = 1;    ///< of a tile that the mask cuts, in full tiles
+  double setup_s = 0;             ///< for each call, besides the launch
+};
+
+struct AttentionSpec {
+  /// Tokens along a tile's side. 1 charges exactly the visible pairs.
+  int tile = 1;
+  int head_dim_multiple = 1;  ///< head sizes are padded to this
+  AttentionPassSpec forward, backward;
+};
+
+/// What one connection costs besides the links that it crosses.
+struct ConnectionSpec {
+  double latency_s = 0;                        ///< of a send, from start to first byte
+  double collective_latency_s = 0;             ///< of each step of a collective
+  double send_bytes_per_s = kUnlimited;        ///< cap on one send
+  double collective_bytes_per_s = kUnlimited;  ///< cap on one hop of a collective's ring
+};
+
+enum class Interconnect : std::uint8_t { kNvswitch, kNvlinkPairs, kPcie };
+
+struct NodeSpec {
+  int gpus = 1;
+  Interconnect interconnect = Interconnect::kNvswitch;
+  double nvlink_bytes_per_s = 0;
+  double pcie_bytes_per_s = 0;
+  ConnectionSpec connection;
+};
+
+enum class Fabric : std::uint8_t { kSwitch, kFatTree, kTorus, kDragonfly };
+
+struct NetworkSpec {
+  int nics = 1;  ///< in each node; neighbouring GPUs share one
+  double nic_bytes_per_s = 0;
+  ConnectionSpec connection;
+
+  Fabric fabric = Fabric::kSwitch;
+  double hop_latency_s = 0;     ///< for each link between switches
+  int nodes_per_switch = 1;     ///< fat tree and dragonfly
+  double oversubscription = 1;  ///< of a leaf's uplinks, or of a dragonfly group's global links
+  int switches_per_group = 1;   ///< dragonfly
+  int dimensions = 3;           ///< torus
+  double link_bytes_per_s = 0;  ///< between neighbours in a torus, or switches of one group
+
+  /// A SimGrid platform file that stands in for all links and routes, or empty.
+  std::string simgrid_platform;
+};
+
+/// A part that runs `slowdown` times slower than its peers. It has no effect on a job too small
+/// to include it.
+struct Straggler {
+  enum class Part : std::uint8_t { kGpu, kNvlink, kNic };
+
+  Part part = Part::kGpu;
+  int gpu = 0;  ///< the GPU itself, or the one that the link serves
+  double slowdown = 1;
+};
+
+struct Topology {
+  std::string name;
+  std::string description;
+  Provenance provenance = Provenance::kDatasheet;
+  int nodes = 1;  ///< the default size
+  GpuSpec gpu;
+  AttentionSpec attention;
+  NodeSpec node;
+  NetworkSpec network;
+  std::vector<Straggler> stragglers;
+
+  int gpus() const { return nodes * node.gpus; }
+};
+
+}  // namespace attn2d
