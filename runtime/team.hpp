@@ -1,10 +1,16 @@
 #pragma once
 
+#include <chrono>
 #include <cstdint>
+#include <cstring>
 #include <functional>
 #include <span>
 #include <string>
+#include <string_view>
+#include <type_traits>
 #include <vector>
+
+#include "attn2d/support/errors.hpp"
 
 namespace attn2d {
 
@@ -40,9 +46,16 @@ class Team {
   /// For a wait that has passed its deadline: ends the job, naming the ranks that no longer answer.
   /// `waiting_for` completes "waited 30 s for ...". Throws RunError, or ends the process.
   [[noreturn]] virtual void give_up(const std::string& waiting_for) = 0;
+  /// For a caller that polls something else: throws RunError if another rank is known to have
+  /// failed.
+  virtual void check_alive() {}
 
  protected:
   Team(int rank, int size, double timeout_s) : rank_(rank), size_(size), timeout_s_(timeout_s) {}
+
+  /// Of a wait that starts now.
+  std::chrono::steady_clock::time_point deadline() const;
+  std::string timeout_message(const std::string& waiting_for) const;
 
  private:
   int rank_;
@@ -58,9 +71,48 @@ std::string broadcast(Team& team, std::string bytes);
 /// Rank 0 gets every rank's `bytes`, in order; the others get nothing.
 std::vector<std::string> gather(Team& team, const std::string& bytes);
 std::vector<std::string> all_gather(Team& team, const std::string& bytes);
+/// Gives `bytes[r]` to rank r, and returns what each rank gave this one.
+std::vector<std::string> all_to_all(Team& team, std::vector<std::string> bytes);
 
-/// Runs `step`, which must not communicate. If it throws Infeasible, InputError or RunError on any
-/// rank, all ranks throw the error of the lowest such rank.
+/// Appends plain values to a message for the functions above.
+template <typename Value>
+void append_values(std::string& bytes, std::span<const Value> values) {
+  static_assert(std::is_trivially_copyable_v<Value>);
+  if (values.empty()) return;
+  bytes.append(reinterpret_cast<const char*>(values.data()), values.size_bytes());
+}
+
+/// Takes plain values off the front of a message.
+template <typename Value>
+std::vector<Value> take_values(std::string_view& bytes, std::size_t count) {
+  std::vector<Value> values(count);
+  if (count > 0) std::memcpy(values.data(), bytes.data(), count * sizeof(Value));
+  bytes.remove_prefix(count * sizeof(Value));
+  return values;
+}
+
+/// The values of every rank, one rank after another.
+template <typename Value>
+std::vector<Value> all_gather_values(Team& team, const std::vector<Value>& values) {
+  std::string mine;
+  append_values<Value>(mine, values);
+  std::string joined;
+  for (const std::string& part : all_gather(team, mine)) joined += part;
+  std::string_view rest = joined;
+  return take_values<Value>(rest, joined.size() / sizeof(Value));
+}
+
+/// Element by element, the largest over the ranks, which give equally many values.
+std::vector<double> largest_over_ranks(Team& team, std::vector<double> values);
+
+/// A failure that every rank knows of, so that the job can end in good order.
+class AgreedFailure : public RunError {
+ public:
+  using RunError::RunError;
+};
+
+/// Runs `step`, which must not communicate. If it throws on any rank, all ranks throw the error of
+/// the lowest such rank: Infeasible and InputError as they are, and others as AgreedFailure.
 void agree(Team& team, const std::function<void()>& step);
 
 /// How ranks share nodes, which are told apart by host name.

@@ -1,0 +1,10 @@
+#pragma once
+
+#include "attn2d/runtime/backend.hpp"
+
+namespace attn2d {
+
+/// Kernels on the CPU, and transfers by the team itself: threads or MPI.
+BackendKind cpu_backend();
+
+}  // namespace attn2d

@@ -1,0 +1,188 @@
+#include "attn2d/runtime/team.hpp"
+
+#include <fmt/core.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <array>
+#include <map>
+
+namespace attn2d {
+namespace {
+
+/// A string that is sent to a peer, or filled by one.
+struct Parcel {
+  int peer;
+  std::string* bytes;
+};
+
+void exchange_strings(Team& team, const std::vector<Parcel>& out, const std::vector<Parcel>& in) {
+  std::vector<std::int64_t> out_sizes(out.size());
+  std::vector<std::int64_t> in_sizes(in.size());
+  std::vector<Message> sends;
+  std::vector<Message> receives;
+  for (std::size_t i = 0; i < out.size(); ++i) {
+    out_sizes[i] = std::ssize(*out[i].bytes);
+    sends.push_back({out[i].peer, &out_sizes[i], sizeof(std::int64_t)});
+  }
+  for (std::size_t i = 0; i < in.size(); ++i) {
+    receives.push_back({in[i].peer, &in_sizes[i], sizeof(std::int64_t)});
+  }
+  team.exchange(kControlChannel, sends, receives);
+
+  sends.clear();
+  receives.clear();
+  for (std::size_t i = 0; i < out.size(); ++i) {
+    if (out_sizes[i] > 0) sends.push_back({out[i].peer, out[i].bytes->data(), out_sizes[i]});
+  }
+  for (std::size_t i = 0; i < in.size(); ++i) {
+    in[i].bytes->resize(in_sizes[i]);
+    if (in_sizes[i] > 0) receives.push_back({in[i].peer, in[i].bytes->data(), in_sizes[i]});
+  }
+  team.exchange(kControlChannel, sends, receives);
+}
+
+std::vector<Parcel> parcels_of_others(const Team& team, std::vector<std::string>& by_rank) {
+  std::vector<Parcel> parcels;
+  for (int peer = 0; peer < team.size(); ++peer) {
+    if (peer != team.rank()) parcels.push_back({peer, &by_rank[peer]});
+  }
+  return parcels;
+}
+
+std::string host_name() {
+  std::array<char, 256> name{};
+  gethostname(name.data(), name.size() - 1);
+  return name.data();
+}
+
+// The first byte of a rank's verdict in `agree`.
+constexpr char kInfeasibleMark = 'f';
+constexpr char kBadInputMark = 'i';
+constexpr char kFailureMark = 'r';
+
+std::string verdict_on(const std::function<void()>& step, const Team& team) {
+  try {
+    step();
+    return {};
+  } catch (const Infeasible& error) {
+    return kInfeasibleMark + std::string(error.what());
+  } catch (const InputError& error) {
+    return kBadInputMark + std::string(error.what());
+  } catch (const std::exception& error) {
+    return fmt::format("{}rank {}: {}", kFailureMark, team.rank(), error.what());
+  }
+}
+
+}  // namespace
+
+std::chrono::steady_clock::time_point Team::deadline() const {
+  return std::chrono::steady_clock::now() + std::chrono::duration_cast<std::chrono::nanoseconds>(
+                                                std::chrono::duration<double>(timeout_s_));
+}
+
+std::string Team::timeout_message(const std::string& waiting_for) const {
+  return fmt::format("rank {} waited {:g} s (--timeout) for {}", rank_, timeout_s_, waiting_for);
+}
+
+void barrier(Team& team) {
+  // Dissemination: after each round a rank has heard from twice as many others.
+  char out = 0;
+  char in = 0;
+  const int size = team.size();
+  for (int distance = 1; distance < size; distance *= 2) {
+    const Message send{(team.rank() + distance) % size, &out, 1};
+    const Message receive{(team.rank() - distance + size) % size, &in, 1};
+    team.exchange(kControlChannel, {&send, 1}, {&receive, 1});
+  }
+}
+
+std::string broadcast(Team& team, std::string bytes) {
+  const int rank = team.rank();
+  for (int informed = 1; informed < team.size(); informed *= 2) {
+    if (rank < informed && rank + informed < team.size()) {
+      exchange_strings(team, {{rank + informed, &bytes}}, {});
+    } else if (rank >= informed && rank < 2 * informed) {
+      exchange_strings(team, {}, {{rank - informed, &bytes}});
+    }
+  }
+  return bytes;
+}
+
+std::vector<std::string> gather(Team& team, const std::string& bytes) {
+  std::vector<std::string> parts{bytes};
+  if (team.rank() != 0) {
+    exchange_strings(team, {{0, parts.data()}}, {});
+    return {};
+  }
+  parts.resize(team.size());
+  exchange_strings(team, {}, parcels_of_others(team, parts));
+  return parts;
+}
+
+std::vector<std::string> all_gather(Team& team, const std::string& bytes) {
+  std::string joined;
+  for (const std::string& part : gather(team, bytes)) {
+    const std::size_t size = part.size();
+    append_values<std::size_t>(joined, {&size, 1});
+    joined += part;
+  }
+  joined = broadcast(team, std::move(joined));
+
+  std::vector<std::string> parts;
+  for (std::string_view rest = joined; !rest.empty(); rest.remove_prefix(parts.back().size())) {
+    const std::size_t size = take_values<std::size_t>(rest, 1)[0];
+    parts.emplace_back(rest.substr(0, size));
+  }
+  return parts;
+}
+
+std::vector<std::string> all_to_all(Team& team, std::vector<std::string> bytes) {
+  std::vector<std::string> received(team.size());
+  exchange_strings(team, parcels_of_others(team, bytes), parcels_of_others(team, received));
+  received[team.rank()] = std::move(bytes[team.rank()]);
+  return received;
+}
+
+std::vector<double> largest_over_ranks(Team& team, std::vector<double> values) {
+  const std::vector<double> all = all_gather_values(team, values);
+  for (std::size_t i = 0; i < all.size(); ++i) {
+    double& largest = values[i % values.size()];
+    largest = std::max(largest, all[i]);
+  }
+  return values;
+}
+
+void agree(Team& team, const std::function<void()>& step) {
+  const std::vector<std::string> verdicts = gather(team, verdict_on(step, team));
+  const auto first = std::find_if(verdicts.begin(), verdicts.end(),
+                                  [](const std::string& verdict) { return !verdict.empty(); });
+  const std::string verdict = broadcast(team, first == verdicts.end() ? "" : *first);
+  if (verdict.empty()) return;
+  if (verdict[0] == kInfeasibleMark) throw Infeasible(verdict.substr(1));
+  if (verdict[0] == kBadInputMark) throw InputError(verdict.substr(1));
+  throw AgreedFailure(verdict.substr(1));
+}
+
+NodeLayout find_node_layout(Team& team) {
+  NodeLayout layout;
+  std::map<std::string, int> node_of_host;
+  for (const std::string& host : all_gather(team, host_name())) {
+    const auto next_node = static_cast<int>(node_of_host.size());
+    layout.node_of_rank.push_back(node_of_host.try_emplace(host, next_node).first->second);
+  }
+  const std::vector<int>& nodes = layout.node_of_rank;
+  const int own = nodes[team.rank()];
+  layout.nodes = static_cast<int>(node_of_host.size());
+  layout.local_rank = static_cast<int>(std::count(nodes.begin(), nodes.begin() + team.rank(), own));
+  layout.local_ranks = static_cast<int>(std::count(nodes.begin(), nodes.end(), own));
+
+  const int run = team.size() / layout.nodes;
+  bool equal_runs = true;
+  for (int rank = 0; rank < team.size(); ++rank)
+    equal_runs = equal_runs && nodes[rank] == rank / run;
+  layout.ranks_per_node = equal_runs ? run : 1;
+  return layout;
+}
+
+}  // namespace attn2d
