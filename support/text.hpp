@@ -2,11 +2,14 @@
 
 #include <string>
 #include <string_view>
+#include <vector>
 
 namespace attn2d {
 
 /// Without leading and trailing ASCII white space.
 std::string_view trim(std::string_view text);
+
+std::string join(const std::vector<std::string>& parts, std::string_view separator);
 
 /// Valid UTF-8 stays as it is. Any other byte is read as Latin-1.
 std::string to_valid_utf8(std::string_view text);

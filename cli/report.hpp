@@ -1,0 +1,31 @@
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "attn2d/cli/flags.hpp"
+#include "attn2d/cli/value.hpp"
+
+namespace attn2d {
+
+enum class Format : std::uint8_t { kTable, kJson, kCsv };
+
+/// Declares --format.
+void declare_format_flag(Flags& flags, Format& format);
+
+/// What a command found, for programs and for people.
+struct Report {
+  Record head;  ///< the JSON fields between "format" and "results", such as "workload"
+  std::vector<Record> results;
+  std::string text;  ///< the table form: see table.hpp
+};
+
+/// CSV has a row for each result, with the head's fields after the result's own. Fields of
+/// "workload" keep their names, those of another record get its name and a dot in front, and a list
+/// is JSON in one cell. The head's own lists are left out.
+std::string render(const Report& report, Format format);
+
+void print_report(const Report& report, Format format);
+
+}  // namespace attn2d
