@@ -1,0 +1,148 @@
+#include "attn2d/cli/command.hpp"
+
+#include <fmt/core.h>
+
+#include <CLI/App.hpp>
+#include <CLI/Config.hpp>
+#include <CLI/Formatter.hpp>
+#include <algorithm>
+#include <csignal>
+#include <cstdio>
+
+#include "attn2d/cli/console.hpp"
+#include "attn2d/cli/help.hpp"
+#include "attn2d/support/errors.hpp"
+#include "attn2d/support/names.hpp"
+#include "attn2d/support/text.hpp"
+
+namespace attn2d {
+namespace {
+
+using Words = std::vector<std::string>;
+
+bool has_word(const Words& words, std::string_view word) {
+  return std::find(words.begin(), words.end(), word) != words.end();
+}
+
+/// Takes the subcommand's name, if there is one, off the front of `words`.
+const Command& choose_command(const std::vector<Command>& commands, Words& words) {
+  if (words.empty() || words.front().starts_with('-')) return commands.front();
+  Words names;
+  for (auto command = commands.begin() + 1; command != commands.end(); ++command) {
+    if (command->name == words.front()) {
+      words.erase(words.begin());
+      return *command;
+    }
+    names.push_back(command->name);
+  }
+  names.emplace_back("help");
+  throw InputError(unknown_name_message("command", words.front(), names));
+}
+
+[[noreturn]] void refuse_word(const std::string& word, const Command& command,
+                              const std::string& invocation) {
+  if (!word.starts_with('-')) {
+    throw InputError(fmt::format(
+        "{} follows no flag; a command comes first, and a list takes commas. See {} --help",
+        quote(word), invocation));
+  }
+  Words names = {"--help", "--version"};
+  for (const Flag& flag : command.flags.all()) names.push_back(flag.name);
+  const std::string name = word.substr(0, word.find('='));
+  throw InputError(fmt::format("unknown flag {}; did you mean '{}'? See {} --help", quote(name),
+                               nearest_name(name, names), invocation));
+}
+
+void read_flag(const Flag& flag, const Words& values, const std::string& invocation) {
+  if (flag.required && values.empty()) {
+    throw InputError(
+        fmt::format("{} is required: {}. See {} --help", flag.name, flag.help, invocation));
+  }
+  for (const std::string& value : values) {
+    if (trim(value).empty() || value.starts_with("--")) {
+      throw InputError(fmt::format("{} needs a value: {}", flag.name, flag.placeholder));
+    }
+    try {
+      flag.read(value);
+    } catch (const InputError& error) {
+      throw InputError(fmt::format("{}: {}", flag.name, error.what()));
+    }
+  }
+}
+
+CLI::Option* add_to_parser(CLI::App& parser, const Flag& flag) {
+  if (flag.placeholder.empty()) return parser.add_flag(flag.name)->disable_flag_override();
+  CLI::Option* option = parser.add_option(flag.name)->take_all()->type_name(flag.placeholder);
+  return flag.name.starts_with('-') ? option : option->expected(0, -1);
+}
+
+void parse_flags(const Command& command, const Words& words, const std::string& invocation) {
+  const std::vector<Flag>& flags = command.flags.all();
+  CLI::App parser;
+  parser.allow_extras()->set_help_flag();
+  std::vector<const CLI::Option*> options;
+  options.reserve(flags.size());
+  for (const Flag& flag : flags) options.push_back(add_to_parser(parser, flag));
+  try {
+    parser.parse(Words(words.rbegin(), words.rend()));
+  } catch (const CLI::Error& error) {
+    throw InputError(fmt::format("{}. See {} --help", error.what(), invocation));
+  }
+  // A flag that lacks its value takes the next flag for it, so stray words are the lesser clue.
+  Words strays = parser.remaining();
+  std::erase(strays, "--");
+  for (const std::string& word : strays) {
+    if (word.starts_with('-')) refuse_word(word, command, invocation);
+  }
+  for (std::size_t i = 0; i < flags.size(); ++i) {
+    read_flag(flags[i], options[i]->results(), invocation);
+  }
+  if (!strays.empty()) refuse_word(strays.front(), command, invocation);
+}
+
+}  // namespace
+
+void dispatch(const std::vector<Command>& commands, int argc, const char* const* argv) {
+  Words words(argv + std::min(argc, 1), argv + argc);
+  if (!words.empty() && words.front() == "help") {
+    words.erase(words.begin());
+    words.emplace_back("--help");
+  }
+  const std::string& program = commands.front().name;
+  const Command& command = choose_command(commands, words);
+  const bool main_job = &command == &commands.front();
+  const std::string invocation = main_job ? program : fmt::format("{} {}", program, command.name);
+  if (has_word(words, "--help") || has_word(words, "-h")) {
+    print_output(help_text(invocation, command,
+                           std::span(commands).subspan(main_job ? 1 : commands.size())));
+  } else if (has_word(words, "--version")) {
+    print_output(fmt::format("{} {}\n", program, ATTN2D_VERSION));
+  } else {
+    parse_flags(command, words, invocation);
+    command.run();
+  }
+}
+
+int exit_status_of(std::string_view program, const std::function<void()>& body) {
+  // A failed write then returns an error, and drafts of output files are cleaned up.
+  std::signal(SIGPIPE, SIG_IGN);
+  std::signal(SIGXFSZ, SIG_IGN);
+  const auto fail = [&](int status, std::string_view message) {
+    print_note(fmt::format("{}: {}", program, message));
+    return status;
+  };
+  try {
+    body();
+    return 0;
+  } catch (const OutputClosed&) {
+    return 1;
+  } catch (const InputError& error) {
+    return fail(2, error.what());
+  } catch (const std::bad_alloc&) {
+    return fail(2, "out of memory; try fewer ranks, tokens or heads");
+  } catch (const std::exception& error) {
+    return fail(1, error.what());
+  }
+}
+
+}  // namespace attn2d

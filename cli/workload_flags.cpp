@@ -1,0 +1,197 @@
+#include "attn2d/cli/workload_flags.hpp"
+
+#include <fmt/core.h>
+
+#include <numeric>
+
+#include "attn2d/models/catalog.hpp"
+#include "attn2d/support/errors.hpp"
+#include "attn2d/support/names.hpp"
+#include "attn2d/support/units.hpp"
+
+namespace attn2d {
+namespace {
+
+std::vector<std::int64_t> document_lengths(const Mask& mask) {
+  const auto ends = mask.document_ends();
+  std::vector<std::int64_t> lengths(ends.size());
+  std::adjacent_difference(ends.begin(), ends.end(), lengths.begin());
+  return lengths;
+}
+
+const char* mask_name(const Mask& mask) { return mask.is_causal() ? "causal" : "full"; }
+const char* pass_name(const Workload& workload) { return workload.training ? "train" : "forward"; }
+
+/// Kv heads and the V size follow an overridden Q side wherever they were equal to it.
+template <typename Shape>
+void override_heads(Shape& shape, const WorkloadFlags& flags) {
+  if (shape.kv_heads == shape.heads) shape.kv_heads = flags.heads.value_or(shape.heads);
+  if (shape.v_head_dim == shape.head_dim)
+    shape.v_head_dim = flags.head_dim.value_or(shape.head_dim);
+  shape.heads = flags.heads.value_or(shape.heads);
+  shape.kv_heads = flags.kv_heads.value_or(shape.kv_heads);
+  shape.head_dim = flags.head_dim.value_or(shape.head_dim);
+  shape.v_head_dim = flags.v_head_dim.value_or(shape.v_head_dim);
+}
+
+Model overridden_model(const WorkloadFlags& flags) {
+  Model model = load_model(flags.model);
+  override_heads(model, flags);
+  for (Layer& layer : model.layers) layer.window = flags.window.value_or(layer.window);
+  return model;
+}
+
+std::int64_t chosen_seq(const WorkloadFlags& flags, std::int64_t default_seq) {
+  if (flags.documents.empty()) return flags.seq.value_or(default_seq);
+  const std::int64_t total = std::reduce(flags.documents.begin(), flags.documents.end());
+  if (total != flags.seq.value_or(total)) {
+    throw InputError(
+        fmt::format("--documents add up to {} tokens, but --seq is {}; make them equal "
+                    "or leave --seq out",
+                    total, *flags.seq));
+  }
+  return total;
+}
+
+}  // namespace
+
+void declare_workload_flags(Flags& flags, WorkloadFlags& target, const DefaultsHelp& defaults) {
+  flags.section("Workload");
+  flags.text("--model", "NAME|FILE",
+             "A preset such as 175B, or a Hugging Face config.json or its folder", target.model);
+  flags.count("--heads",
+              "Query heads; this and the next three override a model or stand in for one",
+              target.heads, 1, kMaxHeads);
+  flags.count("--kv-heads", "Key and value heads", target.kv_heads, 1, kMaxHeads);
+  flags.count("--head-dim", "Size of a query or key head", target.head_dim, 1, kMaxHeadDim);
+  flags.count("--v-head-dim", "Size of a value head", target.v_head_dim, 1, kMaxHeadDim);
+  flags.count("--seq", fmt::format("Tokens in a sequence; 1K is 1,024 (default {})", defaults.seq),
+              target.seq, 1, kMaxTokens);
+  flags.count("--batch", "Sequences (default 1)", target.batch, 1, kMaxBatch);
+  flags.choice("--dtype", fmt::format("Of inputs and traffic (default {})", defaults.type),
+               target.type,
+               {{"bf16", DataType::kBf16}, {"fp16", DataType::kFp16}, {"fp32", DataType::kFp32}});
+  flags.choice("--mask", "Whether a query sees only earlier keys (default causal)", target.causal,
+               {{"causal", true}, {"full", false}});
+  flags.count("--window", "Query i sees key j only where |i - j| < N", target.window, 1,
+              kMaxTokens);
+  flags.list("--documents", "N", "Lengths of packed documents, which add up to --seq",
+             [&target](const std::string& length) {
+               target.documents.push_back(parse_count_within(length, 1, kMaxTokens));
+             });
+  flags.choice("--pass", "Forward and backward (default), or forward alone as in prefill",
+               target.training, {{"train", true}, {"forward", false}});
+  flags.count("--ranks", fmt::format("GPUs that share one sequence (default {})", defaults.ranks),
+              target.ranks, 1, kMaxRanks);
+}
+
+void declare_algorithm_flag(Flags& flags, std::vector<Spec>& specs,
+                            const std::string& default_help) {
+  flags.section("Workload");
+  flags.list("--algorithm", "SPEC",
+             fmt::format("NAME[:option=value]..., as in usp:ulysses=8; `attn2dsim list` names them "
+                         "(default {})",
+                         default_help),
+             [&specs](const std::string& text) {
+               const auto more =
+                   lowercase(text) == "all" ? all_specs() : std::vector{parse_spec(text)};
+               specs.insert(specs.end(), more.begin(), more.end());
+             });
+}
+
+std::vector<Spec> all_specs() {
+  std::vector<Spec> specs;
+  for (const Algorithm& algorithm : algorithms()) specs.push_back({&algorithm, {}});
+  return specs;
+}
+
+ChosenWorkload choose_workload(const WorkloadFlags& flags, const Workload& defaults) {
+  ChosenWorkload chosen{defaults, std::nullopt};
+  Workload& workload = chosen.workload;
+  std::int64_t window = flags.window.value_or(0);
+  if (flags.model.empty()) {
+    workload.kv_heads = workload.heads;
+    workload.v_head_dim = workload.head_dim;
+    override_heads(workload, flags);
+  } else {
+    const Model& model = chosen.model.emplace(overridden_model(flags));
+    workload.heads = model.heads;
+    workload.kv_heads = model.kv_heads;
+    workload.head_dim = model.head_dim;
+    workload.v_head_dim = model.v_head_dim;
+    window = widest_window(model);
+  }
+  workload.seq = chosen_seq(flags, defaults.seq);
+  workload.batch = flags.batch.value_or(defaults.batch);
+  workload.type = flags.type.value_or(defaults.type);
+  workload.training = flags.training;
+  workload.ranks = flags.ranks.value_or(defaults.ranks);
+  workload.mask = (flags.causal ? Mask::causal() : Mask::full()).with_window(window);
+  if (!flags.documents.empty()) workload.mask = workload.mask.with_documents(flags.documents);
+  validate(workload);
+  return chosen;
+}
+
+Record workload_record(const ChosenWorkload& chosen) {
+  const Workload& workload = chosen.workload;
+  const Mask& mask = workload.mask;
+  Record record;
+  record.set("model", chosen.model ? Value(chosen.model->name) : Value())
+      .set("heads", workload.heads)
+      .set("kv_heads", workload.kv_heads)
+      .set("head_dim", workload.head_dim)
+      .set("v_head_dim", workload.v_head_dim)
+      .set("layers", chosen.model ? chosen.model->layer_count() : 1)
+      .set("seq", workload.seq)
+      .set("batch", workload.batch)
+      .set("ranks", workload.ranks)
+      .set("dtype", name_of(workload.type))
+      .set("mask", mask_name(mask))
+      .set("window", mask.window() > 0 ? Value(mask.window()) : Value())
+      .set("documents", mask.document_ends().empty() ? Value() : Value(document_lengths(mask)))
+      .set("pass", pass_name(workload));
+  return record;
+}
+
+std::string describe_workload(const Workload& workload) {
+  const Mask& mask = workload.mask;
+  std::string text = fmt::format("{} tokens", format_count(workload.seq));
+  if (mask.document_ends().size() > 1) {
+    text += fmt::format(" in {} documents", mask.document_ends().size());
+  }
+  text +=
+      fmt::format(", batch {}, {} heads of {}", workload.batch, workload.heads, workload.head_dim);
+  if (workload.v_head_dim != workload.head_dim) text += fmt::format("/{}", workload.v_head_dim);
+  if (workload.kv_heads != workload.heads)
+    text += fmt::format(" ({} for K and V)", workload.kv_heads);
+  text += fmt::format(", {}, {} mask", name_of(workload.type), mask_name(mask));
+  if (mask.window() > 0) text += fmt::format(", window {}", format_count(mask.window()));
+  return text + (workload.training ? ", forward and backward" : ", forward only");
+}
+
+std::string workload_arguments(const Workload& workload) {
+  const Mask& mask = workload.mask;
+  std::string text = fmt::format("--ranks {} --seq {} --heads {}", workload.ranks,
+                                 format_count(workload.seq), workload.heads);
+  if (workload.kv_heads != workload.heads) text += fmt::format(" --kv-heads {}", workload.kv_heads);
+  text += fmt::format(" --head-dim {}", workload.head_dim);
+  if (workload.v_head_dim != workload.head_dim) {
+    text += fmt::format(" --v-head-dim {}", workload.v_head_dim);
+  }
+  if (workload.batch != 1) text += fmt::format(" --batch {}", workload.batch);
+  text += fmt::format(" --dtype {}", name_of(workload.type));
+  if (!mask.is_causal()) text += " --mask full";
+  if (mask.window() > 0) text += fmt::format(" --window {}", mask.window());
+  const char* separator = " --documents ";
+  for (const std::int64_t length : document_lengths(mask)) {
+    text += fmt::format("{}{}", separator, length);
+    separator = ",";
+  }
+  return workload.training ? text : text + " --pass forward";
+}
+
+Record infeasible_record(const std::string& spec, const std::string& reason) {
+  return Record().set("algorithm", spec).set("feasible", false).set("reason", reason);
+}
+
+}  // namespace attn2d
