@@ -6,7 +6,7 @@
 #include <new>
 
 #include "attn2d/kernels/cpu/kernels.hpp"
-#include "attn2d/runtime/host.hpp"
+#include "attn2d/support/machine.hpp"
 #include "attn2d/runtime/host_streams.hpp"
 
 namespace attn2d {
@@ -55,7 +55,7 @@ class CpuDevice final : public Device {
   void accept(const Workload& /*workload*/) override {}
 
   bool uses_host_memory() const override { return true; }
-  std::int64_t available_bytes() const override { return available_host_bytes(); }
+  std::int64_t available_bytes() const override { return available_memory_bytes(); }
   DeviceMemory allocate(std::int64_t bytes) override {
     static constexpr std::align_val_t kAlignment{kDeviceAlignment};
     return {static_cast<std::byte*>(::operator new(bytes, kAlignment)),

@@ -1,0 +1,68 @@
+#pragma once
+
+#include <array>
+#include <string>
+#include <vector>
+
+#include "attn2d/runtime/backend.hpp"
+#include "attn2d/runtime/memory_plan.hpp"
+#include "attn2d/runtime/tasks.hpp"
+#include "attn2d/schedule/ordering.hpp"
+
+namespace attn2d {
+
+/// When one operation ran, in seconds from the start of its pass.
+struct StepTime {
+  std::string label;
+  Stream stream = Stream::kCompute;
+  double start_s = 0;
+  double end_s = 0;
+};
+
+/// What one rank did in one pass.
+struct PassReport {
+  double time_s = 0;
+  std::int64_t sent_bytes = 0;
+  std::vector<StepTime> steps;  ///< only when asked for
+};
+
+/// Runs one rank's program on any back end. Everything is allocated and worked out when it is
+/// made, so a pass only queues ready tasks.
+class Executor {
+ public:
+  /// Called by all ranks together. With `poison`, memory starts as NaN, so that a read of
+  /// something never written shows in the results.
+  Executor(Team& team, Backend& backend, const Program& program, const Workload& workload,
+           const MemoryPlan& memory, bool poison = false);
+
+  PlacedBuffer place(const Buffer& buffer) const;
+
+  /// Called by all ranks together: a barrier, and then the pass. Timing each step costs a little.
+  PassReport run(Pass pass, bool time_steps = false);
+
+ private:
+  struct Step {
+    std::string label;
+    Stream stream = Stream::kCompute;
+    Waits waits{};
+    bool awaited = false;  ///< by a step of another stream
+    Tasks tasks;
+  };
+
+  void fill_arena_with_nan();
+  std::vector<Step> plan_steps(const Program& program, Pass pass);
+  void write_tasks(const Operation& operation);
+  void announce_groups();
+  /// Returns the bytes handed to the transport.
+  std::int64_t queue(const Step& step, int index, bool timed);
+
+  Team& team_;
+  Device& device_;
+  Transport& transport_;
+  MemoryPlan memory_;
+  DeviceMemory arena_;
+  TaskWriter writer_;
+  std::array<std::vector<Step>, 2> steps_;  ///< by pass
+};
+
+}  // namespace attn2d
