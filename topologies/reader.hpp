@@ -14,6 +14,6 @@ std::vector<std::string> topology_preset_names();
 Topology load_topology(const std::string& name_or_path);
 
 /// `source` names the text in messages, and the topology unless it names itself.
-Topology parse_topology(std::string_view toml_text, const std::string& source);
+Topology parse_topology(std::string_view text, const std::string& source);
 
 }  // namespace attn2d

@@ -10,6 +10,7 @@
 namespace attn2d {
 
 inline constexpr double kUnlimited = std::numeric_limits<double>::infinity();
+inline constexpr int kMaxTopologyGpus = 32768;
 
 enum class Provenance : std::uint8_t { kDatasheet, kFittedToPaper, kCalibrated };
 /// "datasheet", "fitted to a paper" or "calibrated".
@@ -19,7 +20,8 @@ struct GpuSpec {
   std::string name = "GPU";
   double peak_flops_per_s = 0;  ///< dense, 16-bit
   double memory_bytes = 80e9;
-  double memory_bytes_per_s = kUnlimited;  ///< what merges and copies reach
+  double reserved_bytes = 0;               ///< of that memory, what tensors cannot use
+  double memory_bytes_per_s = kUnlimited;  ///< what copies reach
   int processors = 1;                      ///< tiles of work that run at once (SMs)
   double launch_s = 0;                     ///< paid by every kernel
   double fp32_slowdown = 1;                ///< of GEMMs and attention on fp32 inputs
@@ -31,8 +33,7 @@ struct GpuSpec {
 /// One pass of a tiled attention kernel.
 struct AttentionPassSpec {
   double efficiency = 1;  ///< share of the peak in the inner loop, at head size 128
-  /// Work on each score that is no matrix product (softmax), as a share of the inner loop at head
-  /// size 128. It makes narrow heads less efficient.
+  /// The share of that loop that does not shrink with the head size (softmax).
   double softmax_share = 0;
   double row_overhead_tiles = 0;  ///< to load and store one row of tiles
   double masked_tile_cost = 1;    ///< of a tile that the mask cuts, in full tiles
@@ -43,15 +44,21 @@ struct AttentionSpec {
   /// Tokens along a tile's side. 1 charges exactly the visible pairs.
   int tile = 1;
   int head_dim_multiple = 1;  ///< head sizes are padded to this
+  double merge_passes = 1;    ///< over memory, to merge two partial results; 1 when fused
   AttentionPassSpec forward, backward;
 };
 
-/// What one connection costs besides the links that it crosses.
+/// What a transfer costs besides the links that it crosses.
 struct ConnectionSpec {
-  double latency_s = 0;                        ///< of a send, from start to first byte
-  double collective_latency_s = 0;             ///< of each step of a collective
-  double send_bytes_per_s = kUnlimited;        ///< cap on one send
+  double latency_s = 0;       ///< of a send or a collective
+  double step_latency_s = 0;  ///< more, for each step of a collective's ring
+  /// More latency for large transfers, which fill a deeper pipeline; half of it at fill_bytes.
+  double fill_s = 0;
+  double fill_bytes = 1 << 20;
+  double send_bytes_per_s = kUnlimited;        ///< cap on the sends to one peer
   double collective_bytes_per_s = kUnlimited;  ///< cap on one hop of a collective's ring
+  /// A capped send is this share slower on a stream that runs beside kernels.
+  double overlap_slowdown = 0;
 };
 
 enum class Interconnect : std::uint8_t { kNvswitch, kNvlinkPairs, kPcie };
@@ -60,8 +67,17 @@ struct NodeSpec {
   int gpus = 1;
   Interconnect interconnect = Interconnect::kNvswitch;
   double nvlink_bytes_per_s = 0;
-  double pcie_bytes_per_s = 0;
+  double pcie_bytes_per_s = 0;  ///< 0: not a limit on the way to a NIC
   ConnectionSpec connection;
+
+  // NCCL drives a send with some of its channels: an even share among the ranks of the
+  // communicator, or one for every channel_bytes of the message if that is more.
+  int channels = 32;
+  double channel_bytes = 16 << 20;
+  double channel_bytes_per_s = kUnlimited;
+
+  /// Of an all-reduce that the switch sums (NVLink SHARP); 0 where it cannot.
+  double switch_reduction_bytes_per_s = 0;
 };
 
 enum class Fabric : std::uint8_t { kSwitch, kFatTree, kTorus, kDragonfly };
@@ -70,6 +86,11 @@ struct NetworkSpec {
   int nics = 1;  ///< in each node; neighbouring GPUs share one
   double nic_bytes_per_s = 0;
   ConnectionSpec connection;
+  /// Cap on all rings of one collective together, out of one node.
+  double node_collective_bytes_per_s = kUnlimited;
+  /// In a communicator of more than crowded_ranks, NCCL gives each peer a single channel.
+  int crowded_ranks = 64;
+  double crowded_send_bytes_per_s = kUnlimited;
 
   Fabric fabric = Fabric::kSwitch;
   double hop_latency_s = 0;     ///< for each link between switches
@@ -86,7 +107,7 @@ struct NetworkSpec {
 /// A part that runs `slowdown` times slower than its peers. It has no effect on a job too small
 /// to include it.
 struct Straggler {
-  enum class Part : std::uint8_t { kGpu, kNvlink, kNic };
+  enum class Part : std::uint8_t { kGpu, kLocalLink, kNic };  ///< local: NVLink and PCIe
 
   Part part = Part::kGpu;
   int gpu = 0;  ///< the GPU itself, or the one that the link serves

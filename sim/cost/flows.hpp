@@ -19,8 +19,16 @@ struct Flow {
 };
 using Flows = std::vector<Flow>;
 
-/// One send of an Exchange, or one piece of an all-to-all. It starts once both ends are ready.
-Flow send_flow(const Network& network, int from, int to, double bytes);
+/// All that one Exchange sends to one peer. It shares one connection, and so is one flow.
+struct Send {
+  double bytes = 0;
+  int buffers = 1;
+  int group_size = 2;           ///< ranks in the communicator
+  bool beside_kernels = false;  ///< on any stream but the compute stream
+};
+
+/// A send, and a piece of an all-to-all, start once both ends are ready.
+Flow send_flow(const Network& network, int from, int to, const Send& send);
 Flow all_to_all_flow(const Network& network, const RankGroup& group, int from, int to,
                      double bytes);
 
@@ -36,9 +44,8 @@ struct CollectiveSteps {
 CollectiveSteps ring_collective_steps(const Network& network, CollectiveKind kind,
                                       const RankGroup& group, double bytes);
 
-/// How long flows that start together take on an otherwise idle network: the busiest link or the
-/// slowest connection, with its latency.
-double isolated_seconds(const Network& network, const Flows& flows);
+// Closed forms for an otherwise idle network: the busiest link or the slowest connection, with its
+// latency.
 
 /// A collective with equal pieces, run at once by each of `groups` and by nothing else. `bytes` is
 /// the whole buffer, as in nccl-tests. No staging is included.

@@ -8,6 +8,20 @@
 // stream of that GPU is in an Exchange or a Collective.
 namespace attn2d {
 
+/// One call of an attention kernel, reduced to what its time depends on.
+struct KernelShape {
+  Pass pass = Pass::kForward;
+  DataType type = DataType::kBf16;
+  int head_dim = 1;
+  int v_head_dim = 1;
+  double instances = 1;  ///< batch x query heads
+  TileCounts tiles;      ///< of one instance
+  double key_tiles = 0;
+};
+KernelShape kernel_shape(const AttentionSpec& attention, Pass pass, const TokenSet& queries,
+                         const TokenSet& keys, int heads, const Workload& workload);
+double attention_seconds(const Topology& topology, const KernelShape& shape);
+
 /// Any operation but an Exchange or a Collective, for which it is 0.
 double local_seconds(const Topology& topology, const Operation& operation,
                      const Workload& workload);
@@ -20,10 +34,13 @@ struct StagingSeconds {
 StagingSeconds staging_seconds(const Topology& topology, const Collective& collective, int rank,
                                const Workload& workload);
 
+double peak_flops_per_s(const GpuSpec& gpu, DataType type);
+
 /// C[m, n] = A[m, k] B[k, n].
 double gemm_seconds(const GpuSpec& gpu, double m, double n, double k, DataType type);
 
 /// One memory-bound kernel; `bytes` counts reads and writes.
 double memory_pass_seconds(const GpuSpec& gpu, double bytes);
+double merge_seconds(const Topology& topology, double bytes);
 
 }  // namespace attn2d

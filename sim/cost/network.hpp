@@ -1,11 +1,14 @@
 #pragma once
 
+#include <memory>
 #include <string>
 #include <vector>
 
 #include "attn2d/topologies/topology.hpp"
 
 namespace attn2d {
+
+class FabricLinks;
 
 /// The directed links that join a job's GPUs, numbered from 0, and the routes over them.
 ///
@@ -22,6 +25,7 @@ class Network {
   int gpus_per_node() const { return gpus_per_node_; }
   int nodes() const { return nodes_; }
   int node_of(int gpu) const { return gpu / gpus_per_node_; }
+  bool same_node(int gpu, int other) const { return node_of(gpu) == node_of(other); }
   /// Within its node.
   int nic_of(int gpu) const;
 
@@ -31,9 +35,10 @@ class Network {
   /// As in "node 3 NIC 0 out".
   std::string link_name(int link) const;
 
-  /// Appends the links from one GPU to another, and returns the latency of the hops between
-  /// switches. A Flow's latency includes that already.
-  double append_route(int from, int to, std::vector<int>& links) const;
+  /// Appends the links from one GPU to another.
+  void append_route(int from, int to, std::vector<int>& links) const;
+  /// Of the hops between switches. A Flow's latency includes it.
+  double route_latency_s(int from, int to) const;
 
   /// How many times longer this GPU's kernels take; 1 unless it is a straggler.
   double gpu_slowdown(int gpu) const;
@@ -43,10 +48,19 @@ class Network {
   int symmetry_period() const;
 
  private:
+  int first_nic_link() const;
+  int first_fabric_link() const;
+  int nic_link(int gpu, bool inward) const;
+  int nvlink(int gpu, bool inward) const;
+  int pcie_link(int gpu, bool inward) const;
+  /// The product of the stragglers' slowdowns that apply to a link.
+  double link_slowdown(int link) const;
+
   Topology topology_;
   int gpus_;
   int gpus_per_node_;
   int nodes_;
+  std::shared_ptr<const FabricLinks> fabric_;
 };
 
 }  // namespace attn2d

@@ -1,0 +1,163 @@
+#include "attn2d/sim/cost/fabric.hpp"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <cmath>
+
+namespace attn2d {
+namespace {
+
+int parts_to_hold(int count, int part_size) { return (count + part_size - 1) / part_size; }
+
+/// Nodes in pods, each with one pooled link up to a core that never blocks and one down from it.
+/// Pooling stands for routing that spreads flows evenly over parallel cables.
+class PodFabric : public FabricLinks {
+ public:
+  PodFabric(const NetworkSpec& spec, int nodes, int pod_nodes, const char* pod_word)
+      : pod_nodes_(pod_nodes),
+        pods_(parts_to_hold(nodes, pod_nodes)),
+        bytes_per_s_(spec.nic_bytes_per_s * spec.nics * pod_nodes / spec.oversubscription),
+        pod_word_(pod_word) {}
+
+  int link_count() const override { return pods_ > 1 ? 2 * pods_ : 0; }
+  double bytes_per_s(int /*link*/) const override { return bytes_per_s_; }
+  std::string name(int link) const override {
+    return fmt::format("{} {} {}", pod_word_, link / 2, link % 2 == 0 ? "uplink" : "downlink");
+  }
+  void append_route(int from_node, int to_node, std::vector<int>& links) const override {
+    const int from_pod = from_node / pod_nodes_;
+    const int to_pod = to_node / pod_nodes_;
+    if (from_pod != to_pod) links.insert(links.end(), {2 * from_pod, 2 * to_pod + 1});
+  }
+  int symmetry_nodes() const override { return pods_ > 1 ? pod_nodes_ : 1; }
+
+ private:
+  int pod_nodes_;
+  int pods_;
+  double bytes_per_s_;
+  const char* pod_word_;
+};
+
+/// Groups of switches that are joined pair by pair. Between groups, adaptive routing pools the
+/// global links.
+class DragonflyFabric : public FabricLinks {
+ public:
+  DragonflyFabric(const NetworkSpec& spec, int nodes)
+      : switch_nodes_(spec.nodes_per_switch),
+        group_switches_(spec.switches_per_group),
+        switches_(parts_to_hold(nodes, switch_nodes_)),
+        local_bytes_per_s_(spec.link_bytes_per_s),
+        global_(spec, nodes, switch_nodes_ * group_switches_, "group") {}
+
+  int link_count() const override { return global_.link_count() + switches_ * group_switches_; }
+  double bytes_per_s(int link) const override {
+    return link < global_.link_count() ? global_.bytes_per_s(link) : local_bytes_per_s_;
+  }
+  std::string name(int link) const override {
+    if (link < global_.link_count()) return global_.name(link);
+    const int local = link - global_.link_count();
+    const int from = local / group_switches_;
+    return fmt::format("switch {} to switch {}", from,
+                       from - from % group_switches_ + local % group_switches_);
+  }
+  void append_route(int from_node, int to_node, std::vector<int>& links) const override {
+    const int from = from_node / switch_nodes_;
+    const int to = to_node / switch_nodes_;
+    if (from / group_switches_ != to / group_switches_) {
+      global_.append_route(from_node, to_node, links);
+    } else if (from != to) {
+      links.push_back(global_.link_count() + from * group_switches_ + to % group_switches_);
+    }
+  }
+  int symmetry_nodes() const override {
+    return std::max(global_.symmetry_nodes(), switches_ > 1 ? switch_nodes_ : 1);
+  }
+
+ private:
+  int switch_nodes_;
+  int group_switches_;
+  int switches_;
+  double local_bytes_per_s_;
+  PodFabric global_;
+};
+
+/// Sides as even as they can be. They multiply to `nodes` where that leaves no side more than
+/// twice its even length; otherwise the last few routers have no node.
+std::vector<int> torus_sides(int nodes, int dimensions) {
+  std::vector<int> sides;
+  for (int left = dimensions; left > 0; --left) {
+    const int even = static_cast<int>(std::ceil(std::pow(nodes, 1.0 / left) - 1e-9));
+    int side = even;
+    while (side <= 2 * even && nodes % side != 0) ++side;
+    if (side > 2 * even) side = even;
+    sides.push_back(side);
+    nodes = parts_to_hold(nodes, side);
+  }
+  return sides;
+}
+
+/// A router for each node. Routes take one dimension after another, each the shorter way round.
+class TorusFabric : public FabricLinks {
+ public:
+  TorusFabric(const NetworkSpec& spec, int nodes)
+      : sides_(torus_sides(nodes, spec.dimensions)),
+        ports_(2 * spec.dimensions),
+        nodes_(nodes),
+        bytes_per_s_(spec.link_bytes_per_s) {
+    for (const int side : sides_) routers_ *= side;
+  }
+
+  int link_count() const override { return routers_ * ports_; }
+  double bytes_per_s(int /*link*/) const override { return bytes_per_s_; }
+  std::string name(int link) const override {
+    return fmt::format("router {} dimension {} {}", link / ports_, link % ports_ / 2,
+                       link % 2 == 0 ? "up" : "down");
+  }
+  void append_route(int from_node, int to_node, std::vector<int>& links) const override {
+    int router = from_node;
+    int stride = 1;
+    int port = 0;
+    for (const int side : sides_) {
+      const int goal = to_node / stride % side;
+      int here = router / stride % side;
+      const bool down = 2 * ((goal - here + side) % side) > side;
+      while (here != goal) {
+        links.push_back(router * ports_ + port + (down ? 1 : 0));
+        const int next = (here + (down ? side - 1 : 1)) % side;
+        router += (next - here) * stride;
+        here = next;
+      }
+      stride *= side;
+      port += 2;
+    }
+  }
+  int symmetry_nodes() const override {
+    return routers_ == nodes_ ? nodes_ / sides_.back() : nodes_;
+  }
+
+ private:
+  std::vector<int> sides_;
+  int ports_;
+  int nodes_;
+  int routers_ = 1;
+  double bytes_per_s_;
+};
+
+}  // namespace
+
+std::unique_ptr<FabricLinks> make_fabric(const NetworkSpec& spec, int nodes) {
+  switch (spec.fabric) {
+    case Fabric::kFatTree:
+      return std::make_unique<PodFabric>(spec, nodes, spec.nodes_per_switch, "leaf");
+    case Fabric::kTorus:
+      return std::make_unique<TorusFabric>(spec, nodes);
+    case Fabric::kDragonfly:
+      return std::make_unique<DragonflyFabric>(spec, nodes);
+    case Fabric::kSwitch:
+      break;
+  }
+  return std::make_unique<PodFabric>(spec, nodes, nodes, "switch");
+}
+
+}  // namespace attn2d

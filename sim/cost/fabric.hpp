@@ -1,0 +1,27 @@
+#pragma once
+
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "attn2d/topologies/topology.hpp"
+
+namespace attn2d {
+
+/// The directed links between switches, numbered from 0: what lies between two nodes' NICs.
+class FabricLinks {
+ public:
+  virtual ~FabricLinks() = default;
+
+  virtual int link_count() const = 0;
+  virtual double bytes_per_s(int link) const = 0;
+  virtual std::string name(int link) const = 0;
+  virtual void append_route(int from_node, int to_node, std::vector<int>& links) const = 0;
+  /// A cyclic shift of the nodes that maps routes onto routes, if it divides their number.
+  virtual int symmetry_nodes() const = 0;
+};
+
+/// Sized to hold `nodes`.
+std::unique_ptr<FabricLinks> make_fabric(const NetworkSpec& spec, int nodes);
+
+}  // namespace attn2d

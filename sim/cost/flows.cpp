@@ -1,0 +1,251 @@
+#include "attn2d/sim/cost/flows.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+namespace attn2d {
+namespace {
+
+/// NCCL never gives a peer inside the node fewer.
+constexpr double kLeastChannels = 2;
+
+const ConnectionSpec& connection_between(const Network& network, int from, int to) {
+  const Topology& topology = network.topology();
+  return network.same_node(from, to) ? topology.node.connection : topology.network.connection;
+}
+
+/// Of a call in which a rank sends `bytes` in all.
+double call_latency_s(const ConnectionSpec& connection, double bytes) {
+  return connection.latency_s + connection.fill_s * bytes / (bytes + connection.fill_bytes);
+}
+
+double channel_cap(const NodeSpec& node, const Send& send) {
+  const double shared = std::floor(static_cast<double>(node.channels) / send.group_size);
+  const double by_size = send.bytes / std::max(send.buffers, 1) / node.channel_bytes;
+  return node.channel_bytes_per_s * std::max({kLeastChannels, shared, by_size});
+}
+
+double network_send_cap(const NetworkSpec& network, int group_size) {
+  const double cap = network.connection.send_bytes_per_s;
+  return group_size > network.crowded_ranks ? std::min(cap, network.crowded_send_bytes_per_s) : cap;
+}
+
+/// The members [begin, end) of a group that share a node.
+struct NodeRun {
+  int begin = 0;
+  int end = 0;
+  int nics = 0;
+};
+
+/// Whether a member is the last of its run on its NIC. Such members lead rings out of the node.
+bool last_on_nic(const Network& network, const RankGroup& group, const NodeRun& run, int member) {
+  return member + 1 == run.end ||
+         network.nic_of(group.rank(member)) != network.nic_of(group.rank(member + 1));
+}
+
+std::vector<NodeRun> node_runs(const Network& network, const RankGroup& group) {
+  std::vector<NodeRun> runs;
+  for (int member = 0; member < group.size; ++member) {
+    if (member == 0 || !network.same_node(group.rank(member - 1), group.rank(member))) {
+      runs.push_back({member, member, 0});
+    }
+    ++runs.back().end;
+  }
+  for (NodeRun& run : runs) {
+    for (int member = run.begin; member < run.end; ++member) {
+      if (last_on_nic(network, group, run, member)) ++run.nics;
+    }
+  }
+  return runs;
+}
+
+/// The bytes that each member of a ring sends, and in how many steps.
+struct RingWork {
+  double bytes = 0;
+  int steps = 0;
+};
+
+RingWork ring_work(CollectiveKind kind, int members, double bytes) {
+  const int laps = kind == CollectiveKind::kAllReduce ? 2 : 1;
+  return {laps * bytes * (members - 1) / members, laps * (members - 1)};
+}
+
+double ring_step_latency_s(const ConnectionSpec& connection, const RingWork& work) {
+  return connection.step_latency_s + call_latency_s(connection, work.bytes) / work.steps;
+}
+
+CollectiveSteps steps_in_one_node(const Network& network, CollectiveKind kind,
+                                  const RankGroup& group, double bytes) {
+  const NodeSpec& node = network.topology().node;
+  RingWork work = ring_work(kind, group.size, bytes);
+  double cap = node.connection.collective_bytes_per_s;
+  if (kind == CollectiveKind::kAllReduce && node.switch_reduction_bytes_per_s > 0) {
+    // Each member sends its buffer to the switch once, and then its part of the sum.
+    const double reduced_bytes = bytes + bytes / group.size;
+    if (reduced_bytes / node.switch_reduction_bytes_per_s <
+        work.bytes / std::min(cap, node.nvlink_bytes_per_s)) {
+      work.bytes = reduced_bytes;
+      cap = node.switch_reduction_bytes_per_s;
+    }
+  }
+  const double latency_s = ring_step_latency_s(node.connection, work);
+  CollectiveSteps result{work.steps, {}};
+  for (int member = 0; member < group.size; ++member) {
+    result.flows.push_back({group.rank(member), group.rank((member + 1) % group.size),
+                            work.bytes / work.steps, latency_s, cap});
+  }
+  return result;
+}
+
+/// Ring r enters each node at the first member on its r-th NIC and leaves it at the last. A member
+/// passes on inside the node every ring that it does not lead out.
+CollectiveSteps steps_across_nodes(const Network& network, CollectiveKind kind,
+                                   const RankGroup& group, double bytes) {
+  const Topology& topology = network.topology();
+  const std::vector<NodeRun> runs = node_runs(network, group);
+  const int nodes = static_cast<int>(runs.size());
+  int rings = group.size;
+  for (const NodeRun& run : runs) rings = std::min(rings, run.nics);
+
+  RingWork work = ring_work(kind, group.size, bytes);
+  // NCCL sums inside the nodes and across them as two levels, which saves steps but few bytes.
+  if (kind == CollectiveKind::kAllReduce) work.steps = 2 * (nodes + group.size / nodes - 2);
+  const double ring_bytes = work.bytes / work.steps / rings;
+  const double latency_s = ring_step_latency_s(topology.network.connection, work);
+  const double ring_cap = std::min(topology.network.connection.collective_bytes_per_s,
+                                   topology.network.node_collective_bytes_per_s / rings);
+
+  CollectiveSteps result{work.steps, {}};
+  for (int node = 0; node < nodes; ++node) {
+    const NodeRun& run = runs[node];
+    const NodeRun& next_run = runs[(node + 1) % nodes];
+    int entry = next_run.begin;
+    int rings_led = 0;
+    for (int member = run.begin; member < run.end; ++member) {
+      const int from = group.rank(member);
+      const bool leads = rings_led < rings && last_on_nic(network, group, run, member);
+      if (leads) {
+        const int to = group.rank(entry);
+        result.flows.push_back(
+            {from, to, ring_bytes, latency_s + network.route_latency_s(from, to), ring_cap});
+        ++rings_led;
+        while (!last_on_nic(network, group, next_run, entry)) ++entry;
+        ++entry;
+      }
+      const int rings_passed = leads ? rings - 1 : rings;
+      if (rings_passed > 0) {
+        const int next = member + 1 < run.end ? member + 1 : run.begin;
+        result.flows.push_back({from, group.rank(next), ring_bytes * rings_passed, latency_s,
+                                topology.node.connection.collective_bytes_per_s});
+      }
+    }
+  }
+  return result;
+}
+
+/// The least time in which flows that start together can end.
+class LinkLoads {
+ public:
+  explicit LinkLoads(const Network& network) : network_(network), loads_(network.link_count()) {}
+
+  void add(const Flow& flow) {
+    seconds_ = std::max(seconds_, flow.latency_s + flow.bytes / flow.max_bytes_per_s);
+    route_.clear();
+    network_.append_route(flow.from, flow.to, route_);
+    for (const int link : route_) {
+      Load& load = loads_[link];
+      load.bytes += flow.bytes;
+      load.idle_s = std::min(load.idle_s, flow.latency_s);
+    }
+  }
+
+  double seconds() const {
+    double seconds = seconds_;
+    for (int link = 0; link < network_.link_count(); ++link) {
+      const Load& load = loads_[link];
+      if (load.bytes == 0) continue;
+      seconds = std::max(seconds, load.idle_s + load.bytes / network_.link_bytes_per_s(link));
+    }
+    return seconds;
+  }
+
+ private:
+  struct Load {
+    double bytes = 0;
+    double idle_s = kUnlimited;  ///< until its first flow starts to move
+  };
+
+  const Network& network_;
+  std::vector<Load> loads_;
+  std::vector<int> route_;
+  double seconds_ = 0;
+};
+
+}  // namespace
+
+Flow send_flow(const Network& network, int from, int to, const Send& send) {
+  const Topology& topology = network.topology();
+  const ConnectionSpec& connection = connection_between(network, from, to);
+  double cap = network.same_node(from, to)
+                   ? std::min(connection.send_bytes_per_s, channel_cap(topology.node, send))
+                   : network_send_cap(topology.network, send.group_size);
+  if (send.beside_kernels) cap /= 1 + connection.overlap_slowdown;
+  return {from, to, send.bytes,
+          call_latency_s(connection, send.bytes) + network.route_latency_s(from, to), cap};
+}
+
+Flow all_to_all_flow(const Network& network, const RankGroup& group, int from, int to,
+                     double bytes) {
+  // With every peer served at once all channels are busy, so only a connection's own cap is left.
+  const ConnectionSpec& connection = connection_between(network, from, to);
+  const double cap = network.same_node(from, to)
+                         ? connection.send_bytes_per_s
+                         : network_send_cap(network.topology().network, group.size);
+  const double latency_s = call_latency_s(connection, bytes * (group.size - 1));
+  return {from, to, bytes, latency_s + network.route_latency_s(from, to), cap};
+}
+
+CollectiveSteps ring_collective_steps(const Network& network, CollectiveKind kind,
+                                      const RankGroup& group, double bytes) {
+  if (group.size < 2) return {};
+  return network.same_node(group.first, group.rank(group.size - 1))
+             ? steps_in_one_node(network, kind, group, bytes)
+             : steps_across_nodes(network, kind, group, bytes);
+}
+
+double collective_seconds(const Network& network, CollectiveKind kind,
+                          const std::vector<RankGroup>& groups, double bytes) {
+  LinkLoads loads(network);
+  for (const RankGroup& group : groups) {
+    if (kind == CollectiveKind::kAllToAll) {
+      for (int from = 0; from < group.size; ++from) {
+        for (int to = 0; to < group.size; ++to) {
+          if (from == to) continue;
+          loads.add(all_to_all_flow(network, group, group.rank(from), group.rank(to),
+                                    bytes / group.size));
+        }
+      }
+      continue;
+    }
+    const CollectiveSteps ring = ring_collective_steps(network, kind, group, bytes);
+    for (Flow flow : ring.flows) {
+      flow.bytes *= ring.steps;
+      flow.latency_s *= ring.steps;
+      loads.add(flow);
+    }
+  }
+  return loads.seconds();
+}
+
+double shift_seconds(const Network& network, int distance, double bytes) {
+  const int gpus = network.gpus();
+  if (distance % gpus == 0) return 0;
+  LinkLoads loads(network);
+  const Send send{bytes, 1, std::max(gpus / distance, 2), false};
+  for (int gpu = 0; gpu < gpus; ++gpu) {
+    loads.add(send_flow(network, gpu, (gpu + distance) % gpus, send));
+  }
+  return loads.seconds();
+}
+
+}  // namespace attn2d

@@ -1,0 +1,143 @@
+#include "attn2d/sim/cost/kernel_cost.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+#include "attn2d/schedule/traffic.hpp"
+
+namespace attn2d {
+namespace {
+
+/// AttentionPassSpec's figures are for this head size.
+constexpr double kReferenceHeadDim = 128;
+
+/// Multiply-adds for one score: two products forward, and five backward.
+double products_per_score(Pass pass, double head_dim, double v_head_dim) {
+  return pass == Pass::kForward ? head_dim + v_head_dim : 3 * head_dim + 2 * v_head_dim;
+}
+
+/// On one of the GPU's processors.
+double full_tile_seconds(const Topology& topology, const AttentionPassSpec& spec,
+                         const KernelShape& shape) {
+  const double multiple = topology.attention.head_dim_multiple;
+  const auto padded = [multiple](int dim) { return std::ceil(dim / multiple) * multiple; };
+  const double products =
+      (1 - spec.softmax_share) *
+          products_per_score(shape.pass, padded(shape.head_dim), padded(shape.v_head_dim)) +
+      spec.softmax_share * products_per_score(shape.pass, kReferenceHeadDim, kReferenceHeadDim);
+  const double side = topology.attention.tile;
+  return 2 * products * side * side * topology.gpu.processors /
+         (peak_flops_per_s(topology.gpu, shape.type) * spec.efficiency);
+}
+
+/// Bytes read from `from`, and written to `to` after `to_reads` reads, where the two overlap.
+double bytes_combined(const Buffer& from, const Buffer& to, int to_reads) {
+  const double elements = static_cast<double>(std::min(from.tokens.size(), to.tokens.size())) *
+                          common_heads(from.heads, to.heads).size() * from.batch * from.dim;
+  return elements * (element_bytes(from.type) + (1 + to_reads) * element_bytes(to.type));
+}
+
+}  // namespace
+
+KernelShape kernel_shape(const AttentionSpec& attention, Pass pass, const TokenSet& queries,
+                         const TokenSet& keys, int heads, const Workload& workload) {
+  KernelShape shape;
+  shape.pass = pass;
+  shape.type = workload.type;
+  shape.head_dim = workload.head_dim;
+  shape.v_head_dim = workload.v_head_dim;
+  shape.instances = static_cast<double>(workload.batch) * heads;
+  shape.key_tiles = std::ceil(static_cast<double>(keys.size()) / attention.tile);
+  if (attention.tile > 1) {
+    shape.tiles = count_tiles(workload.mask, queries, keys, attention.tile, attention.tile);
+  } else {
+    shape.tiles.full = count_visible_pairs(workload.mask, queries, keys);
+    shape.tiles.query_tiles = queries.size();
+  }
+  return shape;
+}
+
+double attention_seconds(const Topology& topology, const KernelShape& shape) {
+  const bool forward = shape.pass == Pass::kForward;
+  const AttentionPassSpec& spec =
+      forward ? topology.attention.forward : topology.attention.backward;
+  const TileCounts& tiles = shape.tiles;
+  const auto visited = static_cast<double>(tiles.full + tiles.partial);
+  if (visited * shape.instances == 0) return topology.gpu.launch_s;
+
+  // A processor takes one row of tiles at a time: of queries forward, of keys backward. The
+  // backward pass also loads and stores every row of queries.
+  const auto query_rows = static_cast<double>(tiles.query_tiles);
+  const double rows = forward ? query_rows : std::min(shape.key_tiles, visited);
+  const double work = tiles.full + spec.masked_tile_cost * tiles.partial +
+                      spec.row_overhead_tiles * (rows + query_rows) / 2;
+  const double waves = std::ceil(rows * shape.instances / topology.gpu.processors);
+  const double longest_row = tiles.longest_row * (query_rows / rows);
+  return topology.gpu.launch_s + spec.setup_s +
+         std::max(waves * work / rows, longest_row * work / visited) *
+             full_tile_seconds(topology, spec, shape);
+}
+
+double local_seconds(const Topology& topology, const Operation& operation,
+                     const Workload& workload) {
+  const auto attend = [&](Pass pass, const Buffer& q, const Buffer& k) {
+    return attention_seconds(topology, kernel_shape(topology.attention, pass, q.tokens, k.tokens,
+                                                    q.heads.size(), workload));
+  };
+  const auto pass_over = [&](double bytes) { return memory_pass_seconds(topology.gpu, bytes); };
+  return std::visit(
+      Overloaded{
+          [&](const Attend& op) { return attend(Pass::kForward, op.q, op.k); },
+          [&](const AttendBackward& op) { return attend(Pass::kBackward, op.q, op.k); },
+          [&](const RowDot& op) {
+            return pass_over(op.o.bytes() + op.d_o.bytes() + op.delta.bytes());
+          },
+          [&](const Merge& op) {
+            return merge_seconds(topology, bytes_combined(op.from_o, op.to_o, 1) +
+                                               bytes_combined(op.from_lse, op.to_lse, 1));
+          },
+          [&](const Accumulate& op) { return pass_over(bytes_combined(op.from, op.to, 1)); },
+          [&](const Copy& op) { return pass_over(bytes_combined(op.from, op.to, 0)); },
+          [&](const Clear& op) { return pass_over(op.buffer.bytes()); },
+          [](const Exchange&) { return 0.0; },
+          [](const Collective&) { return 0.0; },
+      },
+      operation.action);
+}
+
+StagingSeconds staging_seconds(const Topology& topology, const Collective& collective, int rank,
+                               const Workload& workload) {
+  const Staging staging = staging_of(collective, rank, workload);
+  StagingSeconds seconds;
+  if (staging.packed_bytes > 0) {
+    seconds.pack_s = memory_pass_seconds(topology.gpu, 2.0 * staging.packed_bytes);
+  }
+  if (staging.unpacked_bytes > 0) {
+    const double touches = collective.combine == Combine::kCopy ? 2 : 3;
+    const double bytes = touches * staging.unpacked_bytes;
+    seconds.unpack_s = collective.combine == Combine::kMerge
+                           ? merge_seconds(topology, bytes)
+                           : memory_pass_seconds(topology.gpu, bytes);
+  }
+  return seconds;
+}
+
+double peak_flops_per_s(const GpuSpec& gpu, DataType type) {
+  return gpu.peak_flops_per_s / (type == DataType::kFp32 ? gpu.fp32_slowdown : 1);
+}
+
+double gemm_seconds(const GpuSpec& gpu, double m, double n, double k, DataType type) {
+  const double arithmetic_s = 2 * m * n * k / (peak_flops_per_s(gpu, type) * gpu.gemm_efficiency);
+  const double memory_s = (m * k + k * n + m * n) * element_bytes(type) / gpu.memory_bytes_per_s;
+  return gpu.launch_s + std::max(arithmetic_s, memory_s);
+}
+
+double memory_pass_seconds(const GpuSpec& gpu, double bytes) {
+  return gpu.launch_s + bytes / gpu.memory_bytes_per_s;
+}
+
+double merge_seconds(const Topology& topology, double bytes) {
+  return topology.attention.merge_passes * memory_pass_seconds(topology.gpu, bytes);
+}
+
+}  // namespace attn2d

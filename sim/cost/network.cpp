@@ -1,0 +1,142 @@
+#include "attn2d/sim/cost/network.hpp"
+
+#include <fmt/core.h>
+
+#include <utility>
+
+#include "attn2d/sim/cost/fabric.hpp"
+#include "attn2d/support/errors.hpp"
+#include "attn2d/support/text.hpp"
+
+// Links are numbered in pairs, out and then in: each GPU's NVLink and PCIe, then each node's NICs,
+// then the fabric's.
+namespace attn2d {
+namespace {
+
+constexpr int kLinksPerGpu = 4;
+
+bool is_nvlink(int gpu_link) { return gpu_link % kLinksPerGpu < 2; }
+
+}  // namespace
+
+Network::Network(Topology topology, int gpus, int gpus_per_node)
+    : topology_(std::move(topology)),
+      gpus_(gpus),
+      gpus_per_node_(gpus_per_node > 0 ? gpus_per_node : topology_.node.gpus),
+      nodes_((gpus + gpus_per_node_ - 1) / gpus_per_node_),
+      fabric_(make_fabric(topology_.network, nodes_)) {
+  if (gpus_per_node_ > topology_.node.gpus) {
+    throw InputError(fmt::format("topology {} has {} GPUs in a node, not {}; set node.gpus",
+                                 quote(topology_.name), topology_.node.gpus, gpus_per_node_));
+  }
+  const NetworkSpec& network = topology_.network;
+  if (nodes_ > 1 && network.nic_bytes_per_s <= 0 && network.simgrid_platform.empty()) {
+    throw InputError(
+        fmt::format("{} GPUs need {} nodes, but topology {} has no network; set network.rate", gpus,
+                    nodes_, quote(topology_.name)));
+  }
+}
+
+int Network::nic_of(int gpu) const {
+  return gpu % gpus_per_node_ * topology_.network.nics / topology_.node.gpus;
+}
+
+int Network::first_nic_link() const { return gpus_ * kLinksPerGpu; }
+int Network::first_fabric_link() const {
+  return first_nic_link() + 2 * nodes_ * topology_.network.nics;
+}
+int Network::link_count() const { return first_fabric_link() + fabric_->link_count(); }
+
+int Network::nvlink(int gpu, bool inward) const { return gpu * kLinksPerGpu + (inward ? 1 : 0); }
+int Network::pcie_link(int gpu, bool inward) const { return nvlink(gpu, inward) + 2; }
+int Network::nic_link(int gpu, bool inward) const {
+  const int nic = node_of(gpu) * topology_.network.nics + nic_of(gpu);
+  return first_nic_link() + 2 * nic + (inward ? 1 : 0);
+}
+
+double Network::link_slowdown(int link) const {
+  const int outward = link - link % 2;
+  double slowdown = 1;
+  for (const Straggler& straggler : topology_.stragglers) {
+    if (straggler.gpu >= gpus_) continue;
+    const bool slow_nic =
+        straggler.part == Straggler::Part::kNic && outward == nic_link(straggler.gpu, false);
+    const bool slow_local =
+        straggler.part == Straggler::Part::kLocalLink && link / kLinksPerGpu == straggler.gpu;
+    if (slow_nic || slow_local) slowdown *= straggler.slowdown;
+  }
+  return slowdown;
+}
+
+double Network::link_bytes_per_s(int link) const {
+  if (link >= first_fabric_link()) return fabric_->bytes_per_s(link - first_fabric_link());
+  double rate = topology_.network.nic_bytes_per_s;
+  if (link < first_nic_link()) {
+    rate = is_nvlink(link) ? topology_.node.nvlink_bytes_per_s : topology_.node.pcie_bytes_per_s;
+  }
+  return rate / link_slowdown(link);
+}
+
+std::string Network::link_name(int link) const {
+  if (link >= first_fabric_link()) return fabric_->name(link - first_fabric_link());
+  const char* direction = link % 2 == 0 ? "out" : "in";
+  if (link < first_nic_link()) {
+    return fmt::format("GPU {} {} {}", link / kLinksPerGpu, is_nvlink(link) ? "NVLink" : "PCIe",
+                       direction);
+  }
+  const int nic = (link - first_nic_link()) / 2;
+  const int nics = topology_.network.nics;
+  return fmt::format("node {} NIC {} {}", nic / nics, nic % nics, direction);
+}
+
+void Network::append_route(int from, int to, std::vector<int>& links) const {
+  const NodeSpec& node = topology_.node;
+  if (same_node(from, to)) {
+    const bool paired = from % gpus_per_node_ / 2 == to % gpus_per_node_ / 2;
+    if (node.interconnect == Interconnect::kNvswitch ||
+        (node.interconnect == Interconnect::kNvlinkPairs && paired)) {
+      links.insert(links.end(), {nvlink(from, false), nvlink(to, true)});
+    } else {
+      links.insert(links.end(), {pcie_link(from, false), pcie_link(to, true)});
+    }
+    return;
+  }
+  if (node.pcie_bytes_per_s > 0) links.push_back(pcie_link(from, false));
+  links.push_back(nic_link(from, false));
+  const std::size_t fabric_begin = links.size();
+  fabric_->append_route(node_of(from), node_of(to), links);
+  for (std::size_t i = fabric_begin; i < links.size(); ++i) links[i] += first_fabric_link();
+  links.push_back(nic_link(to, true));
+  if (node.pcie_bytes_per_s > 0) links.push_back(pcie_link(to, true));
+}
+
+double Network::route_latency_s(int from, int to) const {
+  const double hop_s = topology_.network.hop_latency_s;
+  if (hop_s == 0) return 0;
+  thread_local std::vector<int> hops;
+  hops.clear();
+  fabric_->append_route(node_of(from), node_of(to), hops);
+  return hop_s * static_cast<double>(hops.size());
+}
+
+double Network::gpu_slowdown(int gpu) const {
+  double slowdown = 1;
+  for (const Straggler& straggler : topology_.stragglers) {
+    if (straggler.part == Straggler::Part::kGpu && straggler.gpu == gpu) {
+      slowdown *= straggler.slowdown;
+    }
+  }
+  return slowdown;
+}
+
+int Network::symmetry_period() const {
+  for (const Straggler& straggler : topology_.stragglers) {
+    if (straggler.gpu < gpus_) return gpus_;
+  }
+  if (!topology_.network.simgrid_platform.empty()) return gpus_;
+  const int within_node = topology_.node.interconnect == Interconnect::kNvlinkPairs ? 2 : 1;
+  const int period = nodes_ == 1 ? within_node : gpus_per_node_ * fabric_->symmetry_nodes();
+  return gpus_ % period == 0 ? period : gpus_;
+}
+
+}  // namespace attn2d

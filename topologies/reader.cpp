@@ -1,0 +1,308 @@
+#include "attn2d/topologies/reader.hpp"
+
+#include <fmt/core.h>
+#include <toml++/toml.h>
+
+#include <algorithm>
+#include <filesystem>
+
+#include "attn2d/support/embedded.hpp"
+#include "attn2d/support/errors.hpp"
+#include "attn2d/support/files.hpp"
+#include "attn2d/support/names.hpp"
+#include "attn2d/support/nesting.hpp"
+#include "attn2d/support/text.hpp"
+#include "attn2d/support/units.hpp"
+#include "attn2d/topologies/fields.hpp"
+
+namespace attn2d {
+
+EmbeddedFiles topology_presets();
+
+namespace {
+
+constexpr std::int64_t kMaxTopologyBytes = 1 << 20;
+constexpr std::size_t kMaxStragglers = 1024;
+
+const EmbeddedFile* find_topology_preset(std::string_view name) {
+  for (const EmbeddedFile& preset : topology_presets()) {
+    if (preset.name == lowercase(trim(name))) return &preset;
+  }
+  return nullptr;
+}
+
+// These throw an InputError that says what is wrong; TopologyReader adds where.
+
+std::string toml_text(const toml::node& node) {
+  if (!node.is_string()) throw InputError("expected text in quotes");
+  return node.as_string()->get();
+}
+
+template <typename Enum>
+Enum toml_choice(const toml::node& node, const std::vector<std::string>& words) {
+  const std::string word = toml_text(node);
+  const auto found = std::find(words.begin(), words.end(), lowercase(trim(word)));
+  if (found == words.end()) throw InputError(unknown_name_message("value", word, words));
+  return static_cast<Enum>(found - words.begin());
+}
+
+double toml_quantity(const toml::node& node, Unit unit) {
+  if (unit == Unit::kCount) {
+    if (!node.is_integer()) throw InputError("expected a whole number, without quotes");
+    return static_cast<double>(node.as_integer()->get());
+  }
+  if (unit == Unit::kRatio) {
+    if (!node.is_number()) throw InputError("expected a number, without quotes");
+    return node.value_or(kUnlimited);
+  }
+  if (node.is_number() && node.value_or(1.0) == 0) return 0;
+  if (!node.is_string()) {
+    throw InputError(fmt::format("expected a number with its unit, in quotes, as in \"{}\"",
+                                 format_quantity(unit == Unit::kSeconds ? 25e-6 : 40e9, unit, 2)));
+  }
+  const std::string text = toml_text(node);
+  if (lowercase(trim(text)) == "unlimited") return kUnlimited;
+  if (unit == Unit::kSeconds) return parse_seconds(text);
+  if (unit == Unit::kBytes) return parse_bytes(text);
+  return unit == Unit::kBytesPerS ? parse_bytes_per_s(text) : parse_flops_per_s(text);
+}
+
+double toml_quantity(const toml::node& node, Unit unit, double least, double most) {
+  const double value = toml_quantity(node, unit);
+  if (value >= least && value <= most) return value;
+  throw InputError(fmt::format("{} is out of range; use {} to {}", format_quantity(value, unit, 3),
+                               format_quantity(least, unit, 3), format_quantity(most, unit, 3)));
+}
+
+class TopologyReader {
+ public:
+  explicit TopologyReader(std::string source) : source_(std::move(source)) {}
+
+  Topology read(const toml::table& root) {
+    read_format(root);
+    if (const toml::node* base = root.get("base")) at(*base, "base", [&] { start_from(*base); });
+    topology_.name = std::filesystem::path(source_).stem().string();
+    fields_ = number_fields(topology_);
+    read_table(root, "");
+    // A preset's word for its figures does not cover figures that were typed over them.
+    if (changed_figures_ && !root.contains("provenance")) {
+      topology_.provenance = Provenance::kDatasheet;
+    }
+    check_whole();
+    return topology_;
+  }
+
+ private:
+  /// Runs `action`, and adds the place of `node` to its complaint.
+  template <typename Action>
+  void at(const toml::node& node, const std::string& key, const Action& action) const {
+    try {
+      action();
+    } catch (const InputError& error) {
+      throw InputError(fmt::format("{}:{}: {}: {}", printable(source_), node.source().begin.line,
+                                   quote(key), error.what()));
+    }
+  }
+
+  void require(bool condition, std::string_view complaint) const {
+    if (!condition) throw InputError(fmt::format("{}: {}", printable(source_), complaint));
+  }
+
+  void read_format(const toml::table& root) const {
+    const toml::node* format = root.get("format");
+    if (format == nullptr) return;
+    at(*format, "format", [&] {
+      const double version = toml_quantity(*format, Unit::kCount);
+      if (version != kTopologyFormat) {
+        throw InputError(fmt::format("this attn2d reads format {}, not {}{}", kTopologyFormat,
+                                     version, version > kTopologyFormat ? "; upgrade it" : ""));
+      }
+    });
+  }
+
+  void start_from(const toml::node& base) {
+    const std::string name = toml_text(base);
+    const EmbeddedFile* preset = find_topology_preset(name);
+    if (preset == nullptr) {
+      throw InputError(unknown_name_message("preset", name, topology_preset_names()));
+    }
+    topology_ = parse_topology(preset->text, name);
+    topology_.description = fmt::format("based on {}", topology_.name);
+  }
+
+  bool is_table_name(const std::string& key) const {
+    return std::any_of(fields_.begin(), fields_.end(),
+                       [&](const NumberField& field) { return field.key.starts_with(key + "."); });
+  }
+
+  void read_table(const toml::table& table, const std::string& prefix) {
+    for (const auto& entry : table) {
+      const std::string key = prefix + std::string(entry.first.str());
+      const toml::node& node = entry.second;
+      if (key == "straggler") {
+        read_stragglers(node);
+      } else if (node.is_table() && is_table_name(key)) {
+        read_table(*node.as_table(), key + ".");
+      } else if (key != "format" && key != "base") {
+        at(node, key, [&] { read_value(key, node); });
+      }
+    }
+  }
+
+  void read_value(const std::string& key, const toml::node& node) {
+    if (key == "name") {
+      topology_.name = toml_text(node);
+    } else if (key == "description") {
+      topology_.description = toml_text(node);
+    } else if (key == "provenance") {
+      topology_.provenance = toml_choice<Provenance>(node, provenance_words());
+    } else if (key == "gpu.name") {
+      topology_.gpu.name = toml_text(node);
+    } else if (key == "node.interconnect") {
+      topology_.node.interconnect = toml_choice<Interconnect>(node, interconnect_words());
+      changed_figures_ = true;
+    } else if (key == "network.fabric") {
+      topology_.network.fabric = toml_choice<Fabric>(node, fabric_words());
+      changed_figures_ = true;
+    } else if (key == "network.simgrid_platform") {
+      const std::filesystem::path folder = std::filesystem::absolute(source_).parent_path();
+      topology_.network.simgrid_platform = (folder / toml_text(node)).string();
+      changed_figures_ = true;
+    } else {
+      read_number(key, node);
+    }
+  }
+
+  void read_number(const std::string& key, const toml::node& node) {
+    const auto field = std::find_if(fields_.begin(), fields_.end(),
+                                    [&](const NumberField& known) { return known.key == key; });
+    if (field == fields_.end()) throw InputError(unknown_key_complaint(key));
+    const double value = toml_quantity(node, field->unit, field->least, field->most);
+    if (key != "nodes" && value != field->value()) changed_figures_ = true;
+    if (field->real != nullptr) {
+      *field->real = value;
+    } else {
+      *field->count = static_cast<int>(value);
+    }
+  }
+
+  std::string unknown_key_complaint(const std::string& key) const {
+    if (is_table_name(key)) return fmt::format("expected a table, written [{}]", key);
+    std::vector<std::string> known = {"format",         "base",
+                                      "name",           "description",
+                                      "provenance",     "straggler",
+                                      "gpu.name",       "node.interconnect",
+                                      "network.fabric", "network.simgrid_platform"};
+    for (const NumberField& field : fields_) {
+      known.push_back(field.key);
+      known.push_back(field.key.substr(0, field.key.rfind('.')));
+    }
+    // A key that is spelt right is most likely under the wrong table.
+    const std::string last = key.substr(key.rfind('.') + 1);
+    std::vector<std::string> namesakes;
+    std::copy_if(known.begin(), known.end(), std::back_inserter(namesakes),
+                 [&](const std::string& name) { return name.substr(name.rfind('.') + 1) == last; });
+    const bool misplaced = !namesakes.empty() && last != "rate";
+    return fmt::format("unknown key; did you mean '{}'?",
+                       nearest_name(key, misplaced ? namesakes : known));
+  }
+
+  void read_stragglers(const toml::node& node) {
+    at(node, "straggler", [&] {
+      if (!node.is_array_of_tables()) throw InputError("write each one as a [[straggler]] table");
+      if (node.as_array()->size() > kMaxStragglers) {
+        throw InputError(fmt::format("more than the limit of {}", kMaxStragglers));
+      }
+    });
+    for (const toml::node& element : *node.as_array()) {
+      const toml::table& table = *element.as_table();
+      Straggler& straggler = topology_.stragglers.emplace_back();
+      for (const auto& entry : table) {
+        const std::string key(entry.first.str());
+        at(entry.second, "straggler." + key, [&] { read_into(straggler, key, entry.second); });
+      }
+      at(table, "straggler", [&] {
+        if (!table.contains("gpu") || !table.contains("slowdown")) {
+          throw InputError("needs a gpu and a slowdown");
+        }
+      });
+    }
+  }
+
+  static void read_into(Straggler& straggler, const std::string& key, const toml::node& node) {
+    if (key == "part") {
+      straggler.part = toml_choice<Straggler::Part>(node, straggler_part_words());
+    } else if (key == "gpu") {
+      straggler.gpu = static_cast<int>(toml_quantity(node, Unit::kCount, 0, kMaxTopologyGpus - 1));
+    } else if (key == "slowdown") {
+      straggler.slowdown = toml_quantity(node, Unit::kRatio, 1, 1000);
+    } else {
+      throw InputError(unknown_name_message("key", key, {"part", "gpu", "slowdown"}));
+    }
+  }
+
+  void check_whole() const {
+    const NodeSpec& node = topology_.node;
+    const NetworkSpec& network = topology_.network;
+    require(topology_.gpu.peak_flops_per_s > 0,
+            "gpu.peak is missing; add it, as in peak = \"312 TFLOP/s\" under [gpu], or start from "
+            "a preset with base = \"dgx-h100\"");
+    require(topology_.gpu.reserved_bytes < topology_.gpu.memory_bytes,
+            "gpu.reserved_memory must be less than gpu.memory");
+    require(topology_.gpus() <= kMaxTopologyGpus,
+            fmt::format("nodes x node.gpus is past the limit of {} GPUs", kMaxTopologyGpus));
+    require(network.nics <= node.gpus,
+            "network.nics is more than node.gpus, but a GPU uses one NIC; give fewer, faster NICs");
+    if (!network.simgrid_platform.empty()) return;
+    require(
+        node.gpus == 1 || node.interconnect == Interconnect::kPcie || node.nvlink_bytes_per_s > 0,
+        "node.nvlink_rate is missing; add it, or set node.interconnect = \"pcie\"");
+    require(
+        node.gpus == 1 || node.interconnect == Interconnect::kNvswitch || node.pcie_bytes_per_s > 0,
+        "node.pcie_rate is missing, and this node.interconnect needs it");
+    require(topology_.nodes == 1 || network.nic_bytes_per_s > 0,
+            "network.rate is missing; add it, as in rate = \"400Gb/s\" under [network]");
+    const bool has_switch_links =
+        network.fabric == Fabric::kTorus || network.fabric == Fabric::kDragonfly;
+    require(!has_switch_links || network.link_bytes_per_s > 0,
+            "network.link_rate is missing, and a torus or a dragonfly needs it");
+    require(network.oversubscription == 1 || network.fabric == Fabric::kFatTree ||
+                network.fabric == Fabric::kDragonfly,
+            "network.oversubscription needs network.fabric = \"fat-tree\" or \"dragonfly\"");
+  }
+
+  std::string source_;
+  Topology topology_;
+  std::vector<NumberField> fields_;
+  bool changed_figures_ = false;
+};
+
+}  // namespace
+
+std::vector<std::string> topology_preset_names() {
+  std::vector<std::string> names;
+  for (const EmbeddedFile& preset : topology_presets()) names.emplace_back(preset.name);
+  return names;
+}
+
+Topology load_topology(const std::string& name_or_path) {
+  if (const EmbeddedFile* preset = find_topology_preset(name_or_path)) {
+    return parse_topology(preset->text, std::string(preset->name));
+  }
+  if (!path_exists(name_or_path) && name_or_path.find_first_of("/.") == std::string::npos) {
+    throw InputError(unknown_name_message("topology", name_or_path, topology_preset_names()));
+  }
+  return parse_topology(read_text_file(name_or_path, "topology", kMaxTopologyBytes), name_or_path);
+}
+
+Topology parse_topology(std::string_view text, const std::string& source) {
+  check_nesting(text, Syntax::kToml, source);
+  try {
+    return TopologyReader(source).read(toml::parse(text));
+  } catch (const toml::parse_error& error) {
+    throw InputError(fmt::format("{}:{}: not valid TOML: {}", printable(source),
+                                 error.source().begin.line, printable(error.description())));
+  }
+}
+
+}  // namespace attn2d

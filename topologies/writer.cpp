@@ -1,0 +1,84 @@
+#include "attn2d/topologies/writer.hpp"
+
+#include <fmt/core.h>
+
+#include "attn2d/support/text.hpp"
+#include "attn2d/topologies/fields.hpp"
+
+namespace attn2d {
+namespace {
+
+constexpr int kWrittenDigits = 5;
+
+std::string text_line(std::string_view key, std::string_view text) {
+  std::string escaped;
+  for (const char character : to_valid_utf8(text)) {
+    const auto code = static_cast<unsigned char>(character);
+    if (code < 0x20 || code == 0x7f || character == '"' || character == '\\') {
+      escaped += fmt::format("\\u{:04X}", code);
+    } else {
+      escaped += character;
+    }
+  }
+  return fmt::format("{} = \"{}\"\n", key, escaped);
+}
+
+template <typename Enum>
+std::string choice_line(std::string_view key, Enum value, const std::vector<std::string>& words) {
+  return text_line(key, words[static_cast<int>(value)]);
+}
+
+/// A table's heading, and its keys that are not numbers.
+std::string table_opening(const std::string& table, const Topology& topology) {
+  std::string text = fmt::format("\n[{}]\n", table);
+  if (table == "gpu") text += text_line("name", topology.gpu.name);
+  if (table == "node") {
+    text += choice_line("interconnect", topology.node.interconnect, interconnect_words());
+  }
+  if (table == "network") {
+    text += choice_line("fabric", topology.network.fabric, fabric_words());
+    const std::string& platform = topology.network.simgrid_platform;
+    if (!platform.empty()) text += text_line("simgrid_platform", platform);
+  }
+  return text;
+}
+
+std::string number_line(const std::string& key, const NumberField& field,
+                        const std::string& remark) {
+  const char* quotes = field.unit == Unit::kCount || field.unit == Unit::kRatio ? "" : "\"";
+  const std::string value = format_quantity(field.value(), field.unit, kWrittenDigits);
+  return fmt::format("{:<40} # {}{}{}\n", fmt::format("{} = {}{}{}", key, quotes, value, quotes),
+                     field.meaning, remark.empty() ? "" : "; ", remark);
+}
+
+}  // namespace
+
+std::string to_toml(Topology topology, const std::map<std::string, std::string>& remarks) {
+  std::string text = fmt::format("format = {}\n", kTopologyFormat);
+  text += text_line("name", topology.name) + text_line("description", topology.description);
+  text += choice_line("provenance", topology.provenance, provenance_words());
+
+  Topology neutral;
+  const std::vector<NumberField> defaults = number_fields(neutral);
+  const std::vector<NumberField> fields = number_fields(topology);
+  std::string open_table;
+  for (std::size_t i = 0; i < fields.size(); ++i) {
+    const NumberField& field = fields[i];
+    const std::size_t dot = field.key.rfind('.');
+    if (dot != std::string::npos && field.key.substr(0, dot) != open_table) {
+      open_table = field.key.substr(0, dot);
+      text += table_opening(open_table, topology);
+    }
+    if (field.value() == defaults[i].value()) continue;
+    const auto remark = remarks.find(field.key);
+    text += number_line(field.key.substr(dot + 1), field,
+                        remark == remarks.end() ? "" : remark->second);
+  }
+  for (const Straggler& straggler : topology.stragglers) {
+    text += "\n[[straggler]]\n" + choice_line("part", straggler.part, straggler_part_words());
+    text += fmt::format("gpu = {}\nslowdown = {}\n", straggler.gpu, straggler.slowdown);
+  }
+  return text;
+}
+
+}  // namespace attn2d
