@@ -253,15 +253,15 @@ class TopologyReader {
             fmt::format("nodes x node.gpus is past the limit of {} GPUs", kMaxTopologyGpus));
     require(network.nics <= node.gpus,
             "network.nics is more than node.gpus, but a GPU uses one NIC; give fewer, faster NICs");
-    if (!network.simgrid_platform.empty()) return;
     require(
         node.gpus == 1 || node.interconnect == Interconnect::kPcie || node.nvlink_bytes_per_s > 0,
         "node.nvlink_rate is missing; add it, or set node.interconnect = \"pcie\"");
     require(
         node.gpus == 1 || node.interconnect == Interconnect::kNvswitch || node.pcie_bytes_per_s > 0,
         "node.pcie_rate is missing, and this node.interconnect needs it");
-    require(topology_.nodes == 1 || network.nic_bytes_per_s > 0,
-            "network.rate is missing; add it, as in rate = \"400Gb/s\" under [network]");
+    require(
+        topology_.nodes == 1 || network.nic_bytes_per_s > 0 || !network.simgrid_platform.empty(),
+        "network.rate is missing; add it, as in rate = \"400Gb/s\" under [network]");
     const bool has_switch_links =
         network.fabric == Fabric::kTorus || network.fabric == Fabric::kDragonfly;
     require(!has_switch_links || network.link_bytes_per_s > 0,

@@ -2,6 +2,7 @@
 
 #include <cstdint>
 #include <limits>
+#include <memory>
 #include <string>
 #include <vector>
 
@@ -82,6 +83,17 @@ struct NodeSpec {
 
 enum class Fabric : std::uint8_t { kSwitch, kFatTree, kTorus, kDragonfly };
 
+/// Links and routes between nodes, listed one by one.
+struct RouteTable {
+  int hosts = 0;
+  std::vector<std::string> link_names;
+  std::vector<double> link_bytes_per_s;
+  /// Route from * hosts + to has the route_links from its entry here up to the next entry.
+  std::vector<int> route_begin;
+  std::vector<int> route_links;
+  std::vector<double> route_latency_s;
+};
+
 struct NetworkSpec {
   int nics = 1;  ///< in each node; neighbouring GPUs share one
   double nic_bytes_per_s = 0;
@@ -100,8 +112,9 @@ struct NetworkSpec {
   int dimensions = 3;           ///< torus
   double link_bytes_per_s = 0;  ///< between neighbours in a torus, or switches of one group
 
-  /// A SimGrid platform file that stands in for all links and routes, or empty.
+  /// A SimGrid platform file, or empty. Once read into `routes`, it replaces NICs and fabric.
   std::string simgrid_platform;
+  std::shared_ptr<const RouteTable> routes;
 };
 
 /// A part that runs `slowdown` times slower than its peers. It has no effect on a job too small

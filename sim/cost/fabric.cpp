@@ -30,7 +30,6 @@ class PodFabric : public FabricLinks {
     const int to_pod = to_node / pod_nodes_;
     if (from_pod != to_pod) links.insert(links.end(), {2 * from_pod, 2 * to_pod + 1});
   }
-  int symmetry_nodes() const override { return pods_ > 1 ? pod_nodes_ : 1; }
 
  private:
   int pod_nodes_;
@@ -70,9 +69,6 @@ class DragonflyFabric : public FabricLinks {
       links.push_back(global_.link_count() + from * group_switches_ + to % group_switches_);
     }
   }
-  int symmetry_nodes() const override {
-    return std::max(global_.symmetry_nodes(), switches_ > 1 ? switch_nodes_ : 1);
-  }
 
  private:
   int switch_nodes_;
@@ -103,7 +99,6 @@ class TorusFabric : public FabricLinks {
   TorusFabric(const NetworkSpec& spec, int nodes)
       : sides_(torus_sides(nodes, spec.dimensions)),
         ports_(2 * spec.dimensions),
-        nodes_(nodes),
         bytes_per_s_(spec.link_bytes_per_s) {
     for (const int side : sides_) routers_ *= side;
   }
@@ -132,21 +127,36 @@ class TorusFabric : public FabricLinks {
       port += 2;
     }
   }
-  int symmetry_nodes() const override {
-    return routers_ == nodes_ ? nodes_ / sides_.back() : nodes_;
-  }
 
  private:
   std::vector<int> sides_;
   int ports_;
-  int nodes_;
   int routers_ = 1;
   double bytes_per_s_;
+};
+
+class TableFabric : public FabricLinks {
+ public:
+  explicit TableFabric(std::shared_ptr<const RouteTable> table) : table_(std::move(table)) {}
+
+  int link_count() const override { return static_cast<int>(table_->link_names.size()); }
+  double bytes_per_s(int link) const override { return table_->link_bytes_per_s[link]; }
+  std::string name(int link) const override { return table_->link_names[link]; }
+  void append_route(int from_node, int to_node, std::vector<int>& links) const override {
+    const int route = from_node * table_->hosts + to_node;
+    const auto all = table_->route_links.begin();
+    links.insert(links.end(), all + table_->route_begin[route],
+                 all + table_->route_begin[route + 1]);
+  }
+
+ private:
+  std::shared_ptr<const RouteTable> table_;
 };
 
 }  // namespace
 
 std::unique_ptr<FabricLinks> make_fabric(const NetworkSpec& spec, int nodes) {
+  if (spec.routes) return std::make_unique<TableFabric>(spec.routes);
   switch (spec.fabric) {
     case Fabric::kFatTree:
       return std::make_unique<PodFabric>(spec, nodes, spec.nodes_per_switch, "leaf");

@@ -17,8 +17,6 @@ class FabricLinks {
   virtual double bytes_per_s(int link) const = 0;
   virtual std::string name(int link) const = 0;
   virtual void append_route(int from_node, int to_node, std::vector<int>& links) const = 0;
-  /// A cyclic shift of the nodes that maps routes onto routes, if it divides their number.
-  virtual int symmetry_nodes() const = 0;
 };
 
 /// Sized to hold `nodes`.

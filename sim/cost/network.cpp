@@ -30,7 +30,11 @@ Network::Network(Topology topology, int gpus, int gpus_per_node)
                                  quote(topology_.name), topology_.node.gpus, gpus_per_node_));
   }
   const NetworkSpec& network = topology_.network;
-  if (nodes_ > 1 && network.nic_bytes_per_s <= 0 && network.simgrid_platform.empty()) {
+  if (network.routes && nodes_ > network.routes->hosts) {
+    throw InputError(fmt::format("{} GPUs need {} nodes, but the platform of {} has {} hosts", gpus,
+                                 nodes_, quote(topology_.name), network.routes->hosts));
+  }
+  if (nodes_ > 1 && network.nic_bytes_per_s <= 0 && !network.routes) {
     throw InputError(
         fmt::format("{} GPUs need {} nodes, but topology {} has no network; set network.rate", gpus,
                     nodes_, quote(topology_.name)));
@@ -89,6 +93,12 @@ std::string Network::link_name(int link) const {
   return fmt::format("node {} NIC {} {}", nic / nics, nic % nics, direction);
 }
 
+int Network::node_of_link(int link) const {
+  if (link >= first_fabric_link()) return -1;
+  if (link < first_nic_link()) return node_of(link / kLinksPerGpu);
+  return (link - first_nic_link()) / (2 * topology_.network.nics);
+}
+
 void Network::append_route(int from, int to, std::vector<int>& links) const {
   const NodeSpec& node = topology_.node;
   if (same_node(from, to)) {
@@ -102,15 +112,20 @@ void Network::append_route(int from, int to, std::vector<int>& links) const {
     return;
   }
   if (node.pcie_bytes_per_s > 0) links.push_back(pcie_link(from, false));
-  links.push_back(nic_link(from, false));
+  const bool has_nics = !topology_.network.routes;
+  if (has_nics) links.push_back(nic_link(from, false));
   const std::size_t fabric_begin = links.size();
   fabric_->append_route(node_of(from), node_of(to), links);
   for (std::size_t i = fabric_begin; i < links.size(); ++i) links[i] += first_fabric_link();
-  links.push_back(nic_link(to, true));
+  if (has_nics) links.push_back(nic_link(to, true));
   if (node.pcie_bytes_per_s > 0) links.push_back(pcie_link(to, true));
 }
 
 double Network::route_latency_s(int from, int to) const {
+  if (same_node(from, to)) return 0;
+  if (const auto& table = topology_.network.routes) {
+    return table->route_latency_s[node_of(from) * table->hosts + node_of(to)];
+  }
   const double hop_s = topology_.network.hop_latency_s;
   if (hop_s == 0) return 0;
   thread_local std::vector<int> hops;
@@ -127,16 +142,6 @@ double Network::gpu_slowdown(int gpu) const {
     }
   }
   return slowdown;
-}
-
-int Network::symmetry_period() const {
-  for (const Straggler& straggler : topology_.stragglers) {
-    if (straggler.gpu < gpus_) return gpus_;
-  }
-  if (!topology_.network.simgrid_platform.empty()) return gpus_;
-  const int within_node = topology_.node.interconnect == Interconnect::kNvlinkPairs ? 2 : 1;
-  const int period = nodes_ == 1 ? within_node : gpus_per_node_ * fabric_->symmetry_nodes();
-  return gpus_ % period == 0 ? period : gpus_;
 }
 
 }  // namespace attn2d

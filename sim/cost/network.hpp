@@ -34,6 +34,8 @@ class Network {
   double link_bytes_per_s(int link) const;
   /// As in "node 3 NIC 0 out".
   std::string link_name(int link) const;
+  /// -1 for a link between switches.
+  int node_of_link(int link) const;
 
   /// Appends the links from one GPU to another.
   void append_route(int from, int to, std::vector<int>& links) const;
@@ -42,10 +44,6 @@ class Network {
 
   /// How many times longer this GPU's kernels take; 1 unless it is a straggler.
   double gpu_slowdown(int gpu) const;
-
-  /// The least count of GPUs by which all GPUs can be shifted, cyclically, so that routes map onto
-  /// routes with the same rates and the same sharing. gpus() where there is no such symmetry.
-  int symmetry_period() const;
 
  private:
   int first_nic_link() const;
