@@ -1,11 +1,14 @@
 #include "attn2d/models/weights.hpp"
 
+#include <algorithm>
+
 namespace attn2d {
 namespace {
 
 Matrices latent_projections(const Model& model, const LatentAttention& latent) {
   const std::int64_t heads = model.heads;
-  const std::int64_t kv_per_head = model.head_dim - latent.rotary_dim + model.v_head_dim;
+  const std::int64_t kv_per_head =
+      std::max(0, model.head_dim - latent.rotary_dim) + model.v_head_dim;
   Matrices matrices{
       {model.hidden, latent.query_rank + latent.kv_rank + latent.rotary_dim, Cut::kNone},
       {latent.kv_rank, heads * kv_per_head, Cut::kOutputs}};

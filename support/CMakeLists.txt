@@ -1,2 +1,2 @@
-attn2d_library(support SOURCES files.cpp machine.cpp names.cpp nesting.cpp text.cpp units.cpp
+attn2d_library(support SOURCES files.cpp json.cpp machine.cpp names.cpp nesting.cpp text.cpp units.cpp
                PUBLIC fmt::fmt)
