@@ -2,9 +2,13 @@ find_package(Eigen3 REQUIRED NO_MODULE)
 find_package(hwy REQUIRED)
 
 attn2d_library(kernels
-  SOURCES cpu/thread_pool.cpp
+  SOURCES cpu/backward.cpp cpu/blocking.cpp cpu/elementwise.cpp cpu/forward.cpp cpu/gemm.cpp
+          cpu/rows.cpp cpu/scratch.cpp cpu/simd/primitives.cpp cpu/thread_pool.cpp
+          reference/reference.cpp
   PUBLIC attn2d::schedule Threads::Threads
   PRIVATE $<BUILD_INTERFACE:Eigen3::Eigen> hwy::hwy)
+# Highway includes this file again for each instruction set.
+set_source_files_properties(cpu/simd/primitives.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 
 if(EXISTS ${CMAKE_CURRENT_SOURCE_DIR}/cuda/CMakeLists.txt)
   add_subdirectory(cuda)

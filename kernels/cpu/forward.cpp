@@ -1,0 +1,151 @@
+// The forward pass. A task owns a block of one head's queries and streams the keys past it:
+//   S^T = K Q^T,   P^T = online softmax of S^T,   O^T = decay * O^T + V^T P^T
+#include <cmath>
+#include <limits>
+#include <vector>
+
+#include "attn2d/kernels/cpu/blocking.hpp"
+#include "attn2d/kernels/cpu/kernels.hpp"
+#include "attn2d/kernels/cpu/rows.hpp"
+
+namespace attn2d::cpu {
+namespace {
+
+struct QueryPanel {
+  PanelMask* mask;
+  RunningSoftmax* softmax;
+  Matrix q, o;
+};
+
+/// One thread's share of the scratch memory.
+struct ForwardWorkspace {
+  std::vector<QueryPanel> panels;
+  Matrix k, v;  ///< the streamed tile; also staging for q and o
+  Matrix scores;
+};
+
+struct ForwardLayout {
+  ForwardLayout(const AttentionInputs& inputs, int threads, Scratch& scratch)
+      : blocking(inputs.q.rows, std::int64_t{inputs.q.batch} * inputs.q.heads,
+                 inputs.q.dim + inputs.v.dim, threads),
+        workspaces(threads) {
+    for (ForwardWorkspace& workspace : workspaces) {
+      for (int panel = 0; panel < blocking.panels_per_block(); ++panel) {
+        workspace.panels.push_back({.mask = scratch.take<PanelMask>(1),
+                                    .softmax = scratch.take<RunningSoftmax>(1),
+                                    .q = scratch.take_panel(inputs.q.dim),
+                                    .o = scratch.take_panel(inputs.v.dim)});
+      }
+      workspace.k = scratch.take_matrix(kStreamedRows, inputs.k.dim);
+      workspace.v = scratch.take_matrix(kStreamedRows, inputs.v.dim);
+      workspace.scores = scratch.take_panel(kStreamedRows);
+    }
+  }
+
+  Blocking blocking;
+  std::vector<ForwardWorkspace> workspaces;
+};
+
+class ForwardTask {
+ public:
+  ForwardTask(const ForwardArguments& arguments, const ForwardWorkspace& workspace, Head head)
+      : arguments_(arguments), inputs_(arguments.inputs), workspace_(workspace), head_(head) {}
+
+  void run(RowRange queries) const {
+    const auto panels =
+        std::span(workspace_.panels).first(divide_up(size_of(queries), kPanelWidth));
+    for (std::size_t index = 0; index < panels.size(); ++index) {
+      start(panels[index], part_of(queries, kPanelWidth, index));
+    }
+    const Head kv_head{head_.batch, head_.head / inputs_.group_size};
+    const RowRange reach = reach_of(inputs_.key_rows, queries);
+    for (int tile = 0; tile < divide_up(size_of(reach), kStreamedRows); ++tile) {
+      const RowRange keys = part_of(reach, kStreamedRows, tile);
+      load_rows(rows_of(inputs_.k, kv_head, keys), workspace_.k);
+      load_rows(rows_of(inputs_.v, kv_head, keys), workspace_.v);
+      for (const QueryPanel& panel : panels) attend_tile(panel, keys);
+    }
+    for (const QueryPanel& panel : panels) finish(panel);
+  }
+
+ private:
+  void start(const QueryPanel& panel, RowRange queries) const {
+    panel.mask->reset(inputs_.key_rows, queries);
+    load_panel(rows_of(inputs_.q, head_, queries), workspace_.k, panel.q);
+    std::fill(panel.o.data, panel.o.row(inputs_.v.dim), 0.0F);
+    // Finite, so that a hidden score less the maximum is -inf and never NaN.
+    std::fill_n(panel.softmax->max, kPanelWidth, std::numeric_limits<float>::lowest());
+    std::fill_n(panel.softmax->sum, kPanelWidth, 0.0F);
+  }
+
+  void attend_tile(const QueryPanel& panel, RowRange loaded_keys) const {
+    const ScoreTile tile = panel.mask->clip(loaded_keys, workspace_.scores.data, inputs_.scale);
+    const int keys = size_of(tile.rows);
+    if (keys == 0) return;
+    const int skipped = tile.rows.begin - loaded_keys.begin;
+    simd_.multiply({.a = workspace_.k.from_row(skipped),
+                    .b = panel.q,
+                    .c = workspace_.scores,
+                    .rows = keys,
+                    .columns = tile.columns,
+                    .depth = inputs_.k.dim});
+    simd_.softmax_step(tile, *panel.softmax);
+    simd_.multiply({.a = workspace_.v.from_row(skipped),
+                    .b = workspace_.scores,
+                    .c = panel.o,
+                    .rows = inputs_.v.dim,
+                    .columns = tile.columns,
+                    .depth = keys,
+                    .a_is_transposed = true,
+                    .accumulate = true,
+                    .decay = panel.softmax->decay});
+  }
+
+  void finish(const QueryPanel& panel) const {
+    const StridedRows o = rows_of(arguments_.o, head_, panel.mask->tokens());
+    const StridedRows lse = rows_of(arguments_.lse, head_, panel.mask->tokens());
+    simd_.transpose(panel.o, o.width, o.count, workspace_.v);
+    for (int query = 0; query < o.count; ++query) {
+      const float sum = panel.softmax->sum[query];
+      float* const row = workspace_.v.row(query);
+      if (sum == 0) {
+        *lse.floats(query) = -std::numeric_limits<float>::infinity();
+        std::fill_n(row, o.width, 0.0F);
+      } else {
+        *lse.floats(query) = panel.softmax->max[query] * inputs_.scale + std::log(sum);
+        simd_.blend(row, 1 / sum, row, 0, o.width);
+      }
+    }
+    store_rows(workspace_.v, o);
+  }
+
+  const Primitives& simd_ = primitives();
+  const ForwardArguments& arguments_;
+  const AttentionInputs& inputs_;
+  const ForwardWorkspace& workspace_;
+  Head head_;
+};
+
+}  // namespace
+
+std::size_t forward_scratch_bytes(const AttentionInputs& inputs, int threads) {
+  Scratch counter;
+  const ForwardLayout layout(inputs, threads, counter);
+  return counter.needed_bytes();
+}
+
+void attend(const ForwardArguments& arguments, std::span<std::byte> scratch, ThreadPool* pool) {
+  const TensorView& q = arguments.inputs.q;
+  if (q.elements() == 0) return;
+  Scratch memory(scratch, forward_scratch_bytes(arguments.inputs, thread_count(pool)));
+  const ForwardLayout layout(arguments.inputs, thread_count(pool), memory);
+  const std::int64_t heads = std::int64_t{q.batch} * q.heads;
+  run_tasks(pool, layout.blocking.tasks(), [&](std::int64_t task, int thread) {
+    // Late queries see the most keys, so they go first and the short tasks fill the gaps.
+    const std::int64_t block = layout.blocking.blocks_per_head() - 1 - task / heads;
+    ForwardTask(arguments, layout.workspaces[thread], head_at(q, task % heads))
+        .run(layout.blocking.block(block));
+  });
+}
+
+}  // namespace attn2d::cpu
