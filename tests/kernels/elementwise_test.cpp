@@ -1,0 +1,149 @@
+#include "kernels/fixtures.hpp"
+
+namespace attn2d::kernel_tests {
+namespace {
+
+class CpuElements : public EachTarget {};
+INSTANTIATE_TEST_SUITE_P(Targets, CpuElements, EachTarget::targets(), EachTarget::name);
+
+/// A non-negative 16-bit float from its definition. Infinity reads as the next power of two.
+double decoded(int bits, DataType type) {
+  const int fraction_bits = type == DataType::kBf16 ? 7 : 10,
+            bias = type == DataType::kBf16 ? 127 : 15;
+  const int exponent = bits >> fraction_bits, fraction = bits % (1 << fraction_bits);
+  const int significand = exponent == 0 ? fraction : fraction + (1 << fraction_bits);
+  return std::ldexp(significand, std::max(exponent, 1) - bias - fraction_bits);
+}
+
+int infinity_bits(DataType type) { return type == DataType::kBf16 ? 0x7F80 : 0x7C00; }
+
+TEST_P(CpuElements, WidensEveryValueExactly) {
+  std::vector<std::uint16_t> halves(1 << 16);
+  std::iota(halves.begin(), halves.end(), 0);
+  for (const DataType type : {DataType::kBf16, DataType::kFp16}) {
+    std::vector<float> floats(halves.size());
+    cpu::to_floats(halves.data(), type, std::ssize(halves), floats.data());
+    for (int bits = 0; bits < 1 << 16; ++bits) {
+      const int magnitude = bits & 0x7FFF;
+      if (magnitude > infinity_bits(type)) {
+        ASSERT_TRUE(std::isnan(floats[bits])) << bits;
+        continue;
+      }
+      ASSERT_EQ(std::abs(floats[bits]),
+                magnitude == infinity_bits(type) ? kInfinity : decoded(magnitude, type));
+      ASSERT_EQ(std::signbit(floats[bits]), bits != magnitude);
+    }
+  }
+}
+
+TEST_P(CpuElements, NarrowsToNearestWithTiesToEven) {
+  for (const DataType type : {DataType::kBf16, DataType::kFp16}) {
+    std::vector<float> floats;
+    std::vector<std::uint16_t> expected;
+    for (int bits = 0; bits < infinity_bits(type); ++bits) {
+      const auto tie = static_cast<float>((decoded(bits, type) + decoded(bits + 1, type)) / 2);
+      floats.insert(floats.end(),
+                    {std::nextafter(tie, 0.0F), std::nextafter(tie, kInfinity), tie, -tie});
+      const int even = bits + bits % 2;
+      for (const int result : {bits, bits + 1, even, even | 0x8000}) expected.push_back(result);
+    }
+    std::vector<std::uint16_t> found(floats.size());
+    cpu::from_floats(floats.data(), std::ssize(floats), type, found.data());
+    EXPECT_EQ(found, expected);
+    EXPECT_EQ(cpu::rounded_to(type, -kInfinity), -kInfinity);
+    EXPECT_EQ(cpu::rounded_to(type, std::numeric_limits<float>::max()), kInfinity);
+    EXPECT_TRUE(std::isnan(cpu::rounded_to(type, std::nanf(""))));
+  }
+}
+
+TEST_P(CpuElements, CopyAndAccumulateTouchOnlyPairedRowsAndCommonHeads) {
+  constexpr int kDim = 261;
+  const std::int32_t from_rows[] = {2, 0}, to_rows[] = {1, 3};
+  for (const DataType from_type : kTypes) {
+    for (const DataType to_type : kTypes) {
+      for (const bool adds : {false, true}) {
+        Array from(
+            {.type = from_type, .rows = 3, .batch = 2, .first_head = 1, .heads = 3, .dim = kDim});
+        Array to(
+            {.type = to_type, .rows = 4, .batch = 2, .first_head = 2, .heads = 4, .dim = kDim});
+        from.randomise(1);
+        Array expected = to.randomise(2);
+        for (const int pair : {0, 1}) {
+          for (const int batch : {0, 1}) {
+            for (int i = 0; i < 2 * kDim; ++i) {
+              const std::int64_t at = to.index(to_rows[pair], batch, 2) + i;
+              expected.set(
+                  at, from.at(from.index(from_rows[pair], batch, 2) + i) + (adds ? to.at(at) : 0));
+            }
+          }
+        }
+        (adds ? cpu::accumulate : cpu::copy)({from.view(), to.view(), {2, from_rows, to_rows}},
+                                             nullptr);
+        EXPECT_EQ(to.values(), expected.values());
+      }
+    }
+  }
+}
+
+TEST_P(CpuElements, AnEmptyPartialResultIsTheIdentityOfMerge) {
+  for (const DataType type : kTypes) {
+    // Row 0 is empty on the left, row 1 on the right, row 2 on both sides. Their O is NaN.
+    Array from({.type = type, .rows = 3}), to(from.view()), from_lse({.rows = 3}),
+        to_lse(from_lse.view());
+    cpu::fill(from_lse.view(), -kInfinity);
+    cpu::fill(to_lse.view(), -kInfinity);
+    to.set(0, 3), to_lse.set(0, -500);
+    from.set(1, 5), from_lse.set(1, 800);
+    to.set(2, 0);
+    cpu::merge({from.view(), from_lse.view(), to.view(), to_lse.view(), {.count = 3}});
+    EXPECT_TRUE(all_close(to.values(), {3, 5, 0}, 0));
+    EXPECT_TRUE(all_close(to_lse.values(), {-500, 800, -kInfinity}, 0));
+  }
+}
+
+TEST_P(CpuElements, MergeWeighsEachSideByItsSum) {
+  for (const DataType type : kTypes) {
+    const Array from({.type = type, .rows = 1, .dim = 21}), to(from.view()), from_lse({.rows = 1}),
+        to_lse({.rows = 1});
+    cpu::fill(from.view(), 8), cpu::fill(from_lse.view(), std::log(1.0F));
+    cpu::fill(to.view(), 4), cpu::fill(to_lse.view(), std::log(3.0F));
+    cpu::merge({from.view(), from_lse.view(), to.view(), to_lse.view(), {.count = 1}});
+    EXPECT_TRUE(all_close(to.values(), std::vector<double>(21, 5), 1e-6));
+    EXPECT_FLOAT_EQ(to_lse.at(0), std::log(4.0F));
+  }
+}
+
+TEST_P(CpuElements, ThreadsCoverALargeTensor) {
+  cpu::ThreadPool pool(3);
+  const Array o({.type = DataType::kFp16, .rows = 131, .heads = 2, .dim = 601});
+  const Array d_o({.type = DataType::kBf16, .rows = 131, .heads = 2, .dim = 601}),
+      delta({.rows = 131, .heads = 2});
+  cpu::fill(o.view(), 0.5F, &pool);
+  cpu::fill(d_o.view(), 6, &pool);
+  cpu::row_dot({o.view(), d_o.view(), delta.view()}, &pool);
+  EXPECT_EQ(delta.values(), std::vector<float>(262, 3 * 601));
+}
+
+TEST_P(CpuElements, GemmMatchesThreeLoops) {
+  cpu::ThreadPool pool(2);
+  for (const DataType type : kTypes) {
+    for (const auto& [m, n, k] : {std::tuple{301, 19, 9}, {5, 270, 7}, {11, 21, 403}, {3, 2, 0}}) {
+      Array a({.type = type, .rows = m, .dim = k}), b({.type = type, .rows = k, .dim = n});
+      const Array c({.type = type, .rows = m, .dim = n});
+      const std::vector<float> left = a.randomise(1).values(), right = b.randomise(2).values();
+      std::vector<double> expected(m * n);
+      for (int at = 0; at < m * n; ++at) {
+        for (int i = 0; i < k; ++i)
+          expected[at] += double{left[at / n * k + i]} * right[i * n + at % n];
+      }
+      const cpu::GemmArguments arguments{
+          a.view().data, b.view().data, c.view().data, type, m, n, k};
+      auto scratch = poisoned_bytes(cpu::gemm_scratch_bytes(arguments, pool.size()));
+      cpu::gemm(arguments, scratch, &pool);
+      EXPECT_TRUE(all_close(c.values(), expected, 2e-5 + rounding_error(type)));
+    }
+  }
+}
+
+}  // namespace
+}  // namespace attn2d::kernel_tests
