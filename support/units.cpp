@@ -172,6 +172,10 @@ std::string format_grouped(std::int64_t count) {
   return digits;
 }
 
+std::string counted(std::int64_t count, std::string_view noun) {
+  return fmt::format("{} {}{}", format_grouped(count), noun, count == 1 ? "" : "s");
+}
+
 std::string format_number(double value, int digits) {
   if (value == 0 || !std::isfinite(value)) return fmt::format("{:g}", value);
   // Rounding may carry into the next power of ten, as 9.996 does.

@@ -24,6 +24,8 @@ double parse_flops_per_s(std::string_view text);
 std::string format_count(std::int64_t count);
 /// "16,384".
 std::string format_grouped(std::int64_t count);
+/// "1 node" or "2,048 nodes".
+std::string counted(std::int64_t count, std::string_view noun);
 
 // Rounded to `digits` significant digits, in a form that the matching parser reads.
 std::string format_number(double value, int digits = 3);             ///< "0.0123", "12.0", "4568"

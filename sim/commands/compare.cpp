@@ -1,0 +1,125 @@
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <memory>
+
+#include "attn2d/cli/report.hpp"
+#include "attn2d/cli/trace.hpp"
+#include "attn2d/sim/commands/commands.hpp"
+#include "attn2d/sim/commands/comparison_text.hpp"
+#include "attn2d/support/errors.hpp"
+
+namespace attn2d {
+namespace {
+
+struct CompareArguments {
+  ScenarioFlags scenario;
+  std::vector<Spec> specs;
+  Format format = Format::kTable;
+  std::string trace;
+  bool links = false;
+};
+
+void write_simulated_trace(const std::string& path, const Scenario& scenario,
+                           const std::vector<Spec>& specs) {
+  TraceFile trace(path, TraceOrigin::kSimulated);
+  const SimulationOptions options{scenario.engine, true, scenario.step.tensor_parallel};
+  bool any_feasible = false;
+  for (const Spec& spec : specs) {
+    try {
+      const Schedule schedule = group_schedule(scenario, spec);
+      trace.add(schedule.spec, simulate(schedule, scenario.topology, options).timeline);
+      any_feasible = true;
+    } catch (const Infeasible&) {
+      continue;  // Its row says why.
+    }
+  }
+  if (any_feasible) trace.commit();
+}
+
+/// A table always compares with Ring, unless that would mean simulating its every message.
+bool needs_extra_baseline(const CompareArguments& arguments, const std::vector<Spec>& specs) {
+  return arguments.format == Format::kTable && arguments.scenario.engine != Engine::kExact &&
+         std::none_of(specs.begin(), specs.end(),
+                      [](const Spec& spec) { return to_string(spec) == kBaselineAlgorithm; });
+}
+
+std::string chosen_options_text(const std::vector<Evaluation>& ranked) {
+  std::string text;
+  for (const Evaluation& row : ranked) {
+    if (row.spec != row.asked) text += fmt::format("  {}\n", row.spec);
+  }
+  return text.empty() ? text : "\nWith their options filled in, as --algorithm takes them\n" + text;
+}
+
+std::string comparison_report_text(const Scenario& scenario, std::vector<Evaluation> rows,
+                                   const Evaluation* baseline, bool links) {
+  require_feasible(rows);
+  std::stable_sort(rows.begin(), rows.end(), ranks_before);
+  Table table(comparison_columns(scenario, baseline != nullptr));
+  for (const Evaluation& row : rows) table.add_row(comparison_cells(scenario, row, baseline));
+  return fmt::format("{}\n{}\n{}\n{}{}{}", scenario_text(scenario), table.text(),
+                     verdict_text(scenario, rows, baseline), links ? links_text(rows) + '\n' : "",
+                     notes_text(scenario, assumptions_of(scenario)), chosen_options_text(rows));
+}
+
+std::vector<Record> link_records(const Prediction& prediction) {
+  std::vector<Record> records;
+  records.reserve(prediction.links.size());
+  for (const LinkUse& link : prediction.links) {
+    records.push_back(Record()
+                          .set("name", link.name)
+                          .set("bytes", link.bytes)
+                          .set("utilisation", link.utilisation));
+  }
+  return records;
+}
+
+void run_comparison(const CompareArguments& arguments) {
+  const Scenario scenario = make_scenario(arguments.scenario);
+  const std::vector<Spec> specs = arguments.specs.empty() ? all_specs() : arguments.specs;
+  if (!arguments.trace.empty()) write_simulated_trace(arguments.trace, scenario, specs);
+
+  std::vector<Trial> trials;
+  trials.reserve(specs.size() + 1);
+  for (const Spec& spec : specs) trials.push_back({&scenario, spec});
+  if (needs_extra_baseline(arguments, specs))
+    trials.push_back({&scenario, parse_spec(kBaselineAlgorithm)});
+  const std::vector<Evaluation> evaluations = evaluate_all(trials, "simulating", arguments.links);
+  const Evaluation* baseline = find_baseline(scenario, evaluations);
+  const std::vector<Evaluation> rows(evaluations.begin(), evaluations.begin() + std::ssize(specs));
+
+  Report report{scenario_record(scenario)};
+  for (const Evaluation& row : rows) {
+    Record& result = report.results.emplace_back(result_record(row, baseline));
+    if (arguments.links && row.feasible()) result.set("links", link_records(row.attention));
+  }
+  if (arguments.format == Format::kTable) {
+    report.text = comparison_report_text(scenario, rows, baseline, arguments.links);
+  }
+  print_report(report, arguments.format);
+  require_feasible(rows);
+}
+
+}  // namespace
+
+Command compare_command() {
+  auto arguments = std::make_shared<CompareArguments>();
+  Command command{
+      "attn2dsim",
+      "Predicts how fast each way of splitting long-context attention across GPUs runs on a "
+      "cluster.",
+      {"attn2dsim --topology ethernet64 --model 175B",
+       "attn2dsim --topology ethernet64 --model 175B --ranks 64 --pp 16 --batch 64",
+       "attn2dsim --topology dgx-h100 --heads 64 --kv-heads 8 --seq 1M --links",
+       "attn2dsim --topology dgx-a100 --model 13B --ranks 8 --trace trace.json --format json"}};
+  declare_scenario_flags(command.flags, arguments->scenario);
+  declare_algorithm_flag(command.flags, arguments->specs, "all");
+  declare_format_flag(command.flags, arguments->format);
+  declare_trace_flag(command.flags, arguments->trace);
+  command.flags.toggle("--links", "Add each link's bytes and utilisation", arguments->links);
+  command.run = [arguments] { run_comparison(*arguments); };
+  return command;
+}
+
+}  // namespace attn2d

@@ -1,0 +1,175 @@
+#include "attn2d/sim/commands/comparison_text.hpp"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <cmath>
+
+#include "attn2d/support/units.hpp"
+
+namespace attn2d {
+namespace {
+
+/// Below this share of the attention's time, waiting for transfers is not called the limit.
+constexpr double kNotableWaitShare = 0.2;
+constexpr std::size_t kLinkKindsShown = 12;
+
+bool trains_model(const Scenario& scenario) { return scenario.model && scenario.workload.training; }
+
+const char* ranked_span(const Scenario& scenario) {
+  if (!scenario.model) return "layer";
+  return scenario.workload.training ? "step" : "prefill";
+}
+
+std::string percent_text(double share) { return fmt::format("{:.0f}%", 100 * share); }
+
+std::string memory_cell(const Evaluation& evaluation) {
+  if (!evaluation.step) return format_binary_bytes(evaluation.counts.peak_bytes);
+  return format_binary_bytes(evaluation.step->peak_memory_bytes);
+}
+
+std::string winner_sentence(const Scenario& scenario, const std::vector<Evaluation>& ranked,
+                            const Evaluation* baseline) {
+  const Evaluation& winner = ranked.front();
+  const bool memory_decides = std::any_of(ranked.begin(), ranked.end(), [&](const auto& other) {
+    return other.feasible() && other.time_s() < winner.time_s();
+  });
+  const char* claim = memory_decides ? "is the fastest that fits, at" : "is fastest, at";
+  std::string text =
+      fmt::format("{} {} {} a {}", winner.asked, ranked.size() == 1 ? "takes" : claim,
+                  format_seconds(winner.time_s()), ranked_span(scenario));
+  if (baseline != nullptr && baseline->spec != winner.spec) {
+    text += fmt::format(": {:.2f} times the speed of Ring", baseline->time_s() / winner.time_s());
+  }
+  return text + '.';
+}
+
+std::string limit_sentence(const Prediction& attention) {
+  if (attention.links.empty()) return "Its attention sends nothing.";
+  const double waiting = attention.exposed_comm_s / attention.attention_s();
+  const LinkUse& link = attention.links.front();
+  return fmt::format(
+      "Its attention waits for transfers {} of the time, {} {}, which carries {} at {} of its "
+      "rate.",
+      percent_text(waiting),
+      waiting < kNotableWaitShare ? "so compute limits it. The busiest link is"
+                                  : "and the link that limits it is",
+      link.name, format_bytes(link.bytes), percent_text(link.utilisation));
+}
+
+std::string breakdown_sentence(const Scenario& scenario, const StepPrediction& step) {
+  const StepTimes& times = step.times;
+  std::vector<std::pair<double, const char*>> parts = {
+      {times.attention_s, "attention"},
+      {times.gemm_s, "GEMMs"},
+      {times.elementwise_s, "norms and activations"},
+      {times.recompute_s, "recomputation"},
+      {times.tensor_comm_s, "tensor-parallel traffic"},
+      {times.weight_comm_s, "weight and gradient traffic"},
+      {times.pipeline_comm_s, "pipeline traffic"},
+      {times.bubble_s, "pipeline bubble"},
+      {times.optimizer_s, "optimizer"}};
+  std::stable_sort(parts.begin(), parts.end(),
+                   [](const auto& left, const auto& right) { return left.first > right.first; });
+  std::string text = fmt::format("Its {} is", ranked_span(scenario));
+  for (const auto& [seconds, name] : parts) {
+    const double share = seconds / step.step_s;
+    if (share >= 0.005) text += fmt::format(" {} {},", percent_text(share), name);
+  }
+  return fmt::format("{} for {} tokens/s and {} MFU.", text,
+                     format_grouped(std::llround(step.tokens_per_s)), percent_text(step.mfu));
+}
+
+/// Links that a symmetric schedule loads alike share a row.
+void add_link_rows(Table& table, const Evaluation& evaluation) {
+  const std::vector<LinkUse>& links = evaluation.attention.links;
+  if (links.empty()) table.add_row({evaluation.asked, "sends nothing"});
+  auto link = links.begin();
+  for (std::size_t row = 0; link != links.end() && row < kLinkKindsShown; ++row) {
+    const auto unlike = std::find_if(link, links.end(), [&](const LinkUse& other) {
+      return format_bytes(other.bytes) != format_bytes(link->bytes) ||
+             percent_text(other.utilisation) != percent_text(link->utilisation);
+    });
+    table.add_row({row == 0 ? evaluation.asked : "", link->name, format_grouped(unlike - link),
+                   format_bytes(link->bytes), percent_text(link->utilisation)});
+    link = unlike;
+  }
+  if (link != links.end()) {
+    table.add_row({"", fmt::format("and {} more; --format json has them all", links.end() - link)});
+  }
+}
+
+}  // namespace
+
+std::vector<Column> comparison_columns(const Scenario& scenario, bool has_baseline) {
+  std::vector<Column> columns = {{"algorithm", Align::kLeft}};
+  if (scenario.model) columns.push_back({fmt::format("{}\ntime", ranked_span(scenario))});
+  if (has_baseline) columns.push_back({"speed-up\nover Ring"});
+  columns.insert(
+      columns.end(),
+      {{"attention\ntime"}, {"exposed\ncomm."}, {"traffic\nper GPU"}, {"memory\nper GPU"}});
+  if (scenario.model) columns.push_back({"fits"});
+  if (trains_model(scenario)) columns.insert(columns.end(), {{"ZeRO"}, {"recompute"}});
+  return columns;
+}
+
+std::vector<std::string> comparison_cells(const Scenario& scenario, const Evaluation& evaluation,
+                                          const Evaluation* baseline) {
+  if (!evaluation.feasible())
+    return {evaluation.asked, fmt::format("cannot run: {}", evaluation.reason)};
+  const std::optional<StepPrediction>& step = evaluation.step;
+  std::vector<std::string> cells = {evaluation.asked};
+  if (step) cells.push_back(format_seconds(step->step_s));
+  if (baseline != nullptr)
+    cells.push_back(fmt::format("{:.2f}x", baseline->time_s() / evaluation.time_s()));
+  cells.insert(cells.end(), {format_seconds(evaluation.attention.attention_s()),
+                             format_seconds(evaluation.attention.exposed_comm_s),
+                             format_bytes(evaluation.counts.sent_bytes), memory_cell(evaluation)});
+  if (step) cells.emplace_back(step->fits ? "yes" : "no");
+  if (trains_model(scenario)) {
+    cells.insert(cells.end(),
+                 {std::to_string(static_cast<int>(step->zero)), name_of(step->recompute)});
+  }
+  return cells;
+}
+
+std::string verdict_text(const Scenario& scenario, const std::vector<Evaluation>& ranked,
+                         const Evaluation* baseline) {
+  const Evaluation& winner = ranked.front();
+  std::string text = paragraph(fmt::format("{} {}", winner_sentence(scenario, ranked, baseline),
+                                           limit_sentence(winner.attention)));
+  if (winner.step) text += paragraph(breakdown_sentence(scenario, *winner.step));
+  if (!winner.fits()) {
+    text +=
+        paragraph(fmt::format("Nothing here fits in a GPU's {}, so these times are what more "
+                              "memory would give. Try fewer "
+                              "--layers, or more GPUs through --pp or --ranks.",
+                              format_binary_bytes(scenario.topology.gpu.memory_bytes)));
+  }
+  return text;
+}
+
+std::string notes_text(const Scenario& scenario, const std::vector<std::string>& assumptions) {
+  std::string text = paragraph(fmt::format(
+      "Attention time, exposed communication (the waiting that no kernel hides) and traffic are "
+      "for "
+      "one layer and the whole batch. Memory is the peak of {}. Ring is {}.",
+      scenario.model ? "the whole model" : "attention's own buffers", kBaselineAlgorithm));
+  text += "\nAssumptions\n";
+  for (const std::string& sentence : assumptions) text += paragraph(sentence, "- ");
+  return text;
+}
+
+std::string links_text(const std::vector<Evaluation>& evaluations) {
+  Table table({{"algorithm", Align::kLeft},
+               {"link", Align::kLeft},
+               {"links\nlike it"},
+               {"carried\nby each"},
+               {"utilisation"}});
+  for (const Evaluation& evaluation : evaluations) {
+    if (evaluation.feasible()) add_link_rows(table, evaluation);
+  }
+  return table.text();
+}
+
+}  // namespace attn2d

@@ -1,0 +1,63 @@
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "attn2d/schedule/counters.hpp"
+#include "attn2d/sim/commands/scenario.hpp"
+#include "attn2d/sim/step/step.hpp"
+
+namespace attn2d {
+
+/// One algorithm in one scenario: a row of a comparison.
+struct Evaluation {
+  std::string asked;   ///< the spec as it was given
+  std::string spec;    ///< with every option filled in, where feasible
+  std::string reason;  ///< why the algorithm cannot take the workload; empty if it can
+  Prediction attention;
+  Counts counts;
+  std::optional<StepPrediction> step;  ///< where there is a model
+
+  bool feasible() const { return reason.empty(); }
+  bool fits() const { return feasible() && (!step || step->fits); }
+  /// What algorithms are ranked by: the step, or else the attention.
+  double time_s() const { return step ? step->step_s : attention.attention_s(); }
+};
+
+/// For packing.hpp.
+void fields_of(Evaluation& evaluation, auto&& visit) {
+  visit(evaluation.asked, evaluation.spec, evaluation.reason, evaluation.attention,
+        evaluation.counts, evaluation.step);
+}
+
+/// The schedule of one context-parallel group. Throws Infeasible.
+Schedule group_schedule(const Scenario& scenario, const Spec& spec);
+
+/// `simulations` must be on the scenario's topology; its engine is the one used.
+Evaluation evaluate(const Scenario& scenario, const Spec& spec, SimulationCache& simulations);
+
+struct Trial {
+  const Scenario* scenario = nullptr;
+  Spec spec;
+};
+
+/// Evaluates on all cores, and shows progress under the name `activity`. Only `all_links` keeps
+/// more than each trial's busiest link.
+std::vector<Evaluation> evaluate_all(const std::vector<Trial>& trials, const std::string& activity,
+                                     bool all_links = false);
+
+/// Fastest first; then those that do not fit in memory; then the infeasible.
+bool ranks_before(const Evaluation& left, const Evaluation& right);
+
+/// The evaluation of kBaselineAlgorithm with its default options, or null.
+const Evaluation* find_baseline(const Scenario& scenario,
+                                const std::vector<Evaluation>& evaluations);
+
+/// Throws InputError, with the reasons, unless one of them is feasible.
+void require_feasible(const std::vector<Evaluation>& evaluations);
+
+/// A result of a report. `baseline` may be null.
+Record result_record(const Evaluation& evaluation, const Evaluation* baseline);
+
+}  // namespace attn2d

@@ -1,0 +1,177 @@
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <memory>
+
+#include "attn2d/cli/report.hpp"
+#include "attn2d/sim/commands/commands.hpp"
+#include "attn2d/sim/commands/comparison_text.hpp"
+#include "attn2d/support/errors.hpp"
+#include "attn2d/support/units.hpp"
+
+namespace attn2d {
+namespace {
+
+constexpr int kMaxSweepResults = 10'000;
+
+struct SweepArguments {
+  ScenarioFlags scenario;
+  std::vector<std::string> topologies, models;
+  std::vector<std::optional<std::int64_t>> seqs;
+  std::vector<std::optional<int>> ranks;
+  std::vector<Spec> specs;
+  Format format = Format::kTable;
+};
+
+/// Gives each list that was left out the one value that asks for the default.
+SweepArguments with_default_lists(SweepArguments arguments) {
+  if (arguments.models.empty()) arguments.models.emplace_back();
+  if (arguments.seqs.empty()) arguments.seqs.emplace_back();
+  if (arguments.ranks.empty()) arguments.ranks.emplace_back();
+  if (arguments.specs.empty()) arguments.specs = all_specs();
+  return arguments;
+}
+
+void check_sweep_size(const SweepArguments& arguments) {
+  const double results = 1.0 * arguments.topologies.size() * arguments.models.size() *
+                         arguments.seqs.size() * arguments.ranks.size() * arguments.specs.size();
+  if (results <= kMaxSweepResults) return;
+  throw InputError(fmt::format(
+      "this sweep has {:.0f} results (topologies x models x lengths x ranks x algorithms = {} x {} "
+      "x "
+      "{} x {} x {}), past the limit of {}; shorten a list or split the sweep",
+      results, arguments.topologies.size(), arguments.models.size(), arguments.seqs.size(),
+      arguments.ranks.size(), arguments.specs.size(), format_grouped(kMaxSweepResults)));
+}
+
+std::vector<Scenario> sweep_scenarios(const SweepArguments& arguments) {
+  std::vector<Scenario> scenarios;
+  ScenarioFlags flags = arguments.scenario;
+  for (const std::string& topology : arguments.topologies) {
+    flags.topology = topology;
+    for (const std::string& model : arguments.models) {
+      flags.workload.model = model;
+      for (const auto& seq : arguments.seqs) {
+        flags.workload.seq = seq;
+        for (const auto& ranks : arguments.ranks) {
+          flags.workload.ranks = ranks;
+          scenarios.push_back(make_scenario(flags));
+        }
+      }
+    }
+  }
+  return scenarios;
+}
+
+void append_new(std::vector<std::string>& known, const std::string& text) {
+  if (std::find(known.begin(), known.end(), text) == known.end()) known.push_back(text);
+}
+
+/// The fields of these records, with null for each that differs between them.
+Record common_fields(const std::vector<Record>& records) {
+  Record common;
+  for (const Field& field : records.front().fields()) {
+    const std::string first = to_json(field.value);
+    const bool same = std::all_of(records.begin(), records.end(), [&](const Record& record) {
+      return to_json(*record.find(field.name)) == first;
+    });
+    common.set(field.name, same ? field.value : Value());
+  }
+  return common;
+}
+
+Record sweep_head(const std::vector<Scenario>& scenarios,
+                  const std::vector<std::string>& assumptions) {
+  std::vector<Record> heads, workloads;
+  for (const Scenario& scenario : scenarios) {
+    heads.push_back(scenario_record(scenario));
+    workloads.push_back(workload_record({scenario.workload, scenario.model}));
+  }
+  return common_fields(heads)
+      .set("workload", common_fields(workloads))
+      .set("assumptions", assumptions);
+}
+
+/// What tells one point of a sweep from the others.
+Record point_record(const Scenario& scenario) {
+  const Record head = scenario_record(scenario);
+  const Record workload = workload_record({scenario.workload, scenario.model});
+  Record point;
+  for (const char* name : {"topology", "provenance", "gpus", "nodes"})
+    point.set(name, *head.find(name));
+  for (const char* name : {"model", "seq", "ranks"}) point.set(name, *workload.find(name));
+  return point.set("workload", workload);
+}
+
+std::string point_text(const Scenario& scenario, std::vector<Evaluation> rows) {
+  std::stable_sort(rows.begin(), rows.end(), ranks_before);
+  const Evaluation* baseline = find_baseline(scenario, rows);
+  Table table(comparison_columns(scenario, baseline != nullptr));
+  for (const Evaluation& row : rows) table.add_row(comparison_cells(scenario, row, baseline));
+  return fmt::format("{}\n{}\n", scenario_text(scenario), table.text());
+}
+
+void run_sweep(const SweepArguments& arguments) {
+  check_sweep_size(arguments);
+  const std::vector<Scenario> scenarios = sweep_scenarios(arguments);
+  std::vector<Trial> trials;
+  std::vector<std::string> assumptions;
+  for (const Scenario& scenario : scenarios) {
+    for (const Spec& spec : arguments.specs) trials.push_back({&scenario, spec});
+    for (const std::string& sentence : assumptions_of(scenario)) append_new(assumptions, sentence);
+  }
+  const std::vector<Evaluation> evaluations = evaluate_all(trials, "sweep");
+
+  Report report{sweep_head(scenarios, assumptions)};
+  auto next = evaluations.begin();
+  for (const Scenario& scenario : scenarios) {
+    const std::vector<Evaluation> rows(next, next + std::ssize(arguments.specs));
+    next += std::ssize(rows);
+    const Evaluation* baseline = find_baseline(scenario, rows);
+    const Record point = point_record(scenario);
+    for (const Evaluation& row : rows)
+      report.results.push_back(result_record(row, baseline).set_all(point));
+    report.text += point_text(scenario, rows);
+  }
+  report.text += notes_text(scenarios.front(), assumptions);
+  print_report(report, arguments.format);
+  require_feasible(evaluations);
+}
+
+void declare_sweep_lists(Flags& flags, SweepArguments& target) {
+  flags
+      .list("--topology", "NAME|FILE", "Presets that `attn2dsim list` names, or files",
+            [&target](const std::string& name) { target.topologies.push_back(name); })
+      .required = true;
+  flags.list("--model", "NAME|FILE", "Presets, or Hugging Face config.json files",
+             [&target](const std::string& name) { target.models.push_back(name); });
+  flags.list("--seq", "N", "Lengths of a sequence in tokens", [&target](const std::string& count) {
+    target.seqs.emplace_back(parse_count_within(count, 1, kMaxTokens));
+  });
+  flags.list("--ranks", "N", "Numbers of GPUs that share one sequence",
+             [&target](const std::string& count) {
+               target.ranks.emplace_back(parse_count_within(count, 1, kMaxRanks));
+             });
+}
+
+}  // namespace
+
+Command sweep_command() {
+  auto arguments = std::make_shared<SweepArguments>();
+  Command command{
+      "sweep",
+      fmt::format(
+          "Compares algorithms for every mix of several topologies, models, lengths and ranks, "
+          "on all cores; at most {} results.",
+          format_grouped(kMaxSweepResults)),
+      {"attn2dsim sweep --topology ethernet64 --model 2.7B --ranks 16,64,256",
+       "attn2dsim sweep --topology ethernet-a100,dgx-h100 --model 13B --seq 128K,1M --format csv"}};
+  declare_scenario_flags(command.flags, arguments->scenario);
+  declare_sweep_lists(command.flags, *arguments);
+  declare_algorithm_flag(command.flags, arguments->specs, "all");
+  declare_format_flag(command.flags, arguments->format);
+  command.run = [arguments] { run_sweep(with_default_lists(*arguments)); };
+  return command;
+}
+
+}  // namespace attn2d
