@@ -105,7 +105,7 @@ OutputFile::OutputFile(std::string path) : path_(std::move(path)) {
   if (S_ISDIR(mode) || path_.back() == '/') {
     throw InputError(write_failure(path_, "it is a folder; name a file"));
   }
-  if (mode != 0 && access(path_.c_str(), W_OK) != 0) {
+  if (access(path_.c_str(), W_OK) != 0 && errno != ENOENT) {
     throw InputError(write_failure(path_, std::strerror(errno)));
   }
   if (is_written_directly(path_)) {

@@ -27,6 +27,17 @@ std::size_t end_of_string(std::string_view text, std::size_t at, Syntax syntax) 
   return at;
 }
 
+/// The index of the last character of a comment that opens at `at`, or else `at` itself.
+std::size_t end_of_comment(std::string_view text, std::size_t at, Syntax syntax) {
+  if (text.substr(at).starts_with(syntax == Syntax::kToml ? "#" : "//")) {
+    return std::min(text.find('\n', at), text.size()) - 1;
+  }
+  if (syntax == Syntax::kJson && text.substr(at).starts_with("/*")) {
+    return std::min(text.find("*/", at + 2), text.size()) + 1;
+  }
+  return at;
+}
+
 }  // namespace
 
 void check_nesting(std::string_view text, Syntax syntax, std::string_view source) {
@@ -36,7 +47,7 @@ void check_nesting(std::string_view text, Syntax syntax, std::string_view source
   for (std::size_t at = 0; at < text.size(); ++at) {
     const char letter = text[at];
     if (letter == '"' || (toml && letter == '\'')) at = end_of_string(text, at, syntax);
-    if (toml && letter == '#') at = std::min(text.find('\n', at), text.size()) - 1;
+    if (letter == '#' || letter == '/') at = end_of_comment(text, at, syntax);
     if (letter == '[' || letter == '{') ++brackets;
     if (letter == ']' || letter == '}') brackets = std::max(0, brackets - 1);
     if (toml && letter == '.') ++dots;

@@ -1,0 +1,166 @@
+"""attn2dsim schedule. Exports are decoded here, from their formats' descriptions, and replayed."""
+
+import io
+import re
+import unittest
+from collections import defaultdict
+from dataclasses import dataclass, field
+from graphlib import TopologicalSorter
+from typing import Any
+
+from programs import ProgramTest
+
+RAGGED = "--ranks 6 --seq 4099 --heads 6 --kv-heads 3 --head-dim 64"
+
+
+@dataclass
+class Task:
+    kind: str
+    amount: int  # bytes, or a computation's time in the format's unit
+    route: tuple[int, ...] = ()  # sender, receiver, tag
+    after: list[int] = field(default_factory=list)
+
+
+def read_goal(text: str) -> list[list[Task]]:
+    header, *lines = filter(None, text.splitlines())
+    ranks: list[list[Task]] = []
+    labels: dict[str, int] = {}
+    for line in lines:
+        rank = len(ranks) - 1
+        if line == f"rank {rank + 1} {{":
+            ranks.append([])
+            labels = {}
+        elif match := re.fullmatch(r"(\w+) requires (\w+)", line):
+            ranks[rank][labels[match[1]]].after.append(labels[match[2]])
+        elif match := re.fullmatch(r"([a-z]\w*): calc (\d+)", line):
+            labels[match[1]] = len(ranks[rank])
+            ranks[rank].append(Task("calc", int(match[2])))
+        elif match := re.fullmatch(
+            r"([a-z]\w*): (send|recv) (\d+)b (to|from) (\d+) tag (\d+)", line
+        ):
+            labels[match[1]] = len(ranks[rank])
+            ends = (rank, int(match[5])) if match[4] == "to" else (int(match[5]), rank)
+            ranks[rank].append(Task(match[2], int(match[3]), (*ends, int(match[6]))))
+        else:
+            assert line == "}", line
+    assert header == f"num_ranks {len(ranks)}"
+    return ranks
+
+
+class Protobuf(io.BytesIO):
+    def more(self) -> bool:
+        return self.tell() < len(self.getvalue())
+
+    def varint(self) -> int:
+        (byte,) = self.read(1)
+        return byte if byte < 128 else byte - 128 + 128 * self.varint()
+
+    def delimited(self) -> "Protobuf":
+        return Protobuf(self.read(self.varint()))
+
+    def fields(self) -> dict[int, list[Any]]:
+        fields = defaultdict(list)
+        while self.more():
+            number, wire_type = divmod(self.varint(), 8)
+            fields[number].append({0: self.varint, 2: self.delimited}[wire_type]())
+        return fields
+
+
+def read_chakra(data: bytes) -> list[Task]:
+    stream = Protobuf(data)
+    assert stream.delimited().fields()[1][0].read() == b"0.0.4"
+    tasks: list[Task] = []
+    while stream.more():
+        node = stream.delimited().fields()
+        attributes = {a[1][0].read().decode(): a for a in map(Protobuf.fields, node[10])}
+        assert node[1] == [len(tasks)] and attributes["is_cpu_op"][27] == [0]
+        if node[3] == [4]:
+            tasks.append(Task("calc", node[7][0]))
+        else:
+            route = tuple(attributes[f"comm_{name}"][7][0] for name in ("src", "dst", "tag"))
+            kind = {5: "send", 6: "recv"}[node[3][0]]
+            tasks.append(Task(kind, attributes["comm_size"][9][0], route))
+        for packed in node[5]:
+            while packed.more():
+                tasks[-1].after.append(packed.varint())
+    return tasks
+
+
+def replay(ranks: list[list[Task]], ns_per_byte: float) -> float:
+    """Nanoseconds until the end, with unbuffered sends. A deadlock raises CycleError."""
+
+    def node(rank: int, index: int) -> tuple[int, ...]:
+        return ranks[rank][index].route or (rank, index)
+
+    waits = defaultdict(set)
+    duration_ns = {}
+    for rank, tasks in enumerate(ranks):
+        for index, task in enumerate(tasks):
+            waits[node(rank, index)] |= {node(rank, earlier) for earlier in task.after}
+            duration_ns[node(rank, index)] = task.amount * (ns_per_byte if task.route else 1)
+    end_ns: dict[tuple[int, ...], float] = {}
+    for key in TopologicalSorter(waits).static_order():
+        end_ns[key] = max((end_ns[earlier] for earlier in waits[key]), default=0) + duration_ns[key]
+    return max(end_ns.values())
+
+
+class Schedules(ProgramTest):
+    def goal(self, flags: str) -> tuple[int, list[list[Task]]]:
+        (result,) = self.results(f"attn2dsim schedule {flags} --export goal --out s.goal")
+        return result["sent_bytes_per_rank"], read_goal((self.folder / "s.goal").read_text())
+
+    def test_listing_shows_each_asked_rank(self) -> None:
+        text = self.output("attn2dsim schedule --algorithm ring --seq 16 --rank 0,3")
+        self.assertEqual(re.findall(r"(?m)^rank (\d), forward", text), ["0", "3"])
+        self.assertIn("tokens 12..15", text)
+
+    def test_every_algorithm_verifies(self) -> None:
+        results = self.results(f"attn2dsim schedule --verify {RAGGED}")
+        self.assertEqual(
+            [row["verified"] for row in results], [True] * len(self.names("algorithm"))
+        )
+
+    def test_goal_matches_every_message_and_runs_to_its_end(self) -> None:
+        cases = [f"{RAGGED} --algorithm {name}" for name in self.names("algorithm")]
+        cases += ["--ranks 12 --algorithm ulysses", "--ranks 4 --seq 3 --algorithm attn2d-no"]
+        for flags in cases:
+            with self.subTest(flags):
+                sent_bytes, ranks = self.goal(flags)
+                sends, receives = (
+                    sorted((t.route, t.amount) for tasks in ranks for t in tasks if t.kind == kind)
+                    for kind in ("send", "recv")
+                )
+                self.assertEqual(sends, receives)
+                self.assertEqual(len(dict(sends)), len(sends))
+                totals = [sum(t.amount for t in tasks if t.kind == "send") for tasks in ranks]
+                self.assertEqual(max(totals), sent_bytes)
+                self.assertGreater(replay(ranks, 1), 0)
+
+    def test_goal_keeps_the_overlap_that_simgrid_sees(self) -> None:
+        (self.folder / "plain.toml").write_text(
+            'format = 1\nnodes = 4\n[gpu]\npeak = "10 TFLOP/s"\n[node]\ngpus = 1\n'
+            '[network]\nrate = "1 GB/s"\n'
+        )
+        flags = "--topology plain.toml --seq 64K --algorithm attn2d-no --pass forward"
+        for line in (flags, f"{flags.replace('attn2d-no', 'ring-zigzag')}"):
+            (result,) = self.results(f"attn2dsim {line} --engine exact")
+            # K and V travel side by side, each at half the rate.
+            slowest, fastest = (replay(self.goal(line)[1], cost) / 1e9 for cost in (2, 1))
+            self.assertTrue(0.999 * fastest <= result["attention_s"] <= 1.001 * slowest)
+        self.assertAlmostEqual(slowest / result["attention_s"], 1, delta=0.001)
+
+    def test_chakra_holds_the_same_graph_as_goal(self) -> None:
+        for name in ("attn2d-no", "usp"):
+            flags = f"{RAGGED} --algorithm {name}"
+            self.output(f"attn2dsim schedule {flags} --export chakra --out s")
+            for rank, tasks in enumerate(self.goal(flags)[1]):
+                nodes = read_chakra((self.folder / f"s.{rank}.et").read_bytes())
+                for node, task in zip(nodes, tasks, strict=True):
+                    if node.kind == "calc":
+                        self.assertAlmostEqual(node.amount * 1000, task.amount, delta=501)
+                        node.amount = task.amount
+                    self.assertEqual(node, task)
+
+
+if __name__ == "__main__":
+    unittest.main()
