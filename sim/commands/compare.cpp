@@ -28,7 +28,11 @@ void write_simulated_trace(const std::string& path, const Scenario& scenario,
   for (const Spec& spec : specs) {
     try {
       const Schedule schedule = group_schedule(scenario, spec);
-      trace.add(schedule.spec, simulate(schedule, scenario.topology, options).timeline);
+      std::vector<TraceEvent> events;
+      for (const auto& e : simulate(schedule, scenario.topology, options).timeline) {
+        events.push_back({e.rank, e.stream, e.pass, e.label, e.start_s, e.end_s, e.sent_bytes});
+      }
+      trace.add(schedule.spec, events);
       any_feasible = true;
     } catch (const Infeasible&) {
       continue;  // Its row says why.
