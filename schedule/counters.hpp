@@ -19,9 +19,9 @@ struct Counts {
 
 Counts count_program(const Program& program, const Workload& workload);
 
-/// The largest of each count over the ranks. Past a few million operations it visits only an
-/// evenly spread sample of the ranks, the first and the last included.
-Counts count_busiest(const Schedule& schedule);
+/// The largest of each count over the ranks. Past a million operations, or `most_ranks`, it visits
+/// only a scattered sample of the ranks, the first and the last included.
+Counts count_busiest(const Schedule& schedule, std::int64_t most_ranks = kMaxRanks);
 
 /// Multiply-adds count twice; the backward pass includes recomputing the scores.
 double attention_flops(const Workload& workload, Pass pass, double visible_pairs_of_all_heads);

@@ -40,6 +40,10 @@ struct Program {
   }
 };
 
+/// Visits a pass in program order, with one iteration in memory at a time.
+void for_each_operation(const Program& program, Pass pass,
+                        const std::function<void(const Operation&)>& visit);
+
 /// Every operation of a pass, in program order.
 Operations unroll(const Program& program, Pass pass);
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cstdint>
 #include <deque>
 #include <functional>
 #include <string>
@@ -18,8 +19,13 @@ struct OptionInfo {
 
   std::string name;
   Form form = Form::kChoice;
-  std::vector<std::string> choices;  ///< the first is the default, unless `resolve` sets another
+  /// The first is the default, unless `resolve` sets another. For a count or a shape, words that
+  /// `resolve` turns into one.
+  std::vector<std::string> choices;
   std::string help;
+  /// A printed spec leaves out a choice at its default, unless this is set. Set it where `resolve`
+  /// may pick another, so that the printed spec means the same for every workload.
+  bool always_printed = false;
 };
 
 struct Algorithm {
@@ -35,6 +41,9 @@ struct Algorithm {
   std::function<std::vector<Options>(const Workload&)> candidates;
   bool splits_weights = false;  ///< see Schedule
 };
+
+/// Its own options and `accumulate`.
+std::vector<OptionInfo> options_of(const Algorithm& algorithm);
 
 /// The built-in algorithms and then the registered ones.
 const std::deque<Algorithm>& algorithms();

@@ -17,12 +17,17 @@ struct HeadRange {
   int begin = 0;
   int end = 0;
 
-  int size() const { return end - begin; }
+  constexpr int size() const { return end - begin; }
   bool operator==(const HeadRange&) const = default;
 };
 
 /// The heads in both; empty when there are none.
 HeadRange common_heads(HeadRange left, HeadRange right);
+
+constexpr HeadRange kv_heads_read_by(HeadRange query_heads, int group_size) {
+  const int begin = query_heads.begin / group_size;
+  return {begin, query_heads.size() > 0 ? (query_heads.end - 1) / group_size + 1 : begin};
+}
 
 /// One layer's attention, and how many ranks share it.
 struct Workload {

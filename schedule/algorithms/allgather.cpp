@@ -1,0 +1,50 @@
+// Llama 3's context parallelism: zigzag shards, and K/V all-gathered a few heads at a time. The
+// backward pass gathers them again and reduce-scatters their gradients.
+
+#include "attn2d/schedule/algorithms/built_in.hpp"
+#include "attn2d/schedule/algorithms/parts/gathered_attention.hpp"
+#include "attn2d/schedule/algorithms/parts/layouts.hpp"
+
+namespace attn2d {
+namespace {
+
+void build_allgather(ProgramBuilder& b, const Options& options) {
+  const Team everyone = sequence_team({0, 1, b.workload().ranks}, b.workload().seq, zigzag_share);
+  const Inputs home = b.own(b.with_all_heads(everyone.share_of(b.rank())));
+  GatheredAttention attention(b, {.column = {everyone},
+                                  .head_chunk = options.count("head-chunk"),
+                                  .load = head_load(b.workload(), 1)});
+
+  const Block result = attention.forward(home.q, home.kv);
+  b.output(result);
+  if (!b.begin_backward()) return;
+  b.output(attention.backward(b.with_delta(home.q + result + home.d_o)));
+}
+
+/// Only K/V travel, so a chunk of less than one kv head would gain nothing.
+void resolve_allgather(const Workload& workload, Options& options) {
+  constexpr int kChunks = 8;
+  const int size = divide_up(workload.kv_heads, kChunks) * workload.group_size();
+  options.set_default("head-chunk", std::to_string(size));
+}
+
+std::vector<Options> allgather_candidates(const Workload& workload) {
+  std::vector<Options> candidates;
+  for (const int size : head_chunk_sizes(head_load(workload, 1), workload.group_size())) {
+    if (size >= workload.group_size()) candidates.push_back({{"head-chunk", std::to_string(size)}});
+  }
+  return candidates;
+}
+
+}  // namespace
+
+Algorithm allgather() {
+  return {.name = "allgather",
+          .summary = "Llama 3's: all-gather K/V a few heads at a time",
+          .options = {head_chunk_option()},
+          .resolve = resolve_allgather,
+          .build = build_allgather,
+          .candidates = allgather_candidates};
+}
+
+}  // namespace attn2d

@@ -1,0 +1,102 @@
+// Attention2D taken further. Ulysses groups split the heads, and behind them a grid splits queries
+// and keys. Any partition of the keys among columns is right, so K/V are never transposed; the
+// backward pass gathers delta in place of O; and each line's collectives run in two levels, across
+// tiles and within them, so that a block enters a tile once.
+
+#include "attn2d/schedule/algorithms/attn2d_plus_options.hpp"
+#include "attn2d/schedule/algorithms/built_in.hpp"
+#include "attn2d/schedule/algorithms/parts/gathered_attention.hpp"
+#include "attn2d/schedule/algorithms/parts/layouts.hpp"
+
+namespace attn2d {
+namespace {
+
+/// A rank's five coordinates, each as the group of ranks that differ in it alone. They are listed
+/// from the one that varies fastest.
+struct Placement {
+  RankGroup row_in_tile, column_in_tile, heads, tile_row, tile_column;
+};
+
+Placement place_rank(int rank, int members, GridShape grid, GridShape tile) {
+  int stride = 1;
+  const auto next = [&](int size) {
+    const RankGroup group{rank - rank / stride % size * stride, stride, size};
+    stride *= size;
+    return group;
+  };
+  return {next(tile.rows), next(tile.columns), next(members), next(grid.rows / tile.rows),
+          next(grid.columns / tile.columns)};
+}
+
+/// Token t belongs to the grid cell whose coordinates are the digits of t, from the lowest: tile
+/// row, row in the tile, column in the tile, tile column. In that order every level gathers a
+/// single progression.
+GatheredAttention::Setup cyclic_lines(const Placement& at, int rank, std::int64_t seq) {
+  const int tile_rows = at.tile_row.size;
+  const int rows = tile_rows * at.row_in_tile.size;
+  const int tile_cells = rows * at.column_in_tile.size;
+  const int cells = tile_cells * at.tile_column.size;
+  const int row = at.tile_row.member_of(rank) + tile_rows * at.row_in_tile.member_of(rank);
+  const int cell =
+      row + rows * at.column_in_tile.member_of(rank) + tile_cells * at.tile_column.member_of(rank);
+
+  // Members differ in one digit, of weight `step`; each holds runs of `width` every `period`.
+  const auto team = [=](const RankGroup& group, int first, int step, int period, int width,
+                        const TokenSet& gathered) {
+    const int base = first - step * group.member_of(rank);
+    return Team{
+        group,
+        [=](int member) { return TokenSet::cyclic(base + step * member, period, seq, width); },
+        gathered};
+  };
+  const int run = cell - cell % tile_rows;
+  return {
+      .row = {team(at.tile_column, cell, tile_cells, cells, 1,
+                   TokenSet::cyclic(cell % tile_cells, tile_cells, seq)),
+              team(at.column_in_tile, cell % tile_cells, rows, tile_cells, 1,
+                   TokenSet::cyclic(row, rows, seq))},
+      .column = {team(at.tile_row, cell, 1, cells, 1, TokenSet::cyclic(run, cells, seq, tile_rows)),
+                 team(at.row_in_tile, run, tile_rows, cells, tile_rows,
+                      TokenSet::cyclic(cell - row, cells, seq, rows))}};
+}
+
+/// One column of contiguous shards, where a rank is sent only the keys that its queries see.
+GatheredAttention::Setup contiguous_column(const Placement& at, int rank,
+                                           const Workload& workload) {
+  Team team = sequence_team(at.tile_row.size > 1 ? at.tile_row : at.row_in_tile, workload.seq,
+                            contiguous_share);
+  team.wanted_by = [mask = workload.mask, seq = workload.seq, size = team.group.size](int member) {
+    return keys_seen_by_share(mask, seq, size, member);
+  };
+  team.gathered = TokenSet::range(team.wanted_by(team.group.member_of(rank)));
+  return {.column = {team}};
+}
+
+void build_attn2d_plus(ProgramBuilder& b, const Options& options) {
+  const int members = options.count("ulysses");
+  const Placement at = place_rank(b.rank(), members, options.shape("grid"), options.shape("place"));
+  GatheredAttention::Setup setup = options.is("layout", "cyclic")
+                                       ? cyclic_lines(at, b.rank(), b.workload().seq)
+                                       : contiguous_column(at, b.rank(), b.workload());
+  setup.head_chunk = options.count("head-chunk");
+  setup.load = head_load(b.workload(), members);
+  setup.overlap = options.is("overlap", "yes");
+
+  const Team& first = setup.column.front();
+  HeadAxis head_axis(b, at.heads, first.share_of(first.group.member_of(b.rank())));
+  GatheredAttention attention(b, std::move(setup));
+  head_axis.run(attention);
+}
+
+}  // namespace
+
+Algorithm attn2d_plus() {
+  return {.name = "attn2d-plus",
+          .summary = "Attention2D without the transpose, with a head axis, placement and chunks",
+          .options = attn2d_plus_options(),
+          .resolve = resolve_attn2d_plus,
+          .build = build_attn2d_plus,
+          .candidates = attn2d_plus_candidates};
+}
+
+}  // namespace attn2d

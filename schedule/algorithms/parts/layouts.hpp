@@ -1,0 +1,34 @@
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+#include "attn2d/schedule/steps.hpp"
+
+// Ways to deal tokens to ranks, and the arithmetic of rings and grids.
+namespace attn2d {
+
+/// The tokens of share `index` of `shares`.
+using Layout = TokenSet (*)(std::int64_t seq, int shares, int index);
+
+TokenSet contiguous_share(std::int64_t seq, int shares, int index);
+TokenSet cyclic_share(std::int64_t seq, int shares, int index);
+/// Chunks `index` and 2 * shares - 1 - `index`, which balances a causal mask.
+TokenSet zigzag_share(std::int64_t seq, int shares, int index);
+
+/// The keys that the queries of a contiguous share see.
+Interval keys_seen_by_share(const Mask& mask, std::int64_t seq, int shares, int index);
+
+/// A group that shares the whole sequence.
+Team sequence_team(const RankGroup& group, std::int64_t seq, Layout layout);
+
+/// value mod size, from 0 to size - 1 also for a negative value.
+constexpr int wrap(int value, int size) { return (value % size + size) % size; }
+constexpr int divide_up(int value, int divisor) { return (value + divisor - 1) / divisor; }
+/// Ascending.
+std::vector<int> divisors_of(int value);
+
+/// Part `index` of the heads cut into `parts`.
+HeadRange head_share(int heads, int parts, int index);
+
+}  // namespace attn2d

@@ -1,0 +1,82 @@
+// USP (Fang and Zhao): Ulysses groups, joined by a zigzag ring. With `inner` it is LoongTrain's
+// 2D attention (Gu et al.).
+
+#include <fmt/core.h>
+
+#include "attn2d/schedule/algorithms/built_in.hpp"
+#include "attn2d/schedule/algorithms/parts/head_axis.hpp"
+#include "attn2d/schedule/algorithms/parts/layouts.hpp"
+#include "attn2d/schedule/algorithms/parts/ring_attention.hpp"
+#include "attn2d/support/errors.hpp"
+
+namespace attn2d {
+namespace {
+
+void build_usp(ProgramBuilder& b, const Options& options) {
+  const int members = options.count("ulysses");
+  const int ring_size = b.workload().ranks / members;
+  const auto neighbours = [&](int size) { return RankGroup{b.rank() / size * size, 1, size}; };
+  const auto strided = [&](int stride, int size) {
+    return RankGroup{b.rank() % stride, stride, size};
+  };
+  const bool ulysses_first = options.is("place", "ulysses-first");
+  const RankGroup head_group = ulysses_first ? neighbours(members) : strided(ring_size, members);
+  const RankGroup ring_group = ulysses_first ? strided(members, ring_size) : neighbours(ring_size);
+
+  const Team team = sequence_team(ring_group, b.workload().seq, zigzag_share);
+  RingAttention attention(b, team, options, options.count("inner"));
+  HeadAxis(b, head_group, team.share_of(ring_group.member_of(b.rank()))).run(attention);
+}
+
+void resolve_usp(const Workload& workload, Options& options) {
+  const auto traffic = [&](int members) {
+    return axis_traffic(workload, members).total({workload.ranks / members, 1});
+  };
+  options.set_default("ulysses", std::to_string(cheapest_head_axis(workload, traffic)));
+  options.set_default("inner", "1");
+  require_head_axis(workload, options.count("ulysses"));
+  const int ring_size = workload.ranks / options.count("ulysses");
+  if (ring_size % options.count("inner") != 0) {
+    throw Infeasible(fmt::format("inner={} does not divide the ring of {} (ulysses={})",
+                                 options.count("inner"), ring_size, options.count("ulysses")));
+  }
+}
+
+std::vector<Options> usp_candidates(const Workload& workload) {
+  std::vector<Options> candidates;
+  for (const int members : head_axis_sizes(workload)) {
+    const int ring_size = workload.ranks / members;
+    const auto add = [&](const char* place, int ring_members_per_node) {
+      for (const int inner : divisors_of(ring_size)) {
+        if (inner > 1 && (inner == ring_size || inner > ring_members_per_node)) break;
+        candidates.push_back({{"ulysses", std::to_string(members)},
+                              {"place", place},
+                              {"inner", std::to_string(inner)}});
+      }
+    };
+    add("ulysses-first", workload.ranks_per_node / members);
+    if (members > 1 && ring_size > 1) add("ring-first", workload.ranks_per_node);
+  }
+  return candidates;
+}
+
+}  // namespace
+
+Algorithm usp() {
+  return {.name = "usp",
+          .summary = "Ulysses groups joined by a zigzag ring, or by LoongTrain's double ring",
+          .options = {ulysses_option(),
+                      {.name = "place",
+                       .choices = {"ulysses-first", "ring-first"},
+                       .help = "which group holds neighbouring ranks",
+                       .always_printed = true},
+                      {.name = "inner",
+                       .form = OptionInfo::Form::kCount,
+                       .help = "the size of a double ring's inner rings; 1 is one plain ring"},
+                      trailing_hop_option()},
+          .resolve = resolve_usp,
+          .build = build_usp,
+          .candidates = usp_candidates};
+}
+
+}  // namespace attn2d

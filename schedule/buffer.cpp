@@ -1,0 +1,50 @@
+#include "attn2d/schedule/buffer.hpp"
+
+#include <fmt/core.h>
+
+#include <array>
+
+namespace attn2d {
+
+const char* name_of(Tensor tensor) {
+  constexpr std::array kNames{"Q", "K", "V", "O", "LSE", "dO", "delta", "dQ", "dK", "dV"};
+  return kNames.at(static_cast<std::size_t>(tensor));
+}
+
+bool is_key_side(Tensor tensor) {
+  return tensor == Tensor::kK || tensor == Tensor::kV || tensor == Tensor::kDK ||
+         tensor == Tensor::kDV;
+}
+
+bool Buffer::holds_same_as(const Buffer& other) const {
+  return tensor == other.tensor && type == other.type && heads == other.heads &&
+         batch == other.batch && dim == other.dim && tokens == other.tokens;
+}
+
+Buffer holding(Buffer buffer, const Shard& shard, const Workload& workload) {
+  buffer.tokens = shard.tokens;
+  buffer.heads = is_key_side(buffer.tensor) ? workload.kv_heads_of(shard.heads) : shard.heads;
+  return buffer;
+}
+
+Buffer common_part(Buffer from, const Buffer& to) {
+  if (to.tokens.size() < from.tokens.size()) from.tokens = to.tokens;
+  from.heads = common_heads(from.heads, to.heads);
+  return from;
+}
+
+std::int64_t total_bytes(const Buffers& buffers) {
+  std::int64_t bytes = 0;
+  for (const Buffer& buffer : buffers) bytes += buffer.bytes();
+  return bytes;
+}
+
+std::string to_string(const Buffer& buffer) {
+  const std::string heads = buffer.heads.size() > 0
+                                ? fmt::format("{}..{}", buffer.heads.begin, buffer.heads.end - 1)
+                                : "none";
+  return fmt::format("{}#{}[tokens {}, heads {}, {}]", name_of(buffer.tensor), buffer.slot,
+                     to_string(buffer.tokens), heads, name_of(buffer.type));
+}
+
+}  // namespace attn2d

@@ -1,0 +1,133 @@
+#include "attn2d/schedule/registry.hpp"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <memory>
+
+#include "attn2d/schedule/algorithms/built_in.hpp"
+#include "attn2d/schedule/builder.hpp"
+#include "attn2d/support/errors.hpp"
+#include "attn2d/support/names.hpp"
+
+namespace attn2d {
+namespace {
+
+std::deque<Algorithm>& registry() {
+  static std::deque<Algorithm> all = built_in_algorithms();
+  return all;
+}
+
+template <typename Named>
+const typename Named::value_type& find_named(const Named& all, const std::string& name,
+                                             const std::string& kind) {
+  std::vector<std::string> known;
+  for (const auto& entry : all) {
+    if (lowercase(entry.name) == name) return entry;
+    known.push_back(entry.name);
+  }
+  throw InputError(unknown_name_message(kind, name, known));
+}
+
+std::string trimmed_lowercase(std::string_view text) {
+  const std::size_t begin = text.find_first_not_of(" \t");
+  if (begin == std::string_view::npos) return {};
+  return lowercase(text.substr(begin, text.find_last_not_of(" \t") + 1 - begin));
+}
+
+/// The value in its one printed spelling.
+std::string checked_value(const OptionInfo& option, const std::string& value) {
+  if (std::find(option.choices.begin(), option.choices.end(), value) != option.choices.end()) {
+    return value;
+  }
+  const Options given{{option.name, value}};
+  if (option.form == OptionInfo::Form::kCount) return std::to_string(given.count(option.name));
+  if (option.form == OptionInfo::Form::kShape) return to_string(given.shape(option.name));
+  throw InputError(unknown_name_message(option.name + " value", value, option.choices));
+}
+
+void parse_option(std::string_view text, Spec& spec) {
+  const std::vector<OptionInfo> known = options_of(*spec.algorithm);
+  const std::size_t equals = text.find('=');
+  const OptionInfo& option = find_named(known, trimmed_lowercase(text.substr(0, equals)),
+                                        spec.algorithm->name + " option");
+  if (equals == std::string_view::npos) {
+    throw InputError(fmt::format("option '{0}' of {1} needs a value: write {1}:{0}=VALUE",
+                                 option.name, spec.algorithm->name));
+  }
+  if (spec.options.has(option.name)) {
+    throw InputError(fmt::format("option '{}' of {} is given twice; keep one", option.name,
+                                 spec.algorithm->name));
+  }
+  spec.options.set(option.name, checked_value(option, trimmed_lowercase(text.substr(equals + 1))));
+}
+
+Spec resolved(Spec spec, const Workload& workload) {
+  if (spec.algorithm->resolve) spec.algorithm->resolve(workload, spec.options);
+  for (const OptionInfo& option : options_of(*spec.algorithm)) {
+    if (option.form == OptionInfo::Form::kChoice) {
+      spec.options.set_default(option.name, option.choices.at(0));
+    }
+  }
+  return spec;
+}
+
+}  // namespace
+
+const std::deque<Algorithm>& algorithms() { return registry(); }
+
+void register_algorithm(Algorithm algorithm) {
+  for (const Algorithm& known : registry()) {
+    if (known.name == algorithm.name) {
+      throw InputError(fmt::format("an algorithm named '{}' is already registered", known.name));
+    }
+  }
+  registry().push_back(std::move(algorithm));
+}
+
+std::vector<OptionInfo> options_of(const Algorithm& algorithm) {
+  std::vector<OptionInfo> options = algorithm.options;
+  options.push_back({.name = "accumulate",
+                     .choices = {"input", "fp32"},
+                     .help = "the type in which partial outputs and gradients travel"});
+  return options;
+}
+
+Spec parse_spec(std::string_view text) {
+  const std::vector<std::string> parts = split(text, ':');
+  Spec spec{&find_named(algorithms(), trimmed_lowercase(parts.front()), "algorithm"), {}};
+  for (std::size_t i = 1; i < parts.size(); ++i) parse_option(parts[i], spec);
+  return spec;
+}
+
+std::string to_string(const Spec& spec) {
+  std::string text = spec.algorithm->name;
+  for (const OptionInfo& option : options_of(*spec.algorithm)) {
+    if (!spec.options.has(option.name)) continue;
+    const std::string& value = spec.options.text(option.name);
+    const bool default_choice =
+        option.form == OptionInfo::Form::kChoice && value == option.choices.at(0);
+    if (!default_choice || option.always_printed) text += fmt::format(":{}={}", option.name, value);
+  }
+  return text;
+}
+
+Schedule make_schedule(const Spec& spec, const Workload& workload) {
+  validate(workload);
+  const Spec full = resolved(spec, workload);
+  const DataType partial_type =
+      full.options.is("accumulate", "fp32") ? DataType::kFp32 : workload.type;
+  auto program = [full, partial_type,
+                  shared = std::make_shared<const Workload>(workload)](int rank) {
+    ProgramBuilder builder(shared, rank, partial_type);
+    full.algorithm->build(builder, full.options);
+    return builder.finish();
+  };
+  return {to_string(full), workload, std::move(program), full.algorithm->splits_weights};
+}
+
+Schedule make_schedule(std::string_view spec, const Workload& workload) {
+  return make_schedule(parse_spec(spec), workload);
+}
+
+}  // namespace attn2d

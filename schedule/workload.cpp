@@ -1,0 +1,71 @@
+#include "attn2d/schedule/workload.hpp"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "attn2d/support/errors.hpp"
+
+namespace attn2d {
+namespace {
+
+void require_within(const char* flag, std::int64_t value, std::int64_t most) {
+  if (value < 1 || value > most) {
+    throw InputError(fmt::format("{} is {}; it must be from 1 to {}", flag, value, most));
+  }
+}
+
+void validate_documents(const Workload& workload) {
+  const auto ends = workload.mask.document_ends();
+  if (ends.empty()) return;
+  std::int64_t previous_end = 0;
+  for (const std::int64_t end : ends) {
+    require_within("a length in --documents", end - previous_end, kMaxTokens);
+    previous_end = end;
+  }
+  if (ends.back() != workload.seq) {
+    throw InputError(
+        fmt::format("--documents add up to {} tokens, but --seq is {}; make them equal",
+                    ends.back(), workload.seq));
+  }
+}
+
+}  // namespace
+
+HeadRange common_heads(HeadRange left, HeadRange right) {
+  const int begin = std::max(left.begin, right.begin);
+  return {begin, std::max(begin, std::min(left.end, right.end))};
+}
+
+HeadRange Workload::kv_heads_of(HeadRange query_heads) const {
+  return kv_heads_read_by(query_heads, group_size());
+}
+
+void validate(const Workload& workload) {
+  require_within("--seq", workload.seq, kMaxTokens);
+  require_within("--batch", workload.batch, kMaxBatch);
+  require_within("--heads", workload.heads, kMaxHeads);
+  require_within("--kv-heads", workload.kv_heads, kMaxHeads);
+  require_within("--head-dim", workload.head_dim, kMaxHeadDim);
+  require_within("--v-head-dim", workload.v_head_dim, kMaxHeadDim);
+  require_within("--ranks", workload.ranks, kMaxRanks);
+  if (workload.mask.window() != 0) require_within("--window", workload.mask.window(), kMaxTokens);
+  if (workload.heads % workload.kv_heads != 0) {
+    throw InputError(fmt::format("--heads ({}) must be a multiple of --kv-heads ({})",
+                                 workload.heads, workload.kv_heads));
+  }
+  validate_documents(workload);
+
+  // Leaves 64-bit byte counts room for sums over a few thousand copies of a tensor.
+  constexpr double kMaxElements = 0x1p48;
+  const double elements = static_cast<double>(workload.seq) * workload.batch * workload.heads *
+                          std::max(workload.head_dim, workload.v_head_dim);
+  if (elements > kMaxElements) {
+    throw InputError(fmt::format(
+        "batch x seq x heads x head size is {:.3g} elements, past the limit of {:.3g}; lower "
+        "--batch or --seq",
+        elements, kMaxElements));
+  }
+}
+
+}  // namespace attn2d
