@@ -71,8 +71,8 @@ class CollectiveWriter {
     for (const PlacedBuffer& input : site.inputs) {
       const TensorStaging& staging =
           staging_.emplace_back(stage_tensor(collective, input.buffer, member_, writer.workload()));
-      rings_.push_back({input.buffer.type, part_starts(input, staging, next),
-                        next + staging.piece_bytes()});
+      rings_.push_back(
+          {input.buffer.type, part_starts(input, staging, next), next + staging.piece_bytes()});
       next += staging.bytes();
     }
   }
@@ -127,9 +127,10 @@ class CollectiveWriter {
     const bool in_place = collective_.kind == CollectiveKind::kAllReduce;
     std::vector<std::byte*> starts{in_place ? input.data : staged};
     for (int member = 0; member < size_; ++member) {
-      starts.push_back(in_place ? input.data + even_part(input.buffer.elements(), size_, member).end *
-                                                   element_bytes(input.buffer.type)
-                                : starts.back() + staging.pieces[member].bytes());
+      starts.push_back(in_place
+                           ? input.data + even_part(input.buffer.elements(), size_, member).end *
+                                              element_bytes(input.buffer.type)
+                           : starts.back() + staging.pieces[member].bytes());
     }
     return starts;
   }
@@ -138,7 +139,9 @@ class CollectiveWriter {
     return {staging_[tensor].pieces[member], rings_[tensor].part_starts[member]};
   }
   void pack(int tensor, int member) { writer_.copy(site_.inputs[tensor], piece(tensor, member)); }
-  void unpack(int tensor, int member) { writer_.copy(piece(tensor, member), site_.outputs[tensor]); }
+  void unpack(int tensor, int member) {
+    writer_.copy(piece(tensor, member), site_.outputs[tensor]);
+  }
   void pack_all() {
     for (int tensor = 0; tensor < tensors(); ++tensor) {
       for (int to = 0; to < size_; ++to) pack(tensor, to);

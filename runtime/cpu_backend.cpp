@@ -6,8 +6,8 @@
 #include <new>
 
 #include "attn2d/kernels/cpu/kernels.hpp"
-#include "attn2d/support/machine.hpp"
 #include "attn2d/runtime/host_streams.hpp"
+#include "attn2d/support/machine.hpp"
 
 namespace attn2d {
 namespace {

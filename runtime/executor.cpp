@@ -22,8 +22,9 @@ void sort_without_repeats(std::vector<StreamGroup>& groups) {
   const auto key = [](const StreamGroup& where) {
     return std::tuple(where.stream, where.group.size, where.group.stride, where.group.first);
   };
-  std::sort(groups.begin(), groups.end(),
-            [&](const StreamGroup& left, const StreamGroup& right) { return key(left) < key(right); });
+  std::sort(groups.begin(), groups.end(), [&](const StreamGroup& left, const StreamGroup& right) {
+    return key(left) < key(right);
+  });
   groups.erase(std::unique(groups.begin(), groups.end()), groups.end());
 }
 
@@ -60,6 +61,12 @@ PlacedBuffer Executor::place(const Buffer& buffer) const {
   return {buffer, arena_.get() + memory_.slot_offsets[buffer.slot]};
 }
 
+std::vector<PlacedBuffer> Executor::place(const Buffers& buffers) const {
+  std::vector<PlacedBuffer> placed;
+  for (const Buffer& buffer : buffers) placed.push_back(place(buffer));
+  return placed;
+}
+
 std::vector<Executor::Step> Executor::plan_steps(const Program& program, Pass pass) {
   std::vector<Step> steps;
   StreamOrder order(program.slot_count);
@@ -74,6 +81,7 @@ std::vector<Executor::Step> Executor::plan_steps(const Program& program, Pass pa
     }
     for (const Task& task : step.tasks) {
       if (const auto* kernel = std::get_if<Kernel>(&task)) device_.prepare(step.stream, *kernel);
+      step.sent_bytes += handed_bytes(task, team_.rank());
     }
     steps.push_back(std::move(step));
   });
@@ -81,11 +89,6 @@ std::vector<Executor::Step> Executor::plan_steps(const Program& program, Pass pa
 }
 
 void Executor::write_tasks(const Operation& operation) {
-  const auto place_all = [this](const Buffers& buffers) {
-    std::vector<PlacedBuffer> placed;
-    for (const Buffer& buffer : buffers) placed.push_back(place(buffer));
-    return placed;
-  };
   const auto messages = [this](const std::vector<Transfer>& transfers) {
     std::vector<Message> list;
     list.reserve(transfers.size());
@@ -115,12 +118,14 @@ void Executor::write_tasks(const Operation& operation) {
         writer_.add(FillKernel{place(op.buffer).view(),
                                is_lse ? -std::numeric_limits<float>::infinity() : 0.0F});
       },
-      [&](const Exchange& op) { writer_.exchange({messages(op.sends), messages(op.receives)}); },
+      [&](const Exchange& op) {
+        writer_.exchange({messages(op.sends), messages(op.receives)});
+      },
       [&](const Collective& op) {
         std::byte* staging =
             arena_.get() + memory_.staging_offsets[static_cast<int>(operation.stream)];
         write_collective(op,
-                         {team_.rank(), place_all(op.inputs), place_all(op.outputs), staging,
+                         {team_.rank(), place(op.inputs), place(op.outputs), staging,
                           transport_.has_collectives()},
                          writer_);
       },
@@ -144,7 +149,7 @@ void Executor::announce_groups() {
   transport_.announce(groups);
 }
 
-std::int64_t Executor::queue(const Step& step, int index, bool timed) {
+void Executor::queue(const Step& step, int index, bool timed) {
   for (const int earlier : step.waits) {
     if (earlier != kNoOperation) device_.wait(step.stream, end_of_step(earlier));
   }
@@ -152,19 +157,16 @@ std::int64_t Executor::queue(const Step& step, int index, bool timed) {
   device_.begin_range(step.label);
   const Overloaded handlers{
       [&](const Kernel& kernel) { device_.launch(step.stream, kernel); },
-      [&](const ExchangeTask& task) { transport_.exchange(step.stream, task.sends, task.receives); },
+      [&](const ExchangeTask& task) {
+        transport_.exchange(step.stream, task.sends, task.receives);
+      },
       [&](const CollectiveTask& task) {
         transport_.collective({step.stream, task.group}, task.kind, task.tensors);
       },
   };
-  std::int64_t sent = 0;
-  for (const Task& task : step.tasks) {
-    std::visit(handlers, task);
-    sent += handed_bytes(task, team_.rank());
-  }
+  for (const Task& task : step.tasks) std::visit(handlers, task);
   device_.end_range();
   if (timed || step.awaited) device_.record(step.stream, end_of_step(index));
-  return sent;
 }
 
 PassReport Executor::run(Pass pass, bool time_steps) {
@@ -176,7 +178,8 @@ PassReport Executor::run(Pass pass, bool time_steps) {
   device_.record(Stream::kCompute, kPassStart);
   for (const Stream stream : kTransferStreams) device_.wait(stream, kPassStart);
   for (int index = 0; index < count; ++index) {
-    report.sent_bytes += queue(steps[index], index, time_steps);
+    queue(steps[index], index, time_steps);
+    report.sent_bytes += steps[index].sent_bytes;
   }
   for (const Stream stream : kTransferStreams) {
     device_.record(stream, end_of_stream(stream));
@@ -188,8 +191,10 @@ PassReport Executor::run(Pass pass, bool time_steps) {
   const auto elapsed_s = [&](Event event) { return device_.seconds_between(kPassStart, event); };
   report.time_s = elapsed_s(end_of_stream(Stream::kCompute));
   for (int index = 0; time_steps && index < count; ++index) {
-    report.steps.push_back({steps[index].label, steps[index].stream,
-                            elapsed_s(start_of_step(index)), elapsed_s(end_of_step(index))});
+    const Step& step = steps[index];
+    report.steps.push_back({team_.rank(), step.stream, pass, step.label,
+                            elapsed_s(start_of_step(index)), elapsed_s(end_of_step(index)),
+                            step.sent_bytes});
   }
   return report;
 }

@@ -4,6 +4,7 @@
 #include <string>
 #include <vector>
 
+#include "attn2d/cli/trace.hpp"
 #include "attn2d/runtime/backend.hpp"
 #include "attn2d/runtime/memory_plan.hpp"
 #include "attn2d/runtime/tasks.hpp"
@@ -11,19 +12,11 @@
 
 namespace attn2d {
 
-/// When one operation ran, in seconds from the start of its pass.
-struct StepTime {
-  std::string label;
-  Stream stream = Stream::kCompute;
-  double start_s = 0;
-  double end_s = 0;
-};
-
 /// What one rank did in one pass.
 struct PassReport {
   double time_s = 0;
   std::int64_t sent_bytes = 0;
-  std::vector<StepTime> steps;  ///< only when asked for
+  std::vector<TraceEvent> steps;  ///< if asked for; their times run from the start of this pass
 };
 
 /// Runs one rank's program on any back end. Everything is allocated and worked out when it is
@@ -36,6 +29,7 @@ class Executor {
            const MemoryPlan& memory, bool poison = false);
 
   PlacedBuffer place(const Buffer& buffer) const;
+  std::vector<PlacedBuffer> place(const Buffers& buffers) const;
 
   /// Called by all ranks together: a barrier, and then the pass. Timing each step costs a little.
   PassReport run(Pass pass, bool time_steps = false);
@@ -47,14 +41,14 @@ class Executor {
     Waits waits{};
     bool awaited = false;  ///< by a step of another stream
     Tasks tasks;
+    std::int64_t sent_bytes = 0;  ///< what the tasks hand to the transport
   };
 
   void fill_arena_with_nan();
   std::vector<Step> plan_steps(const Program& program, Pass pass);
   void write_tasks(const Operation& operation);
   void announce_groups();
-  /// Returns the bytes handed to the transport.
-  std::int64_t queue(const Step& step, int index, bool timed);
+  void queue(const Step& step, int index, bool timed);
 
   Team& team_;
   Device& device_;

@@ -26,7 +26,7 @@ class MemorySurvey {
     const double bytes = static_cast<double>(buffer.tokens.size()) * buffer.batch *
                          buffer.heads.size() * buffer.dim * element_bytes(buffer.type);
     if (bytes > kLargestBufferBytes) {
-      throw InputError(fmt::format(
+      throw Infeasible(fmt::format(
           "this run needs more than {:.0f} TB of memory for one tensor; lower --seq or --batch",
           kLargestBufferBytes / 1e12));
     }

@@ -44,7 +44,7 @@ void exchange_strings(Team& team, const std::vector<Parcel>& out, const std::vec
 
 std::vector<Parcel> parcels_of_others(const Team& team, std::vector<std::string>& by_rank) {
   std::vector<Parcel> parcels;
-  for (int peer = 0; peer < team.size(); ++peer) {
+  for (int peer = 0; peer < std::ssize(by_rank); ++peer) {
     if (peer != team.rank()) parcels.push_back({peer, &by_rank[peer]});
   }
   return parcels;
@@ -110,14 +110,7 @@ std::string broadcast(Team& team, std::string bytes) {
 }
 
 std::vector<std::string> gather(Team& team, const std::string& bytes) {
-  std::vector<std::string> parts{bytes};
-  if (team.rank() != 0) {
-    exchange_strings(team, {{0, parts.data()}}, {});
-    return {};
-  }
-  parts.resize(team.size());
-  exchange_strings(team, {}, parcels_of_others(team, parts));
-  return parts;
+  return all_to_all(team, {bytes});
 }
 
 std::vector<std::string> all_gather(Team& team, const std::string& bytes) {
@@ -138,9 +131,10 @@ std::vector<std::string> all_gather(Team& team, const std::string& bytes) {
 }
 
 std::vector<std::string> all_to_all(Team& team, std::vector<std::string> bytes) {
-  std::vector<std::string> received(team.size());
+  const bool receives = team.rank() < std::ssize(bytes);
+  std::vector<std::string> received(receives ? team.size() : 0);
   exchange_strings(team, parcels_of_others(team, bytes), parcels_of_others(team, received));
-  received[team.rank()] = std::move(bytes[team.rank()]);
+  if (receives) received[team.rank()] = std::move(bytes[team.rank()]);
   return received;
 }
 
@@ -162,6 +156,12 @@ void agree(Team& team, const std::function<void()>& step) {
   if (verdict[0] == kInfeasibleMark) throw Infeasible(verdict.substr(1));
   if (verdict[0] == kBadInputMark) throw InputError(verdict.substr(1));
   throw AgreedFailure(verdict.substr(1));
+}
+
+void on_rank_0(Team& team, const std::function<void()>& step) {
+  agree(team, [&] {
+    if (team.rank() == 0) step();
+  });
 }
 
 NodeLayout find_node_layout(Team& team) {

@@ -36,6 +36,7 @@ class Team {
   int size() const { return size_; }
   /// The longest that any one wait may take.
   double timeout_s() const { return timeout_s_; }
+  void set_timeout(double timeout_s) { timeout_s_ = timeout_s; }
 
   /// "threads" or "mpi".
   virtual const char* name() const = 0;
@@ -71,7 +72,8 @@ std::string broadcast(Team& team, std::string bytes);
 /// Rank 0 gets every rank's `bytes`, in order; the others get nothing.
 std::vector<std::string> gather(Team& team, const std::string& bytes);
 std::vector<std::string> all_gather(Team& team, const std::string& bytes);
-/// Gives `bytes[r]` to rank r, and returns what each rank gave this one.
+/// Gives `bytes[r]` to rank r, and returns what each rank gave this one. The lists are equally long
+/// on all ranks; ranks past their end get nothing.
 std::vector<std::string> all_to_all(Team& team, std::vector<std::string> bytes);
 
 /// Appends plain values to a message for the functions above.
@@ -114,6 +116,8 @@ class AgreedFailure : public RunError {
 /// Runs `step`, which must not communicate. If it throws on any rank, all ranks throw the error of
 /// the lowest such rank: Infeasible and InputError as they are, and others as AgreedFailure.
 void agree(Team& team, const std::function<void()>& step);
+/// As `agree`, for a step that rank 0 alone takes.
+void on_rank_0(Team& team, const std::function<void()>& step);
 
 /// How ranks share nodes, which are told apart by host name.
 struct NodeLayout {

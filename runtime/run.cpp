@@ -1,0 +1,188 @@
+#include "attn2d/runtime/run.hpp"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <thread>
+
+#include "attn2d/runtime/executor.hpp"
+#include "attn2d/runtime/thread_team.hpp"
+#include "attn2d/support/machine.hpp"
+#include "attn2d/support/units.hpp"
+
+namespace attn2d {
+namespace {
+
+int cores_per_rank(int local_ranks) {
+  // A launcher may have bound this rank to its share already.
+  const int share = static_cast<int>(std::thread::hardware_concurrency()) / local_ranks;
+  return std::max(1, std::min(available_cores(), share));
+}
+
+void require_room(const Schedule& schedule, const char* where, double needed_bytes,
+                  std::int64_t available_bytes) {
+  if (needed_bytes <= static_cast<double>(available_bytes)) return;
+  throw Infeasible(fmt::format(
+      "{} needs {} of memory on {}, where {} is free; lower --seq, --batch or --heads, or use more "
+      "machines",
+      schedule.spec, format_bytes(needed_bytes), where,
+      format_bytes(static_cast<double>(available_bytes))));
+}
+
+void require_memory(Worker& worker, const Schedule& schedule, const Program& program,
+                    const MemoryPlan& memory, const RunSettings& settings) {
+  const Device& device = *worker.backend.device;
+  const auto device_bytes = static_cast<double>(memory.arena_bytes + memory.other_device_bytes);
+  std::int64_t other_bytes = memory.host_bytes;
+  if (settings.check || settings.take_outputs) other_bytes += total_bytes(program.outputs);
+  if (settings.check) other_bytes += check_host_bytes(schedule.workload, program.rank);
+  const double host_bytes =
+      static_cast<double>(other_bytes) + (device.uses_host_memory() ? device_bytes : 0);
+
+  const std::vector<double> by_rank = all_gather_values<double>(worker.team, {host_bytes});
+  const std::vector<int>& node_of_rank = worker.layout.node_of_rank;
+  double node_bytes = 0;
+  for (std::size_t rank = 0; rank < by_rank.size(); ++rank) {
+    if (node_of_rank[rank] == node_of_rank[program.rank]) node_bytes += by_rank[rank];
+  }
+  agree(worker.team, [&] {
+    if (!device.uses_host_memory()) {
+      require_room(schedule, "a GPU", device_bytes, device.available_bytes());
+    }
+    if (worker.layout.local_rank == 0) {
+      require_room(schedule, "one machine", node_bytes, available_memory_bytes());
+    }
+  });
+}
+
+/// Forward, and then backward; an empty report for a pass that the workload does not have.
+std::array<PassReport, 2> run_passes(Executor& executor, const Workload& workload, bool traced) {
+  return {executor.run(Pass::kForward, traced),
+          workload.training ? executor.run(Pass::kBackward, traced) : PassReport{}};
+}
+
+RunResult time_iterations(Team& team, Executor& executor, const Workload& workload,
+                          const RunSettings& settings) {
+  for (int i = 0; i < settings.warmup; ++i) run_passes(executor, workload, false);
+  std::vector<double> forward_s;
+  std::vector<double> backward_s;
+  std::int64_t sent_bytes = 0;
+  for (int i = 0; i < settings.iterations; ++i) {
+    const auto [forward, backward] = run_passes(executor, workload, false);
+    forward_s.push_back(forward.time_s);
+    backward_s.push_back(backward.time_s);
+    sent_bytes = forward.sent_bytes + backward.sent_bytes;
+  }
+  // Otherwise the reports of ranks that end early would share links with the last transfers.
+  barrier(team);
+  forward_s = largest_over_ranks(team, forward_s);
+  backward_s = largest_over_ranks(team, backward_s);
+
+  RunResult result{.forward_s = median(forward_s), .backward_s = median(backward_s)};
+  std::vector<double> both_s(settings.iterations);
+  std::transform(forward_s.begin(), forward_s.end(), backward_s.begin(), both_s.begin(),
+                 std::plus());
+  result.fastest_s = *std::min_element(both_s.begin(), both_s.end());
+  result.slowest_s = *std::max_element(both_s.begin(), both_s.end());
+  result.sent_bytes = all_gather_values<std::int64_t>(team, {sent_bytes});
+  result.sent_bytes_per_rank =
+      *std::max_element(result.sent_bytes.begin(), result.sent_bytes.end());
+  return result;
+}
+
+/// A TraceEvent as it travels, followed by its label.
+struct PackedEvent {
+  Stream stream;
+  Pass pass;
+  double start_s, end_s;
+  std::int64_t sent_bytes;
+  std::size_t label_bytes;
+};
+
+std::vector<TraceEvent> trace_iteration(Team& team, Executor& executor, const Workload& workload) {
+  const std::array<PassReport, 2> passes = run_passes(executor, workload, true);
+  barrier(team);
+  const double forward_s = largest_over_ranks(team, {passes[0].time_s})[0];
+  std::string message;
+  for (const PassReport& pass : passes) {
+    for (const TraceEvent& step : pass.steps) {
+      const double offset_s = step.pass == Pass::kForward ? 0 : forward_s;
+      const PackedEvent packed{step.stream,           step.pass,       step.start_s + offset_s,
+                               step.end_s + offset_s, step.sent_bytes, step.label.size()};
+      append_values<PackedEvent>(message, {&packed, 1});
+      message += step.label;
+    }
+  }
+
+  std::vector<TraceEvent> events;
+  int rank = 0;
+  for (std::string_view rest : gather(team, message)) {
+    while (!rest.empty()) {
+      const PackedEvent packed = take_values<PackedEvent>(rest, 1)[0];
+      events.push_back({rank, packed.stream, packed.pass,
+                        std::string(rest.substr(0, packed.label_bytes)), packed.start_s,
+                        packed.end_s, packed.sent_bytes});
+      rest.remove_prefix(packed.label_bytes);
+    }
+    ++rank;
+  }
+  return events;
+}
+
+}  // namespace
+
+Worker::Worker(Team& team, const BackendKind& kind, std::optional<int> threads)
+    : team(team),
+      kind(kind),
+      layout(find_node_layout(team)),
+      backend(kind.create(team, {layout, threads.value_or(cores_per_rank(layout.local_ranks))})) {}
+
+RunResult run_schedule(Worker& worker, const Schedule& schedule, const RunSettings& settings) {
+  Team& team = worker.team;
+  Device& device = *worker.backend.device;
+  const Workload& workload = schedule.workload;
+  Program program;
+  MemoryPlan memory;
+  agree(team, [&] {
+    device.accept(workload);
+    program = schedule.program(team.rank());
+    memory = plan_memory(program, workload);
+  });
+  require_memory(worker, schedule, program, memory, settings);
+
+  Executor executor(team, worker.backend, program, workload, memory, settings.poison_memory);
+  const InputSource inputs = settings.inputs ? settings.inputs : seeded_inputs(settings.seed);
+  agree(team, [&] {
+    for (const Buffer& input : program.inputs) upload_input(device, executor.place(input), inputs);
+  });
+  RunResult result = time_iterations(team, executor, workload, settings);
+  if (settings.trace) result.trace = trace_iteration(team, executor, workload);
+  if (!settings.check && !settings.take_outputs) return result;
+
+  const RankOutputs outputs(device, executor.place(program.outputs), workload);
+  if (settings.check) {
+    result.worst = check_outputs(team, outputs, inputs);
+    result.max_error = result.worst.error;
+    result.tolerance = tolerance_of(workload);
+  }
+  if (settings.take_outputs) settings.take_outputs(team, outputs);
+  return result;
+}
+
+RunResult run_in_process(const BackendKind& kind, const Schedule& schedule,
+                         const RunSettings& settings) {
+  RunResult result;
+  run_on_threads(schedule.workload.ranks, settings.timeout_s, [&](Team& team) {
+    Worker worker(team, kind, 1);
+    RunResult own = run_schedule(worker, schedule, settings);
+    if (team.rank() == 0) result = std::move(own);
+  });
+  return result;
+}
+
+double median(std::vector<double> values) {
+  std::sort(values.begin(), values.end());
+  return (values[(values.size() - 1) / 2] + values[values.size() / 2]) / 2;
+}
+
+}  // namespace attn2d
