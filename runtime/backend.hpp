@@ -26,9 +26,9 @@ struct BackendKind {
   DataType default_type = DataType::kFp32;
   /// Why this process cannot use it; empty if it can.
   std::function<std::string()> obstacle;
-  /// Called by all ranks together, each on its own thread; the team outlives the result. A step
+  /// Called by all ranks together, each on its own thread; the world outlives the result. A step
   /// that may fail on some ranks only belongs inside `agree`.
-  std::function<Backend(Team&, const BackendSettings&)> create;
+  std::function<Backend(World&, const BackendSettings&)> create;
 };
 
 }  // namespace attn2d

@@ -139,13 +139,13 @@ std::int64_t heads_to_check(const Workload& workload) {
 
 }  // namespace
 
-WorstError check_outputs(Team& team, const RankOutputs& outputs, const InputSource& inputs) {
+WorstError check_outputs(World& world, const RankOutputs& outputs, const InputSource& inputs) {
   const Workload& workload = outputs.workload();
   const std::int64_t total = heads_to_check(workload);
   WorstError worst;
-  for (std::int64_t first = 0; first < total; first += team.size()) {
+  for (std::int64_t first = 0; first < total; first += world.size()) {
     std::vector<Region> regions;
-    for (std::int64_t i = first; i < std::min(total, first + team.size()); ++i) {
+    for (std::int64_t i = first; i < std::min(total, first + world.size()); ++i) {
       const auto first_head = static_cast<int>(i % workload.kv_heads) * workload.group_size();
       regions.push_back({static_cast<int>(i / workload.kv_heads),
                          {0, workload.seq},
@@ -153,14 +153,15 @@ WorstError check_outputs(Team& team, const RankOutputs& outputs, const InputSour
     }
     std::map<Tensor, GatheredTensor> results;
     for (const Tensor tensor : result_tensors(workload)) {
-      results[tensor] = outputs.gather(team, tensor, regions);
+      results[tensor] = outputs.gather(world, tensor, regions);
     }
-    if (team.rank() >= std::ssize(regions)) continue;
-    keep_worse(worst,
-               HeadCheck(workload, regions[team.rank()], inputs, std::move(results)).worst_error());
+    if (world.rank() >= std::ssize(regions)) continue;
+    keep_worse(
+        worst,
+        HeadCheck(workload, regions[world.rank()], inputs, std::move(results)).worst_error());
   }
   WorstError worst_of_all;
-  for (const WorstError& other : all_gather_values<WorstError>(team, {worst})) {
+  for (const WorstError& other : all_gather_values<WorstError>(world, {worst})) {
     keep_worse(worst_of_all, other);
   }
   return worst_of_all;

@@ -15,7 +15,7 @@ struct WorstError {
 
 /// Called by all ranks together, which share out the kv heads of each sequence. Every head is
 /// compared: on all rows where that is quick, and otherwise on a sample of them.
-WorstError check_outputs(Team& team, const RankOutputs& outputs, const InputSource& inputs);
+WorstError check_outputs(World& world, const RankOutputs& outputs, const InputSource& inputs);
 
 bool check_takes_samples(const Workload& workload);
 /// The largest error that rounding explains.

@@ -4,14 +4,14 @@
 
 #include <cstdio>
 
-#include "attn2d/runtime/mpi_team.hpp"
+#include "attn2d/runtime/mpi_world.hpp"
 
 namespace attn2d {
 
 int run_program(const std::vector<BackendKind>& backends, int argc, const char* const* argv) {
   // Outlives the message: a launcher may kill rank 0 as soon as another rank exits.
-  const std::unique_ptr<Team> mpi = launched_by_mpi() ? join_mpi_job(kDefaultTimeoutS) : nullptr;
-  Team* const processes = mpi && mpi->size() > 1 ? mpi.get() : nullptr;
+  const std::unique_ptr<World> mpi = launched_by_mpi() ? join_mpi_job(kDefaultTimeoutS) : nullptr;
+  World* const processes = mpi && mpi->size() > 1 ? mpi.get() : nullptr;
   const bool speaks = processes == nullptr || processes->rank() == 0;
   // For --help and --version.
   if (!speaks && std::freopen("/dev/null", "w", stdout) == nullptr) return 1;

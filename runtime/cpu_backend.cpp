@@ -97,31 +97,31 @@ class CpuDevice final : public Device {
 };
 
 /// A transfer blocks its own stream's thread, so the other streams go on.
-class TeamTransport final : public Transport {
+class HostTransport final : public Transport {
  public:
-  TeamTransport(Team& team, HostStreams& streams) : team_(team), streams_(streams) {}
+  HostTransport(World& world, HostStreams& streams) : world_(world), streams_(streams) {}
 
   void exchange(Stream stream, std::span<const Message> sends,
                 std::span<const Message> receives) override {
-    streams_.enqueue(stream,
-                     [&team = team_, stream, out = std::vector<Message>(sends.begin(), sends.end()),
-                      in = std::vector<Message>(receives.begin(), receives.end())] {
-                       team.exchange(static_cast<int>(stream), out, in);
-                     });
+    streams_.enqueue(
+        stream, [&world = world_, stream, out = std::vector<Message>(sends.begin(), sends.end()),
+                 in = std::vector<Message>(receives.begin(), receives.end())] {
+          world.exchange(static_cast<int>(stream), out, in);
+        });
   }
 
   void finish() override { streams_.drain(); }
 
  private:
-  Team& team_;
+  World& world_;
   HostStreams& streams_;
 };
 
-Backend create_cpu_backend(Team& team, const BackendSettings& settings) {
+Backend create_cpu_backend(World& world, const BackendSettings& settings) {
   Backend backend;
-  agree(team, [&] {
+  agree(world, [&] {
     auto device = std::make_unique<CpuDevice>(settings.threads);
-    backend.transport = std::make_unique<TeamTransport>(team, device->streams());
+    backend.transport = std::make_unique<HostTransport>(world, device->streams());
     backend.device = std::move(device);
   });
   return backend;

@@ -4,7 +4,7 @@
 
 namespace attn2d {
 
-/// Kernels on the CPU, and transfers by the team itself: threads or MPI.
+/// Kernels on the CPU, and transfers by the world itself: threads or MPI.
 BackendKind cpu_backend();
 
 }  // namespace attn2d

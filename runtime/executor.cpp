@@ -30,14 +30,14 @@ void sort_without_repeats(std::vector<StreamGroup>& groups) {
 
 }  // namespace
 
-Executor::Executor(Team& team, Backend& backend, const Program& program, const Workload& workload,
+Executor::Executor(World& world, Backend& backend, const Program& program, const Workload& workload,
                    const MemoryPlan& memory, bool poison)
-    : team_(team),
+    : world_(world),
       device_(*backend.device),
       transport_(*backend.transport),
       memory_(memory),
       writer_(device_, workload) {
-  agree(team, [&] {
+  agree(world, [&] {
     arena_ = device_.allocate(memory.arena_bytes);
     for (const Pass pass : {Pass::kForward, Pass::kBackward}) {
       const auto& steps = steps_[static_cast<int>(pass)] = plan_steps(program, pass);
@@ -81,7 +81,7 @@ std::vector<Executor::Step> Executor::plan_steps(const Program& program, Pass pa
     }
     for (const Task& task : step.tasks) {
       if (const auto* kernel = std::get_if<Kernel>(&task)) device_.prepare(step.stream, *kernel);
-      step.sent_bytes += handed_bytes(task, team_.rank());
+      step.sent_bytes += handed_bytes(task, world_.rank());
     }
     steps.push_back(std::move(step));
   });
@@ -125,7 +125,7 @@ void Executor::write_tasks(const Operation& operation) {
         std::byte* staging =
             arena_.get() + memory_.staging_offsets[static_cast<int>(operation.stream)];
         write_collective(op,
-                         {team_.rank(), place(op.inputs), place(op.outputs), staging,
+                         {world_.rank(), place(op.inputs), place(op.outputs), staging,
                           transport_.has_collectives()},
                          writer_);
       },
@@ -144,7 +144,7 @@ void Executor::announce_groups() {
     }
   }
   sort_without_repeats(groups);
-  groups = all_gather_values(team_, groups);
+  groups = all_gather_values(world_, groups);
   sort_without_repeats(groups);
   transport_.announce(groups);
 }
@@ -174,7 +174,7 @@ PassReport Executor::run(Pass pass, bool time_steps) {
   const auto count = static_cast<int>(steps.size());
   PassReport report;
 
-  barrier(team_);
+  barrier(world_);
   device_.record(Stream::kCompute, kPassStart);
   for (const Stream stream : kTransferStreams) device_.wait(stream, kPassStart);
   for (int index = 0; index < count; ++index) {
@@ -192,7 +192,7 @@ PassReport Executor::run(Pass pass, bool time_steps) {
   report.time_s = elapsed_s(end_of_stream(Stream::kCompute));
   for (int index = 0; time_steps && index < count; ++index) {
     const Step& step = steps[index];
-    report.steps.push_back({team_.rank(), step.stream, pass, step.label,
+    report.steps.push_back({world_.rank(), step.stream, pass, step.label,
                             elapsed_s(start_of_step(index)), elapsed_s(end_of_step(index)),
                             step.sent_bytes});
   }

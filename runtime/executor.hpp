@@ -25,7 +25,7 @@ class Executor {
  public:
   /// Called by all ranks together. With `poison`, memory starts as NaN, so that a read of
   /// something never written shows in the results.
-  Executor(Team& team, Backend& backend, const Program& program, const Workload& workload,
+  Executor(World& world, Backend& backend, const Program& program, const Workload& workload,
            const MemoryPlan& memory, bool poison = false);
 
   PlacedBuffer place(const Buffer& buffer) const;
@@ -50,7 +50,7 @@ class Executor {
   void announce_groups();
   void queue(const Step& step, int index, bool timed);
 
-  Team& team_;
+  World& world_;
   Device& device_;
   Transport& transport_;
   MemoryPlan memory_;

@@ -5,7 +5,7 @@
 #include <algorithm>
 #include <cctype>
 
-#include "attn2d/runtime/thread_team.hpp"
+#include "attn2d/runtime/thread_world.hpp"
 #include "attn2d/support/names.hpp"
 #include "attn2d/support/text.hpp"
 #include "attn2d/support/units.hpp"
@@ -49,13 +49,13 @@ void declare_job_flags(Flags& flags, JobFlags& target) {
       [&target](const std::string& text) { target.timeout_s = parse_duration_flag(text); });
 }
 
-const BackendKind& Launcher::choose_backend(Team& team, const std::string& name) const {
+const BackendKind& Launcher::choose_backend(World& world, const std::string& name) const {
   std::vector<std::string> names;
   for (const BackendKind& kind : backends_) {
     names.push_back(kind.name);
     if (!name.empty() && lowercase(name) != kind.name) continue;
     try {
-      agree(team, [&] {
+      agree(world, [&] {
         const std::string obstacle = kind.obstacle();
         if (obstacle.empty()) return;
         throw InputError(fmt::format("--backend {} cannot run: {}", kind.name, obstacle));
@@ -70,8 +70,8 @@ const BackendKind& Launcher::choose_backend(Team& team, const std::string& name)
 
 void Launcher::run(const JobFlags& flags, std::optional<int> ranks,
                    const std::function<void(Worker&)>& body) const {
-  const auto run_rank = [&](Team& team) {
-    Worker worker(team, choose_backend(team, flags.backend), flags.threads);
+  const auto run_rank = [&](World& world) {
+    Worker worker(world, choose_backend(world, flags.backend), flags.threads);
     body(worker);
   };
   if (mpi_ == nullptr) return run_on_threads(ranks.value_or(1), flags.timeout_s, run_rank);
@@ -85,8 +85,8 @@ void Launcher::run(const JobFlags& flags, std::optional<int> ranks,
 }
 
 std::string describe_job(const Worker& worker) {
-  return fmt::format("{} on {} ({}), back end {}: {}", counted(worker.team.size(), "rank"),
-                     counted(worker.layout.nodes, "node"), worker.team.name(), worker.kind.name,
+  return fmt::format("{} on {} ({}), back end {}: {}", counted(worker.world.size(), "rank"),
+                     counted(worker.layout.nodes, "node"), worker.world.name(), worker.kind.name,
                      worker.backend.device->name());
 }
 

@@ -25,7 +25,7 @@ double parse_duration_flag(const std::string& text);
 class Launcher {
  public:
   /// `backends` are in order of preference. `mpi` is null unless there are several processes.
-  Launcher(std::vector<BackendKind> backends, Team* mpi)
+  Launcher(std::vector<BackendKind> backends, World* mpi)
       : backends_(std::move(backends)), mpi_(mpi) {}
 
   /// Calls `body` on each of this process's ranks. `ranks` is the value of --ranks.
@@ -33,10 +33,10 @@ class Launcher {
            const std::function<void(Worker&)>& body) const;
 
  private:
-  const BackendKind& choose_backend(Team& team, const std::string& name) const;
+  const BackendKind& choose_backend(World& world, const std::string& name) const;
 
   std::vector<BackendKind> backends_;
-  Team* mpi_;
+  World* mpi_;
 };
 
 /// As in "16 ranks on 2 nodes (mpi), back end cuda: NVIDIA H100".

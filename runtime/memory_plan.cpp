@@ -104,16 +104,4 @@ MemoryPlan plan_memory(const Program& program, const Workload& workload) {
   return survey.plan();
 }
 
-void for_each_operation(const Program& program, Pass pass,
-                        const std::function<void(const Operation&)>& visit) {
-  Operations operations;
-  for (const Loop& loop : program.loops(pass)) {
-    for (int iteration = 0; iteration < loop.count; ++iteration) {
-      operations.clear();
-      loop.body(iteration, operations);
-      for (const Operation& operation : operations) visit(operation);
-    }
-  }
-}
-
 }  // namespace attn2d

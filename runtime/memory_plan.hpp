@@ -24,10 +24,6 @@ struct MemoryPlan {
 /// Allocates nothing large, so it can size a run that is far too big.
 MemoryPlan plan_memory(const Program& program, const Workload& workload);
 
-/// As `unroll`, but holding one iteration at a time.
-void for_each_operation(const Program& program, Pass pass,
-                        const std::function<void(const Operation&)>& visit);
-
 constexpr std::int64_t aligned_for_device(std::int64_t bytes) {
   return (bytes + kDeviceAlignment - 1) / kDeviceAlignment * kDeviceAlignment;
 }

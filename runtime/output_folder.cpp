@@ -42,25 +42,25 @@ void prepare_output_folder(const std::string& folder, const Workload& workload) 
   for (const Tensor tensor : result_tensors(workload)) check_writable(npy_path(folder, tensor));
 }
 
-void write_output_folder(Team& team, const RankOutputs& outputs, const std::string& folder) {
+void write_output_folder(World& world, const RankOutputs& outputs, const std::string& folder) {
   const Workload& workload = outputs.workload();
   std::deque<OutputFile> files;
   for (const Tensor tensor : result_tensors(workload)) {
-    on_rank_0(team, [&] {
+    on_rank_0(world, [&] {
       files.emplace_back(npy_path(folder, tensor))
           .write(npy_float32_header(file_shape(tensor, workload)));
     });
     for (int batch = 0; batch < workload.batch; ++batch) {
       for (const Region& region : file_regions(tensor, workload, batch)) {
-        const std::vector<float> values = outputs.gather(team, tensor, {&region, 1}).values;
-        on_rank_0(team, [&] {
+        const std::vector<float> values = outputs.gather(world, tensor, {&region, 1}).values;
+        on_rank_0(world, [&] {
           files.back().write(
               {reinterpret_cast<const char*>(values.data()), values.size() * sizeof(float)});
         });
       }
     }
   }
-  on_rank_0(team, [&] {
+  on_rank_0(world, [&] {
     for (OutputFile& file : files) file.close();
     for (OutputFile& file : files) file.commit();
   });

@@ -99,13 +99,13 @@ std::string RankOutputs::pack(Tensor tensor, const Region& region) const {
   return message;
 }
 
-GatheredTensor RankOutputs::gather(Team& team, Tensor tensor,
+GatheredTensor RankOutputs::gather(World& world, Tensor tensor,
                                    std::span<const Region> regions) const {
   std::vector<std::string> messages;
   for (const Region& region : regions) messages.push_back(pack(tensor, region));
-  messages = all_to_all(team, std::move(messages));
-  if (team.rank() >= std::ssize(regions)) return {};
-  return assemble(describe(tensor, regions[team.rank()]), messages);
+  messages = all_to_all(world, std::move(messages));
+  if (world.rank() >= std::ssize(regions)) return {};
+  return assemble(describe(tensor, regions[world.rank()]), messages);
 }
 
 }  // namespace attn2d

@@ -33,7 +33,7 @@ class RankOutputs {
   const Workload& workload() const { return workload_; }
 
   /// Called by all ranks together: rank r gets regions[r], and ranks past the list get nothing.
-  GatheredTensor gather(Team& team, Tensor tensor, std::span<const Region> regions) const;
+  GatheredTensor gather(World& world, Tensor tensor, std::span<const Region> regions) const;
 
  private:
   struct Part {

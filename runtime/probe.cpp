@@ -64,7 +64,7 @@ class Probe {
 
   std::vector<Record> run() {
     std::vector<std::function<void()>> series;
-    const std::vector<ProbeGroup> groups = probe_groups(worker_.team.size(), worker_.layout);
+    const std::vector<ProbeGroup> groups = probe_groups(worker_.world.size(), worker_.layout);
     for (const ProbeGroup& group : groups) {
       series.emplace_back([this, group] { shifts_ = transfers(std::nullopt, group); });
       for (const CollectiveKind kind : {CollectiveKind::kAllGather, CollectiveKind::kReduceScatter,
@@ -82,7 +82,7 @@ class Probe {
     if (!groups.empty()) series.emplace_back([&] { overlap(groups.back()); });
 
     std::optional<Progress> progress;
-    if (worker_.team.rank() == 0) progress.emplace("probe", series.size());
+    if (worker_.world.rank() == 0) progress.emplace("probe", series.size());
     for (std::size_t done = 1; done <= series.size(); ++done) {
       series[done - 1]();
       if (progress) progress->update(done);

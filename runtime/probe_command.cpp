@@ -21,7 +21,7 @@ std::string probe_summary(const Worker& worker, std::size_t measurements, const 
   std::string text =
       fmt::format("Wrote {} measurements to {}. Fit a topology to them with `attn2dsim calibrate`.",
                   measurements, path);
-  if (worker.team.size() == 1) {
+  if (worker.world.size() == 1) {
     text += " One rank times no link: give --ranks, or start it with mpirun or srun.";
   }
   return paragraph(describe_job(worker), "Machine: ") + paragraph(text);
@@ -29,17 +29,17 @@ std::string probe_summary(const Worker& worker, std::size_t measurements, const 
 
 void probe_on(Worker& worker, const ProbeArguments& arguments) {
   ProbeSettings settings = arguments.settings;
-  agree(worker.team, [&] {
+  agree(worker.world, [&] {
     settings.shape = choose_workload(arguments.workload, {.heads = 8,
                                                           .head_dim = 128,
                                                           .type = worker.kind.default_type,
-                                                          .ranks = worker.team.size()})
+                                                          .ranks = worker.world.size()})
                          .workload;
     worker.backend.device->accept(settings.shape);
   });
-  on_rank_0(worker.team, [&] { check_writable(arguments.out_path); });
+  on_rank_0(worker.world, [&] { check_writable(arguments.out_path); });
   const std::vector<Record> measurements = run_probe(worker, settings);
-  on_rank_0(worker.team, [&] {
+  on_rank_0(worker.world, [&] {
     write_record(arguments.out_path, worker, measurements);
     print_output(probe_summary(worker, measurements.size(), arguments.out_path));
   });

@@ -8,7 +8,7 @@ double time_gemm(Worker& worker, DataType type, int side, int repeats, int itera
       .type = type, .tokens = TokenSet::range({0, side}), .heads = {0, 1}, .dim = side};
   // The three matrices, and as much again for the kernel's packed copies and to spare.
   const int sharers = device.uses_host_memory() ? worker.layout.local_ranks : 1;
-  agree(worker.team, [&] {
+  agree(worker.world, [&] {
     if (6 * matrix.bytes() * sharers > device.available_bytes()) {
       throw Infeasible("the probe's matrices do not fit in memory");
     }
@@ -23,7 +23,7 @@ double time_gemm(Worker& worker, DataType type, int side, int repeats, int itera
 
   std::vector<double> times_s;
   for (int iteration = -1; iteration < iterations; ++iteration) {
-    barrier(worker.team);
+    barrier(worker.world);
     device.record(Stream::kCompute, 0);
     for (int i = 0; i < repeats; ++i) device.launch(Stream::kCompute, gemm);
     device.record(Stream::kCompute, 1);
@@ -31,7 +31,7 @@ double time_gemm(Worker& worker, DataType type, int side, int repeats, int itera
     const bool is_warmup = iteration < 0;
     if (!is_warmup) times_s.push_back(device.seconds_between(0, 1) / repeats);
   }
-  return median(largest_over_ranks(worker.team, times_s));
+  return median(largest_over_ranks(worker.world, times_s));
 }
 
 }  // namespace attn2d

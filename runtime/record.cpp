@@ -39,10 +39,10 @@ void write_record(const std::string& path, const Worker& worker,
   record.set("format", 1)
       .set("kind", "attn2drun-record")
       .set("backend", worker.kind.name)
-      .set("transport", worker.team.name())
+      .set("transport", worker.world.name())
       .set("device", device.name())
       .set("device_memory_bytes", device.available_bytes() / sharers)
-      .set("ranks", worker.team.size())
+      .set("ranks", worker.world.size())
       .set("nodes", worker.layout.nodes)
       .set("gpus_per_node", worker.layout.ranks_per_node)
       .set("measurements", measurements);

@@ -6,7 +6,7 @@
 #include <thread>
 
 #include "attn2d/runtime/executor.hpp"
-#include "attn2d/runtime/thread_team.hpp"
+#include "attn2d/runtime/thread_world.hpp"
 #include "attn2d/support/machine.hpp"
 #include "attn2d/support/units.hpp"
 
@@ -39,13 +39,13 @@ void require_memory(Worker& worker, const Schedule& schedule, const Program& pro
   const double host_bytes =
       static_cast<double>(other_bytes) + (device.uses_host_memory() ? device_bytes : 0);
 
-  const std::vector<double> by_rank = all_gather_values<double>(worker.team, {host_bytes});
+  const std::vector<double> by_rank = all_gather_values<double>(worker.world, {host_bytes});
   const std::vector<int>& node_of_rank = worker.layout.node_of_rank;
   double node_bytes = 0;
   for (std::size_t rank = 0; rank < by_rank.size(); ++rank) {
     if (node_of_rank[rank] == node_of_rank[program.rank]) node_bytes += by_rank[rank];
   }
-  agree(worker.team, [&] {
+  agree(worker.world, [&] {
     if (!device.uses_host_memory()) {
       require_room(schedule, "a GPU", device_bytes, device.available_bytes());
     }
@@ -61,7 +61,7 @@ std::array<PassReport, 2> run_passes(Executor& executor, const Workload& workloa
           workload.training ? executor.run(Pass::kBackward, traced) : PassReport{}};
 }
 
-RunResult time_iterations(Team& team, Executor& executor, const Workload& workload,
+RunResult time_iterations(World& world, Executor& executor, const Workload& workload,
                           const RunSettings& settings) {
   for (int i = 0; i < settings.warmup; ++i) run_passes(executor, workload, false);
   std::vector<double> forward_s;
@@ -74,9 +74,9 @@ RunResult time_iterations(Team& team, Executor& executor, const Workload& worklo
     sent_bytes = forward.sent_bytes + backward.sent_bytes;
   }
   // Otherwise the reports of ranks that end early would share links with the last transfers.
-  barrier(team);
-  forward_s = largest_over_ranks(team, forward_s);
-  backward_s = largest_over_ranks(team, backward_s);
+  barrier(world);
+  forward_s = largest_over_ranks(world, forward_s);
+  backward_s = largest_over_ranks(world, backward_s);
 
   RunResult result{.forward_s = median(forward_s), .backward_s = median(backward_s)};
   std::vector<double> both_s(settings.iterations);
@@ -84,7 +84,7 @@ RunResult time_iterations(Team& team, Executor& executor, const Workload& worklo
                  std::plus());
   result.fastest_s = *std::min_element(both_s.begin(), both_s.end());
   result.slowest_s = *std::max_element(both_s.begin(), both_s.end());
-  result.sent_bytes = all_gather_values<std::int64_t>(team, {sent_bytes});
+  result.sent_bytes = all_gather_values<std::int64_t>(world, {sent_bytes});
   result.sent_bytes_per_rank =
       *std::max_element(result.sent_bytes.begin(), result.sent_bytes.end());
   return result;
@@ -99,10 +99,11 @@ struct PackedEvent {
   std::size_t label_bytes;
 };
 
-std::vector<TraceEvent> trace_iteration(Team& team, Executor& executor, const Workload& workload) {
+std::vector<TraceEvent> trace_iteration(World& world, Executor& executor,
+                                        const Workload& workload) {
   const std::array<PassReport, 2> passes = run_passes(executor, workload, true);
-  barrier(team);
-  const double forward_s = largest_over_ranks(team, {passes[0].time_s})[0];
+  barrier(world);
+  const double forward_s = largest_over_ranks(world, {passes[0].time_s})[0];
   std::string message;
   for (const PassReport& pass : passes) {
     for (const TraceEvent& step : pass.steps) {
@@ -116,7 +117,7 @@ std::vector<TraceEvent> trace_iteration(Team& team, Executor& executor, const Wo
 
   std::vector<TraceEvent> events;
   int rank = 0;
-  for (std::string_view rest : gather(team, message)) {
+  for (std::string_view rest : gather(world, message)) {
     while (!rest.empty()) {
       const PackedEvent packed = take_values<PackedEvent>(rest, 1)[0];
       events.push_back({rank, packed.stream, packed.pass,
@@ -131,51 +132,51 @@ std::vector<TraceEvent> trace_iteration(Team& team, Executor& executor, const Wo
 
 }  // namespace
 
-Worker::Worker(Team& team, const BackendKind& kind, std::optional<int> threads)
-    : team(team),
+Worker::Worker(World& world, const BackendKind& kind, std::optional<int> threads)
+    : world(world),
       kind(kind),
-      layout(find_node_layout(team)),
-      backend(kind.create(team, {layout, threads.value_or(cores_per_rank(layout.local_ranks))})) {}
+      layout(find_node_layout(world)),
+      backend(kind.create(world, {layout, threads.value_or(cores_per_rank(layout.local_ranks))})) {}
 
 RunResult run_schedule(Worker& worker, const Schedule& schedule, const RunSettings& settings) {
-  Team& team = worker.team;
+  World& world = worker.world;
   Device& device = *worker.backend.device;
   const Workload& workload = schedule.workload;
   Program program;
   MemoryPlan memory;
-  agree(team, [&] {
+  agree(world, [&] {
     device.accept(workload);
-    program = schedule.program(team.rank());
+    program = schedule.program(world.rank());
     memory = plan_memory(program, workload);
   });
   require_memory(worker, schedule, program, memory, settings);
 
-  Executor executor(team, worker.backend, program, workload, memory, settings.poison_memory);
+  Executor executor(world, worker.backend, program, workload, memory, settings.poison_memory);
   const InputSource inputs = settings.inputs ? settings.inputs : seeded_inputs(settings.seed);
-  agree(team, [&] {
+  agree(world, [&] {
     for (const Buffer& input : program.inputs) upload_input(device, executor.place(input), inputs);
   });
-  RunResult result = time_iterations(team, executor, workload, settings);
-  if (settings.trace) result.trace = trace_iteration(team, executor, workload);
+  RunResult result = time_iterations(world, executor, workload, settings);
+  if (settings.trace) result.trace = trace_iteration(world, executor, workload);
   if (!settings.check && !settings.take_outputs) return result;
 
   const RankOutputs outputs(device, executor.place(program.outputs), workload);
   if (settings.check) {
-    result.worst = check_outputs(team, outputs, inputs);
+    result.worst = check_outputs(world, outputs, inputs);
     result.max_error = result.worst.error;
     result.tolerance = tolerance_of(workload);
   }
-  if (settings.take_outputs) settings.take_outputs(team, outputs);
+  if (settings.take_outputs) settings.take_outputs(world, outputs);
   return result;
 }
 
 RunResult run_in_process(const BackendKind& kind, const Schedule& schedule,
                          const RunSettings& settings) {
   RunResult result;
-  run_on_threads(schedule.workload.ranks, settings.timeout_s, [&](Team& team) {
-    Worker worker(team, kind, 1);
+  run_on_threads(schedule.workload.ranks, settings.timeout_s, [&](World& world) {
+    Worker worker(world, kind, 1);
     RunResult own = run_schedule(worker, schedule, settings);
-    if (team.rank() == 0) result = std::move(own);
+    if (world.rank() == 0) result = std::move(own);
   });
   return result;
 }

@@ -17,9 +17,9 @@ inline constexpr double kDefaultTimeoutS = 600;
 /// One rank of a job, which may run many schedules.
 struct Worker {
   /// Called by all ranks together. Without `threads`, the ranks of a node share out its cores.
-  Worker(Team& team, const BackendKind& kind, std::optional<int> threads);
+  Worker(World& world, const BackendKind& kind, std::optional<int> threads);
 
-  Team& team;
+  World& world;
   BackendKind kind;
   NodeLayout layout;
   Backend backend;
@@ -34,7 +34,7 @@ struct RunSettings {
   bool poison_memory = false;  ///< see Executor
   bool trace = false;          ///< of one more iteration, so that it does not slow the timed ones
   /// Called on every rank with its share of the results.
-  std::function<void(Team&, const RankOutputs&)> take_outputs;
+  std::function<void(World&, const RankOutputs&)> take_outputs;
   double timeout_s = kDefaultTimeoutS;  ///< for run_in_process
 };
 

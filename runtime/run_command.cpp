@@ -30,13 +30,16 @@ struct RunArguments {
 class RunJob {
  public:
   RunJob(Worker& worker, const RunArguments& arguments)
-      : worker_(worker), team_(worker.team), arguments_(arguments), settings_(arguments.settings) {
-    agree(team_, [this] { choose_inputs(); });
-    on_rank_0(team_, [this] { check_output_paths(); });
+      : worker_(worker),
+        world_(worker.world),
+        arguments_(arguments),
+        settings_(arguments.settings) {
+    agree(world_, [this] { choose_inputs(); });
+    on_rank_0(world_, [this] { check_output_paths(); });
     settings_.trace = !arguments.trace_path.empty();
     if (!arguments.output_folder.empty()) {
-      settings_.take_outputs = [&arguments](Team& team, const RankOutputs& outputs) {
-        write_output_folder(team, outputs, arguments.output_folder);
+      settings_.take_outputs = [&arguments](World& world, const RankOutputs& outputs) {
+        write_output_folder(world, outputs, arguments.output_folder);
       };
     }
   }
@@ -45,7 +48,7 @@ class RunJob {
     std::vector<Outcome> outcomes;
     {
       std::optional<Progress> progress;
-      if (team_.rank() == 0) progress.emplace("algorithms", arguments_.specs.size());
+      if (world_.rank() == 0) progress.emplace("algorithms", arguments_.specs.size());
       for (const Spec& spec : arguments_.specs) {
         outcomes.push_back(run_one(spec));
         if (progress) progress->update(outcomes.size());
@@ -54,7 +57,7 @@ class RunJob {
     const auto ran = [](const Outcome& outcome) { return outcome.result.has_value(); };
     if (std::none_of(outcomes.begin(), outcomes.end(), ran)) throw InputError(outcomes[0].reason);
 
-    on_rank_0(team_, [&] {
+    on_rank_0(world_, [&] {
       print_report(run_report(worker_, chosen_, settings_, outcomes), arguments_.format);
       write_files(outcomes);
     });
@@ -71,7 +74,7 @@ class RunJob {
                                       .heads = 8,
                                       .head_dim = 64,
                                       .type = worker_.kind.default_type,
-                                      .ranks = team_.size(),
+                                      .ranks = world_.size(),
                                       .ranks_per_node = worker_.layout.ranks_per_node});
     if (input_folder_) settings_.inputs = input_folder_->source(chosen_.workload.type);
   }
@@ -121,7 +124,7 @@ class RunJob {
   }
 
   Worker& worker_;
-  Team& team_;
+  World& world_;
   const RunArguments& arguments_;
   RunSettings settings_;
   std::optional<InputFolder> input_folder_;

@@ -74,7 +74,7 @@ Report run_report(const Worker& worker, const ChosenWorkload& chosen, const RunS
   Report report;
   report.head.set("workload", workload_record(chosen))
       .set("backend", worker.kind.name)
-      .set("transport", worker.team.name())
+      .set("transport", worker.world.name())
       .set("device", worker.backend.device->name())
       .set("nodes", worker.layout.nodes)
       .set("iterations", settings.iterations);

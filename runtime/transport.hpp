@@ -4,7 +4,7 @@
 #include <span>
 #include <vector>
 
-#include "attn2d/runtime/team.hpp"
+#include "attn2d/runtime/world.hpp"
 #include "attn2d/schedule/operation.hpp"
 
 namespace attn2d {
@@ -55,7 +55,7 @@ class Transport {
                           std::span<const DenseTensor> /*tensors*/) {}
 
   /// Waits for everything on the device's streams, kernels included. Throws RunError on a failure
-  /// or past the team's timeout. Either way, queued work no longer touches memory afterwards.
+  /// or past the world's timeout. Either way, queued work no longer touches memory afterwards.
   virtual void finish() = 0;
 };
 

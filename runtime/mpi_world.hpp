@@ -3,15 +3,15 @@
 #include <memory>
 #include <string>
 
-#include "attn2d/runtime/team.hpp"
+#include "attn2d/runtime/world.hpp"
 
 namespace attn2d {
 
 /// Whether mpirun or srun started this process, as its environment shows.
 bool launched_by_mpi();
 
-/// Starts MPI, once in a process, and ends it when the team is destroyed.
-std::unique_ptr<Team> join_mpi_job(double timeout_s);
+/// Starts MPI, once in a process, and ends it when the world is destroyed.
+std::unique_ptr<World> join_mpi_job(double timeout_s);
 
 /// For a failure that the other ranks do not know of: prints it, and ends every rank with status 1.
 [[noreturn]] void abort_mpi_job(const std::string& message);

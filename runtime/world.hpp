@@ -26,11 +26,11 @@ inline constexpr int kChannelCount = 4;
 inline constexpr int kControlChannel = kChannelCount - 1;
 
 /// One rank's link to the others in host memory: threads of one process, or MPI processes.
-class Team {
+class World {
  public:
-  Team(const Team&) = delete;
-  Team& operator=(const Team&) = delete;
-  virtual ~Team() = default;
+  World(const World&) = delete;
+  World& operator=(const World&) = delete;
+  virtual ~World() = default;
 
   int rank() const { return rank_; }
   int size() const { return size_; }
@@ -52,7 +52,7 @@ class Team {
   virtual void check_alive() {}
 
  protected:
-  Team(int rank, int size, double timeout_s) : rank_(rank), size_(size), timeout_s_(timeout_s) {}
+  World(int rank, int size, double timeout_s) : rank_(rank), size_(size), timeout_s_(timeout_s) {}
 
   /// Of a wait that starts now.
   std::chrono::steady_clock::time_point deadline() const;
@@ -66,15 +66,15 @@ class Team {
 
 // All ranks call the following together.
 
-void barrier(Team& team);
+void barrier(World& world);
 /// Every rank gets rank 0's `bytes`.
-std::string broadcast(Team& team, std::string bytes);
+std::string broadcast(World& world, std::string bytes);
 /// Rank 0 gets every rank's `bytes`, in order; the others get nothing.
-std::vector<std::string> gather(Team& team, const std::string& bytes);
-std::vector<std::string> all_gather(Team& team, const std::string& bytes);
+std::vector<std::string> gather(World& world, const std::string& bytes);
+std::vector<std::string> all_gather(World& world, const std::string& bytes);
 /// Gives `bytes[r]` to rank r, and returns what each rank gave this one. The lists are equally long
 /// on all ranks; ranks past their end get nothing.
-std::vector<std::string> all_to_all(Team& team, std::vector<std::string> bytes);
+std::vector<std::string> all_to_all(World& world, std::vector<std::string> bytes);
 
 /// Appends plain values to a message for the functions above.
 template <typename Value>
@@ -95,17 +95,17 @@ std::vector<Value> take_values(std::string_view& bytes, std::size_t count) {
 
 /// The values of every rank, one rank after another.
 template <typename Value>
-std::vector<Value> all_gather_values(Team& team, const std::vector<Value>& values) {
+std::vector<Value> all_gather_values(World& world, const std::vector<Value>& values) {
   std::string mine;
   append_values<Value>(mine, values);
   std::string joined;
-  for (const std::string& part : all_gather(team, mine)) joined += part;
+  for (const std::string& part : all_gather(world, mine)) joined += part;
   std::string_view rest = joined;
   return take_values<Value>(rest, joined.size() / sizeof(Value));
 }
 
 /// Element by element, the largest over the ranks, which give equally many values.
-std::vector<double> largest_over_ranks(Team& team, std::vector<double> values);
+std::vector<double> largest_over_ranks(World& world, std::vector<double> values);
 
 /// A failure that every rank knows of, so that the job can end in good order.
 class AgreedFailure : public RunError {
@@ -115,9 +115,9 @@ class AgreedFailure : public RunError {
 
 /// Runs `step`, which must not communicate. If it throws on any rank, all ranks throw the error of
 /// the lowest such rank: Infeasible and InputError as they are, and others as AgreedFailure.
-void agree(Team& team, const std::function<void()>& step);
+void agree(World& world, const std::function<void()>& step);
 /// As `agree`, for a step that rank 0 alone takes.
-void on_rank_0(Team& team, const std::function<void()>& step);
+void on_rank_0(World& world, const std::function<void()>& step);
 
 /// How ranks share nodes, which are told apart by host name.
 struct NodeLayout {
@@ -128,6 +128,6 @@ struct NodeLayout {
   int ranks_per_node = 1;
   std::vector<int> node_of_rank;
 };
-NodeLayout find_node_layout(Team& team);
+NodeLayout find_node_layout(World& world);
 
 }  // namespace attn2d

@@ -1,4 +1,4 @@
-#include "attn2d/runtime/mpi_team.hpp"
+#include "attn2d/runtime/mpi_world.hpp"
 
 #include <fmt/core.h>
 #include <mpi.h>
@@ -64,14 +64,14 @@ struct MpiRequests {
   }
 };
 
-class MpiTeam final : public Team {
+class MpiWorld final : public World {
  public:
-  MpiTeam(int rank, int size, double timeout_s) : Team(rank, size, timeout_s) {
+  MpiWorld(int rank, int size, double timeout_s) : World(rank, size, timeout_s) {
     MPI_Comm_set_errhandler(MPI_COMM_WORLD, MPI_ERRORS_RETURN);
     answering_.emplace(kAnswerPeriodS, [this] { answer_roll_calls(); });
   }
 
-  ~MpiTeam() override {
+  ~MpiWorld() override {
     answering_.reset();
     const Watchdog limit = deadline_for("MPI_Finalize", timeout_s());
     MPI_Finalize();
@@ -209,7 +209,7 @@ bool launched_by_mpi() {
          std::getenv("PMI_RANK") != nullptr || number_in_environment("SLURM_STEP_NUM_TASKS") > 1;
 }
 
-std::unique_ptr<Team> join_mpi_job(double timeout_s) {
+std::unique_ptr<World> join_mpi_job(double timeout_s) {
   int thread_level = 0;
   {
     // A short --timeout is meant for the run; a large job needs longer than that to start.
@@ -227,7 +227,7 @@ std::unique_ptr<Team> join_mpi_job(double timeout_s) {
   if (size == 1 && !from_mpirun && number_in_environment("SLURM_STEP_NUM_TASKS") > 1) {
     abort_mpi_job("srun started several tasks that MPI cannot join; try srun --mpi=pmix");
   }
-  return std::make_unique<MpiTeam>(rank, size, timeout_s);
+  return std::make_unique<MpiWorld>(rank, size, timeout_s);
 }
 
 void abort_mpi_job(const std::string& message) {

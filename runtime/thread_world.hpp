@@ -2,7 +2,7 @@
 
 #include <functional>
 
-#include "attn2d/runtime/team.hpp"
+#include "attn2d/runtime/world.hpp"
 
 namespace attn2d {
 
@@ -11,6 +11,6 @@ inline constexpr int kMaxThreadRanks = 1024;
 
 /// Runs `body` once for each rank, each on a thread of its own. Sends are unbuffered. The first
 /// exception wakes the other ranks, and is thrown from here once they have ended.
-void run_on_threads(int ranks, double timeout_s, const std::function<void(Team&)>& body);
+void run_on_threads(int ranks, double timeout_s, const std::function<void(World&)>& body);
 
 }  // namespace attn2d

@@ -1,4 +1,4 @@
-#include "attn2d/runtime/thread_team.hpp"
+#include "attn2d/runtime/thread_world.hpp"
 
 #include <fmt/core.h>
 
@@ -46,7 +46,7 @@ struct PostOffice {
   std::exception_ptr failure;  ///< the first
 };
 
-/// One call of Team::exchange. However it ends, no other rank refers to its memory afterwards.
+/// One call of World::exchange. However it ends, no other rank refers to its memory afterwards.
 class Handover {
  public:
   Handover(PostOffice& office, int rank, int channel, std::span<const Message> sends,
@@ -137,10 +137,10 @@ class Handover {
   std::vector<Offer> offers_;
 };
 
-class ThreadTeam final : public Team {
+class ThreadWorld final : public World {
  public:
-  ThreadTeam(PostOffice& office, int rank, double timeout_s)
-      : Team(rank, static_cast<int>(office.mailboxes.size()), timeout_s), office_(office) {}
+  ThreadWorld(PostOffice& office, int rank, double timeout_s)
+      : World(rank, static_cast<int>(office.mailboxes.size()), timeout_s), office_(office) {}
 
   const char* name() const override { return "threads"; }
 
@@ -181,7 +181,7 @@ class ThreadTeam final : public Team {
 
 }  // namespace
 
-void run_on_threads(int ranks, double timeout_s, const std::function<void(Team&)>& body) {
+void run_on_threads(int ranks, double timeout_s, const std::function<void(World&)>& body) {
   if (ranks < 1 || ranks > kMaxThreadRanks) {
     throw InputError(fmt::format("one process runs 1 to {} ranks, not {}; start more with mpirun",
                                  kMaxThreadRanks, ranks));
@@ -189,8 +189,8 @@ void run_on_threads(int ranks, double timeout_s, const std::function<void(Team&)
   PostOffice office(ranks);
   const auto run_rank = [&](int rank) {
     try {
-      ThreadTeam team(office, rank, timeout_s);
-      body(team);
+      ThreadWorld world(office, rank, timeout_s);
+      body(world);
     } catch (...) {
       office.fail(std::current_exception());
     }
