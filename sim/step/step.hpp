@@ -35,9 +35,11 @@ struct StepMemory {
   double optimizer_bytes = 0;
   double activation_bytes = 0;  ///< kept for the backward pass; in prefill, the KV cache
   double transient_bytes = 0;   ///< one layer's working buffers, or the logits
+  double reserved_bytes = 0;    ///< as in GpuSpec
 
   double total_bytes() const {
-    return weight_bytes + gradient_bytes + optimizer_bytes + activation_bytes + transient_bytes;
+    return weight_bytes + gradient_bytes + optimizer_bytes + activation_bytes + transient_bytes +
+           reserved_bytes;
   }
 };
 
@@ -58,8 +60,7 @@ struct StepPrediction {
 };
 
 /// `workload` is the whole job: all heads (they override the model's), the global batch, and the
-/// context-parallel ranks. Its window is ignored for those of the model's layers. The cache's
-/// topology needs total_gpus() GPUs.
+/// context-parallel ranks. Its window is ignored for those of the model's layers.
 ///
 /// Throws InputError for options that cannot work, and Infeasible as make_schedule does.
 StepPrediction predict_step(const Model& model, const Spec& spec, const Workload& workload,

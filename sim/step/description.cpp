@@ -1,0 +1,82 @@
+#include <fmt/core.h>
+
+#include "attn2d/sim/step/layout.hpp"
+#include "attn2d/sim/step/parts.hpp"
+#include "attn2d/sim/step/step.hpp"
+#include "attn2d/support/units.hpp"
+
+namespace attn2d {
+namespace {
+
+std::string counted(std::int64_t count, const char* one, const char* many) {
+  return fmt::format("{} {}", format_grouped(count), count == 1 ? one : many);
+}
+
+std::string describe_job(const Layout& layout) {
+  return fmt::format("A {} is {} ({} billion parameters) over {} of {}.",
+                     layout.attention.training ? "step" : "prefill",
+                     counted(layout.model.layer_count(), "layer", "layers"),
+                     format_number(static_cast<double>(count_parameters(layout.model)) / 1e9),
+                     counted(layout.micro_batches, "micro-batch", "micro-batches"),
+                     counted(layout.attention.batch, "sequence", "sequences"));
+}
+
+std::string describe_choice(const StepOptions& options, bool training) {
+  const bool chooses_recompute = training && !options.recompute;
+  if (options.zero && !chooses_recompute) return {};
+  if (options.zero) return "Recomputation is used only where the step does not fit without it.";
+  return fmt::format("For each algorithm, {} the fastest that fits in memory.",
+                     chooses_recompute ? "ZeRO and recomputation are" : "the ZeRO stage is");
+}
+
+}  // namespace
+
+std::vector<std::string> step_assumptions(const Model& model, const Workload& workload,
+                                          const StepOptions& options) {
+  const Layout layout = make_layout(model, workload, options);
+  std::vector<std::string> sentences{describe_job(layout),
+                                     describe_choice(options, workload.training)};
+  std::erase(sentences, "");
+  if (layout.gpus() > workload.ranks) {
+    sentences.push_back(fmt::format(
+        "{} GPUs: tensor {} x context {} x data {} x pipeline {}, nearest neighbours first.",
+        format_grouped(layout.gpus()), options.tensor_parallel, workload.ranks,
+        options.data_parallel, layout.stages));
+  }
+  if (workload.training) {
+    sentences.push_back(
+        fmt::format("Weights and gradients are {}, with {} bytes of Adam state for each; they "
+                    "travel while attention leaves the links idle.",
+                    name_of(workload.type), optimizer_bytes_per_parameter(workload.type)));
+  } else {
+    sentences.emplace_back("Memory includes the whole batch's KV cache.");
+  }
+  if (options.tensor_parallel > 1) {
+    sentences.emplace_back(
+        "Tensor parallelism is sequence-parallel, and its collectives are not overlapped.");
+  }
+  if (layout.stages > 1) {
+    sentences.push_back(
+        fmt::format("The pipeline is not interleaved: with {}, a stage idles about {}% of the "
+                    "time. A larger --batch lowers that.",
+                    counted(layout.micro_batches, "micro-batch", "micro-batches"),
+                    100 * (layout.stages - 1) / (layout.micro_batches + layout.stages - 1)));
+  }
+  int windowed_layers = 0;
+  for (const Layer& layer : model.layers) windowed_layers += layer.window != widest_window(model);
+  if (windowed_layers > 0) {
+    sentences.push_back(
+        fmt::format("{} of the {} layers have a narrower window than the attention shown; the step "
+                    "simulates each kind.",
+                    windowed_layers, model.layer_count()));
+  }
+  sentences.insert(sentences.end(), model.approximations.begin(), model.approximations.end());
+  return sentences;
+}
+
+std::string describe_settings(const StepPrediction& step) {
+  return fmt::format("ZeRO {}, {} recomputation", static_cast<int>(step.zero),
+                     step.recompute == Recompute::kFull ? "full" : "no");
+}
+
+}  // namespace attn2d

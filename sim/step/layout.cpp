@@ -1,0 +1,74 @@
+#include "attn2d/sim/step/layout.hpp"
+
+#include <fmt/core.h>
+
+#include <cmath>
+
+#include "attn2d/support/errors.hpp"
+
+namespace attn2d {
+namespace {
+
+double largest_token_share(const Workload& attention, int parts) {
+  return std::ceil(static_cast<double>(attention.seq) / parts) * attention.batch;
+}
+
+}  // namespace
+
+Sharing sharing_of(const Schedule& schedule) {
+  if (!schedule.splits_weights) return Sharing::kTokens;
+  for (const Operation& operation : unroll(schedule.program(0), Pass::kForward)) {
+    const auto* collective = std::get_if<Collective>(&operation.action);
+    if (collective != nullptr && collective->kind == CollectiveKind::kAllReduce) {
+      return Sharing::kWeights;
+    }
+  }
+  return Sharing::kWeightsAndTokens;
+}
+
+Layout make_layout(const Model& model, const Workload& workload, const StepOptions& options) {
+  validate(workload);
+  Layout layout;
+  layout.model = model;
+  layout.model.heads = workload.heads;
+  layout.model.kv_heads = workload.kv_heads;
+  layout.model.head_dim = workload.head_dim;
+  layout.model.v_head_dim = workload.v_head_dim;
+
+  layout.stages = options.pipeline_parallel;
+  layout.stage_gpus = total_gpus(workload, options) / layout.stages;
+  if (layout.stages > model.layer_count()) {
+    throw InputError(fmt::format("--pp {} is more stages than the model's {} layers", layout.stages,
+                                 model.layer_count()));
+  }
+
+  layout.attention = group_workload(workload, options);
+  if (layout.attention.batch % options.micro_batch != 0) {
+    throw InputError(fmt::format("--batch {} must be a multiple of --micro-batch {} x --dp {}",
+                                 workload.batch, options.micro_batch, options.data_parallel));
+  }
+  layout.micro_batches = layout.attention.batch / options.micro_batch;
+  layout.attention.batch = options.micro_batch;
+
+  layout.weight_split = options.tensor_parallel;
+  layout.weight_replicas = workload.ranks * options.data_parallel;
+  layout.matrix_tokens = largest_token_share(layout.attention, workload.ranks);
+  layout.residual_tokens =
+      largest_token_share(layout.attention, workload.ranks * options.tensor_parallel);
+  return layout;
+}
+
+Layout with_sharing(Layout layout, Sharing sharing) {
+  if (sharing == Sharing::kTokens) return layout;
+  if (layout.weight_split > 1) {
+    throw Infeasible("it is tensor parallelism itself; use --ranks without --tp");
+  }
+  layout.sharing = sharing;
+  layout.weight_split = layout.attention.ranks;
+  layout.weight_replicas /= layout.attention.ranks;
+  layout.matrix_tokens = largest_token_share(layout.attention, 1);
+  if (sharing == Sharing::kWeights) layout.residual_tokens = layout.matrix_tokens;
+  return layout;
+}
+
+}  // namespace attn2d

@@ -1,0 +1,44 @@
+#pragma once
+
+#include <cstdint>
+
+#include "attn2d/models/weights.hpp"
+#include "attn2d/schedule/program.hpp"
+#include "attn2d/sim/step/options.hpp"
+
+namespace attn2d {
+
+/// What the GPUs of one sequence divide among themselves outside attention.
+enum class Sharing : std::uint8_t {
+  kTokens,
+  kWeights,           ///< each keeps all tokens between blocks, and all-reduces them
+  kWeightsAndTokens,  ///< tokens are divided between blocks, and gathered for each
+};
+Sharing sharing_of(const Schedule& schedule);
+
+/// What one GPU holds and works on. Token counts are for one micro-batch on the busiest GPU.
+struct Layout {
+  Model model;         ///< with the workload's heads
+  Workload attention;  ///< of one micro-batch in one context-parallel group
+  Sharing sharing = Sharing::kTokens;
+  int stages = 1;
+  int stage_gpus = 1;
+  int micro_batches = 1;
+  int weight_split = 1;        ///< neighbouring GPUs that cut each matrix
+  int weight_replicas = 1;     ///< GPUs that hold the same cut, over which ZeRO shards it
+  double matrix_tokens = 0;    ///< that go through a cut matrix
+  double residual_tokens = 0;  ///< held between blocks
+
+  int gpus() const { return stages * stage_gpus; }
+  double element_size() const { return element_bytes(attention.type); }
+  double residual_bytes() const { return residual_tokens * model.hidden * element_size(); }
+};
+
+/// Throws InputError where layers or batch cannot be divided as the options ask.
+Layout make_layout(const Model& model, const Workload& workload, const StepOptions& options);
+
+/// The same job with the sequence's GPUs sharing something other than tokens. Throws Infeasible if
+/// it has tensor parallelism besides.
+Layout with_sharing(Layout layout, Sharing sharing);
+
+}  // namespace attn2d

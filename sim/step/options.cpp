@@ -1,0 +1,58 @@
+#include "attn2d/sim/step/options.hpp"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "attn2d/support/errors.hpp"
+
+namespace attn2d {
+namespace {
+
+void check_degrees(const StepOptions& options) {
+  for (const auto& [flag, degree] :
+       {std::pair{"--tp", options.tensor_parallel}, std::pair{"--pp", options.pipeline_parallel},
+        std::pair{"--dp", options.data_parallel},
+        std::pair{"--micro-batch", options.micro_batch}}) {
+    if (degree < 1) throw InputError(fmt::format("{} must be at least 1, not {}", flag, degree));
+  }
+}
+
+}  // namespace
+
+int total_gpus(const Workload& workload, const StepOptions& options) {
+  check_degrees(options);
+  const double gpus = static_cast<double>(workload.ranks) * options.tensor_parallel *
+                      options.pipeline_parallel * options.data_parallel;
+  if (gpus > kMaxRanks) {
+    throw InputError(
+        fmt::format("--ranks {} x --tp {} x --pp {} x --dp {} is more than the limit of {} GPUs",
+                    workload.ranks, options.tensor_parallel, options.pipeline_parallel,
+                    options.data_parallel, kMaxRanks));
+  }
+  return static_cast<int>(gpus);
+}
+
+Workload group_workload(Workload workload, const StepOptions& options) {
+  check_degrees(options);
+  const int tensor = options.tensor_parallel;
+  if (workload.heads % tensor != 0) {
+    throw InputError(fmt::format("--tp {} does not divide the {} heads", tensor, workload.heads));
+  }
+  if (workload.kv_heads % tensor != 0 && tensor % workload.kv_heads != 0) {
+    throw InputError(fmt::format("--tp {} must divide the {} kv heads or be a multiple of them",
+                                 tensor, workload.kv_heads));
+  }
+  if (workload.batch % options.data_parallel != 0) {
+    throw InputError(fmt::format(
+        "--batch {} counts the sequences of all replicas, so it must be a multiple of --dp {}",
+        workload.batch, options.data_parallel));
+  }
+  workload.heads /= tensor;
+  workload.kv_heads = std::max(1, workload.kv_heads / tensor);
+  workload.batch /= options.data_parallel;
+  workload.ranks_per_node = std::max(1, workload.ranks_per_node / tensor);
+  return workload;
+}
+
+}  // namespace attn2d
