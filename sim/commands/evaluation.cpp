@@ -33,7 +33,8 @@ Record step_memory_record(const StepMemory& memory) {
       .set("gradient_bytes", memory.gradient_bytes)
       .set("optimizer_bytes", memory.optimizer_bytes)
       .set("activation_bytes", memory.activation_bytes)
-      .set("transient_bytes", memory.transient_bytes);
+      .set("transient_bytes", memory.transient_bytes)
+      .set("reserved_bytes", memory.reserved_bytes);
 }
 
 Record step_record(const StepPrediction& step) {

@@ -27,9 +27,9 @@ void list_algorithms(Report& report) {
   for (const Algorithm& algorithm : algorithms()) {
     report.text += paragraph(algorithm.summary, fmt::format("{:<13} ", algorithm.name));
     std::vector<std::string> options;
+    for (const OptionInfo& option : options_of(algorithm)) options.push_back(option_usage(option));
     for (const OptionInfo& option : algorithm.options) {
-      options.push_back(option_usage(option));
-      report.text += paragraph(option.help, fmt::format("{:16}{}: ", "", options.back()));
+      report.text += paragraph(option.help, fmt::format("{:16}{}: ", "", option_usage(option)));
     }
     report.results.push_back(Record()
                                  .set("kind", "algorithm")
