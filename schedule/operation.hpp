@@ -53,6 +53,9 @@ struct Transfer {
 /// unbuffered, and match in order for each peer and stream. A buffer may be empty.
 struct Exchange {
   std::vector<Transfer> sends, receives;
+  /// The ranks of the ring that it is a step of, or 0 for the whole job. Libraries share their
+  /// channels out among a communicator's peers, so this bears on its rate.
+  int group_size = 0;
 };
 
 /// The ranks first, first + stride, ...

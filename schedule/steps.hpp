@@ -1,6 +1,7 @@
 #pragma once
 
 #include <functional>
+#include <utility>
 
 #include "attn2d/schedule/block.hpp"
 #include "attn2d/schedule/operation.hpp"
@@ -25,7 +26,12 @@ class Messages {
   Messages& shift(const Block& outgoing, int to_rank, const Block& incoming, int from_rank) {
     return send(outgoing, to_rank).receive(incoming, from_rank);
   }
-  Exchange take() { return std::move(exchange_); }
+  /// See Exchange::group_size.
+  Messages& among(int ranks) {
+    exchange_.group_size = ranks;
+    return *this;
+  }
+  Exchange take() { return std::exchange(exchange_, {}); }
 
  private:
   Exchange exchange_;

@@ -41,7 +41,7 @@ struct Workload {
   Mask mask = Mask::causal();
   bool training = true;  ///< false: the forward pass alone
   int ranks = 1;
-  /// Neighbouring ranks that share a node. It steers default placements, never the bytes sent.
+  /// Neighbouring ranks that share a node. It steers placements, not what an algorithm sends.
   int ranks_per_node = 1;
 
   /// Query heads that share one kv head.

@@ -1,5 +1,8 @@
 #include "attn2d/schedule/algorithms/parts/ring_attention.hpp"
 
+#include <algorithm>
+#include <numeric>
+#include <optional>
 #include <utility>
 
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
@@ -7,72 +10,128 @@
 namespace attn2d {
 namespace {
 
+/// The members of a ring, or of a double ring, as seen from one of them. A plain ring is inner
+/// rings of one.
+class RingSeats {
+ public:
+  RingSeats(const RankGroup& group, int inner, int rank, int ranks_per_node)
+      : group_(group), inner_(inner) {
+    // Neighbouring GPUs share a NIC, so the inner rings of a node are interleaved.
+    const int per_node = std::gcd(group.size, std::max(1, ranks_per_node / group.stride));
+    interleaved_ = per_node % inner == 0 ? per_node / inner : 1;
+    const int member = group.member_of(rank);
+    ring_ = member / (inner * interleaved_) * interleaved_ + member % interleaved_;
+    place_ = member / interleaved_ % inner;
+  }
+
+  int rings() const { return group_.size / inner_; }
+  int inner() const { return inner_; }
+
+  int member_at(int rings_ahead, int places_ahead) const {
+    const int ring = wrap(ring_ + rings_ahead, rings());
+    return (ring / interleaved_ * inner_ + wrap(place_ + places_ahead, inner_)) * interleaved_ +
+           ring % interleaved_;
+  }
+
+  Messages& shift(Messages& messages, const Block& outgoing, const Block& incoming, int rings_ahead,
+                  int places_ahead) const {
+    return messages.among(rings_ahead == 0 ? inner_ : rings())
+        .shift(outgoing, group_.rank(member_at(rings_ahead, places_ahead)), incoming,
+               group_.rank(member_at(-rings_ahead, -places_ahead)));
+  }
+
+ private:
+  RankGroup group_;
+  int inner_;
+  int interleaved_;
+  int ring_;
+  int place_;
+};
+
+/// The transfers that start with one step: round the inner ring, and on to the next inner ring.
+struct StepMessages {
+  Messages inner, outer;
+};
+
 /// One trip of the K/V blocks round the ring. A step is one block; a lap is one inner ring's worth
 /// of steps, so in a plain ring every step is a lap.
 class RingTrip {
  public:
   /// A reverse trip starts with the block that a forward trip ends with, and ends with one's own.
-  RingTrip(ProgramBuilder& builder, Team team, int inner, bool reverse, const Block& first)
-      : team_(std::move(team)),
-        member_(team_.group.member_of(builder.rank())),
-        inner_(inner),
+  RingTrip(ProgramBuilder& builder, const Team& team, int inner, bool reverse, const Block& first)
+      : seats_(team.group, inner, builder.rank(), builder.workload().ranks_per_node),
+        share_of_(team.share_of),
         direction_(reverse ? -1 : 1),
-        head_start_(reverse ? 1 : 0),
         first_(first),
         lap_starts_(builder.double_buffer(first)),
         within_lap_(inner > 1 ? builder.double_buffer(first) : DoubleBuffer{}) {}
 
-  int steps() const { return team_.group.size; }
-  int laps() const { return steps() / inner_; }
-  int steps_per_lap() const { return inner_; }
+  int laps() const { return seats_.rings(); }
+  int steps_per_lap() const { return seats_.inner(); }
+  int steps() const { return laps() * steps_per_lap(); }
+  bool starts_lap(int step) const { return step % steps_per_lap() == 0; }
 
   TokenSet tokens_at(int step) const {
-    return team_.share_of(member_at(head_start_ - direction_ * (step / inner_),
-                                    head_start_ - direction_ * (step % inner_)));
+    const int head_start = direction_ < 0 ? 1 : 0;
+    return share_of_(seats_.member_at(head_start - direction_ * (step / steps_per_lap()),
+                                      head_start - direction_ * (step % steps_per_lap())));
   }
 
   Block block_at(int step) const {
     if (step == 0) return first_;
-    return step % inner_ == 0 ? lap_starts_.at(step / inner_, tokens_at(step))
-                              : within_lap_.at(step % inner_, tokens_at(step));
+    return starts_lap(step) ? lap_starts_.at(step / steps_per_lap(), tokens_at(step))
+                            : within_lap_.at(step % steps_per_lap(), tokens_at(step));
   }
 
-  /// Starts the transfers that run during `step`, grouped with `messages`.
-  void pass_on(Steps& out, int step, const Block& held, Messages& messages) const {
-    if (step % inner_ == 0 && step + inner_ < steps()) {
-      Messages to_next_ring;
-      shift(inner_ == 1 ? messages : to_next_ring, held, block_at(step + inner_), 1, 0);
-      out.transfers_on(Stream::kSide).exchange(to_next_ring);
+  Messages& shift(Messages& messages, const Block& outgoing, const Block& incoming, int rings,
+                  int places) const {
+    return seats_.shift(messages, outgoing, incoming, direction_ * rings, direction_ * places);
+  }
+
+  /// Adds the K/V that travel during `step`, and starts all the transfers.
+  void pass_on(Steps& out, int step, const Block& held, StepMessages& messages) const {
+    if (starts_lap(step) && step + steps_per_lap() < steps()) {
+      shift(messages.outer, held, block_at(step + steps_per_lap()), 1, 0);
     }
-    if ((step + 1) % inner_ != 0) shift(messages, held, block_at(step + 1), 0, 1);
-    out.exchange(messages);
-  }
-
-  /// Sends something of the block of `step` to the rank that holds that block one step later.
-  void follow(Messages& messages, int step, const Block& outgoing, const Block& incoming) const {
-    shift(messages, outgoing, incoming, (step + 1) % inner_ == 0 ? 1 : 0, 1);
+    if (!starts_lap(step + 1)) shift(messages.inner, held, block_at(step + 1), 0, 1);
+    out.transfers_on(steps_per_lap() > 1 ? Stream::kSide : Stream::kCommunication)
+        .exchange(messages.outer);
+    out.exchange(messages.inner);
   }
 
  private:
-  int member_at(int rings_ahead, int places_ahead) const {
-    return wrap(member_ / inner_ + rings_ahead, laps()) * inner_ +
-           wrap(member_ + places_ahead, inner_);
-  }
-
-  void shift(Messages& messages, const Block& outgoing, const Block& incoming, int rings,
-             int places) const {
-    messages.shift(outgoing, team_.group.rank(member_at(direction_ * rings, direction_ * places)),
-                   incoming,
-                   team_.group.rank(member_at(-direction_ * rings, -direction_ * places)));
-  }
-
-  Team team_;
-  int member_;
-  int inner_;
+  RingSeats seats_;
+  std::function<TokenSet(int)> share_of_;
   int direction_;
-  int head_start_;
   Block first_;
   DoubleBuffer lap_starts_, within_lap_;
+};
+
+/// dK/dV, which travel one step behind their K/V.
+struct TrailingGradients {
+  DoubleBuffer made_here;
+  Block arriving;
+  /// With a trailing hop, every inner ring first takes them back to where their block entered it.
+  std::optional<Block> at_entry;
+
+  /// Sends those of step - 1 on, and returns those that arrive for `step`.
+  Block bring(const RingTrip& trip, Steps& steps, int step, StepMessages& messages) const {
+    const Block outgoing = made_here.at(step - 1, trip.tokens_at(step - 1));
+    Block incoming = arriving.holding(trip.tokens_at(step));
+    if (!trip.starts_lap(step)) {
+      trip.shift(messages.inner, outgoing, incoming, 0, 1);
+    } else if (at_entry) {
+      const Block entered_here = at_entry->holding(trip.tokens_at(step - trip.steps_per_lap()));
+      Messages exposed_hop;
+      steps.transfers_on(Stream::kCompute)
+          .exchange(trip.shift(exposed_hop, outgoing, entered_here, 0, 1));
+      trip.shift(messages.outer, entered_here, incoming, 1, 0);
+    } else {
+      trip.shift(trip.steps_per_lap() > 1 ? messages.inner : messages.outer, outgoing, incoming, 1,
+                 1);
+    }
+    return incoming;
+  }
 };
 
 /// Loops over laps, so that every iteration is alike and can be folded.
@@ -101,7 +160,7 @@ Block RingAttention::forward(const Block& q, const Block& kv) {
 
   for_each_step(builder_, trip, [=](Steps& steps, int step) {
     const Block held = trip.block_at(step);
-    Messages messages;
+    StepMessages messages;
     trip.pass_on(steps, step, held, messages);
     if (step == 0) {
       steps.attend(q, held, result);
@@ -122,16 +181,15 @@ Block RingAttention::backward(const Block& queries) {
   const Block dq =
       builder_.allocate({kDQ}, home, trip.steps() > 1 ? DataType::kFp32 : partial_type);
   const Block dq_partial = builder_.allocate({kDQ}, home, partial_type);
-  const DoubleBuffer dkv = builder_.double_buffer({kDK, kDV}, home, partial_type);
-  const Block dkv_so_far = builder_.allocate({kDK, kDV}, home, partial_type);
+  TrailingGradients dkv{builder_.double_buffer({kDK, kDV}, home, partial_type),
+                        builder_.allocate({kDK, kDV}, home, partial_type)};
+  if (trailing_hop_ && inner_ > 1) dkv.at_entry = builder_.allocate_like(dkv.arriving, home);
 
   for_each_step(builder_, trip, [=](Steps& steps, int step) {
     const Block held = trip.block_at(step);
-    const Block incoming = dkv_so_far.holding(held.tokens());
-    const Block dkv_here = dkv.at(step, held.tokens());
-    Messages messages;  // dK/dV travel one step behind K/V
-    if (step > 0)
-      trip.follow(messages, step - 1, dkv.at(step - 1, trip.tokens_at(step - 1)), incoming);
+    const Block dkv_here = dkv.made_here.at(step, held.tokens());
+    StepMessages messages;
+    const Block incoming = step > 0 ? dkv.bring(trip, steps, step, messages) : Block();
     trip.pass_on(steps, step, held, messages);
     if (step == 0) {
       steps.attend_backward(queries, held, dq, dkv_here);
@@ -144,13 +202,11 @@ Block RingAttention::backward(const Block& queries) {
     }
   });
 
-  const int last = trip.steps() - 1;
-  const Block dkv_last = dkv.at(last, trip.tokens_at(last));
-  if (!trailing_hop_) return dq + dkv_last;
-  Messages last_hop;
-  trip.follow(last_hop, last, dkv_last, dkv_so_far);
-  builder_.exchange(last_hop);
-  return dq + dkv_so_far;
+  if (!trailing_hop_) return dq + dkv.made_here.at(trip.steps() - 1, home);
+  StepMessages last_hop;
+  const Block at_home = dkv.bring(trip, builder_, trip.steps(), last_hop);
+  builder_.exchange(last_hop.outer);
+  return dq + at_home;
 }
 
 OptionInfo trailing_hop_option() {
