@@ -9,6 +9,7 @@
 #include "attn2d/schedule/builder.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/names.hpp"
+#include "attn2d/support/text.hpp"
 
 namespace attn2d {
 namespace {
@@ -29,11 +30,7 @@ const typename Named::value_type& find_named(const Named& all, const std::string
   throw InputError(unknown_name_message(kind, name, known));
 }
 
-std::string trimmed_lowercase(std::string_view text) {
-  const std::size_t begin = text.find_first_not_of(" \t");
-  if (begin == std::string_view::npos) return {};
-  return lowercase(text.substr(begin, text.find_last_not_of(" \t") + 1 - begin));
-}
+std::string trimmed_lowercase(std::string_view text) { return lowercase(trim(text)); }
 
 /// The value in its one printed spelling.
 std::string checked_value(const OptionInfo& option, const std::string& value) {
@@ -60,16 +57,6 @@ void parse_option(std::string_view text, Spec& spec) {
                                  spec.algorithm->name));
   }
   spec.options.set(option.name, checked_value(option, trimmed_lowercase(text.substr(equals + 1))));
-}
-
-Spec resolved(Spec spec, const Workload& workload) {
-  if (spec.algorithm->resolve) spec.algorithm->resolve(workload, spec.options);
-  for (const OptionInfo& option : options_of(*spec.algorithm)) {
-    if (option.form == OptionInfo::Form::kChoice) {
-      spec.options.set_default(option.name, option.choices.at(0));
-    }
-  }
-  return spec;
 }
 
 }  // namespace
@@ -110,6 +97,16 @@ std::string to_string(const Spec& spec) {
     if (!default_choice || option.always_printed) text += fmt::format(":{}={}", option.name, value);
   }
   return text;
+}
+
+Spec resolved(Spec spec, const Workload& workload) {
+  if (spec.algorithm->resolve) spec.algorithm->resolve(workload, spec.options);
+  for (const OptionInfo& option : options_of(*spec.algorithm)) {
+    if (option.form == OptionInfo::Form::kChoice) {
+      spec.options.set_default(option.name, option.choices.at(0));
+    }
+  }
+  return spec;
 }
 
 Schedule make_schedule(const Spec& spec, const Workload& workload) {

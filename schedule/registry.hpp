@@ -39,6 +39,9 @@ struct Algorithm {
   std::function<void(ProgramBuilder&, const Options&)> build;
   /// Settings worth a planner's try besides the default; some may be infeasible. May be unset.
   std::function<std::vector<Options>(const Workload&)> candidates;
+  /// Variations of one filled-in setting, which a planner tries on the best candidates alone. May
+  /// be unset.
+  std::function<std::vector<Options>(const Workload&, const Options&)> refinements;
   bool splits_weights = false;  ///< see Schedule
 };
 
@@ -61,6 +64,9 @@ struct Spec {
 /// Throws InputError, with the nearest match, for an unknown name, option or value.
 Spec parse_spec(std::string_view text);
 std::string to_string(const Spec& spec);
+
+/// With every option filled in. Throws Infeasible where the algorithm cannot take the workload.
+Spec resolved(Spec spec, const Workload& workload);
 
 /// Throws InputError for a bad workload, and Infeasible where this algorithm cannot take it.
 Schedule make_schedule(const Spec& spec, const Workload& workload);

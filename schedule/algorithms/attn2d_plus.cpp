@@ -96,7 +96,8 @@ Algorithm attn2d_plus() {
           .options = attn2d_plus_options(),
           .resolve = resolve_attn2d_plus,
           .build = build_attn2d_plus,
-          .candidates = attn2d_plus_candidates};
+          .candidates = attn2d_plus_candidates,
+          .refinements = attn2d_plus_refinements};
 }
 
 }  // namespace attn2d

@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <map>
 #include <numeric>
 
 #include "attn2d/schedule/algorithms/parts/grid_shapes.hpp"
@@ -74,32 +75,43 @@ bool contiguous_is_cheaper(const Workload& workload, const Options& options) {
   return least(contiguous_traffic) < least(cyclic_traffic);
 }
 
-/// The tiles of the grid that fit a node, with the least traffic out of the node first.
-std::vector<GridShape> node_tiles(const Workload& workload, int members, GridShape grid) {
-  std::vector<GridShape> tiles;
+/// A grid, and the tile of it that neighbouring ranks hold.
+struct PlacedGrid {
+  GridShape grid, tile;
+};
+
+double traffic_leaving_node(const Workload& workload, int members, PlacedGrid placed) {
+  const int members_near = std::gcd(members, workload.ranks_per_node / placed.tile.size());
+  AxisTraffic remote = axis_traffic(workload, members);
+  remote.all_to_alls *= static_cast<double>(members - members_near) / std::max(1, members - 1);
+  return remote.total(
+      {placed.grid.rows / placed.tile.rows, placed.grid.columns / placed.tile.columns});
+}
+
+/// The grids with each tile that fits a node; those with the least traffic out of the node first.
+std::vector<PlacedGrid> placed_grids(const Workload& workload, int members,
+                                     const std::vector<GridShape>& grids) {
+  std::multimap<double, PlacedGrid> by_traffic;
   for (const int size : divisors_of(workload.ranks_per_node)) {
     for (const GridShape tile : grids_of(size)) {
-      if (grid.rows % tile.rows == 0 && grid.columns % tile.columns == 0) tiles.push_back(tile);
+      for (const GridShape grid : grids) {
+        if (grid.rows % tile.rows != 0 || grid.columns % tile.columns != 0) continue;
+        by_traffic.emplace(traffic_leaving_node(workload, members, {grid, tile}),
+                           PlacedGrid{grid, tile});
+      }
     }
   }
-  const AxisTraffic traffic = axis_traffic(workload, members);
-  const auto leaving = [&](GridShape tile) {
-    const int members_near = std::gcd(members, workload.ranks_per_node / tile.size());
-    AxisTraffic remote = traffic;
-    remote.all_to_alls *= static_cast<double>(members - members_near) / std::max(1, members - 1);
-    return remote.total({grid.rows / tile.rows, grid.columns / tile.columns});
-  };
-  std::stable_sort(tiles.begin(), tiles.end(),
-                   [&](GridShape left, GridShape right) { return leaving(left) < leaving(right); });
-  return tiles;
+  std::vector<PlacedGrid> placed;
+  placed.reserve(by_traffic.size());
+  for (const auto& entry : by_traffic) placed.push_back(entry.second);
+  return placed;
 }
 
 void resolve_place(const Workload& workload, Options& options) {
   const GridShape grid = options.shape("grid");
   const bool contiguous = options.is("layout", "contiguous");
-  options.set_default(
-      "place",
-      contiguous ? "1x1" : to_string(node_tiles(workload, options.count("ulysses"), grid)[0]));
+  const GridShape best_tile = placed_grids(workload, options.count("ulysses"), {grid}).front().tile;
+  options.set_default("place", to_string(contiguous ? GridShape{} : best_tile));
   if (options.is("place", "ulysses-first")) options.set("place", "1x1");
   if (options.is("place", "grid-first")) options.set("place", to_string(grid));
   const GridShape tile = options.shape("place");
@@ -115,13 +127,20 @@ void resolve_place(const Workload& workload, Options& options) {
   }
 }
 
-void add_chunkings(std::vector<Options>& candidates, const Workload& workload, Options options) {
-  const HeadLoad load = head_load(workload, options.count("ulysses"));
-  for (const int size : head_chunk_sizes(load, workload.group_size())) {
-    options.set("head-chunk", std::to_string(size));
-    candidates.push_back(options);
-    if (options.shape("grid").size() == 1) break;  // nothing travels that chunks could hide
+/// All of them for few ranks. Else the best by traffic out of the node, and the best by all
+/// traffic.
+std::vector<PlacedGrid> promising_grids(const Workload& workload, int members) {
+  constexpr int kMostRanksSearchedWhole = 16;
+  constexpr std::size_t kBestKept = 4;
+  std::vector<PlacedGrid> placed =
+      placed_grids(workload, members, grids_of(workload.ranks / members));
+  if (workload.ranks <= kMostRanksSearchedWhole || placed.size() <= kBestKept) return placed;
+  placed.resize(kBestKept);
+  for (const GridShape grid :
+       {cheapest_grid_behind(workload, members), GridShape{workload.ranks / members, 1}}) {
+    placed.push_back(placed_grids(workload, members, {grid}).front());
   }
+  return placed;
 }
 
 }  // namespace
@@ -172,21 +191,31 @@ void resolve_attn2d_plus(const Workload& workload, Options& options) {
 std::vector<Options> attn2d_plus_candidates(const Workload& workload) {
   std::vector<Options> candidates;
   for (const int members : head_axis_sizes(workload)) {
-    const auto add = [&](GridShape grid, GridShape tile, const char* layout) {
-      add_chunkings(candidates, workload,
-                    {{"ulysses", std::to_string(members)},
-                     {"grid", to_string(grid)},
-                     {"place", to_string(tile)},
-                     {"layout", layout}});
+    const auto add = [&](PlacedGrid placed, const char* layout) {
+      candidates.push_back({{"ulysses", std::to_string(members)},
+                            {"grid", to_string(placed.grid)},
+                            {"place", to_string(placed.tile)},
+                            {"layout", layout}});
     };
-    for (const GridShape grid : grids_of(workload.ranks / members)) {
-      for (const GridShape tile : node_tiles(workload, members, grid)) add(grid, tile, "cyclic");
-    }
+    for (const PlacedGrid placed : promising_grids(workload, members)) add(placed, "cyclic");
     if (mask_reach(workload) < workload.seq && members < workload.ranks) {
-      add({workload.ranks / members, 1}, {1, 1}, "contiguous");
+      add({{workload.ranks / members, 1}, {1, 1}}, "contiguous");
     }
   }
   return candidates;
+}
+
+std::vector<Options> attn2d_plus_refinements(const Workload& workload, const Options& setting) {
+  if (setting.shape("grid").size() == 1) return {};  // nothing travels that chunks could hide
+  const HeadLoad load = head_load(workload, setting.count("ulysses"));
+  std::vector<Options> refinements;
+  for (const int size : head_chunk_sizes(load, workload.group_size())) {
+    refinements.push_back(setting);
+    refinements.back().set("head-chunk", std::to_string(size));
+  }
+  refinements.push_back(refinements.front());  // one chunk, where there is nothing to overlap
+  refinements.back().set("overlap", "no");
+  return refinements;
 }
 
 }  // namespace attn2d

@@ -38,9 +38,8 @@ int head_chunk_size(HeadLoad load, int group_size, int chunks) {
 }
 
 std::vector<int> head_chunk_sizes(HeadLoad load, int group_size) {
-  constexpr int kMostChunks = 32;
   std::vector<int> sizes;
-  for (int chunks = 1; chunks <= kMostChunks; chunks *= 2) {
+  for (const int chunks : {1, 2, 3, 4, 6, 8, 12, 16, 32}) {
     sizes.push_back(head_chunk_size(load, group_size, chunks));
   }
   sizes.erase(std::unique(sizes.begin(), sizes.end()), sizes.end());

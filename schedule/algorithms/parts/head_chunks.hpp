@@ -31,7 +31,7 @@ class HeadChunks {
 OptionInfo head_chunk_option();
 /// The chunk size that cuts the load into about this many chunks.
 int head_chunk_size(HeadLoad load, int group_size, int chunks);
-/// The distinct sizes for 1, 2, 4, ... 32 chunks.
+/// The distinct sizes for a spread of chunk counts from 1 to 32, the largest size first.
 std::vector<int> head_chunk_sizes(HeadLoad load, int group_size);
 
 }  // namespace attn2d
