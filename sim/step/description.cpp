@@ -8,17 +8,11 @@
 namespace attn2d {
 namespace {
 
-std::string counted(std::int64_t count, const char* one, const char* many) {
-  return fmt::format("{} {}", format_grouped(count), count == 1 ? one : many);
-}
-
-std::string describe_job(const Layout& layout) {
-  return fmt::format("A {} is {} ({} billion parameters) over {} of {}.",
-                     layout.attention.training ? "step" : "prefill",
-                     counted(layout.model.layer_count(), "layer", "layers"),
-                     format_number(static_cast<double>(count_parameters(layout.model)) / 1e9),
-                     counted(layout.micro_batches, "micro-batch", "micro-batches"),
-                     counted(layout.attention.batch, "sequence", "sequences"));
+std::string describe_micro_batches(const Layout& layout) {
+  return fmt::format("A {} is {} micro-batch{} of {}.",
+                     layout.attention.training ? "step" : "prefill", layout.micro_batches,
+                     layout.micro_batches == 1 ? "" : "es",
+                     counted(layout.attention.batch, "sequence"));
 }
 
 std::string describe_choice(const StepOptions& options, bool training) {
@@ -34,15 +28,9 @@ std::string describe_choice(const StepOptions& options, bool training) {
 std::vector<std::string> step_assumptions(const Model& model, const Workload& workload,
                                           const StepOptions& options) {
   const Layout layout = make_layout(model, workload, options);
-  std::vector<std::string> sentences{describe_job(layout),
+  std::vector<std::string> sentences{describe_micro_batches(layout),
                                      describe_choice(options, workload.training)};
   std::erase(sentences, "");
-  if (layout.gpus() > workload.ranks) {
-    sentences.push_back(fmt::format(
-        "{} GPUs: tensor {} x context {} x data {} x pipeline {}, nearest neighbours first.",
-        format_grouped(layout.gpus()), options.tensor_parallel, workload.ranks,
-        options.data_parallel, layout.stages));
-  }
   if (workload.training) {
     sentences.push_back(
         fmt::format("Weights and gradients are {}, with {} bytes of Adam state for each; they "
@@ -57,13 +45,13 @@ std::vector<std::string> step_assumptions(const Model& model, const Workload& wo
   }
   if (layout.stages > 1) {
     sentences.push_back(
-        fmt::format("The pipeline is not interleaved: with {}, a stage idles about {}% of the "
-                    "time. A larger --batch lowers that.",
-                    counted(layout.micro_batches, "micro-batch", "micro-batches"),
+        fmt::format("The pipeline is not interleaved: a stage idles about {}% of the time, less "
+                    "with a larger --batch.",
                     100 * (layout.stages - 1) / (layout.micro_batches + layout.stages - 1)));
   }
+  const std::int64_t widest = widest_window(model);
   int windowed_layers = 0;
-  for (const Layer& layer : model.layers) windowed_layers += layer.window != widest_window(model);
+  for (const Layer& layer : model.layers) windowed_layers += layer.window != widest;
   if (windowed_layers > 0) {
     sentences.push_back(
         fmt::format("{} of the {} layers have a narrower window than the attention shown; the step "

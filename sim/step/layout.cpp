@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <cmath>
 
 #include "attn2d/support/errors.hpp"
@@ -17,13 +18,13 @@ double largest_token_share(const Workload& attention, int parts) {
 
 Sharing sharing_of(const Schedule& schedule) {
   if (!schedule.splits_weights) return Sharing::kTokens;
-  for (const Operation& operation : unroll(schedule.program(0), Pass::kForward)) {
-    const auto* collective = std::get_if<Collective>(&operation.action);
-    if (collective != nullptr && collective->kind == CollectiveKind::kAllReduce) {
-      return Sharing::kWeights;
-    }
-  }
-  return Sharing::kWeightsAndTokens;
+  const Operations forward = unroll(schedule.program(0), Pass::kForward);
+  const bool all_reduces =
+      std::any_of(forward.begin(), forward.end(), [](const Operation& operation) {
+        const auto* collective = std::get_if<Collective>(&operation.action);
+        return collective != nullptr && collective->kind == CollectiveKind::kAllReduce;
+      });
+  return all_reduces ? Sharing::kWeights : Sharing::kWeightsAndTokens;
 }
 
 Layout make_layout(const Model& model, const Workload& workload, const StepOptions& options) {
