@@ -3,7 +3,6 @@
 #include <fcntl.h>
 #include <fmt/core.h>
 #include <poll.h>
-#include <sched.h>
 #include <sys/prctl.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -12,12 +11,14 @@
 #include <array>
 #include <cerrno>
 #include <csignal>
+#include <cstdio>
 #include <cstring>
 #include <list>
 #include <new>
 #include <string_view>
 
 #include "attn2d/support/errors.hpp"
+#include "attn2d/support/machine.hpp"
 
 namespace attn2d {
 namespace {
@@ -47,7 +48,7 @@ std::string reply_of(const std::function<std::string()>& job) {
   }
 }
 
-/// Leaves by _exit, so that the parent's buffers are not flushed twice nor its objects destroyed.
+/// Leaves by _exit, so that the parent's objects, such as half-written files, are not destroyed.
 [[noreturn]] void serve(const std::function<std::string()>& job, int pipe, pid_t parent) noexcept {
   prctl(PR_SET_PDEATHSIG, SIGKILL);
   if (getppid() != parent) _exit(1);
@@ -67,6 +68,7 @@ class Child {
     std::array<int, 2> ends{};
     if (pipe2(ends.data(), O_CLOEXEC) != 0) throw_system_error("open a pipe");
     const pid_t parent = getpid();
+    std::fflush(nullptr);  // or a child that flushes would repeat what is buffered
     process_ = fork();
     if (process_ == 0) serve(job, ends[1], parent);
     close(ends[1]);
@@ -131,11 +133,6 @@ class Child {
   std::string reply_;
 };
 
-int usable_cores() {
-  cpu_set_t cores;
-  return sched_getaffinity(0, sizeof cores, &cores) == 0 ? CPU_COUNT(&cores) : 1;
-}
-
 std::list<Child>::iterator wait_for_whole_reply(std::list<Child>& running) {
   std::vector<pollfd> pipes;
   pipes.reserve(running.size());
@@ -165,7 +162,7 @@ std::string run_in_child(const std::function<std::string()>& job) {
 std::vector<std::string> run_jobs(std::size_t count,
                                   const std::function<std::string(std::size_t index)>& job,
                                   const JobOptions& options) {
-  const std::size_t workers = options.workers > 0 ? options.workers : usable_cores();
+  const std::size_t workers = options.workers > 0 ? options.workers : available_cores();
   std::vector<std::string> results(count);
   std::list<Child> running;
   for (std::size_t started = 0, ended = 0; ended < count;) {

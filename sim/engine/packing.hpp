@@ -15,7 +15,7 @@ namespace attn2d {
 
 void fields_of(LinkUse& link, auto&& visit) { visit(link.name, link.bytes, link.utilisation); }
 
-void fields_of(TimelineEvent& event, auto&& visit) {
+void fields_of(TraceEvent& event, auto&& visit) {
   visit(event.rank, event.stream, event.pass, event.label, event.start_s, event.end_s,
         event.sent_bytes);
 }

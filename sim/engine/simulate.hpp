@@ -1,11 +1,12 @@
 #pragma once
 
 #include <cstdint>
-#include <span>
+#include <optional>
 #include <string>
 #include <string_view>
 #include <vector>
 
+#include "attn2d/cli/trace.hpp"
 #include "attn2d/schedule/program.hpp"
 
 namespace attn2d {
@@ -28,23 +29,14 @@ struct LinkUse {
   double utilisation = 0;  ///< bytes over what the link could carry in the whole time, 0 to 1
 };
 
-/// One operation of one rank. Times run from the start of the forward pass.
-struct TimelineEvent {
-  int rank = 0;
-  Stream stream = Stream::kCompute;
-  Pass pass = Pass::kForward;
-  std::string label;
-  double start_s = 0;
-  double end_s = 0;
-  std::int64_t sent_bytes = 0;
-};
-
 /// How much of a schedule was simulated one by one; the rest repeats it.
 struct Folding {
   int simulated_ranks = 0;
   std::int64_t simulated_iterations = 0;  ///< over the loops of both passes
   std::int64_t iterations = 0;
-  std::int64_t simulated_flows = 0;
+  /// An estimate of the relative error that folding may have caused. It passes a few thousandths
+  /// only where a run was too large to leave unfolded.
+  double uncertainty = 0;
 };
 
 /// One layer's attention. A barrier separates the passes.
@@ -59,7 +51,7 @@ struct Prediction {
   std::string bottleneck;
   /// The links that carried anything, busiest first.
   std::vector<LinkUse> links;
-  std::vector<TimelineEvent> timeline;
+  std::vector<TraceEvent> timeline;
   Folding folding;
 
   double attention_s() const { return forward_s + backward_s; }
@@ -74,7 +66,7 @@ struct SimulationOptions {
   int rank_stride = 1;
 };
 
-/// `topology` must have at least ranks x rank_stride GPUs; the first ones are used.
+/// The job takes as many of the topology's nodes as it needs, whatever its default size.
 ///
 /// Throws InputError at once for a run past the engine's limits (limits.hpp), and RunError if the
 /// schedule deadlocks or SimGrid fails. SimGrid runs in a child process: see jobs.hpp.
@@ -84,6 +76,9 @@ Prediction simulate(const Schedule& schedule, const Topology& topology,
 /// The operations that nccl-tests times.
 enum class Pattern : std::uint8_t { kRingShift, kAllGather, kReduceScatter, kAllReduce, kAllToAll };
 
+/// Nothing for a ring shift, which is sends.
+std::optional<CollectiveKind> collective_kind_of(Pattern pattern);
+
 /// One pattern, run at once by all the groups that tile the first `ranks` GPUs. A group has
 /// `group_size` members, `stride` GPUs apart; `ranks` is a multiple of group_size x stride.
 struct CollectiveRun {
@@ -92,6 +87,7 @@ struct CollectiveRun {
   int ranks = 1;
   int group_size = 1;
   int stride = 1;
+  int gpus_per_node = 0;  ///< how many of each node's GPUs take part; 0 means all
 };
 
 /// Until the last rank ends, without staging copies. Groups of one take no time.

@@ -1,0 +1,138 @@
+// What the engines cost, as ratios from one run. Times are processor times, children included.
+//
+//   engine_speed [analytic | fold | growth | large [TOPOLOGY [SPEC[,SPEC...]]]]
+
+#include <fmt/core.h>
+#include <sys/resource.h>
+
+#include <algorithm>
+
+#include "attn2d/schedule/registry.hpp"
+#include "attn2d/sim/engine/jobs.hpp"
+#include "attn2d/sim/engine/packing.hpp"
+#include "attn2d/support/names.hpp"
+#include "attn2d/topologies/reader.hpp"
+#include "cases.hpp"
+
+namespace attn2d {
+namespace {
+
+constexpr std::int64_t kShortSeq = 1 << 17;
+constexpr std::int64_t kLongSeq = 1 << 20;
+
+struct Cost {
+  double seconds = 0;
+  double peak_bytes = 0;  ///< of the largest process
+  double predicted_s = 0;
+  Folding folding;
+};
+
+Cost cost_so_far() {
+  Cost cost;
+  for (const auto who : {RUSAGE_SELF, RUSAGE_CHILDREN}) {
+    rusage usage{};
+    getrusage(who, &usage);
+    for (const timeval& time : {usage.ru_utime, usage.ru_stime}) {
+      cost.seconds += static_cast<double>(time.tv_sec) + 1e-6 * static_cast<double>(time.tv_usec);
+    }
+    cost.peak_bytes = std::max(cost.peak_bytes, 1024 * static_cast<double>(usage.ru_maxrss));
+  }
+  return cost;
+}
+
+struct Run {
+  std::string spec = kBaselineAlgorithm;
+  std::string topology = "ethernet64";
+  int ranks = 1;
+  std::int64_t seq = kShortSeq;
+  Engine engine = Engine::kSimgrid;
+  int repeats = 1;
+};
+
+/// The mean of one simulation, in a process of its own so that the peak is its own.
+Cost measure(const Run& run) {
+  const Topology topology = load_topology(run.topology);
+  const Schedule schedule =
+      make_schedule(run.spec, benchmark_workload(topology, run.ranks, run.seq));
+  const Cost cost = unpack<Cost>(run_in_child([&] {
+    Prediction prediction;
+    for (int repeat = 0; repeat < run.repeats; ++repeat) {
+      prediction = simulate(schedule, topology, {run.engine});
+    }
+    const Cost total = cost_so_far();
+    return pack(Cost{total.seconds / run.repeats, total.peak_bytes, prediction.attention_s(),
+                     prediction.folding});
+  }));
+  fmt::print(
+      "  {:13} {:5} ranks {:8} {:9.5f} s {:5.0f} MB   predicts {:.6g} s (+-{:.1f}%) from {} ranks, "
+      "{} of {} iterations\n",
+      run.spec, run.ranks, name_of(run.engine), cost.seconds, cost.peak_bytes / 1e6,
+      cost.predicted_s, 100 * cost.folding.uncertainty, cost.folding.simulated_ranks,
+      cost.folding.simulated_iterations, cost.folding.iterations);
+  return cost;
+}
+
+void analytic_against_exact() {
+  const Cost exact = measure({.ranks = 64, .engine = Engine::kExact, .repeats = 5});
+  const Cost analytic = measure({.ranks = 64, .engine = Engine::kAnalytic, .repeats = 500});
+  fmt::print("analytic is {:.0f} times cheaper than exact\n", exact.seconds / analytic.seconds);
+}
+
+void folded_against_exact() {
+  const Cost exact = measure({.ranks = 1024, .engine = Engine::kExact});
+  const Cost folded = measure({.ranks = 1024, .repeats = 3});
+  fmt::print("folded is {:.0f} times faster than exact, and differs by {:.4f}%\n",
+             exact.seconds / folded.seconds, 100 * (folded.predicted_s / exact.predicted_s - 1));
+}
+
+void growth() {
+  const Cost small = measure({.ranks = 1024, .repeats = 3});
+  const Cost large = measure({.ranks = 4096, .repeats = 3});
+  fmt::print("4 times the ranks take {:.1f} times the time and {:.1f} times the memory\n",
+             large.seconds / small.seconds, large.peak_bytes / small.peak_bytes);
+}
+
+void large_job(const std::string& topology, std::vector<std::string> specs) {
+  constexpr int kRanks = 16384;
+  if (specs.empty()) {
+    for (const Algorithm& algorithm : algorithms()) specs.push_back(algorithm.name);
+  }
+  Cost total;
+  for (const std::string& spec : specs) {
+    try {
+      const Cost cost = measure({spec, topology, kRanks, kLongSeq});
+      total.seconds += cost.seconds;
+      total.peak_bytes = std::max(total.peak_bytes, cost.peak_bytes);
+    } catch (const Infeasible& reason) {
+      fmt::print("  {:13} {}\n", spec, reason.what());
+    }
+  }
+  fmt::print("{} ranks of {} take {:.1f} s in all, and at most {:.0f} MB\n", kRanks, topology,
+             total.seconds, total.peak_bytes / 1e6);
+}
+
+void run_benchmarks(const std::vector<std::string>& arguments) {
+  const std::vector<std::string> names = {"analytic", "fold", "growth", "large"};
+  if (!arguments.empty() && std::ranges::count(names, arguments[0]) == 0) {
+    throw InputError(unknown_name_message("benchmark", arguments[0], names));
+  }
+  const auto chosen = [&](const char* name) { return arguments.empty() || arguments[0] == name; };
+  if (chosen("analytic")) analytic_against_exact();
+  if (chosen("fold")) folded_against_exact();
+  if (chosen("growth")) growth();
+  if (chosen("large")) {
+    large_job(arguments.size() > 1 ? arguments[1] : "ethernet64",
+              arguments.size() > 2 ? split(arguments[2], ',') : std::vector<std::string>());
+  }
+}
+
+}  // namespace
+}  // namespace attn2d
+
+int main(int argc, char** argv) try {
+  attn2d::run_benchmarks({argv + 1, argv + argc});
+  return 0;
+} catch (const std::exception& error) {
+  std::fprintf(stderr, "%s\n", error.what());
+  return 2;
+}

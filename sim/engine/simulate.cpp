@@ -1,0 +1,168 @@
+#include "attn2d/sim/engine/simulate.hpp"
+
+#include <algorithm>
+#include <numeric>
+
+#include "attn2d/sim/engine/analytic.hpp"
+#include "attn2d/sim/engine/engines.hpp"
+#include "attn2d/sim/engine/fold_plan.hpp"
+#include "attn2d/sim/engine/limits.hpp"
+#include "attn2d/sim/engine/link_loads.hpp"
+
+namespace attn2d {
+namespace {
+
+/// Enough to leave a ring of 512 unfolded, which takes a few seconds.
+constexpr Effort kSimgridEffort{270'000, 0.002, true};
+constexpr Effort kAnalyticEffort{70'000, 0.02, false};
+
+/// The steps of one pass that were simulated, and what came of them.
+struct PassRun {
+  FoldPlan plan;
+  TaskGraph graph;
+  Playback playback;
+  Extrapolation whole;
+};
+
+class Simulation {
+ public:
+  Simulation(const Schedule& schedule, const Topology& topology, const SimulationOptions& options)
+      : schedule_(schedule),
+        options_(options),
+        network_(topology, schedule.workload.ranks * options.rank_stride),
+        link_bytes_(network_.link_count()) {
+    if (options.engine == Engine::kAnalytic && !options.timeline) {
+      gpus_ = representative_gpus(network_, schedule.workload);
+    } else {
+      gpus_.resize(network_.gpus());
+      std::iota(gpus_.begin(), gpus_.end(), 0);
+    }
+    kernel_seconds_.resize(gpus_.size());
+  }
+
+  Prediction run() {
+    const Program program = schedule_.program(0);
+    prediction_.forward_s = add_pass(Pass::kForward, program.forward);
+    prediction_.backward_s = add_pass(Pass::kBackward, program.backward);
+    const double total_s = prediction_.attention_s();
+    prediction_.compute_s = std::min(std::ranges::max(kernel_seconds_), total_s);
+    prediction_.exposed_comm_s = total_s - prediction_.compute_s;
+    if (total_s > 0) prediction_.folding.uncertainty = uncertain_s_ / total_s;
+    list_links();
+    return std::move(prediction_);
+  }
+
+ private:
+  double add_pass(Pass pass, const std::vector<Loop>& loops) {
+    std::vector<int> counts;
+    counts.reserve(loops.size());
+    for (const Loop& loop : loops) counts.push_back(loop.count);
+    const int iterations = std::accumulate(counts.begin(), counts.end(), 0);
+    if (iterations == 0) return 0;
+
+    const PlacedPass source{schedule_, network_, pass, options_.rank_stride, options_.timeline};
+    const bool folds = options_.engine != Engine::kExact && !options_.timeline;
+    const PassRun run = folds ? run_folded(source, counts) : run_whole(source, counts);
+
+    add_totals(run);
+    if (options_.timeline) add_timeline(run, pass);
+    Folding& folding = prediction_.folding;
+    folding.iterations += iterations;
+    folding.simulated_iterations += run.graph.steps;
+    folding.simulated_ranks =
+        std::max<int>(folding.simulated_ranks, run.playback.step_end_s.size() / run.graph.steps);
+    uncertain_s_ += run.whole.unsteady_s + run.whole.doubtful_s;
+    return run.whole.seconds;
+  }
+
+  PassRun run_plan(const PlacedPass& source, FoldPlan plan) const {
+    TaskGraph graph = lower(source, gpus_, plan.steps);
+    Playback playback = play_with(options_.engine, graph);
+    const Extrapolation whole = extrapolate(plan, playback);
+    return {std::move(plan), std::move(graph), std::move(playback), whole};
+  }
+
+  PassRun run_whole(const PlacedPass& source, std::span<const int> counts) const {
+    std::vector<LoopSurvey> loops(counts.size());
+    for (std::size_t loop = 0; loop < counts.size(); ++loop) loops[loop].count = counts[loop];
+    return run_plan(source, plan_folds(loops, 0));
+  }
+
+  /// Widens the windows until their pace is steady, or the budget is spent.
+  PassRun run_folded(const PlacedPass& source, std::span<const int> counts) const {
+    constexpr int kWidening = 4;
+    const Effort& effort = options_.engine == Engine::kSimgrid ? kSimgridEffort : kAnalyticEffort;
+    const std::vector<LoopSurvey> loops = survey_loops(source, gpus_, counts, effort);
+    int measured = 2;
+    PassRun run = run_plan(source, plan_folds(loops, measured));
+    while (run.whole.unsteady_s > effort.tolerance * run.whole.seconds) {
+      measured *= kWidening;
+      FoldPlan wider = plan_folds(loops, measured);
+      if (wider.steps.size() == run.plan.steps.size()) break;
+      if (std::ssize(wider.steps) * std::ssize(gpus_) > effort.budget) break;
+      run = run_plan(source, std::move(wider));
+    }
+    return run;
+  }
+
+  void add_totals(const PassRun& run) {
+    std::ranges::transform(link_bytes_, link_bytes(run.graph, run.plan.weights),
+                           link_bytes_.begin(), std::plus());
+    for (std::size_t rank = 0; rank < gpus_.size(); ++rank) {
+      const RankTasks& tasks = run.graph.ranks[rank];
+      for (int index = tasks.first_task; index < tasks.end_task; ++index) {
+        const Task& task = run.graph.tasks[index];
+        if (task.kind != TaskKind::kKernel || task.stream != Stream::kCompute) continue;
+        kernel_seconds_[rank] += task.seconds * run.plan.weights[task.step];
+      }
+    }
+  }
+
+  void add_timeline(const PassRun& run, Pass pass) {
+    const double start_s = pass == Pass::kForward ? 0 : prediction_.forward_s;
+    for (const RankTasks& rank : run.graph.ranks) {
+      if (rank.gpu % options_.rank_stride != 0) continue;
+      for (int task = rank.first_task; task < rank.end_task; ++task) {
+        const TaskNote& note = run.graph.notes[task];
+        const TaskSpan& span = run.playback.spans[task];
+        prediction_.timeline.push_back(
+            {rank.gpu / options_.rank_stride, run.graph.tasks[task].stream, pass, note.label,
+             start_s + span.start_s, start_s + span.end_s, note.sent_bytes});
+      }
+    }
+  }
+
+  /// Leaves out the links of nodes that were not read, of whose traffic only a part is known.
+  void list_links() {
+    for (int link = 0; link < network_.link_count(); ++link) {
+      if (link_bytes_[link] == 0) continue;
+      const int node = network_.node_of_link(link);
+      if (node >= 0 && !std::ranges::binary_search(gpus_, node * network_.gpus_per_node()))
+        continue;
+      const double busy_s = link_bytes_[link] / network_.link_bytes_per_s(link);
+      prediction_.links.push_back({network_.link_name(link), link_bytes_[link],
+                                   std::min(1.0, busy_s / prediction_.attention_s())});
+    }
+    std::ranges::stable_sort(prediction_.links, std::greater(), &LinkUse::utilisation);
+    if (!prediction_.links.empty()) prediction_.bottleneck = prediction_.links.front().name;
+  }
+
+  const Schedule& schedule_;
+  SimulationOptions options_;
+  Network network_;
+  std::vector<int> gpus_;               ///< those whose programs are read
+  std::vector<double> kernel_seconds_;  ///< for each of them
+  std::vector<double> link_bytes_;
+  double uncertain_s_ = 0;
+  Prediction prediction_;
+};
+
+}  // namespace
+
+Prediction simulate(const Schedule& schedule, const Topology& topology,
+                    const SimulationOptions& options) {
+  check_limits(schedule, options);
+  return Simulation(schedule, topology, options).run();
+}
+
+}  // namespace attn2d
