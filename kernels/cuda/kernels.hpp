@@ -1,0 +1,26 @@
+#pragma once
+
+#include "attn2d/kernels/arguments.hpp"
+
+struct CUstream_st;
+
+// Each call enqueues kernels on a stream of the current GPU and returns at once. A launch that is
+// refused throws RunError. Results have the same bits every time: nothing uses atomics.
+namespace attn2d::cuda {
+
+/// The same type as cudaStream_t.
+using StreamHandle = CUstream_st*;
+
+/// q, k and v are bf16 or fp16, with head sizes up to kMaxHeadSize, and the scale is positive.
+void attend(const ForwardArguments& arguments, StreamHandle stream);
+void attend_backward(const BackwardArguments& arguments, StreamHandle stream);
+
+void row_dot(const RowDotArguments& arguments, StreamHandle stream);
+/// Where a side's log-sum-exp is -inf, its O is not used and may hold anything.
+void merge(const MergeArguments& arguments, StreamHandle stream);
+void accumulate(const MoveArguments& arguments, StreamHandle stream);
+/// Also packs rows and heads into staging memory, and converts between types.
+void copy(const MoveArguments& arguments, StreamHandle stream);
+void fill(const TensorView& view, float value, StreamHandle stream);
+
+}  // namespace attn2d::cuda
