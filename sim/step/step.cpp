@@ -37,7 +37,7 @@ AttentionCost ideal_attention(const Workload& workload, const Topology& topology
                                                     workload.heads, workload)) /
            workload.ranks;
   };
-  return {share_s(Pass::kForward), share_s(Pass::kBackward)};
+  return {share_s(Pass::kForward), workload.training ? share_s(Pass::kBackward) : 0};
 }
 
 /// GPUs wait for each other in every layer, so the slowest sets the pace.
@@ -175,6 +175,11 @@ StepPrediction predict_step(const Model& model, const Spec& spec, const Workload
   step.mfu = model_flops(layout.model, workload) /
              (step.step_s * step.gpus * peak_flops_per_s(topology.gpu, workload.type));
   return step;
+}
+
+double compute_only_attention_s(const Workload& workload, const Topology& topology) {
+  const AttentionCost cost = ideal_attention(workload, topology);
+  return cost.forward_s + cost.backward_s;
 }
 
 double compute_only_step_s(const Model& model, const Workload& workload, const StepOptions& options,

@@ -71,6 +71,9 @@ StepPrediction predict_step(const Model& model, const Spec& spec, const Workload
 double compute_only_step_s(const Model& model, const Workload& workload, const StepOptions& options,
                            const Topology& topology);
 
+/// The same bound on one layer's attention.
+double compute_only_attention_s(const Workload& workload, const Topology& topology);
+
 /// Sentences on what every algorithm's step assumes, the model's approximations included.
 std::vector<std::string> step_assumptions(const Model& model, const Workload& workload,
                                           const StepOptions& options);
