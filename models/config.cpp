@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <cmath>
 #include <nlohmann/json.hpp>
 
@@ -15,6 +16,25 @@ namespace attn2d {
 namespace {
 
 using nlohmann::json;
+
+/// Python writes NaN and Infinity, which JSON lacks. As strings they are refused only where needed.
+std::string with_non_finite_quoted(std::string_view text) {
+  std::string result;
+  bool in_string = false;
+  while (!text.empty()) {
+    std::size_t length = in_string && text.front() == '\\' ? 2 : 1;
+    std::string_view quote;
+    for (const std::string_view word : {"NaN", "Infinity", "-Infinity"}) {
+      if (in_string || !text.starts_with(word)) continue;
+      length = word.size();
+      quote = "\"";
+    }
+    in_string ^= text.front() == '"';
+    result.append(quote).append(text.substr(0, length)).append(quote);
+    text.remove_prefix(std::min(length, text.size()));
+  }
+  return result;
+}
 
 const json* member_at(const json* object, std::string_view path) {
   for (const std::string& key : split(path, '.')) {
@@ -43,7 +63,7 @@ std::string describe_value(const json& value) {
 }  // namespace
 
 Config::Config(std::string_view json_text, std::string origin)
-    : document_(std::make_shared<json>(parse_json(json_text, origin))),
+    : document_(std::make_shared<json>(parse_json(with_non_finite_quoted(json_text), origin))),
       section_(language_section(*document_)),
       origin_(std::move(origin)) {
   if (!document_->is_object())

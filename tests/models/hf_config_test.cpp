@@ -159,6 +159,11 @@ TEST(HfConfig, ApproximationsAreFlagged) {
   }
 }
 
+TEST(HfConfig, PythonsInfinityIsAnErrorOnlyWhereItMatters) {
+  EXPECT_EQ(small_model(R"("note": "a \" NaN", "limits": [NaN, -Infinity, Infinity])").hidden, 64);
+  EXPECT_THROW(small_model(R"("head_dim": Infinity)"), InputError);
+}
+
 TEST(HfConfig, BadValuesAreNamed) {
   const std::pair<std::string, const char*> cases[] = {
       {R"("num_key_value_heads": 3)", "4 heads are not a multiple of its 3 kv heads"},
