@@ -21,7 +21,7 @@ constexpr std::int64_t kLongestMpiMessageBytes = std::int64_t{1} << 30;
 // MPI's own waits spin, which would take cores from the kernels. Ours sleep between polls, for an
 // eighth of the time waited so far and within these bounds.
 constexpr std::chrono::nanoseconds kShortestNap = std::chrono::microseconds(10);
-constexpr std::chrono::nanoseconds kLongestNap = std::chrono::microseconds(500);
+constexpr std::chrono::nanoseconds kLongestNap = std::chrono::milliseconds(1);
 
 // A rank whose wait runs out calls the roll, since the rank that it waits for may only be waiting
 // for another. Each rank answers from a thread of its own.
@@ -83,7 +83,9 @@ class MpiWorld final : public World {
                 std::span<const Message> receives) override {
     MpiRequests requests;
     for (const Message& message : receives) post(MPI_Irecv, message, channel, requests);
-    for (const Message& message : sends) post(MPI_Isend, message, channel, requests);
+    // A schedule's sends end on delivery. Buffered, they would share the link with the next step's.
+    const auto send = channel == kControlChannel ? MPI_Isend : MPI_Issend;
+    for (const Message& message : sends) post(send, message, channel, requests);
 
     const auto start = std::chrono::steady_clock::now();
     const auto limit = deadline();
