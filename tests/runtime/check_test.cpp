@@ -1,0 +1,95 @@
+// The check must be able to fail: these run schedules that are broken on purpose.
+#include <cmath>
+#include <numeric>
+
+#include "runtime/runs.hpp"
+
+namespace attn2d::runtime_test {
+namespace {
+
+/// Rank 1 leaves out every operation of this kind.
+template <typename Dropped>
+Schedule without(Schedule schedule) {
+  schedule.program = [whole = schedule.program](int rank) {
+    Program program = whole(rank);
+    if (rank != 1) return program;
+    for (std::vector<Loop>* loops : {&program.forward, &program.backward}) {
+      for (Loop& loop : *loops) {
+        loop.body = [body = loop.body](int iteration, Operations& out) {
+          body(iteration, out);
+          std::erase_if(out, [](const Operation& operation) {
+            return std::holds_alternative<Dropped>(operation.action);
+          });
+        };
+      }
+    }
+    return program;
+  };
+  return schedule;
+}
+
+Workload sampled_workload() {
+  Workload workload = small_workload(4, 2048, 2);
+  workload.head_dim = workload.v_head_dim = 64;
+  return workload;
+}
+
+TEST(Check, FindsALostMergeAndALostGradientWithAndWithoutSampling) {
+  ASSERT_FALSE(check_takes_samples(small_workload(4, 64)));
+  ASSERT_TRUE(check_takes_samples(sampled_workload()));
+  for (const Workload& workload : {small_workload(4, 64), sampled_workload()}) {
+    const Schedule schedule = make_schedule("ring", workload);
+    expect_right(schedule, run_in_process(cpu_backend(), schedule, checked()));
+    // Without NaN in fresh memory, which would make it too easy.
+    const RunSettings settings{.check = true};
+    EXPECT_GT(run_in_process(cpu_backend(), without<Merge>(schedule), settings).max_error, 1e-2);
+    const RunResult result = run_in_process(cpu_backend(), without<Accumulate>(schedule), settings);
+    EXPECT_GT(result.max_error, 1e-2);
+    EXPECT_GE(result.worst.tensor, Tensor::kDQ);
+  }
+}
+
+TEST(Check, ResultsThatWereNeverWrittenAreAnInfiniteError) {
+  const Schedule schedule = without<Attend>(make_schedule("ring", small_workload(4, 64)));
+  EXPECT_TRUE(std::isinf(run_in_process(cpu_backend(), schedule, checked()).max_error));
+}
+
+TEST(Check, AWrongCopyOnAnotherRankIsFound) {
+  // Rank 0 of 2 keeps Q as its copy of O, which rank 1 overwrites when the copies are put together.
+  Workload workload = small_workload(1, 8);
+  workload.training = false;
+  Schedule schedule = make_schedule("ring", workload);
+  schedule.workload.ranks = 2;
+  schedule.program = [alone = schedule.program](int rank) {
+    Program program = alone(0);
+    program.rank = rank;
+    for (Buffer& output : program.outputs) {
+      if (rank == 0 && output.tensor == Tensor::kO) output.slot = program.inputs[0].slot;
+    }
+    return program;
+  };
+  EXPECT_GT(run_in_process(cpu_backend(), schedule, checked()).max_error, 1e-2);
+}
+
+TEST(Inputs, DependOnEveryCoordinateAndHaveUnitVariance) {
+  const auto row_of = [](std::uint64_t seed, Tensor tensor, reference::RowAddress address) {
+    std::vector<float> row(4096);
+    seeded_inputs(seed)(tensor, address, row);
+    return row;
+  };
+  const std::vector<float> row = row_of(0, Tensor::kQ, {0, 0, 0});
+  EXPECT_EQ(row, row_of(0, Tensor::kQ, {0, 0, 0}));
+  const auto covariance_with = [&](const std::vector<float>& other) {
+    return std::inner_product(row.begin(), row.end(), other.begin(), 0.0) / 4096;
+  };
+  EXPECT_NEAR(covariance_with(row), 1, 0.06);
+  for (const std::vector<float>& other :
+       {row_of(1, Tensor::kQ, {0, 0, 0}), row_of(0, Tensor::kK, {0, 0, 0}),
+        row_of(0, Tensor::kQ, {1, 0, 0}), row_of(0, Tensor::kQ, {0, 1, 0}),
+        row_of(0, Tensor::kQ, {0, 0, 1})}) {
+    EXPECT_NEAR(covariance_with(other), 0, 0.06);
+  }
+}
+
+}  // namespace
+}  // namespace attn2d::runtime_test

@@ -1,0 +1,110 @@
+#pragma once
+
+#include <gtest/gtest.h>
+
+#include <chrono>
+#include <string>
+#include <thread>
+#include <vector>
+
+#include "attn2d/cli/workload_flags.hpp"
+#include "attn2d/runtime/cpu_backend.hpp"
+#include "attn2d/runtime/run.hpp"
+#include "attn2d/schedule/counters.hpp"
+
+namespace attn2d::runtime_test {
+
+inline Workload small_workload(int ranks, std::int64_t seq, int heads = 4, int kv_heads = 0) {
+  return {.seq = seq,
+          .heads = heads,
+          .kv_heads = kv_heads > 0 ? kv_heads : heads,
+          .head_dim = 8,
+          .v_head_dim = 8,
+          .type = DataType::kFp32,
+          .ranks = ranks};
+}
+
+inline Workload masked(Workload workload, const Mask& mask) {
+  workload.mask = mask;
+  return workload;
+}
+
+inline RunSettings checked() { return {.check = true, .poison_memory = true, .timeout_s = 120}; }
+
+/// Every algorithm that can take the workload, with `options` such as ":accumulate=fp32".
+inline std::vector<Schedule> feasible_schedules(const Workload& workload,
+                                                const std::string& options = "") {
+  std::vector<Schedule> schedules;
+  for (const Algorithm& algorithm : algorithms()) {
+    try {
+      schedules.push_back(make_schedule(algorithm.name + options, workload));
+    } catch (const Infeasible& error) {
+      // Only splitting by heads alone may refuse, and only for want of heads.
+      EXPECT_LT(workload.heads, workload.ranks) << algorithm.name << ": " << error.what();
+    }
+  }
+  return schedules;
+}
+
+/// The command line that repeats a failed case.
+inline std::string command_for(const Schedule& schedule) {
+  return "attn2drun --check --algorithm " + schedule.spec + " " +
+         workload_arguments(schedule.workload);
+}
+
+/// The results match the reference, and each rank sent what the counters say.
+inline void expect_right(const Schedule& schedule, const RunResult& result) {
+  SCOPED_TRACE(command_for(schedule));
+  const bool is_fp32 = schedule.workload.type == DataType::kFp32;
+  EXPECT_LE(result.max_error, is_fp32 ? 1e-4 : result.tolerance) << name_of(result.worst.tensor);
+  for (int rank = 0; rank < schedule.workload.ranks; ++rank) {
+    EXPECT_EQ(result.sent_bytes.at(rank),
+              count_program(schedule.program(rank), schedule.workload).sent_bytes)
+        << "rank " << rank;
+  }
+}
+
+inline void expect_all_algorithms_right(const Workload& workload,
+                                        const RunSettings& settings = checked(),
+                                        const BackendKind& kind = cpu_backend()) {
+  for (const Schedule& schedule : feasible_schedules(workload)) {
+    expect_right(schedule, run_in_process(kind, schedule, settings));
+  }
+}
+
+/// Posts each transfer late.
+class DawdlingTransport final : public Transport {
+ public:
+  explicit DawdlingTransport(std::unique_ptr<Transport> inner) : inner_(std::move(inner)) {}
+
+  void exchange(Stream stream, std::span<const Message> sends,
+                std::span<const Message> receives) override {
+    std::this_thread::sleep_for(std::chrono::milliseconds(1));
+    inner_->exchange(stream, sends, receives);
+  }
+  void finish() override { inner_->finish(); }
+
+ private:
+  std::unique_ptr<Transport> inner_;
+};
+
+inline BackendKind backend_with_slow_rank(int slow_rank) {
+  BackendKind kind = cpu_backend();
+  kind.create = [slow_rank](World& world, const BackendSettings& settings) {
+    Backend backend = cpu_backend().create(world, settings);
+    if (world.rank() == slow_rank) {
+      backend.transport = std::make_unique<DawdlingTransport>(std::move(backend.transport));
+    }
+    return backend;
+  };
+  return kind;
+}
+
+/// Little to compute, and shards of 80 kB, which is past MPI's eager limits.
+inline Workload bulky_workload(int ranks) {
+  Workload workload = small_workload(ranks, 8 * ranks, 5);
+  workload.head_dim = workload.v_head_dim = 512;
+  return workload;
+}
+
+}  // namespace attn2d::runtime_test
