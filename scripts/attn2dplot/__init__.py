@@ -1,0 +1,1 @@
+"""Draws the results and traces of attn2dsim and attn2drun."""
