@@ -20,6 +20,8 @@ foreach(folder support schedule models topologies kernels cli sim runtime)
   endif()
 endforeach()
 
+include(cmake/install.cmake)
+
 if(ATTN2D_TESTS)
   enable_testing()
   add_subdirectory(tests)
