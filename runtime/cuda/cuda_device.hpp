@@ -1,0 +1,57 @@
+#pragma once
+
+#include <array>
+#include <memory>
+#include <optional>
+#include <vector>
+
+#include "attn2d/runtime/cuda/gemm.hpp"
+#include "attn2d/runtime/cuda/self_test.hpp"
+#include "attn2d/runtime/cuda/streams.hpp"
+#include "attn2d/runtime/device.hpp"
+
+namespace attn2d::cuda {
+
+cudaDeviceProp properties_of(int gpu);
+
+class CudaDevice final : public Device {
+ public:
+  CudaDevice(int gpu, std::shared_ptr<SelfTest> self_test);
+
+  const Streams& streams() const { return streams_; }
+
+  std::string name() const override;
+  void accept(const Workload& workload) override;
+
+  bool uses_host_memory() const override { return false; }
+  std::int64_t available_bytes() const override;
+  DeviceMemory allocate(std::int64_t bytes) override;
+  void upload(void* to, const void* from, std::int64_t bytes) override;
+  void download(void* to, const void* from, std::int64_t bytes) override;
+
+  void prepare(Stream stream, const Kernel& kernel) override;
+  void launch(Stream stream, const Kernel& kernel) override;
+
+  void reserve_events(int count) override;
+  void record(Stream stream, Event event) override;
+  void wait(Stream stream, Event event) override;
+  double seconds_between(Event earlier, Event later) override;
+
+  void begin_range(const std::string& label) override;
+  void end_range() override;
+
+ private:
+  using Allocation = Owned<void*, cudaFree>;
+
+  void release(Allocation allocation);
+  void transfer(void* to, const void* from, std::int64_t bytes, cudaMemcpyKind direction);
+  Gemm& gemm_on(Stream stream);
+
+  Streams streams_;
+  std::shared_ptr<SelfTest> self_test_;
+  std::vector<Owned<cudaEvent_t, cudaEventDestroy>> events_;
+  std::array<std::optional<Gemm>, kStreamCount> gemms_;
+  std::vector<Allocation> released_while_busy_;
+};
+
+}  // namespace attn2d::cuda

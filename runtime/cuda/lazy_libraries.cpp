@@ -1,0 +1,106 @@
+// NCCL and cuBLAS are opened when first called, so that the program also starts on a machine that
+// lacks them, and a run on the CPU does not map most of a gigabyte. Their own headers declare each
+// function below, so a wrong signature does not compile.
+#include <cublas_v2.h>
+#include <dlfcn.h>
+#include <fmt/core.h>
+#include <nccl.h>
+
+#include <string>
+
+#include "attn2d/support/errors.hpp"
+
+namespace {
+
+/// Looks where the system would, and then where the build found the library.
+void* open_library(const std::string& name, const char* build_folder) {
+  if (void* const library = dlopen(name.c_str(), RTLD_NOW)) return library;
+  const std::string reason = dlerror();
+  const std::string path = fmt::format("{}/{}", build_folder, name);
+  if (void* const library = dlopen(path.c_str(), RTLD_NOW)) return library;
+  throw attn2d::RunError(fmt::format("{}; add its folder to LD_LIBRARY_PATH", reason));
+}
+
+void* nccl_library() {
+  static void* const library =
+      open_library(fmt::format("libnccl.so.{}", NCCL_MAJOR), ATTN2D_NCCL_FOLDER);
+  return library;
+}
+
+void* cublas_library() {
+  static void* const library =
+      open_library(fmt::format("libcublas.so.{}", CUBLAS_VER_MAJOR), ATTN2D_CUBLAS_FOLDER);
+  return library;
+}
+
+void* symbol_of(void* library, const char* name) {
+  if (void* const symbol = dlsym(library, name)) return symbol;
+  throw attn2d::RunError(dlerror());
+}
+
+}  // namespace
+
+// NOLINTBEGIN(bugprone-macro-parentheses): the arguments are parameter lists.
+#define ATTN2D_FORWARD(library, Result, name, parameters, arguments)                       \
+  Result name parameters {                                                                 \
+    static const auto real = reinterpret_cast<decltype(&name)>(symbol_of(library, #name)); \
+    return real arguments;                                                                 \
+  }
+#define ATTN2D_NCCL(...) ATTN2D_FORWARD(nccl_library(), __VA_ARGS__)
+#define ATTN2D_CUBLAS(...) ATTN2D_FORWARD(cublas_library(), __VA_ARGS__)
+// NOLINTEND(bugprone-macro-parentheses)
+
+// clang-format off
+extern "C" {
+
+ATTN2D_NCCL(ncclResult_t, ncclGetVersion, (int* version), (version))
+ATTN2D_NCCL(const char*, ncclGetErrorString, (ncclResult_t result), (result))
+ATTN2D_NCCL(const char*, ncclGetLastError, (ncclComm_t comm), (comm))
+ATTN2D_NCCL(ncclResult_t, ncclGetUniqueId, (ncclUniqueId* id), (id))
+ATTN2D_NCCL(ncclResult_t, ncclCommInitRankConfig,
+            (ncclComm_t* comm, int size, ncclUniqueId id, int rank, ncclConfig_t* config),
+            (comm, size, id, rank, config))
+ATTN2D_NCCL(ncclResult_t, ncclCommGetAsyncError, (ncclComm_t comm, ncclResult_t* state),
+            (comm, state))
+ATTN2D_NCCL(ncclResult_t, ncclCommFinalize, (ncclComm_t comm), (comm))
+ATTN2D_NCCL(ncclResult_t, ncclCommDestroy, (ncclComm_t comm), (comm))
+ATTN2D_NCCL(ncclResult_t, ncclCommAbort, (ncclComm_t comm), (comm))
+ATTN2D_NCCL(ncclResult_t, ncclGroupStart, (), ())
+ATTN2D_NCCL(ncclResult_t, ncclGroupEnd, (), ())
+ATTN2D_NCCL(ncclResult_t, ncclSend,
+            (const void* from, size_t count, ncclDataType_t type, int peer, ncclComm_t comm,
+             cudaStream_t stream),
+            (from, count, type, peer, comm, stream))
+ATTN2D_NCCL(ncclResult_t, ncclRecv,
+            (void* to, size_t count, ncclDataType_t type, int peer, ncclComm_t comm,
+             cudaStream_t stream),
+            (to, count, type, peer, comm, stream))
+ATTN2D_NCCL(ncclResult_t, ncclAllGather,
+            (const void* from, void* to, size_t count, ncclDataType_t type, ncclComm_t comm,
+             cudaStream_t stream),
+            (from, to, count, type, comm, stream))
+ATTN2D_NCCL(ncclResult_t, ncclReduceScatter,
+            (const void* from, void* to, size_t count, ncclDataType_t type, ncclRedOp_t op,
+             ncclComm_t comm, cudaStream_t stream),
+            (from, to, count, type, op, comm, stream))
+ATTN2D_NCCL(ncclResult_t, ncclAllReduce,
+            (const void* from, void* to, size_t count, ncclDataType_t type, ncclRedOp_t op,
+             ncclComm_t comm, cudaStream_t stream),
+            (from, to, count, type, op, comm, stream))
+
+ATTN2D_CUBLAS(const char*, cublasGetStatusString, (cublasStatus_t status), (status))
+ATTN2D_CUBLAS(cublasStatus_t, cublasCreate_v2, (cublasHandle_t* handle), (handle))
+ATTN2D_CUBLAS(cublasStatus_t, cublasDestroy_v2, (cublasHandle_t handle), (handle))
+ATTN2D_CUBLAS(cublasStatus_t, cublasSetStream_v2, (cublasHandle_t handle, cudaStream_t stream),
+              (handle, stream))
+ATTN2D_CUBLAS(cublasStatus_t, cublasGemmEx,
+              (cublasHandle_t handle, cublasOperation_t a_op, cublasOperation_t b_op, int m, int n,
+               int k, const void* alpha, const void* a, cudaDataType a_type, int a_stride,
+               const void* b, cudaDataType b_type, int b_stride, const void* beta, void* c,
+               cudaDataType c_type, int c_stride, cublasComputeType_t compute,
+               cublasGemmAlgo_t algorithm),
+              (handle, a_op, b_op, m, n, k, alpha, a, a_type, a_stride, b, b_type, b_stride, beta,
+               c, c_type, c_stride, compute, algorithm))
+
+}  // extern "C"
+// clang-format on

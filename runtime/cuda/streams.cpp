@@ -1,0 +1,34 @@
+#include "attn2d/runtime/cuda/streams.hpp"
+
+namespace attn2d::cuda {
+
+Streams::Streams(int gpu) : gpu_(gpu) {
+  check(cudaSetDevice(gpu), "selecting a GPU");
+  int lowest = 0;
+  int highest = 0;
+  check(cudaDeviceGetStreamPriorityRange(&lowest, &highest), "reading the stream priorities");
+  for (int index = 0; index < kStreamCount; ++index) {
+    // Without priority, a transfer's few blocks would queue behind an attention kernel's many.
+    const int priority = static_cast<Stream>(index) == Stream::kCompute ? lowest : highest;
+    cudaStream_t stream = nullptr;
+    check(cudaStreamCreateWithPriority(&stream, cudaStreamNonBlocking, priority),
+          "creating a stream");
+    streams_[index].reset(stream);
+  }
+}
+
+cudaError_t Streams::query() const {
+  for (const auto& stream : streams_) {
+    if (const cudaError_t status = cudaStreamQuery(stream.get())) return status;
+  }
+  return cudaSuccess;
+}
+
+cudaError_t Streams::synchronize() const {
+  for (const auto& stream : streams_) {
+    if (const cudaError_t status = cudaStreamSynchronize(stream.get())) return status;
+  }
+  return cudaSuccess;
+}
+
+}  // namespace attn2d::cuda

@@ -1,0 +1,28 @@
+#pragma once
+
+#include <array>
+
+#include "attn2d/runtime/cuda/handles.hpp"
+#include "attn2d/schedule/operation.hpp"
+
+namespace attn2d::cuda {
+
+/// A schedule's streams on one GPU, which becomes the calling thread's.
+class Streams {
+ public:
+  explicit Streams(int gpu);
+
+  int gpu() const { return gpu_; }
+  cudaStream_t operator[](Stream stream) const { return streams_[static_cast<int>(stream)].get(); }
+
+  /// Without waiting: cudaSuccess if all are empty, else cudaErrorNotReady or a kernel's error.
+  cudaError_t query() const;
+  /// Waits without a deadline, so no transfer may be queued.
+  cudaError_t synchronize() const;
+
+ private:
+  int gpu_;
+  std::array<Owned<cudaStream_t, cudaStreamDestroy>, kStreamCount> streams_;
+};
+
+}  // namespace attn2d::cuda

@@ -1,0 +1,113 @@
+#include <fmt/core.h>
+#include <gmock/gmock.h>
+
+#include <algorithm>
+
+#include "attn2d/runtime/cuda/backend.hpp"
+#include "attn2d/runtime/run.hpp"
+#include "attn2d/runtime/thread_world.hpp"
+#include "attn2d/schedule/counters.hpp"
+#include "attn2d/schedule/registry.hpp"
+#include "cuda/double/machine.hpp"
+
+// Whole schedules through the executor, the CUDA device, the NCCL transport and the kernels.
+namespace attn2d {
+namespace {
+
+constexpr double kEmulationTimeoutS = 120;
+
+/// Equal shards, which NCCL's own collectives take.
+Workload even_workload(int ranks) {
+  return {.seq = 4 * ranks,
+          .heads = ranks,
+          .kv_heads = ranks,
+          .head_dim = 16,
+          .v_head_dim = 16,
+          .ranks = ranks,
+          .ranks_per_node = 2};
+}
+
+Workload ragged_workload(int ranks) {
+  Workload workload = even_workload(ranks);
+  workload.seq = 29;
+  workload.heads = 6;
+  workload.kv_heads = 2;
+  workload.head_dim = 12;
+  workload.v_head_dim = 8;
+  workload.mask = Mask::causal().with_window(9).with_documents({5, 1, 20, 3});
+  return workload;
+}
+
+Workload sparse_workload(int ranks) {
+  Workload workload = even_workload(ranks);
+  workload.seq = 3;
+  workload.batch = 2;
+  workload.type = DataType::kFp16;
+  workload.mask = Mask::full();
+  return workload;
+}
+
+void expect_right_run(Worker& worker, const Schedule& schedule, std::uint64_t seed) {
+  const RunResult result =
+      run_schedule(worker, schedule, {.seed = seed, .check = true, .poison_memory = true});
+  if (worker.world.rank() != 0) return;
+  SCOPED_TRACE(fmt::format("{}, {} ranks, seed {}", schedule.spec, worker.world.size(), seed));
+  EXPECT_LE(result.max_error, result.tolerance);
+  EXPECT_EQ(result.sent_bytes_per_rank, count_busiest(schedule).sent_bytes);
+  EXPECT_GT(result.forward_s, 0);
+}
+
+/// Runs the schedules in one job, and returns how many of NCCL's collectives that took.
+int expect_right_runs(const std::vector<Schedule>& schedules, std::uint64_t seed) {
+  static const BackendKind backend = cuda_backend();
+  const int ranks = schedules[0].workload.ranks;
+  emulator::Machine machine({.gpus = ranks, .seed = seed});
+  EXPECT_NO_THROW(run_on_threads(ranks, kEmulationTimeoutS, [&](World& world) {
+    Worker worker(world, backend, 1);
+    for (const Schedule& schedule : schedules) expect_right_run(worker, schedule, seed);
+  }));
+  EXPECT_THAT(machine.complaints(), testing::IsEmpty()) << ranks << " ranks, seed " << seed;
+  return machine.collectives;
+}
+
+std::vector<std::string> algorithm_names() {
+  std::vector<std::string> names;
+  for (const Algorithm& algorithm : algorithms()) names.push_back(algorithm.name);
+  return names;
+}
+
+class EveryAlgorithm : public testing::TestWithParam<std::string> {};
+
+TEST_P(EveryAlgorithm, MatchesTheReferenceOn4And6Gpus) {
+  for (const int ranks : {4, 6}) {
+    const std::string& name = GetParam();
+    expect_right_runs({make_schedule(name, even_workload(ranks))}, 1);
+    expect_right_runs({make_schedule(name + ":accumulate=fp32", even_workload(ranks))}, 2);
+    expect_right_runs({make_schedule(name, sparse_workload(ranks))}, ranks / 2 + 1);
+    expect_right_runs({make_schedule(name, ragged_workload(ranks))}, ranks / 2 + 4);
+  }
+}
+
+INSTANTIATE_TEST_SUITE_P(CudaAlgorithms, EveryAlgorithm, testing::ValuesIn(algorithm_names()),
+                         [](const testing::TestParamInfo<std::string>& info) {
+                           std::string name = info.param;
+                           std::replace(name.begin(), name.end(), '-', '_');
+                           return name;
+                         });
+
+TEST(CudaAlgorithms, OneJobChangesCommunicatorsFromScheduleToSchedule) {
+  std::vector<Schedule> schedules;
+  for (const char* spec :
+       {"attn2d-no:grid=2x3", "attn2d-no:grid=3x2", "attn2d-plus:ulysses=1:grid=2x3",
+        "usp:ulysses=1:inner=2", "allgather:head-chunk=2", "attn2d-no:grid=2x3"}) {
+    schedules.push_back(make_schedule(spec, even_workload(6)));
+  }
+  for (const std::uint64_t seed : {11, 12}) EXPECT_GT(expect_right_runs(schedules, seed), 0);
+}
+
+TEST(CudaAlgorithms, OneGpuNeedsNoCommunicator) {
+  EXPECT_EQ(expect_right_runs({make_schedule("attn2d-no", ragged_workload(1))}, 1), 0);
+}
+
+}  // namespace
+}  // namespace attn2d

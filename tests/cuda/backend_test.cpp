@@ -1,0 +1,186 @@
+#include "attn2d/runtime/cuda/backend.hpp"
+
+#include <gmock/gmock.h>
+
+#include "attn2d/runtime/run.hpp"
+#include "attn2d/runtime/thread_world.hpp"
+#include "attn2d/schedule/registry.hpp"
+#include "cuda/double/machine.hpp"
+
+namespace attn2d {
+namespace {
+
+using emulator::Machine;
+using emulator::NetworkFault;
+using testing::HasSubstr;
+using testing::IsEmpty;
+using testing::ThrowsMessage;
+
+void run_ring(const Workload& workload) {
+  run_in_process(cuda_backend(), make_schedule("ring", workload), {.timeout_s = 120});
+}
+
+/// Gives each rank's back end to `body`.
+void on_gpus(int ranks, double timeout_s, const std::function<void(World&, Backend&)>& body) {
+  const BackendKind kind = cuda_backend();
+  run_on_threads(ranks, timeout_s, [&](World& world) {
+    Worker worker(world, kind, 1);
+    body(world, worker.backend);
+  });
+}
+
+void swap_with_other_rank(World& world, Backend& backend) {
+  const DeviceMemory memory = backend.device->allocate(8);
+  const Message send{1 - world.rank(), memory.get(), 4};
+  const Message receive{1 - world.rank(), memory.get() + 4, 4};
+  backend.transport->exchange(Stream::kCommunication, {&send, 1}, {&receive, 1});
+  backend.transport->finish();
+}
+
+TEST(CudaBackend, SaysWhyItCannotRun) {
+  const auto obstacle_on = [](const emulator::MachineSettings& settings) {
+    const Machine machine(settings);
+    return cuda_backend().obstacle();
+  };
+  EXPECT_EQ(obstacle_on({}), "");
+  EXPECT_THAT(obstacle_on({.has_driver = false}), HasSubstr("no NVIDIA driver"));
+  EXPECT_THAT(obstacle_on({.gpus = 0}), HasSubstr("no GPU"));
+  EXPECT_THAT(obstacle_on({.capability = 7}), HasSubstr("capability 7.0"));
+  EXPECT_THAT(obstacle_on({.nccl_version = NCCL_VERSION(2, 12, 0)}), HasSubstr("NCCL"));
+}
+
+TEST(CudaBackend, RefusesWhatItCannotTakeAsBadInput) {
+  Machine machine({.gpus = 2});
+  EXPECT_THAT([] { run_ring({.ranks = 3}); },
+              ThrowsMessage<InputError>(HasSubstr("ranks 0 and 2 would share a GPU")));
+  EXPECT_THAT([] { run_ring({.type = DataType::kFp32, .ranks = 2}); },
+              ThrowsMessage<InputError>(HasSubstr("--dtype bf16")));
+  EXPECT_THAT([] { run_ring({.v_head_dim = 264}); },
+              ThrowsMessage<InputError>(HasSubstr("up to 256, not 264")));
+  EXPECT_THAT([] { run_ring({.seq = 1 << 20, .heads = 64, .kv_heads = 64, .head_dim = 64}); },
+              ThrowsMessage<InputError>(HasSubstr("of memory on a GPU")));
+  EXPECT_THAT(machine.complaints(), IsEmpty());
+}
+
+void run_self_test(const Workload& workload) {
+  on_gpus(1, 1, [&](World&, Backend& backend) { backend.device->accept(workload); });
+}
+
+TEST(CudaBackend, SelfTestNoticesOneMissingBlockOfAnyKernel) {
+  const Workload workload{.head_dim = 64, .v_head_dim = 64};
+  int kernels = 0;
+  {
+    const Machine healthy({});
+    run_self_test(workload);
+    kernels = healthy.kernels;
+  }
+  ASSERT_EQ(kernels, 8);
+  for (int kernel = 0; kernel < kernels; ++kernel) {
+    const Machine faulty({.faulty_kernel = kernel});
+    EXPECT_THAT([&] { run_self_test(workload); }, ThrowsMessage<RunError>(HasSubstr("self-test")))
+        << "kernel " << kernel;
+  }
+}
+
+TEST(CudaBackend, SelfTestPassesAtTheExtremeHeadSizes) {
+  Machine machine({});
+  for (const DataType type : {DataType::kBf16, DataType::kFp16}) {
+    for (const int size : {1, 256}) {
+      EXPECT_NO_THROW(run_self_test({.head_dim = size, .v_head_dim = size, .type = type}));
+    }
+  }
+  EXPECT_THAT(machine.complaints(), IsEmpty());
+}
+
+TEST(CudaBackend, ANetworkErrorAbortsEveryRank) {
+  Machine machine({.gpus = 2, .network_fault = NetworkFault::kReported});
+  EXPECT_THAT([] { on_gpus(2, 120, swap_with_other_rank); },
+              ThrowsMessage<RunError>(HasSubstr("remote error")));
+  EXPECT_THAT(machine.complaints(), IsEmpty());
+}
+
+TEST(CudaBackend, ATransferThatNeverEndsMeetsTheDeadline) {
+  Machine machine({.gpus = 2, .network_fault = NetworkFault::kSilent});
+  EXPECT_THAT([] { on_gpus(2, 2, swap_with_other_rank); },
+              ThrowsMessage<RunError>(HasSubstr("for its GPU's kernels and transfers")));
+  EXPECT_THAT(machine.complaints(), IsEmpty());
+}
+
+TEST(CudaBackend, ARankThatFailsWithATransferQueuedEndsTheJob) {
+  Machine machine({.gpus = 2});
+  const auto body = [](World& world, Backend& backend) {
+    if (world.rank() == 0) return swap_with_other_rank(world, backend);
+    const DeviceMemory memory = backend.device->allocate(4);
+    const Message unmatched{0, memory.get(), 4};
+    backend.transport->exchange(Stream::kSide, {&unmatched, 1}, {});
+    throw RunError("out of luck");
+  };
+  EXPECT_THAT([&] { on_gpus(2, 120, body); }, ThrowsMessage<RunError>(HasSubstr("out of luck")));
+  EXPECT_THAT(machine.complaints(), IsEmpty());
+}
+
+TEST(CudaBackend, GemmIsRowMajor) {
+  Machine machine({});
+  std::vector<float> c(8);
+  on_gpus(1, 1, [&](World&, Backend& backend) {
+    const std::vector<float> a_and_b{1, 2, 3, 4, 5, 6, /* b */ 1, 0, 0, 1, 0, 1, 0, 1, 0, 0, 1, 1};
+    const DeviceMemory inputs = backend.device->allocate(18 * sizeof(float));
+    const DeviceMemory output = backend.device->allocate(8 * sizeof(float));
+    backend.device->upload(inputs.get(), a_and_b.data(), 18 * sizeof(float));
+    backend.device->launch(Stream::kCompute,
+                           GemmKernel{inputs.get(), inputs.get() + 6 * sizeof(float), output.get(),
+                                      DataType::kFp32, 2, 4, 3});
+    backend.transport->finish();
+    backend.device->download(c.data(), output.get(), 8 * sizeof(float));
+  });
+  EXPECT_THAT(c, testing::ElementsAre(1, 2, 3, 6, 4, 5, 6, 15));
+  EXPECT_THAT(machine.complaints(), IsEmpty());
+}
+
+// The double is only evidence if it catches faulty host code.
+
+/// What the machine holds against two ranks that make the exchanges that `calls` gives them.
+std::vector<std::string> complaints_about(
+    const std::function<void(int rank, Transport&, const Message&)>& calls) {
+  Machine machine({.gpus = 2, .seed = 1});
+  try {
+    on_gpus(2, 120, [&](World& world, Backend& backend) {
+      const DeviceMemory memory = backend.device->allocate(8);
+      calls(world.rank(), *backend.transport, {1 - world.rank(), memory.get(), 8});
+      backend.transport->finish();
+    });
+  } catch (const RunError&) {
+    return machine.complaints();
+  }
+  return {};
+}
+
+TEST(NcclDouble, DoesNotBufferSends) {
+  const auto both_send_first = [](int /*rank*/, Transport& transport, const Message& message) {
+    transport.exchange(Stream::kCommunication, {&message, 1}, {});
+    transport.exchange(Stream::kCommunication, {}, {&message, 1});
+  };
+  EXPECT_THAT(complaints_about(both_send_first), testing::Contains(HasSubstr("deadlock")));
+}
+
+TEST(NcclDouble, NeedsOneLaunchOrderAcrossCommunicators) {
+  const auto crossed = [](int rank, Transport& transport, const Message& message) {
+    if (rank == 0) transport.exchange(Stream::kCommunication, {&message, 1}, {});
+    if (rank == 0) transport.exchange(Stream::kSide, {&message, 1}, {});
+    if (rank == 1) transport.exchange(Stream::kSide, {}, {&message, 1});
+    if (rank == 1) transport.exchange(Stream::kCommunication, {}, {&message, 1});
+  };
+  EXPECT_THAT(complaints_about(crossed), testing::Contains(HasSubstr("deadlock")));
+}
+
+TEST(NcclDouble, NeedsEqualCounts) {
+  const auto unequal = [](int rank, Transport& transport, const Message& message) {
+    const Message shorter{message.peer, message.data, 4};
+    if (rank == 0) transport.exchange(Stream::kCommunication, {&shorter, 1}, {});
+    if (rank == 1) transport.exchange(Stream::kCommunication, {}, {&message, 1});
+  };
+  EXPECT_THAT(complaints_about(unequal), testing::Contains(HasSubstr("count")));
+}
+
+}  // namespace
+}  // namespace attn2d
