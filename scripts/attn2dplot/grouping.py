@@ -70,7 +70,7 @@ def field_text(result: Result, field: str) -> str:
     if isinstance(value, float):
         value = tokens_text(value) if field in ("seq", "window") else f"{value:,.0f}"
     wording = "{} ranks" if field == "ranks" and result.is_measured else CASE_FIELDS[field]
-    return wording.format(value)
+    return (wording.removesuffix("s") if value == "1" else wording).format(value)
 
 
 def title_fields(examples: list[Result], fields: list[str]) -> list[str]:

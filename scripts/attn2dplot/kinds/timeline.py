@@ -46,19 +46,20 @@ def draw_run(axes: Axes, run: Run, ranks: list[int], end_s: float) -> None:
     unit, unit_s = unit_for(end_s, TIME_UNITS)
     used = {piece.stream for rank in ranks for piece in run.ranks[rank]}
     streams = [COMPUTE_STREAM, *sorted(used - {COMPUTE_STREAM})]
-    lane = 0.8 / max(2, len(streams))
+    lane = 0.8 / len(streams)
     for row, rank in enumerate(ranks):
         for stream, slices in grouped(run.ranks[rank], lambda piece: piece.stream).items():
             draw_lane(axes, slices, (row - 0.4 + lane * streams.index(stream), lane), unit_s)
     axes.set_yticks(range(len(ranks)), [f"rank {rank}" for rank in ranks])
     axes.set(xlim=(0, end_s / unit_s), ylim=(len(ranks) - 0.5, -0.5), xlabel=f"time ({unit})")
-    axes.grid(axis="x")
+    axes.set_yticks([row + 0.5 for row in range(len(ranks))], minor=True)
+    axes.tick_params(axis="y", which="both", length=0)
+    axes.grid(axis="y", which="minor", color="#CCCCCC")
 
 
 def run_text(run: Run) -> str:
-    return (
-        f"{run.spec}, {run.origin}, {len(run.ranks)} ranks: {quantity_text(run.end_s, TIME_UNITS)}"
-    )
+    ranks = "1 rank" if len(run.ranks) == 1 else f"{len(run.ranks)} ranks"
+    return f"{run.spec}, {run.origin}, {ranks}: {quantity_text(run.end_s, TIME_UNITS)}"
 
 
 def draw(request: Request) -> Picture:
