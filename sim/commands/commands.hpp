@@ -10,12 +10,14 @@ namespace attn2d {
 Command compare_command();
 Command sweep_command();
 Command schedule_command();
+Command plan_command();
 Command list_command();
 
 /// All of attn2dsim, for dispatch(). It knows algorithms that the caller has registered, too.
 inline std::vector<Command> simulator_commands() {
   return {
       compare_command(),
+      plan_command(),
       sweep_command(),
       schedule_command(),
       list_command(),

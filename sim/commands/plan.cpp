@@ -1,0 +1,82 @@
+#include <fmt/core.h>
+
+#include <memory>
+
+#include "attn2d/sim/commands/commands.hpp"
+#include "attn2d/sim/plan/layouts.hpp"
+#include "attn2d/sim/plan/plan_report.hpp"
+#include "attn2d/support/errors.hpp"
+
+namespace attn2d {
+namespace {
+
+/// A plan simulates some hundred settings, so its limit is below that of one simulation.
+constexpr int kMaxPlannedGpus = 16384;
+
+struct PlanArguments {
+  ScenarioFlags scenario;
+  std::vector<Spec> specs;
+  std::optional<int> gpus;
+  GpuBudget budget;
+  Format format = Format::kTable;
+};
+
+std::vector<Scenario> layouts_to_search(PlanArguments arguments) {
+  GpuBudget& budget = arguments.budget;
+  StepOptions& step = arguments.scenario.step;
+  step.tensor_parallel = budget.tensor_parallel.value_or(1);
+  step.pipeline_parallel = budget.pipeline_parallel.value_or(1);
+  step.data_parallel = budget.data_parallel.value_or(1);
+  if (!arguments.gpus) return {make_scenario(arguments.scenario)};
+
+  if (arguments.scenario.workload.model.empty()) {
+    throw InputError(
+        "--gpus chooses how to spread a whole model, so it needs --model; for attention alone use "
+        "--ranks");
+  }
+  budget.gpus = *arguments.gpus;
+  budget.ranks = std::exchange(arguments.scenario.workload.ranks, 1);
+  return layouts_within(make_scenario(arguments.scenario), budget);
+}
+
+void run_plan(const PlanArguments& arguments) {
+  const std::vector<Scenario> layouts = layouts_to_search(arguments);
+  const int gpus = total_gpus(layouts.front().workload, layouts.front().step);
+  if (gpus > kMaxPlannedGpus) {
+    throw InputError(
+        fmt::format("a plan takes up to {} GPUs, not {}; compare chosen specs with "
+                    "attn2dsim --algorithm instead",
+                    kMaxPlannedGpus, gpus));
+  }
+  const Plan plan = make_plan(layouts, arguments.specs.empty() ? all_specs() : arguments.specs);
+  print_report(plan_report(plan, arguments.gpus.has_value()), arguments.format);
+}
+
+}  // namespace
+
+Command plan_command() {
+  auto arguments = std::make_shared<PlanArguments>();
+  Command command{
+      "plan",
+      "Searches algorithms, their options and placements, and names the fastest that fits.",
+      {"attn2dsim plan --topology ethernet-a100 --model 13B",
+       "attn2dsim plan --topology dgx-h100 --model llama-3.1-70b --gpus 64 --batch 8",
+       "attn2dsim plan --topology dgx-a100 --heads 32 --algorithm attn2d-plus:ulysses=1"}};
+  Flags& flags = command.flags;
+  GpuBudget& budget = arguments->budget;
+  declare_scenario_flags(flags, arguments->scenario);
+  flags.count(
+      "--gpus",
+      "Also choose whichever of --ranks, --tp, --pp and --dp are left out, to use this many GPUs",
+      arguments->gpus, 1, kMaxPlannedGpus);
+  flags.count("--tp", "Tensor-parallel degree", budget.tensor_parallel, 1, kMaxRanks);
+  flags.count("--pp", "Pipeline stages", budget.pipeline_parallel, 1, kMaxRanks);
+  flags.count("--dp", "Data-parallel replicas, which share --batch", budget.data_parallel, 1,
+              kMaxRanks);
+  declare_algorithm_flag(flags, arguments->specs, "all; options that a spec sets are not searched");
+  declare_format_flag(flags, arguments->format);
+  command.run = [arguments] { run_plan(*arguments); };
+  return command;
+}
+
+}  // namespace attn2d

@@ -1,0 +1,72 @@
+#include "attn2d/sim/plan/layouts.hpp"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "attn2d/schedule/algorithms/parts/layouts.hpp"
+#include "attn2d/sim/step/step.hpp"
+#include "attn2d/support/errors.hpp"
+
+namespace attn2d {
+namespace {
+
+/// The divisors of `gpus` that pass `allowed`, or the fixed degree if it is one of them.
+template <typename Allowed>
+std::vector<int> degrees_of(int gpus, std::optional<int> fixed, Allowed allowed) {
+  std::vector<int> degrees = divisors_of(gpus);
+  std::erase_if(degrees,
+                [&](int degree) { return degree != fixed.value_or(degree) || !allowed(degree); });
+  return degrees;
+}
+
+}  // namespace
+
+std::vector<Scenario> layouts_within(const Scenario& scenario, const GpuBudget& budget) {
+  const Workload& workload = scenario.workload;
+  const auto splits_heads = [&](int tensor) {
+    return workload.heads % tensor == 0 &&
+           (workload.kv_heads % tensor == 0 || tensor % workload.kv_heads == 0);
+  };
+  const auto has_layers = [&](int stages) { return stages <= scenario.model->layer_count(); };
+  const auto splits_batch = [&](int replicas) {
+    return workload.batch % (std::int64_t{replicas} * scenario.step.micro_batch) == 0;
+  };
+
+  std::vector<Scenario> layouts;
+  StepOptions step = scenario.step;
+  for (const int tensor : degrees_of(budget.gpus, budget.tensor_parallel, splits_heads)) {
+    for (const int stages :
+         degrees_of(budget.gpus / tensor, budget.pipeline_parallel, has_layers)) {
+      const int left = budget.gpus / tensor / stages;
+      for (const int replicas : degrees_of(left, budget.data_parallel, splits_batch)) {
+        const int ranks = left / replicas;
+        if (ranks != budget.ranks.value_or(ranks)) continue;
+        step.tensor_parallel = tensor;
+        step.pipeline_parallel = stages;
+        step.data_parallel = replicas;
+        layouts.push_back(with_layout(scenario, ranks, step));
+      }
+    }
+  }
+  if (layouts.empty()) {
+    throw InputError(fmt::format(
+        "no --ranks x --tp x --pp x --dp makes --gpus {} for this model and --batch {}; leave one "
+        "of them out",
+        budget.gpus, workload.batch));
+  }
+  std::stable_sort(layouts.begin(), layouts.end(), [](const Scenario& left, const Scenario& right) {
+    return left.workload.ranks > right.workload.ranks;
+  });
+  return layouts;
+}
+
+double compute_only_s(const Scenario& scenario) {
+  if (!scenario.model) {
+    return compute_only_attention_s(group_workload(scenario.workload, scenario.step),
+                                    scenario.topology);
+  }
+  return compute_only_step_s(*scenario.model, scenario.workload, scenario.step, scenario.topology);
+}
+
+}  // namespace attn2d

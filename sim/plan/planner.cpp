@@ -1,0 +1,154 @@
+#include "attn2d/sim/plan/planner.hpp"
+
+#include <algorithm>
+#include <limits>
+#include <map>
+
+#include "attn2d/sim/plan/layouts.hpp"
+#include "attn2d/sim/plan/megatron.hpp"
+#include "attn2d/sim/plan/search.hpp"
+
+namespace attn2d {
+namespace {
+
+/// The analytic engine errs by a few percent, so every setting this near the best is confirmed.
+constexpr double kConfirmedMargin = 1.08;
+constexpr std::size_t kMostLeaders = 12;
+constexpr std::size_t kRankedRows = 8;
+constexpr int kRowsPerAlgorithm = 2;
+constexpr std::size_t kProbeAlgorithms = 2;
+constexpr std::size_t kLayoutsExplored = 3;
+
+/// The first `most` estimates that pass `wanted`, one for each value of `key`.
+template <typename Key, typename Wanted>
+std::vector<Trial> best_by(const Search& search, std::size_t most, Key key, Wanted wanted) {
+  std::vector<Trial> best;
+  for (const Estimate& estimate : search.ranked()) {
+    const bool known = std::any_of(best.begin(), best.end(), [&](const Trial& trial) {
+      return key(trial) == key(estimate.trial);
+    });
+    if (best.size() < most && !known && wanted(estimate)) best.push_back(estimate.trial);
+  }
+  return best;
+}
+
+const Algorithm* algorithm_of(const Trial& trial) { return trial.spec.algorithm; }
+const Scenario* layout_of(const Trial& trial) { return trial.scenario; }
+std::pair<const Scenario*, std::string> identity_of(const Trial& trial) {
+  return {trial.scenario, to_string(trial.spec)};
+}
+bool any_estimate(const Estimate& /*estimate*/) { return true; }
+bool in_megatron(const Estimate& estimate) { return megatron_offers(estimate.trial); }
+
+/// The time that a layout must be able to beat to matter: for the winner or for Megatron-LM.
+double time_to_beat_s(const Search& search) {
+  for (const Estimate& estimate : search.ranked()) {
+    if (estimate.fits && in_megatron(estimate)) return estimate.time_s;
+  }
+  return std::numeric_limits<double>::infinity();
+}
+
+/// The algorithms that lead in the first layout probe the others with their default options, in the
+/// order of their bounds. The best layouts are then explored like the first.
+void search_layouts(Search& search, const std::vector<Scenario>& layouts,
+                    const std::vector<Spec>& specs) {
+  constexpr std::size_t kLayoutsPerRound = 16;
+  std::vector<Trial> leaders = best_by(search, kProbeAlgorithms, algorithm_of, any_estimate);
+  for (const Trial& trial : best_by(search, kProbeAlgorithms, algorithm_of, in_megatron))
+    leaders.push_back(trial);
+  std::vector<Spec> probes = specs;
+  std::erase_if(probes, [&](const Spec& spec) {
+    const auto leads = [&](const Trial& trial) { return trial.spec.algorithm == spec.algorithm; };
+    return !leaders.empty() && spec.algorithm->name != kBaselineAlgorithm &&
+           std::none_of(leaders.begin(), leaders.end(), leads);
+  });
+
+  std::multimap<double, const Scenario*> by_bound;
+  for (const Scenario& layout : layouts) by_bound.emplace(compute_only_s(layout), &layout);
+  for (auto next = by_bound.begin();
+       next != by_bound.end() && next->first < time_to_beat_s(search);) {
+    std::vector<Trial> trials;
+    for (std::size_t i = 0; i < kLayoutsPerRound && next != by_bound.end(); ++i, ++next) {
+      for (const Spec& probe : probes) trials.push_back({next->second, probe});
+    }
+    search.estimate(trials);
+  }
+
+  std::vector<const Scenario*> best;
+  for (const Trial& trial : best_by(search, kLayoutsExplored, layout_of, any_estimate))
+    best.push_back(trial.scenario);
+  for (const Trial& trial : best_by(search, kLayoutsExplored - 1, layout_of, in_megatron))
+    best.push_back(trial.scenario);
+  search.explore(best, specs);
+}
+
+/// The settings near the best, each algorithm's best, and Megatron-LM's best.
+std::vector<Trial> finalists(const Search& search) {
+  const Estimate& first = search.ranked().front();
+  if (!first.fits) return {first.trial};
+  const auto fits = [](const Estimate& estimate) { return estimate.fits; };
+  std::vector<Trial> trials =
+      best_by(search, kMostLeaders, identity_of, [&](const Estimate& estimate) {
+        return estimate.fits && estimate.time_s <= kConfirmedMargin * first.time_s;
+      });
+  const auto offered = [](const Estimate& estimate) {
+    return estimate.fits && in_megatron(estimate);
+  };
+  for (const std::vector<Trial>& more : {best_by(search, kRankedRows - 1, algorithm_of, fits),
+                                         best_by(search, 2, identity_of, offered)}) {
+    for (const Trial& trial : more) {
+      const auto same = [&](const Trial& other) {
+        return identity_of(other) == identity_of(trial);
+      };
+      if (std::none_of(trials.begin(), trials.end(), same)) trials.push_back(trial);
+    }
+  }
+  return trials;
+}
+
+std::vector<Choice> confirm(const std::vector<Trial>& trials) {
+  std::vector<Evaluation> evaluations = evaluate_all(trials, "confirming");
+  std::vector<Choice> choices;
+  choices.reserve(trials.size());
+  for (std::size_t i = 0; i < trials.size(); ++i)
+    choices.push_back({trials[i], std::move(evaluations[i])});
+  return choices;
+}
+
+}  // namespace
+
+Plan make_plan(const std::vector<Scenario>& layouts, const std::vector<Spec>& specs) {
+  Search search;
+  search.explore({&layouts.front()}, specs);
+  if (layouts.size() > 1) search_layouts(search, layouts, specs);
+  if (search.ranked().empty()) {
+    std::vector<Trial> refused;
+    refused.reserve(specs.size());
+    for (const Spec& spec : specs) refused.push_back({&layouts.front(), spec});
+    require_feasible(evaluate_all(refused, "confirming"));
+  }
+
+  std::vector<Trial> trials = finalists(search);
+  trials.push_back({&layouts.front(), parse_spec(kBaselineAlgorithm)});
+  std::vector<Choice> choices = confirm(trials);
+  Plan plan{.baseline = choices.back(), .estimated = static_cast<int>(search.ranked().size())};
+  choices.pop_back();
+  plan.confirmed = static_cast<int>(choices.size());
+  for (const Estimate& estimate : search.ranked()) plan.dropped += estimate.fits ? 0 : 1;
+
+  std::stable_sort(choices.begin(), choices.end(), [](const Choice& left, const Choice& right) {
+    return ranks_before(left.evaluation, right.evaluation);
+  });
+  std::map<const Algorithm*, int> rows;
+  for (const Choice& choice : choices) {
+    if (!plan.ranking.empty() && !choice.evaluation.fits()) break;
+    if (!plan.megatron && choice.evaluation.fits() && megatron_offers(choice.trial))
+      plan.megatron = choice;
+    const bool has_room =
+        ++rows[algorithm_of(choice.trial)] <= kRowsPerAlgorithm || specs.size() == 1;
+    if (has_room && plan.ranking.size() < kRankedRows) plan.ranking.push_back(choice);
+  }
+  return plan;
+}
+
+}  // namespace attn2d

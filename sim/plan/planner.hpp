@@ -1,0 +1,30 @@
+#pragma once
+
+#include <optional>
+#include <vector>
+
+#include "attn2d/sim/commands/evaluation.hpp"
+
+namespace attn2d {
+
+/// A trial, evaluated with its scenario's own engine.
+struct Choice {
+  Trial trial;
+  Evaluation evaluation;
+};
+
+struct Plan {
+  /// The fastest that fit, at most two for each algorithm. If nothing fits, the leanest alone.
+  std::vector<Choice> ranking;
+  std::optional<Choice> megatron;  ///< the best that Megatron-LM offers and that fits
+  Choice baseline;                 ///< Ring in the first layout, whether it fits or not
+  int estimated = 0;               ///< settings that the analytic engine tried
+  int confirmed = 0;
+  int dropped = 0;  ///< of those estimated, for lack of memory
+};
+
+/// Searches the specs' algorithms, their unset options and the layouts, which must outlive the
+/// plan. Throws InputError if no spec can take the workload.
+Plan make_plan(const std::vector<Scenario>& layouts, const std::vector<Spec>& specs);
+
+}  // namespace attn2d

@@ -1,0 +1,40 @@
+#pragma once
+
+#include <set>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "attn2d/sim/commands/evaluation.hpp"
+
+namespace attn2d {
+
+/// A trial, with every option filled in, as the analytic engine sees it.
+struct Estimate {
+  Trial trial;
+  double time_s = 0;
+  bool fits = false;
+  double memory_bytes = 0;
+};
+
+/// Estimates trials on all cores, each at most once, and keeps them ranked.
+class Search {
+ public:
+  /// Passes over those that are infeasible.
+  void estimate(const std::vector<Trial>& trials);
+
+  /// Tries each spec's candidates in these layouts, and then refines the best of them. Options that
+  /// a spec sets stay as they are.
+  void explore(const std::vector<const Scenario*>& layouts, const std::vector<Spec>& specs);
+
+  /// Those that fit, fastest first; then the others, leanest first.
+  const std::vector<Estimate>& ranked() const { return ranked_; }
+
+ private:
+  std::vector<Trial> refinements(const Scenario& layout, const Spec& spec) const;
+
+  std::vector<Estimate> ranked_;
+  std::set<std::pair<const Scenario*, std::string>> tried_;
+};
+
+}  // namespace attn2d
