@@ -59,8 +59,11 @@ void read_flag(const Flag& flag, const Words& values, const std::string& invocat
         fmt::format("{} is required: {}. See {} --help", flag.name, flag.help, invocation));
   }
   for (const std::string& value : values) {
+    if (flag.placeholder.empty() && value != "true") {
+      throw InputError(fmt::format("{} takes no value; give it alone or leave it out", flag.name));
+    }
     if (trim(value).empty() || value.starts_with("--")) {
-      throw InputError(fmt::format("{} needs a value: {}", flag.name, flag.placeholder));
+      throw InputError(fmt::format("{} needs a value. See {} --help", flag.name, invocation));
     }
     try {
       flag.read(value);
@@ -71,7 +74,7 @@ void read_flag(const Flag& flag, const Words& values, const std::string& invocat
 }
 
 CLI::Option* add_to_parser(CLI::App& parser, const Flag& flag) {
-  if (flag.placeholder.empty()) return parser.add_flag(flag.name)->disable_flag_override();
+  if (flag.placeholder.empty()) return parser.add_flag(flag.name);
   CLI::Option* option = parser.add_option(flag.name)->take_all()->type_name(flag.placeholder);
   return flag.name.starts_with('-') ? option : option->expected(0, -1);
 }
@@ -85,6 +88,9 @@ void parse_flags(const Command& command, const Words& words, const std::string& 
   for (const Flag& flag : flags) options.push_back(add_to_parser(parser, flag));
   try {
     parser.parse(Words(words.rbegin(), words.rend()));
+  } catch (const CLI::ArgumentMismatch&) {
+    // Anywhere but at the end, a flag takes the next word for its value.
+    throw InputError(fmt::format("{} needs a value. See {} --help", words.back(), invocation));
   } catch (const CLI::Error& error) {
     throw InputError(fmt::format("{}. See {} --help", error.what(), invocation));
   }

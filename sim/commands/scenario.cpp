@@ -132,7 +132,7 @@ Scenario with_layout(Scenario scenario, int ranks, const StepOptions& step) {
   scenario.step = step;
   scenario.workload.ranks = ranks;
   scenario.topology.nodes = (total_gpus(scenario.workload, step) + node_gpus - 1) / node_gpus;
-  scenario.workload.ranks_per_node = std::clamp(node_gpus / step.tensor_parallel, 1, ranks);
+  scenario.workload.ranks_per_node = node_gpus;
   validate(group_workload(scenario.workload, step));
   return scenario;
 }

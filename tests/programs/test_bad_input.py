@@ -27,7 +27,8 @@ class CommandLine(ProgramTest):
 
     def test_malformed_command_lines(self) -> None:
         self.assert_refused("attn2dsim", "--topology is required")
-        self.assert_refused(f"{SIM} --seq", "--seq")
+        self.assert_refused(f"{SIM} --seq", "--seq needs a value")
+        self.assert_refused(f"{SIM} --links=no", "--links takes no value")
         self.assert_refused(f"{SIM} --seq --ranks 4", "--seq needs a value")
         self.assert_refused(f"{SIM} --model ''", "--model needs a value")
         self.assert_refused(f"{SIM} --algorithm ring usp", "'usp' follows no flag")
