@@ -7,7 +7,7 @@
 #include "attn2d/cli/trace.hpp"
 #include "attn2d/sim/commands/commands.hpp"
 #include "attn2d/sim/commands/comparison_text.hpp"
-#include "attn2d/support/errors.hpp"
+#include "attn2d/sim/engine/limits.hpp"
 
 namespace attn2d {
 namespace {
@@ -22,23 +22,19 @@ struct CompareArguments {
 
 void write_simulated_trace(const std::string& path, const Scenario& scenario,
                            const std::vector<Spec>& specs) {
-  TraceFile trace(path, TraceOrigin::kSimulated);
   const SimulationOptions options{scenario.engine, true, scenario.step.tensor_parallel};
-  bool any_feasible = false;
+  std::vector<Schedule> schedules;
   for (const Spec& spec : specs) {
-    try {
-      const Schedule schedule = group_schedule(scenario, spec);
-      std::vector<TraceEvent> events;
-      for (const auto& e : simulate(schedule, scenario.topology, options).timeline) {
-        events.push_back({e.rank, e.stream, e.pass, e.label, e.start_s, e.end_s, e.sent_bytes});
-      }
-      trace.add(schedule.spec, events);
-      any_feasible = true;
-    } catch (const Infeasible&) {
-      continue;  // Its row says why.
+    if (auto schedule = feasible_schedule(scenario, spec)) {
+      check_limits(schedules.emplace_back(std::move(*schedule)), options);
     }
   }
-  if (any_feasible) trace.commit();
+  if (schedules.empty()) return;
+  TraceFile trace(path, TraceOrigin::kSimulated);
+  for (const Schedule& schedule : schedules) {
+    trace.add(schedule.spec, simulate(schedule, scenario.topology, options).timeline);
+  }
+  trace.commit();
 }
 
 /// A table always compares with Ring, unless that would mean simulating its every message.

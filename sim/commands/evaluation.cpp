@@ -8,6 +8,7 @@
 
 #include "attn2d/cli/console.hpp"
 #include "attn2d/sim/engine/jobs.hpp"
+#include "attn2d/sim/engine/limits.hpp"
 #include "attn2d/sim/engine/packing.hpp"
 #include "attn2d/support/errors.hpp"
 
@@ -57,6 +58,14 @@ Schedule group_schedule(const Scenario& scenario, const Spec& spec) {
   return make_schedule(spec, group_workload(scenario.workload, scenario.step));
 }
 
+std::optional<Schedule> feasible_schedule(const Scenario& scenario, const Spec& spec) {
+  try {
+    return group_schedule(scenario, spec);
+  } catch (const Infeasible&) {
+    return std::nullopt;
+  }
+}
+
 Evaluation evaluate(const Scenario& scenario, const Spec& spec, SimulationCache& simulations) {
   Evaluation evaluation{to_string(spec), to_string(spec)};
   try {
@@ -76,6 +85,12 @@ Evaluation evaluate(const Scenario& scenario, const Spec& spec, SimulationCache&
 
 std::vector<Evaluation> evaluate_all(const std::vector<Trial>& trials, const std::string& activity,
                                      bool all_links) {
+  for (const Trial& trial : trials) {
+    if (const auto schedule = feasible_schedule(*trial.scenario, trial.spec)) {
+      check_limits(*schedule,
+                   {trial.scenario->engine, false, trial.scenario->step.tensor_parallel});
+    }
+  }
   const auto job = [&](std::size_t index) {
     const Scenario& scenario = *trials[index].scenario;
     SimulationCache simulations(scenario.topology, scenario.engine);

@@ -33,6 +33,8 @@ void fields_of(Evaluation& evaluation, auto&& visit) {
 
 /// The schedule of one context-parallel group. Throws Infeasible.
 Schedule group_schedule(const Scenario& scenario, const Spec& spec);
+/// The same, or nothing where it is infeasible.
+std::optional<Schedule> feasible_schedule(const Scenario& scenario, const Spec& spec);
 
 /// `simulations` must be on the scenario's topology; its engine is the one used.
 Evaluation evaluate(const Scenario& scenario, const Spec& spec, SimulationCache& simulations);
@@ -43,7 +45,8 @@ struct Trial {
 };
 
 /// Evaluates on all cores, and shows progress under the name `activity`. Only `all_links` keeps
-/// more than each trial's busiest link.
+/// more than each trial's busiest link. A trial past its engine's limits is refused before any
+/// runs.
 std::vector<Evaluation> evaluate_all(const std::vector<Trial>& trials, const std::string& activity,
                                      bool all_links = false);
 
