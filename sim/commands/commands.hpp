@@ -11,6 +11,8 @@ Command compare_command();
 Command sweep_command();
 Command schedule_command();
 Command plan_command();
+Command collective_command();
+Command calibrate_command();
 Command list_command();
 
 /// All of attn2dsim, for dispatch(). It knows algorithms that the caller has registered, too.
@@ -20,6 +22,8 @@ inline std::vector<Command> simulator_commands() {
       plan_command(),
       sweep_command(),
       schedule_command(),
+      collective_command(),
+      calibrate_command(),
       list_command(),
   };
 }

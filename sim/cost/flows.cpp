@@ -143,44 +143,6 @@ CollectiveSteps steps_across_nodes(const Network& network, CollectiveKind kind,
   return result;
 }
 
-/// The least time in which flows that start together can end.
-class LinkLoads {
- public:
-  explicit LinkLoads(const Network& network) : network_(network), loads_(network.link_count()) {}
-
-  void add(const Flow& flow) {
-    seconds_ = std::max(seconds_, flow.latency_s + flow.bytes / flow.max_bytes_per_s);
-    route_.clear();
-    network_.append_route(flow.from, flow.to, route_);
-    for (const int link : route_) {
-      Load& load = loads_[link];
-      load.bytes += flow.bytes;
-      load.idle_s = std::min(load.idle_s, flow.latency_s);
-    }
-  }
-
-  double seconds() const {
-    double seconds = seconds_;
-    for (int link = 0; link < network_.link_count(); ++link) {
-      const Load& load = loads_[link];
-      if (load.bytes == 0) continue;
-      seconds = std::max(seconds, load.idle_s + load.bytes / network_.link_bytes_per_s(link));
-    }
-    return seconds;
-  }
-
- private:
-  struct Load {
-    double bytes = 0;
-    double idle_s = kUnlimited;  ///< until its first flow starts to move
-  };
-
-  const Network& network_;
-  std::vector<Load> loads_;
-  std::vector<int> route_;
-  double seconds_ = 0;
-};
-
 }  // namespace
 
 Flow send_flow(const Network& network, int from, int to, const Send& send) {
@@ -211,41 +173,6 @@ CollectiveSteps ring_collective_steps(const Network& network, CollectiveKind kin
   return network.same_node(group.first, group.rank(group.size - 1))
              ? steps_in_one_node(network, kind, group, bytes)
              : steps_across_nodes(network, kind, group, bytes);
-}
-
-double collective_seconds(const Network& network, CollectiveKind kind,
-                          const std::vector<RankGroup>& groups, double bytes) {
-  LinkLoads loads(network);
-  for (const RankGroup& group : groups) {
-    if (kind == CollectiveKind::kAllToAll) {
-      for (int from = 0; from < group.size; ++from) {
-        for (int to = 0; to < group.size; ++to) {
-          if (from == to) continue;
-          loads.add(all_to_all_flow(network, group, group.rank(from), group.rank(to),
-                                    bytes / group.size));
-        }
-      }
-      continue;
-    }
-    const CollectiveSteps ring = ring_collective_steps(network, kind, group, bytes);
-    for (Flow flow : ring.flows) {
-      flow.bytes *= ring.steps;
-      flow.latency_s *= ring.steps;
-      loads.add(flow);
-    }
-  }
-  return loads.seconds();
-}
-
-double shift_seconds(const Network& network, int distance, double bytes) {
-  const int gpus = network.gpus();
-  if (distance % gpus == 0) return 0;
-  LinkLoads loads(network);
-  const Send send{bytes, 1, std::max(gpus / distance, 2), false};
-  for (int gpu = 0; gpu < gpus; ++gpu) {
-    loads.add(send_flow(network, gpu, (gpu + distance) % gpus, send));
-  }
-  return loads.seconds();
 }
 
 }  // namespace attn2d

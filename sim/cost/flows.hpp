@@ -44,15 +44,4 @@ struct CollectiveSteps {
 CollectiveSteps ring_collective_steps(const Network& network, CollectiveKind kind,
                                       const RankGroup& group, double bytes);
 
-// Closed forms for an otherwise idle network: the busiest link or the slowest connection, with its
-// latency.
-
-/// A collective with equal pieces, run at once by each of `groups` and by nothing else. `bytes` is
-/// the whole buffer, as in nccl-tests. No staging is included.
-double collective_seconds(const Network& network, CollectiveKind kind,
-                          const std::vector<RankGroup>& groups, double bytes);
-
-/// Every GPU sends `bytes` to the one `distance` after it, cyclically.
-double shift_seconds(const Network& network, int distance, double bytes);
-
 }  // namespace attn2d

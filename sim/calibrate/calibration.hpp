@@ -1,0 +1,43 @@
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "attn2d/sim/calibrate/measurements.hpp"
+#include "attn2d/sim/calibrate/robust_fit.hpp"
+#include "attn2d/topologies/fields.hpp"
+
+namespace attn2d {
+
+struct FittedParameter {
+  std::string key;
+  Unit unit = Unit::kRatio;
+  double base = 0;
+  Estimate estimate;
+};
+
+struct Residual {
+  std::string group, detail;
+  double measured_s = 0;
+  double predicted_s = 0;
+
+  double error() const { return predicted_s / measured_s - 1; }
+};
+
+struct Calibration {
+  Topology topology;
+  std::vector<FittedParameter> parameters;  ///< also those that nothing measured
+  std::vector<Residual> residuals;
+  std::vector<std::string> notes;  ///< on what was taken from the measurements without a fit
+};
+
+/// Fits one part after another: memory, GEMMs, attention, a node's links, the network, overlap.
+/// Whole runs come last, and fit only the main rates that nothing else determined.
+Calibration calibrate(Topology base, const Measurements& measurements);
+
+/// The topology file, with each fitted number's finding in its comment.
+std::string to_toml(const Calibration& calibration);
+
+const char* name_of(Finding finding);
+
+}  // namespace attn2d

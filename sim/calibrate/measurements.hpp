@@ -1,0 +1,80 @@
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "attn2d/sim/measurements/nccl_log.hpp"
+
+namespace attn2d {
+
+/// One pattern on the first gpus_per_node GPUs of the first `nodes` nodes.
+struct TransferTiming {
+  Pattern pattern = Pattern::kRingShift;
+  double bytes = 0;  ///< as in nccl-tests' size column
+  int nodes = 1;
+  int gpus_per_node = 1;
+  bool staged = false;  ///< the time includes the copies to and from staging memory
+  double seconds = 0;
+};
+
+/// Attention of the first `queries` tokens over the first `keys`; the time covers `passes`.
+struct KernelTiming {
+  std::vector<Pass> passes;
+  std::int64_t queries = 0;
+  std::int64_t keys = 0;
+  Workload workload;
+  double seconds = 0;
+};
+
+struct MemoryTiming {
+  bool is_merge = false;
+  double bytes = 0;  ///< read and written
+  double seconds = 0;
+};
+
+struct GemmTiming {
+  double m = 0, n = 0, k = 0;
+  DataType type = DataType::kBf16;
+  double seconds = 0;
+};
+
+/// A ring shift and a kernel, each timed alone and while the other runs.
+struct OverlapTiming {
+  TransferTiming transfer;
+  double kernel_alone_s = 0;
+  double transfer_beside_s = 0;
+  double kernel_beside_s = 0;
+};
+
+/// A whole schedule.
+struct RunTiming {
+  std::string spec;
+  Workload workload;
+  double forward_s = 0;
+  double backward_s = 0;
+};
+
+/// What a record says of the machine that it was taken on.
+struct MeasuredDevice {
+  std::string name;  ///< empty where no record was read
+  bool is_cpu = false;
+  double memory_bytes = 0;
+  int gpus_per_node = 0;
+};
+
+struct Measurements {
+  MeasuredDevice device;
+  std::vector<TransferTiming> transfers;
+  std::vector<KernelTiming> kernels;
+  std::vector<MemoryTiming> memory_passes;
+  std::vector<GemmTiming> gemms;
+  std::vector<OverlapTiming> overlaps;
+  std::vector<RunTiming> runs;
+  std::vector<std::string> warnings;
+};
+
+/// Adds an attn2drun record or an nccl-tests log, whichever `text` is. Throws InputError.
+void add_measurements(std::string_view text, const std::string& file_name, const NcclHints& hints,
+                      Measurements& measurements);
+
+}  // namespace attn2d

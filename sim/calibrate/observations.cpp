@@ -1,0 +1,130 @@
+#include "attn2d/sim/calibrate/observations.hpp"
+
+#include <fmt/core.h>
+
+#include "attn2d/schedule/registry.hpp"
+#include "attn2d/sim/calibrate/pattern_time.hpp"
+#include "attn2d/sim/cost/kernel_cost.hpp"
+#include "attn2d/sim/measurements/pattern_names.hpp"
+#include "attn2d/support/units.hpp"
+
+namespace attn2d {
+namespace {
+
+Network network_of(const TransferTiming& transfer, const Topology& topology) {
+  return {topology, transfer.nodes * transfer.gpus_per_node, transfer.gpus_per_node};
+}
+
+double staging_copies_s(const TransferTiming& transfer, const GpuSpec& gpu) {
+  if (!transfer.staged || transfer.pattern == Pattern::kRingShift ||
+      transfer.pattern == Pattern::kAllReduce) {
+    return 0;
+  }
+  const double piece_bytes = transfer.bytes / (transfer.nodes * transfer.gpus_per_node);
+  const double other_side_bytes =
+      transfer.pattern == Pattern::kAllToAll ? transfer.bytes : piece_bytes;
+  return memory_pass_seconds(gpu, 2 * transfer.bytes) +
+         memory_pass_seconds(gpu, 2 * other_side_bytes);
+}
+
+Observation observe_transfer(const TransferTiming& transfer) {
+  return {
+      fmt::format("{}, {} x {} GPUs", name_of(transfer.pattern), transfer.nodes,
+                  transfer.gpus_per_node),
+      format_binary_bytes(transfer.bytes), transfer.seconds, [transfer](const Topology& topology) {
+        return pattern_seconds(network_of(transfer, topology), transfer.pattern, transfer.bytes) +
+               staging_copies_s(transfer, topology.gpu);
+      }};
+}
+
+Observation observe_kernel(const KernelTiming& kernel, const AttentionSpec& attention) {
+  const Workload& workload = kernel.workload;
+  std::vector<KernelShape> shapes;
+  std::string group = "attention";
+  for (const Pass pass : kernel.passes) {
+    group += shapes.empty() ? " " : " + ";
+    group += pass == Pass::kForward ? "forward" : "backward";
+    shapes.push_back(kernel_shape(attention, pass, TokenSet::range({0, kernel.queries}),
+                                  TokenSet::range({0, kernel.keys}), workload.heads, workload));
+  }
+  return {group,
+          fmt::format("{} x {} {}, batch {}, {} heads of {}", kernel.queries, kernel.keys,
+                      workload.mask.is_causal() ? "causal" : "full", workload.batch, workload.heads,
+                      workload.head_dim),
+          kernel.seconds, [shapes](const Topology& topology) {
+            double seconds = 0;
+            for (const KernelShape& shape : shapes) seconds += attention_seconds(topology, shape);
+            return seconds;
+          }};
+}
+
+Observation observe_memory(const MemoryTiming& pass) {
+  return {pass.is_merge ? "merge" : "copy or accumulate", format_binary_bytes(pass.bytes),
+          pass.seconds, [pass](const Topology& topology) {
+            return pass.is_merge ? merge_seconds(topology, pass.bytes)
+                                 : memory_pass_seconds(topology.gpu, pass.bytes);
+          }};
+}
+
+Observation observe_gemm(const GemmTiming& gemm) {
+  return {"GEMM", fmt::format("{} x {} x {}", gemm.m, gemm.n, gemm.k), gemm.seconds,
+          [gemm](const Topology& topology) {
+            return gemm_seconds(topology.gpu, gemm.m, gemm.n, gemm.k, gemm.type);
+          }};
+}
+
+/// Each side is predicted from its own time alone, so that only the slowdown is left to fit.
+void observe_overlap(const OverlapTiming& overlap, Observations& observations) {
+  const TransferTiming transfer = overlap.transfer;
+  const std::string detail = observe_transfer(transfer).group;
+  observations.push_back({"kernel beside a transfer", detail, overlap.kernel_beside_s,
+                          [alone_s = overlap.kernel_alone_s](const Topology& topology) {
+                            return alone_s * (1 + topology.gpu.overlap_slowdown);
+                          }});
+  observations.push_back({"transfer beside a kernel", detail, overlap.transfer_beside_s,
+                          [transfer](const Topology& topology) {
+                            const Network network = network_of(transfer, topology);
+                            return transfer.seconds *
+                                   pattern_seconds(network, transfer.pattern, transfer.bytes,
+                                                   true) /
+                                   pattern_seconds(network, transfer.pattern, transfer.bytes);
+                          }});
+}
+
+void observe_run(const RunTiming& run, Observations& observations) {
+  const Schedule schedule = make_schedule(run.spec, run.workload);
+  const auto add = [&](const char* pass, double measured_s, double Prediction::*predicted_s) {
+    observations.push_back({fmt::format("{}, {} ranks", schedule.spec, run.workload.ranks),
+                            fmt::format("{} tokens, {}", run.workload.seq, pass), measured_s,
+                            [schedule, predicted_s](const Topology& topology) {
+                              return simulate(schedule, topology, {.engine = Engine::kAnalytic}).*
+                                     predicted_s;
+                            }});
+  };
+  add("forward", run.forward_s, &Prediction::forward_s);
+  if (run.workload.training) add("backward", run.backward_s, &Prediction::backward_s);
+}
+
+}  // namespace
+
+ObservationSets observe(const Measurements& measurements, const Topology& topology) {
+  ObservationSets sets;
+  for (const TransferTiming& transfer : measurements.transfers) {
+    (transfer.nodes > 1 ? sets.network_links : sets.node_links)
+        .push_back(observe_transfer(transfer));
+  }
+  for (const KernelTiming& kernel : measurements.kernels) {
+    sets.kernels.push_back(observe_kernel(kernel, topology.attention));
+  }
+  for (const MemoryTiming& pass : measurements.memory_passes) {
+    sets.memory.push_back(observe_memory(pass));
+  }
+  for (const GemmTiming& gemm : measurements.gemms) sets.gemms.push_back(observe_gemm(gemm));
+  for (const OverlapTiming& overlap : measurements.overlaps) {
+    observe_overlap(overlap, sets.overlaps);
+  }
+  for (const RunTiming& run : measurements.runs) observe_run(run, sets.runs);
+  return sets;
+}
+
+}  // namespace attn2d

@@ -1,0 +1,169 @@
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <cmath>
+#include <filesystem>
+#include <memory>
+
+#include "attn2d/cli/console.hpp"
+#include "attn2d/cli/report.hpp"
+#include "attn2d/cli/table.hpp"
+#include "attn2d/sim/calibrate/calibration.hpp"
+#include "attn2d/sim/commands/commands.hpp"
+#include "attn2d/sim/engine/platform_file.hpp"
+#include "attn2d/sim/measurements/pattern_names.hpp"
+#include "attn2d/support/files.hpp"
+#include "attn2d/support/text.hpp"
+#include "attn2d/support/units.hpp"
+
+namespace attn2d {
+namespace {
+
+struct CalibrateArguments {
+  std::string base, out;
+  std::vector<std::string> files;
+  NcclHints hints;
+  Format format = Format::kTable;
+};
+
+Measurements read_measurement_files(const CalibrateArguments& arguments, const Topology& base) {
+  NcclHints hints = arguments.hints;
+  if (hints.nodes == 0 && hints.gpus_per_node == 0) hints.gpus_per_node = base.node.gpus;
+  Measurements measurements;
+  for (const std::string& file : arguments.files) {
+    std::error_code no_such_file;
+    if (std::filesystem::equivalent(file, arguments.out, no_such_file)) {
+      throw InputError(fmt::format("--out would overwrite the measurements in {}", quote(file)));
+    }
+    add_measurements(read_text_file(file, "measurement file"), file, hints, measurements);
+  }
+  for (const std::string& warning : measurements.warnings) print_note("warning: " + warning);
+  return measurements;
+}
+
+double mean_size_of_error(const std::vector<Residual>& residuals) {
+  double sum = 0;
+  for (const Residual& residual : residuals) sum += std::abs(residual.error());
+  return sum / static_cast<double>(residuals.size());
+}
+
+std::string parameter_summary(const std::vector<FittedParameter>& parameters) {
+  Table table({{"parameter", Align::kLeft}, {"base"}, {"fitted"}, {"standard error"}});
+  std::vector<std::string> undetermined;
+  for (const FittedParameter& parameter : parameters) {
+    const Estimate& estimate = parameter.estimate;
+    if (estimate.finding == Finding::kUndetermined) {
+      undetermined.push_back(parameter.key);
+      continue;
+    }
+    table.add_row({parameter.key, format_quantity(parameter.base, parameter.unit, 3),
+                   format_quantity(estimate.value, parameter.unit, 3),
+                   estimate.finding == Finding::kLoose
+                       ? "loose"
+                       : fmt::format("{:.1f}%", 100 * estimate.relative_error)});
+  }
+  if (undetermined.empty()) return table.text();
+  return table.text() + "\n" +
+         paragraph("Not determined by these measurements, and left as in the base: " +
+                   join(undetermined, ", ") + ".");
+}
+
+std::string residual_summary(std::vector<Residual> left) {
+  Table table({{"residuals", Align::kLeft},
+               {"rows"},
+               {"mean error"},
+               {"worst"},
+               {"worst at", Align::kLeft}});
+  while (!left.empty()) {
+    const std::string name = left.front().group;
+    const auto first = std::stable_partition(
+        left.begin(), left.end(), [&](const Residual& row) { return row.group != name; });
+    const std::vector<Residual> group(first, left.end());
+    left.erase(first, left.end());
+    const Residual& worst =
+        *std::max_element(group.begin(), group.end(), [](const Residual& a, const Residual& b) {
+          return std::abs(a.error()) < std::abs(b.error());
+        });
+    table.add_row({name, std::to_string(group.size()),
+                   fmt::format("{:.1f}%", 100 * mean_size_of_error(group)),
+                   fmt::format("{:+.1f}%", 100 * worst.error()), worst.detail});
+  }
+  return table.text();
+}
+
+Report calibration_report(const Calibration& calibration, const std::string& out) {
+  std::vector<Record> parameters;
+  std::vector<std::string> undetermined;
+  for (const FittedParameter& parameter : calibration.parameters) {
+    const Estimate& estimate = parameter.estimate;
+    if (estimate.finding == Finding::kUndetermined) undetermined.push_back(parameter.key);
+    const bool has_error = estimate.finding == Finding::kDetermined;
+    parameters.push_back(
+        Record()
+            .set("key", parameter.key)
+            .set("base", parameter.base)
+            .set("value", estimate.value)
+            .set("finding", name_of(estimate.finding))
+            .set("relative_error", has_error ? Value(estimate.relative_error) : Value()));
+  }
+  const double mean_error = mean_size_of_error(calibration.residuals);
+  Report report;
+  report.head.set("out", out).set("mean_error", mean_error);
+  report.head.set("parameters", parameters).set("undetermined", undetermined);
+  for (const Residual& residual : calibration.residuals) {
+    report.results.push_back(Record()
+                                 .set("group", residual.group)
+                                 .set("detail", residual.detail)
+                                 .set("measured_s", residual.measured_s)
+                                 .set("predicted_s", residual.predicted_s)
+                                 .set("error", residual.error()));
+  }
+  report.text = parameter_summary(calibration.parameters) + "\n" +
+                residual_summary(calibration.residuals) + "\n";
+  for (const std::string& note : calibration.notes) report.text += paragraph(note);
+  report.text += paragraph(
+      fmt::format("Wrote {}. It is {:.1f}% off on average over the {} that it was fitted to.", out,
+                  100 * mean_error, counted(calibration.residuals.size(), "measurement")));
+  return report;
+}
+
+void run_calibration(const CalibrateArguments& arguments) {
+  const Topology base = load_cluster(arguments.base);
+  check_writable(arguments.out);
+  Calibration calibration = calibrate(base, read_measurement_files(arguments, base));
+  calibration.topology.name = std::filesystem::path(arguments.out).stem().string();
+  calibration.topology.description = fmt::format(
+      "{}, calibrated on {}", base.name, counted(calibration.residuals.size(), "measurement"));
+  write_file(arguments.out, to_toml(calibration));
+  print_report(calibration_report(calibration, arguments.out), arguments.format);
+}
+
+}  // namespace
+
+Command calibrate_command() {
+  auto arguments = std::make_shared<CalibrateArguments>();
+  Command command{"calibrate",
+                  "Fits a topology to attn2drun records and nccl-tests logs.",
+                  {"attn2dsim calibrate --topology dgx-h100 --out mine.toml probe.json",
+                   "attn2dsim calibrate --topology dgx-h100 --out mine.toml all_gather.log "
+                   "sendrecv.log"}};
+  Flags& flags = command.flags;
+  flags
+      .text("--topology", "NAME|FILE", "the base: the cluster's shape, and what is not measured",
+            arguments->base)
+      .required = true;
+  flags.text("--out", "FILE", "the topology to write", arguments->out).required = true;
+  flags.positionals("MEASUREMENT", "records and logs", arguments->files).required = true;
+  declare_format_flag(flags, arguments->format);
+  flags.section("For logs that do not say it themselves");
+  flags.value("--op", "OP", "the collective that was timed", [arguments](const std::string& name) {
+    arguments->hints.pattern = parse_pattern(name);
+  });
+  flags.count("--nodes", "the nodes that it ran on", arguments->hints.nodes, 1, kMaxRanks);
+  flags.count("--gpus-per-node", "default: the base's", arguments->hints.gpus_per_node, 1,
+              kMaxRanks);
+  command.run = [arguments] { run_calibration(*arguments); };
+  return command;
+}
+
+}  // namespace attn2d
