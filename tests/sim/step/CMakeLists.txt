@@ -1,0 +1,1 @@
+attn2d_test(step SOURCES memory_test.cpp time_test.cpp LIBRARIES attn2d::sim)
