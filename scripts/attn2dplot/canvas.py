@@ -47,6 +47,7 @@ def use_style() -> None:
     settings["axes.titlesize"] = 10
     settings["axes.spines.top"] = settings["axes.spines.right"] = False
     settings["axes.axisbelow"] = True
+    settings["figure.constrained_layout.h_pad"] = settings["figure.constrained_layout.w_pad"] = 0.08
     settings["grid.color"] = "#E6E6E6"
     settings["legend.frameon"] = False
     settings["svg.fonttype"] = "none"

@@ -76,7 +76,7 @@ def make_parser(version: str) -> Parser:
         choices=("step", "attention"),
         help="default: step if all have one, but in scaling",
     )
-    add("--baseline", metavar="NAME", help=f"speedup: what to compare with (default {RING})")
+    add("--baseline", metavar="SPEC", help=f"speedup: what to compare with (default {RING})")
     add("--tie", metavar="PERCENT", type=percentage, help="winners: the most that ties (default 2)")
     add(
         "--rank", metavar="R,...", type=comma_list, action="extend", help="timeline: default 0 to 7"

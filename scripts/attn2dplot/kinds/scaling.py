@@ -52,6 +52,10 @@ def draw_guide(axes: Axes, curves: list[Curve]) -> Line2D:
     return axes.plot([first, last], ends, ":", color=GUIDE_COLOUR, linewidth=1.3)[0]
 
 
+def coincide(one: Curve, other: Curve) -> bool:
+    return all(math.isclose(value, other.get(p, 0), rel_tol=0.01) for p, value in one.items())
+
+
 def draw_curve(axes: Axes, series: Series, curve: Curve, too_large: set[float]) -> Line2D:
     colour, marker = look_of(series.algorithm)
     style = VARIANT_LINES[series.variant % len(VARIANT_LINES)]
@@ -81,11 +85,14 @@ def draw_quantity(axes: Axes, field: str, groups: dict[Series, list[Result]]) ->
         return
     handles: dict[str, Artist] = {}
     # In the order in which the lines end, from the top.
-    for series, curve in sorted(curves.items(), key=lambda item: -item[1][max(item[1])]):
+    ordered = sorted(curves.items(), key=lambda item: -item[1][max(item[1])])
+    for index, (series, curve) in enumerate(ordered):
         too_large = {r.number("ranks") for r in groups[series] if field == "step_s" and not r.fits}
         exponent = fitted_exponent(curve)
         fit = "" if exponent is None else f"  {round(exponent, 2) + 0:+.2f}"
-        handles[series.label + fit] = draw_curve(axes, series, curve, too_large)
+        line = handles[series.label + fit] = draw_curve(axes, series, curve, too_large)
+        if any(coincide(curve, later) for _, later in ordered[index + 1 :]):
+            line.set(markersize=11, linewidth=3.5)  # so that it shows from under the later one
         if exponent is not None:
             yield f"{series.label}: {QUANTITY_NAMES[field]} goes as P^{fit.strip()}"
     handles["1/√P  -0.50"] = draw_guide(axes, [*curves.values()])
