@@ -8,6 +8,7 @@
 #include "attn2d/kernels/cpu/kernels.hpp"
 #include "attn2d/runtime/host_streams.hpp"
 #include "attn2d/support/machine.hpp"
+#include "attn2d/support/units.hpp"
 
 namespace attn2d {
 namespace {
@@ -49,8 +50,8 @@ class CpuDevice final : public Device {
   HostStreams& streams() { return streams_; }
 
   std::string name() const override {
-    return fmt::format("CPU, {}, {} thread{} a rank", cpu::instruction_set(), pool_.size(),
-                       pool_.size() == 1 ? "" : "s");
+    return fmt::format("CPU, {}, {} a rank", cpu::instruction_set(),
+                       counted(pool_.size(), "thread"));
   }
   void accept(const Workload& /*workload*/) override {}
 
@@ -68,6 +69,11 @@ class CpuDevice final : public Device {
     std::memcpy(to, from, bytes);
   }
 
+  std::int64_t workspace_bytes(const AttentionInputs& shapes, Pass pass) const override {
+    const auto bytes_of =
+        pass == Pass::kForward ? cpu::forward_scratch_bytes : cpu::backward_scratch_bytes;
+    return static_cast<std::int64_t>(bytes_of(shapes, pool_.size()));
+  }
   void prepare(Stream stream, const Kernel& kernel) override {
     std::vector<std::byte>& scratch = scratch_of(stream);
     const std::size_t bytes = cpu_scratch_bytes(kernel, cpu::thread_count(pool_of(stream)));

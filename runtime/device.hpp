@@ -7,7 +7,7 @@
 #include <variant>
 
 #include "attn2d/kernels/arguments.hpp"
-#include "attn2d/schedule/operation.hpp"
+#include "attn2d/schedule/program.hpp"
 
 namespace attn2d {
 
@@ -68,6 +68,10 @@ class Device {
   virtual void upload(void* to, const void* from, std::int64_t bytes) = 0;
   virtual void download(void* to, const void* from, std::int64_t bytes) = 0;
 
+  /// What `prepare` would allocate for attention on these shapes, whose pointers are null.
+  virtual std::int64_t workspace_bytes(const AttentionInputs& /*shapes*/, Pass /*pass*/) const {
+    return 0;
+  }
   /// Shows each kernel before the timed region, so that any workspace can be allocated then.
   virtual void prepare(Stream /*stream*/, const Kernel& /*kernel*/) {}
   virtual void launch(Stream stream, const Kernel& kernel) = 0;

@@ -13,11 +13,8 @@
 namespace attn2d {
 namespace {
 
-constexpr int kMaxKernelThreads = 1024;
-
-std::string counted(int count, const char* noun) {
-  return fmt::format("{} {}{}", count, noun, count == 1 ? "" : "s");
-}
+/// In one process, over all its ranks.
+constexpr int kMaxKernelThreads = 4096;
 
 }  // namespace
 
@@ -74,7 +71,14 @@ void Launcher::run(const JobFlags& flags, std::optional<int> ranks,
     Worker worker(world, choose_backend(world, flags.backend), flags.threads);
     body(worker);
   };
-  if (mpi_ == nullptr) return run_on_threads(ranks.value_or(1), flags.timeout_s, run_rank);
+  if (mpi_ == nullptr) {
+    if (flags.threads && ranks.value_or(1) * *flags.threads > kMaxKernelThreads) {
+      throw InputError(fmt::format(
+          "--threads is for each rank, and one process runs at most {} in all; lower it",
+          kMaxKernelThreads));
+    }
+    return run_on_threads(ranks.value_or(1), flags.timeout_s, run_rank);
+  }
   if (ranks && *ranks != mpi_->size()) {
     throw InputError(fmt::format(
         "--ranks is {}, but the launcher started {} processes, each one rank; leave --ranks out",

@@ -3,6 +3,8 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <string>
+#include <unordered_set>
 
 #include "attn2d/runtime/collective_tasks.hpp"
 
@@ -19,8 +21,8 @@ struct SlotNeed {
 
 class MemorySurvey {
  public:
-  MemorySurvey(const Program& program, const Workload& workload)
-      : workload_(workload), rank_(program.rank), slots_(program.slot_count) {}
+  MemorySurvey(const Program& program, const Workload& workload, const Device& device)
+      : workload_(workload), device_(device), rank_(program.rank), slots_(program.slot_count) {}
 
   void note_buffer(const Buffer& buffer, Pass pass) {
     const double bytes = static_cast<double>(buffer.tokens.size()) * buffer.batch *
@@ -37,18 +39,20 @@ class MemorySurvey {
 
   void note_operation(const Operation& operation, Pass pass) {
     std::int64_t rows = 0;
-    std::int64_t elements = 0;
+    std::string token_sets;
     for_each_buffer(operation, [&](const Buffer& buffer, Access) {
       note_buffer(buffer, pass);
       rows = std::max(rows, buffer.tokens.size());
-      elements += buffer.elements();
+      append_values(token_sets, buffer.tokens.progressions());
     });
-    table_bytes_ += 2 * rows * std::int64_t{sizeof(RowRange)};
+    // Operations on the same tokens share their row tables, of which there are at most two.
+    if (seen_token_sets_.insert(token_sets).second)
+      table_bytes_ += 2 * rows * std::int64_t{sizeof(RowRange)};
     ++tasks_;
-    if (std::holds_alternative<Attend>(operation.action) ||
-        std::holds_alternative<AttendBackward>(operation.action)) {
-      // No kernel needs more than its operands again in fp32.
-      workspace_bytes_ = std::max(workspace_bytes_, elements * element_bytes(DataType::kFp32));
+    if (const auto* forward = std::get_if<Attend>(&operation.action)) {
+      note_workspace(forward->q, forward->k, forward->v, Pass::kForward);
+    } else if (const auto* backward = std::get_if<AttendBackward>(&operation.action)) {
+      note_workspace(backward->q, backward->k, backward->v, Pass::kBackward);
     } else if (const auto* collective = std::get_if<Collective>(&operation.action)) {
       std::int64_t& staging = staging_bytes_[static_cast<int>(operation.stream)];
       staging = std::max(staging, staging_bytes(*collective, rank_, workload_));
@@ -82,10 +86,18 @@ class MemorySurvey {
   }
 
  private:
+  void note_workspace(const Buffer& q, const Buffer& k, const Buffer& v, Pass pass) {
+    const AttentionInputs shapes{PlacedBuffer{q}.view(), PlacedBuffer{k}.view(),
+                                 PlacedBuffer{v}.view(), workload_.group_size()};
+    workspace_bytes_ = std::max(workspace_bytes_, device_.workspace_bytes(shapes, pass));
+  }
+
   const Workload& workload_;
+  const Device& device_;
   int rank_;
   std::vector<SlotNeed> slots_;
   std::array<std::int64_t, kStreamCount> staging_bytes_{};
+  std::unordered_set<std::string> seen_token_sets_;
   std::int64_t table_bytes_ = 0;
   std::int64_t workspace_bytes_ = 0;
   std::int64_t tasks_ = 0;
@@ -93,8 +105,8 @@ class MemorySurvey {
 
 }  // namespace
 
-MemoryPlan plan_memory(const Program& program, const Workload& workload) {
-  MemorySurvey survey(program, workload);
+MemoryPlan plan_memory(const Program& program, const Workload& workload, const Device& device) {
+  MemorySurvey survey(program, workload, device);
   for (const Pass pass : {Pass::kForward, Pass::kBackward}) {
     for (const Buffer& input : program.inputs) survey.note_buffer(input, pass);
     for (const Buffer& output : program.outputs) survey.note_buffer(output, pass);

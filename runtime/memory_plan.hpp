@@ -16,13 +16,13 @@ struct MemoryPlan {
   std::array<std::int64_t, kStreamCount> staging_offsets{};
   std::int64_t arena_bytes = 0;
 
-  // Upper bounds on what is allocated apart from the arena.
+  // Estimates of what is allocated apart from the arena.
   std::int64_t other_device_bytes = 0;  ///< row tables and the kernels' workspace
   std::int64_t host_bytes = 0;          ///< the list of steps
 };
 
 /// Allocates nothing large, so it can size a run that is far too big.
-MemoryPlan plan_memory(const Program& program, const Workload& workload);
+MemoryPlan plan_memory(const Program& program, const Workload& workload, const Device& device);
 
 constexpr std::int64_t aligned_for_device(std::int64_t bytes) {
   return (bytes + kDeviceAlignment - 1) / kDeviceAlignment * kDeviceAlignment;

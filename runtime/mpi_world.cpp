@@ -41,8 +41,7 @@ void print_failure(const std::string& message) {
 /// Ends the process unless it is destroyed in time, for MPI calls that take no deadline.
 Watchdog deadline_for(const char* call, double timeout_s) {
   return {timeout_s, [=] {
-            print_failure(fmt::format("waited {:g} s (--timeout) for the other ranks in {}",
-                                      timeout_s, call));
+            print_failure(fmt::format("waited {:g} s for the other ranks in {}", timeout_s, call));
             std::_Exit(1);
           }};
 }
@@ -214,8 +213,7 @@ bool launched_by_mpi() {
 std::unique_ptr<World> join_mpi_job(double timeout_s) {
   int thread_level = 0;
   {
-    // A short --timeout is meant for the run; a large job needs longer than that to start.
-    const Watchdog limit = deadline_for("MPI_Init", std::max(timeout_s, 60.0));
+    const Watchdog limit = deadline_for("MPI_Init", timeout_s);
     MPI_Init_thread(nullptr, nullptr, MPI_THREAD_SERIALIZED, &thread_level);
   }
   int rank = 0;

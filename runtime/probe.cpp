@@ -81,11 +81,10 @@ class Probe {
     series.emplace_back([this] { gemms(); });
     if (!groups.empty()) series.emplace_back([&] { overlap(groups.back()); });
 
-    std::optional<Progress> progress;
-    if (worker_.world.rank() == 0) progress.emplace("probe", series.size());
+    Progress progress("probe", series.size());
     for (std::size_t done = 1; done <= series.size(); ++done) {
       series[done - 1]();
-      if (progress) progress->update(done);
+      if (worker_.world.rank() == 0) progress.update(done);
     }
     return rows_;
   }

@@ -63,12 +63,13 @@ std::array<PassReport, 2> run_passes(Executor& executor, const Workload& workloa
 
 RunResult time_iterations(World& world, Executor& executor, const Workload& workload,
                           const RunSettings& settings) {
-  for (int i = 0; i < settings.warmup; ++i) run_passes(executor, workload, false);
   std::vector<double> forward_s;
   std::vector<double> backward_s;
   std::int64_t sent_bytes = 0;
-  for (int i = 0; i < settings.iterations; ++i) {
+  for (int i = -settings.warmup; i < settings.iterations; ++i) {
     const auto [forward, backward] = run_passes(executor, workload, false);
+    if (settings.after_iteration) settings.after_iteration();
+    if (i < 0) continue;
     forward_s.push_back(forward.time_s);
     backward_s.push_back(backward.time_s);
     sent_bytes = forward.sent_bytes + backward.sent_bytes;
@@ -147,7 +148,7 @@ RunResult run_schedule(Worker& worker, const Schedule& schedule, const RunSettin
   agree(world, [&] {
     device.accept(workload);
     program = schedule.program(world.rank());
-    memory = plan_memory(program, workload);
+    memory = plan_memory(program, workload, device);
   });
   require_memory(worker, schedule, program, memory, settings);
 

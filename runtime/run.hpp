@@ -33,6 +33,7 @@ struct RunSettings {
   bool check = false;
   bool poison_memory = false;  ///< see Executor
   bool trace = false;          ///< of one more iteration, so that it does not slow the timed ones
+  std::function<void()> after_iteration;  ///< warm-up included
   /// Called on every rank with its share of the results.
   std::function<void(World&, const RankOutputs&)> take_outputs;
   double timeout_s = kDefaultTimeoutS;  ///< for run_in_process

@@ -45,15 +45,7 @@ class RunJob {
   }
 
   void run() {
-    std::vector<Outcome> outcomes;
-    {
-      std::optional<Progress> progress;
-      if (world_.rank() == 0) progress.emplace("algorithms", arguments_.specs.size());
-      for (const Spec& spec : arguments_.specs) {
-        outcomes.push_back(run_one(spec));
-        if (progress) progress->update(outcomes.size());
-      }
-    }
+    const std::vector<Outcome> outcomes = run_all();
     const auto ran = [](const Outcome& outcome) { return outcome.result.has_value(); };
     if (std::none_of(outcomes.begin(), outcomes.end(), ran)) throw InputError(outcomes[0].reason);
 
@@ -88,11 +80,25 @@ class RunJob {
     }
   }
 
-  Outcome run_one(const Spec& spec) {
+  std::vector<Outcome> run_all() {
+    const std::size_t iterations_each = settings_.warmup + settings_.iterations;
+    Progress progress("iterations", arguments_.specs.size() * iterations_each);
+    std::size_t done = 0;
+    RunSettings settings = settings_;
+    if (world_.rank() == 0) settings.after_iteration = [&] { progress.update(++done); };
+    std::vector<Outcome> outcomes;
+    for (const Spec& spec : arguments_.specs) {
+      outcomes.push_back(run_one(spec, settings));
+      done = outcomes.size() * iterations_each;
+    }
+    return outcomes;
+  }
+
+  Outcome run_one(const Spec& spec, const RunSettings& settings) {
     Outcome outcome{.schedule = {.spec = to_string(spec)}};
     try {
       outcome.schedule = make_schedule(spec, chosen_.workload);
-      outcome.result = run_schedule(worker_, outcome.schedule, settings_);
+      outcome.result = run_schedule(worker_, outcome.schedule, settings);
     } catch (const Infeasible& error) {
       outcome.reason = error.what();
     }

@@ -170,7 +170,7 @@ class ThreadWorld final : public World {
       const auto& channels = office_.mailboxes[culprit];
       const auto waiting = std::find_if(channels.begin(), channels.end(),
                                         [](const Mailbox& box) { return box.awaited_peer >= 0; });
-      if (waiting == channels.end()) return fmt::format("; rank {} does not answer", culprit);
+      if (waiting == channels.end()) return fmt::format("; rank {} is still busy", culprit);
       culprit = waiting->awaited_peer;
     }
     return "; the ranks wait for each other";

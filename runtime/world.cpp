@@ -69,6 +69,9 @@ std::string verdict_on(const std::function<void()>& step, const World& world) {
     return kInfeasibleMark + std::string(error.what());
   } catch (const InputError& error) {
     return kBadInputMark + std::string(error.what());
+  } catch (const std::bad_alloc&) {
+    return fmt::format("{}rank {} is out of memory; lower --seq, --batch or --heads", kBadInputMark,
+                       world.rank());
   } catch (const std::exception& error) {
     return fmt::format("{}rank {}: {}", kFailureMark, world.rank(), error.what());
   }

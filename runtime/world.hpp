@@ -114,7 +114,8 @@ class AgreedFailure : public RunError {
 };
 
 /// Runs `step`, which must not communicate. If it throws on any rank, all ranks throw the error of
-/// the lowest such rank: Infeasible and InputError as they are, and others as AgreedFailure.
+/// the lowest such rank: Infeasible and InputError as they are, lack of memory as InputError, and
+/// others as AgreedFailure.
 void agree(World& world, const std::function<void()>& step);
 /// As `agree`, for a step that rank 0 alone takes.
 void on_rank_0(World& world, const std::function<void()>& step);

@@ -32,9 +32,9 @@ class Row:
         return self.predicted_s / self.measured_s - 1
 
 
-def simulate(simulator: Path, *arguments: object) -> Any:
+def simulate(simulator: Path, *arguments: object) -> dict[str, Any]:
     command = [str(simulator), *map(str, arguments), "--format", "json"]
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    return dict(json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout))
 
 
 def predict(simulator: Path, topology: Path, run: dict[str, Any]) -> Row:

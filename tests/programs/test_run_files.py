@@ -136,10 +136,8 @@ class Records(ProgramTest):
         shape = "--ranks 2 --heads 2 --head-dim 16"
         self.output(f"attn2drun probe --backend cpu {shape} --longest 0.2ms --out p.json")
         rows = json.loads((self.folder / "p.json").read_text())["measurements"]
-        for op in (
-            "send-recv all-gather reduce-scatter all-reduce all-to-all "
-            "attend attend-backward merge accumulate copy gemm"
-        ).split():
+        transfers = ("send-recv", "all-gather", "reduce-scatter", "all-reduce", "all-to-all")
+        for op in (*transfers, "attend", "attend-backward", "merge", "accumulate", "copy", "gemm"):
             series = [row for row in rows if row["op"] == op]
             self.assertGreater(len({row.get("flops", row.get("bytes")) for row in series}), 1, op)
             self.assertGreater(min(row["time_s"] for row in series), 0, op)

@@ -89,7 +89,7 @@ TEST(World, ADeadlineNamesTheRankAtTheEndOfTheChain) {
     });
   };
   EXPECT_THAT(job, ThrowsMessage<RunError>(testing::StrEq(
-                       "rank 0 waited 0.3 s (--timeout) for rank 1; rank 2 does not answer")));
+                       "rank 0 waited 0.3 s (--timeout) for rank 1; rank 2 is still busy")));
 }
 
 TEST(World, MessagesOfUnlikeSizesAreAnError) {
