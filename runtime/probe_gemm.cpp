@@ -7,9 +7,8 @@ double time_gemm(Worker& worker, DataType type, int side, int repeats, int itera
   const Buffer matrix{
       .type = type, .tokens = TokenSet::range({0, side}), .heads = {0, 1}, .dim = side};
   // The three matrices, and as much again for the kernel's packed copies and to spare.
-  const int sharers = device.uses_host_memory() ? worker.layout.local_ranks : 1;
   agree(worker.world, [&] {
-    if (6 * matrix.bytes() * sharers > device.available_bytes()) {
+    if (6 * matrix.bytes() * worker.ranks_sharing_memory() > device.available_bytes()) {
       throw Infeasible("the probe's matrices do not fit in memory");
     }
   });

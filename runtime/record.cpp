@@ -34,14 +34,13 @@ Record attention_measurement(const Schedule& schedule, const RunResult& result) 
 void write_record(const std::string& path, const Worker& worker,
                   const std::vector<Record>& measurements) {
   const Device& device = *worker.backend.device;
-  const int sharers = device.uses_host_memory() ? worker.layout.local_ranks : 1;
   Record record;
   record.set("format", 1)
       .set("kind", "attn2drun-record")
       .set("backend", worker.kind.name)
       .set("transport", worker.world.name())
       .set("device", device.name())
-      .set("device_memory_bytes", device.available_bytes() / sharers)
+      .set("device_memory_bytes", device.available_bytes() / worker.ranks_sharing_memory())
       .set("ranks", worker.world.size())
       .set("nodes", worker.layout.nodes)
       .set("gpus_per_node", worker.layout.ranks_per_node)

@@ -22,11 +22,25 @@ int cores_per_rank(int local_ranks) {
 void require_room(const Schedule& schedule, const char* where, double needed_bytes,
                   std::int64_t available_bytes) {
   if (needed_bytes <= static_cast<double>(available_bytes)) return;
-  throw Infeasible(fmt::format(
-      "{} needs {} of memory on {}, where {} is free; lower --seq, --batch or --heads, or use more "
-      "machines",
-      schedule.spec, format_bytes(needed_bytes), where,
-      format_bytes(static_cast<double>(available_bytes))));
+  throw Infeasible(
+      fmt::format("{} needs at least {} of memory on {}, where {} is free; lower --seq, --batch or "
+                  "--heads, or use more "
+                  "machines",
+                  schedule.spec, format_bytes(needed_bytes), where,
+                  format_bytes(static_cast<double>(available_bytes))));
+}
+
+/// Needs no program, so it refuses an absurd size at once.
+void require_room_for_tensors(const Worker& worker, const Schedule& schedule) {
+  const Workload& workload = schedule.workload;
+  const double token_bytes = static_cast<double>(workload.heads + workload.kv_heads) *
+                             (workload.head_dim + workload.v_head_dim) *
+                             element_bytes(workload.type);
+  const double share_bytes = token_bytes * static_cast<double>(workload.seq) * workload.batch *
+                             (workload.training ? 2 : 1) / workload.ranks;
+  require_room(schedule, worker.backend.device->uses_host_memory() ? "one machine" : "a GPU",
+               share_bytes * worker.ranks_sharing_memory(),
+               worker.backend.device->available_bytes());
 }
 
 void require_memory(Worker& worker, const Schedule& schedule, const Program& program,
@@ -139,6 +153,10 @@ Worker::Worker(World& world, const BackendKind& kind, std::optional<int> threads
       layout(find_node_layout(world)),
       backend(kind.create(world, {layout, threads.value_or(cores_per_rank(layout.local_ranks))})) {}
 
+int Worker::ranks_sharing_memory() const {
+  return backend.device->uses_host_memory() ? layout.local_ranks : 1;
+}
+
 RunResult run_schedule(Worker& worker, const Schedule& schedule, const RunSettings& settings) {
   World& world = worker.world;
   Device& device = *worker.backend.device;
@@ -147,6 +165,9 @@ RunResult run_schedule(Worker& worker, const Schedule& schedule, const RunSettin
   MemoryPlan memory;
   agree(world, [&] {
     device.accept(workload);
+    if (worker.layout.local_rank == 0) require_room_for_tensors(worker, schedule);
+  });
+  agree(world, [&] {
     program = schedule.program(world.rank());
     memory = plan_memory(program, workload, device);
   });

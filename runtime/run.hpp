@@ -19,6 +19,9 @@ struct Worker {
   /// Called by all ranks together. Without `threads`, the ranks of a node share out its cores.
   Worker(World& world, const BackendKind& kind, std::optional<int> threads);
 
+  /// That allocate from the same memory as this rank's device, itself included.
+  int ranks_sharing_memory() const;
+
   World& world;
   BackendKind kind;
   NodeLayout layout;

@@ -26,6 +26,7 @@ def enter_sandbox() -> None:
     """
     if os.getpid() == 1 and SANDBOX_MARK in os.environ:
         return
+    os.environ["PATH"] += ":/usr/sbin:/sbin"
     missing = [t for t in ("setpriv", "unshare", "ip", "tc", "mpirun") if not shutil.which(t)]
     if missing:
         raise SystemExit(f"the test bed needs {', '.join(missing)}: see docs/testbed.md")
