@@ -41,8 +41,10 @@ class Config {
 
   [[noreturn]] void fail(std::string_view problem) const;
 
-  /// Keeps products of three sizes within 64 bits.
+  // These keep a model's parameter count within 64 bits.
   static constexpr int kLargestCount = 1 << 20;
+  static constexpr int kLargestHidden = 1 << 16;
+  static constexpr int kMostExperts = 2048;
 
  private:
   struct Entry {

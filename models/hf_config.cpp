@@ -118,7 +118,8 @@ Model parse_hf_config(std::string_view text, const std::string& name) {
   model.heads = config.required_count({"num_attention_heads", "n_head", "n_heads", "num_heads",
                                        "decoder_attention_heads", "attention_heads"},
                                       kMaxHeads);
-  model.hidden = config.required_count({"hidden_size", "n_embd", "n_embed", "d_model", "dim"});
+  model.hidden = config.required_count({"hidden_size", "n_embd", "n_embed", "d_model", "dim"},
+                                       Config::kLargestHidden);
   model.layers.resize(read_layer_count(config));
   if (config.has({"kv_lora_rank"})) {
     read_latent_heads(config, model);

@@ -111,10 +111,9 @@ void read_windows(const Config& config, Model& model) {
 }
 
 void read_experts(const Config& config, Model& model) {
-  constexpr int kMaxExperts = 4096;
   const Spellings count_key = {"num_local_experts", "n_routed_experts", "num_experts",
                                "moe_num_experts", "ffn_config.moe_num_experts"};
-  const int count = config.count(count_key, 0, kMaxExperts).value_or(0);
+  const int count = config.count(count_key, 0, Config::kMostExperts).value_or(0);
   if (count < 2) return;
 
   Experts& experts = model.experts;
