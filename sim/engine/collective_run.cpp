@@ -15,7 +15,7 @@ void add_group(GraphBuilder& builder, const Network& network, const CollectiveRu
       const Flow flow =
           send_flow(network, group.rank(member), group.rank((member + 1) % group.size),
                     {bytes, 1, group.size, false});
-      builder.attend(flow.to, builder.add_meeting(builder.add_bundle({&flow, 1}), flow.from, 0));
+      builder.attend(builder.add_meeting(builder.add_bundle({&flow, 1}), flow.from, 0), flow.to, 0);
     }
     return;
   }
@@ -24,7 +24,8 @@ void add_group(GraphBuilder& builder, const Network& network, const CollectiveRu
           ? builder.add_all_to_all(group, [&](int, int) { return bytes / group.size; })
           : builder.add_ring(*kind, group, bytes);
   const int meeting = builder.add_meeting(bundle, group.first, 0);
-  for (int member = 1; member < group.size; ++member) builder.attend(group.rank(member), meeting);
+  for (int member = 1; member < group.size; ++member)
+    builder.attend(meeting, group.rank(member), 0);
 }
 
 }  // namespace

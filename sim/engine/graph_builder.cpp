@@ -55,8 +55,13 @@ int GraphBuilder::add_all_to_all(const RankGroup& gpus,
 int GraphBuilder::add_meeting(int bundle, int task, int turn) {
   const int meeting = static_cast<int>(graph_.meetings.size());
   graph_.meetings.push_back({bundle, graph_.tasks[task].step, turn, graph_.tasks[task].stream});
-  attend(task, meeting);
+  attend(meeting, task, turn);
   return meeting;
+}
+
+void GraphBuilder::attend(int meeting, int task, int turn) {
+  graph_.attendances.push_back({task, meeting});
+  graph_.meetings[meeting].turn = std::max(graph_.meetings[meeting].turn, turn);
 }
 
 }  // namespace attn2d

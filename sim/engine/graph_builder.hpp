@@ -23,7 +23,7 @@ class GraphBuilder {
 
   /// A meeting that `task` is the first to attend; see Meeting::turn.
   int add_meeting(int bundle, int task, int turn);
-  void attend(int task, int meeting) { graph_.attendances.push_back({task, meeting}); }
+  void attend(int meeting, int task, int turn);
 
  private:
   TaskGraph& graph_;

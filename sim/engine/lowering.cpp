@@ -2,6 +2,7 @@
 
 #include <array>
 #include <map>
+#include <optional>
 #include <tuple>
 
 #include "attn2d/schedule/traffic.hpp"
@@ -10,6 +11,26 @@
 
 namespace attn2d {
 namespace {
+
+std::optional<Fingerprint> long_attention_shape(const Operation& operation) {
+  const auto shape_of = [&](const Buffer& q, const Buffer& k) -> std::optional<Fingerprint> {
+    constexpr int kLongQueryTokens = 2048;
+    if (q.tokens.size() < kLongQueryTokens) return std::nullopt;
+    Fingerprint shape =
+        fingerprint(operation.action.index(), q.heads.size(), k.heads.size(), q.batch);
+    for (const TokenSet* tokens : {&q.tokens, &k.tokens}) {
+      for (const Progression& part : tokens->progressions()) {
+        shape =
+            fingerprint(shape, tokens == &q.tokens, part.first, part.width, part.stride, part.size);
+      }
+    }
+    return shape;
+  };
+  if (const auto* op = std::get_if<Attend>(&operation.action)) return shape_of(op->q, op->k);
+  if (const auto* op = std::get_if<AttendBackward>(&operation.action))
+    return shape_of(op->q, op->k);
+  return std::nullopt;
+}
 
 class Lowering {
  public:
@@ -61,10 +82,19 @@ class Lowering {
     } else if (const auto* collective = std::get_if<Collective>(&operation.action)) {
       add_collective(operation, *collective);
     } else {
-      add_task(operation, TaskKind::kKernel,
-               local_seconds(source_.network.topology(), operation, workload_));
+      add_task(operation, TaskKind::kKernel, kernel_seconds(operation));
     }
     last_tasks_.push_back(static_cast<int>(graph_.tasks.size()) - 1);
+  }
+
+  /// Counting the tiles of a long block is slow, and head chunks and head groups repeat the same.
+  double kernel_seconds(const Operation& operation) {
+    const Topology& topology = source_.network.topology();
+    const std::optional<Fingerprint> shape = long_attention_shape(operation);
+    if (!shape) return local_seconds(topology, operation, workload_);
+    const auto [known, is_new] = attention_seconds_.try_emplace(*shape);
+    if (is_new) known->second = local_seconds(topology, operation, workload_);
+    return known->second;
   }
 
   int add_task(const Operation& operation, TaskKind kind, double seconds = 0) {
@@ -107,7 +137,7 @@ class Lowering {
     const GroupKey key{group.first, group.stride, group.size};
     std::vector<int>& meetings = collective_meetings_[key];
     if (const std::size_t index = collectives_joined_[key]++; index < meetings.size()) {
-      builder_.attend(task, meetings[index]);
+      builder_.attend(meetings[index], task, turn);
     } else {
       meetings.push_back(builder_.add_meeting(bundle_of(collective, group), task, turn));
     }
@@ -131,6 +161,7 @@ class Lowering {
   MessageMatcher matcher_;
   /// Each group's collectives, in the order in which all its members join them.
   std::map<GroupKey, std::vector<int>> collective_meetings_;
+  std::unordered_map<Fingerprint, double> attention_seconds_;
 
   // Of the GPU being lowered.
   int gpu_ = 0;

@@ -3,15 +3,18 @@
 #include <fmt/core.h>
 
 #include <algorithm>
-#include <tuple>
 #include <utility>
 
+#include "attn2d/sim/engine/limits.hpp"
 #include "attn2d/support/errors.hpp"
 
 namespace attn2d {
 namespace {
 
-auto channel_of(const MessageEnd& end) { return std::tuple(end.from, end.to, end.stream); }
+/// Sender, receiver and stream as one number, which sorts faster than three.
+std::int64_t channel_of(const MessageEnd& end) {
+  return (end.from * kMaxSimulatedGpus + end.to) * kStreamCount + static_cast<int>(end.stream);
+}
 
 void require_same_messages(const std::vector<MessageEnd>& ends,
                            const std::vector<MessageEnd>& others) {
@@ -51,7 +54,7 @@ void MessageMatcher::add(int gpu, const std::vector<MessageEnd>& ends) {
   }
   std::vector<MessageEnd> at_earlier = std::move(awaiting_[gpu]);
   for (std::vector<MessageEnd>* list : {&with_earlier, &at_earlier, &with_absent}) {
-    std::ranges::stable_sort(*list, {}, channel_of);
+    std::ranges::stable_sort(*list, {}, [](const MessageEnd& end) { return channel_of(end); });
   }
   require_same_messages(with_earlier, at_earlier);
   add_meetings(with_earlier, at_earlier);
@@ -74,7 +77,7 @@ void MessageMatcher::add_meetings(std::span<const MessageEnd> ends,
     }
     const Flow flow = send_flow(network_, end.from, end.to, send);
     const int meeting = builder_.add_meeting(builder_.add_bundle({&flow, 1}), end.task, end.turn);
-    if (!others.empty()) builder_.attend(others[first].task, meeting);
+    if (!others.empty()) builder_.attend(meeting, others[first].task, others[first].turn);
   }
 }
 

@@ -13,6 +13,7 @@
 #include <simgrid/s4u/Host.hpp>
 #include <simgrid/s4u/Link.hpp>
 #include <unordered_map>
+#include <unordered_set>
 
 #include "attn2d/sim/engine/jobs.hpp"
 #include "attn2d/sim/engine/packing.hpp"
@@ -110,16 +111,18 @@ class RouteCollector {
 
 std::vector<const Host*> parse_hosts(const std::string& path) {
   std::vector<const Host*> hosts;
-  int links = 0;
+  std::unordered_set<const Link*> links;
   const simgrid::s4u::Engine& engine = *new simgrid::s4u::Engine("attn2dsim");  // never destroyed
   xbt_log_control_set("root.threshold:error root.fmt:%m%n");
   Host::on_creation_cb([&](const Host& host) {
-    hosts.push_back(&host);
+    // A host in a cluster is announced twice.
+    if (std::ranges::count(hosts, &host) == 0) hosts.push_back(&host);
     if (std::ssize(hosts) <= kMaxPlatformHosts) return;
     throw InputError(fmt::format("it has more than {} hosts, the limit", kMaxPlatformHosts));
   });
-  Link::on_creation_cb([&](const Link& /*link*/) {
-    if (++links <= kMaxPlatformLinks) return;
+  Link::on_creation_cb([&](const Link& link) {
+    links.insert(&link);
+    if (std::ssize(links) <= kMaxPlatformLinks) return;
     throw InputError(fmt::format("it has more than {} links, the limit", kMaxPlatformLinks));
   });
   engine.load_platform(path);

@@ -37,11 +37,14 @@ Fingerprint colour_of_tasks(const TaskGraph& graph, const RankTasks& rank) {
   Fingerprint colour = 0;
   for (int index = rank.first_task; index < rank.end_task; ++index) {
     const Task& task = graph.tasks[index];
-    colour = fingerprint(colour, std::bit_cast<std::uint64_t>(task.seconds) >> kIgnoredBits,
-                         task.step, task.stream, task.kind);
+    // Tasks are summed rather than chained, which lets the processor hash several at once.
+    Fingerprint own = fingerprint(
+        index - rank.first_task, std::bit_cast<std::uint64_t>(task.seconds) >> kIgnoredBits,
+        task.step, static_cast<int>(task.kind) * kStreamCount + static_cast<int>(task.stream));
     for (const int wait : task.waits) {
-      colour = fingerprint(colour, wait == kNoOperation ? 0 : index - wait);
+      if (wait != kNoOperation) own = fingerprint(own + (index - wait));
     }
+    colour += own;
   }
   return colour;
 }

@@ -53,7 +53,7 @@ struct Bundle {
 struct Meeting {
   int bundle = 0;
   int step = 0;
-  /// Where it stands in its step, as one of those attending sees it: after `turn` other transfers
+  /// Where it stands in its step, for the last of those attending: after `turn` other transfers
   /// of `stream`. Meetings that agree on all three are taken to run together.
   int turn = 0;
   Stream stream = Stream::kCompute;
