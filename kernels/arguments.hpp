@@ -27,7 +27,7 @@ struct TensorView {
 struct AttentionInputs {
   TensorView q, k, v;
   int group_size = 1;
-  float scale = 1;
+  float scale = 1;                     ///< positive
   const RowRange* key_rows = nullptr;  ///< visible_key_rows: one for each row of q
 };
 

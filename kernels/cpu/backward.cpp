@@ -16,13 +16,14 @@ namespace {
 struct KeyPanel {
   PanelMask* mask;
   Matrix k, v, dk, dv;
-  Matrix k_rows;  ///< not transposed
+  Matrix k_rows;                      ///< not transposed
+  std::span<const std::byte> memory;  ///< all of the above
 };
 
 /// One thread's share of the scratch memory.
 struct BackwardWorkspace {
   std::vector<KeyPanel> panels;
-  Matrix q, d_o, dq;  ///< the streamed tile; also staging for the panels
+  Matrix q, d_o, dq;  ///< the loaded chunk; also staging for the panels
   float* lse;
   float* delta;
   Matrix p, d_s;
@@ -35,22 +36,25 @@ struct BackwardLayout {
         workspaces(threads),
         lowest_added(scratch.take<std::int32_t>(blocking.tasks())),
         dq_sums(scratch.take<float>(inputs.q.type == DataType::kFp32 ? 0 : inputs.q.elements())) {
+    const int chunk_rows = chunk_capacity(inputs.q.rows);
     for (BackwardWorkspace& workspace : workspaces) {
       for (int panel = 0; panel < blocking.panels_per_block(); ++panel) {
+        const std::size_t start = scratch.used_bytes();
         workspace.panels.push_back({.mask = scratch.take<PanelMask>(1),
                                     .k = scratch.take_panel(inputs.k.dim),
                                     .v = scratch.take_panel(inputs.v.dim),
                                     .dk = scratch.take_panel(inputs.k.dim),
                                     .dv = scratch.take_panel(inputs.v.dim),
-                                    .k_rows = scratch.take_matrix(kPanelWidth, inputs.k.dim)});
+                                    .k_rows = scratch.take_matrix(kPanelWidth, inputs.k.dim),
+                                    .memory = scratch.taken_since(start)});
       }
-      workspace.q = scratch.take_matrix(kStreamedRows, inputs.q.dim);
-      workspace.d_o = scratch.take_matrix(kStreamedRows, inputs.v.dim);
-      workspace.dq = scratch.take_matrix(kStreamedRows, inputs.q.dim);
-      workspace.lse = scratch.take<float>(kStreamedRows);
-      workspace.delta = scratch.take<float>(kStreamedRows);
-      workspace.p = scratch.take_panel(kStreamedRows);
-      workspace.d_s = scratch.take_panel(kStreamedRows);
+      workspace.q = scratch.take_matrix(chunk_rows, inputs.q.dim);
+      workspace.d_o = scratch.take_matrix(chunk_rows, inputs.v.dim);
+      workspace.dq = scratch.take_matrix(chunk_rows, inputs.q.dim);
+      workspace.lse = scratch.take<float>(chunk_rows);
+      workspace.delta = scratch.take<float>(chunk_rows);
+      workspace.p = scratch.take_panel(kScoreTileRows);
+      workspace.d_s = scratch.take_panel(kScoreTileRows);
     }
   }
 
@@ -64,8 +68,8 @@ struct BackwardLayout {
 /// sum do not depend on timing and no thread needs a dQ of its own.
 ///
 /// Task t + heads has the block after that of task t. Both go down the queries, the later one a
-/// tile behind. A row that two blocks reach is reached by all between them, so it is enough to wait
-/// for the previous block. That one started earlier, so the wait ends.
+/// chunk behind. A row that two blocks reach is reached by all between them, so it is enough to
+/// wait for the previous block. That one started earlier, so the wait ends.
 class AdditionOrder {
  public:
   AdditionOrder(const BackwardLayout& layout, const RowRange* query_rows, std::int64_t heads)
@@ -114,13 +118,13 @@ class BackwardTask {
     const int first_head = std::max(q.first_head, kv_head_.head * inputs_.group_size);
     const int end_head = std::min(q.first_head + q.heads, (kv_head_.head + 1) * inputs_.group_size);
     const RowRange reach = reach_of(arguments_.query_rows, keys_);
-    for (std::int64_t tile = divide_up(size_of(reach), kStreamedRows) - 1; tile >= 0; --tile) {
-      const RowRange queries = part_of(reach, kStreamedRows, tile);
+    for (std::int64_t chunk = divide_up(size_of(reach), kChunkRows) - 1; chunk >= 0; --chunk) {
+      const RowRange queries = part_of(reach, kChunkRows, chunk);
       for (Head head{kv_head_.batch, first_head}; head.head < end_head; ++head.head) {
         load_queries(head, queries);
-        for (const KeyPanel& panel : panels_) differentiate_tile(panel, queries);
+        differentiate_chunk(queries);
         order.wait_for_turn(task, queries);
-        add_to_dq(head, queries);
+        add_rows(workspace_.dq, rows_of(arguments_.dq, head, queries));
       }
       order.end_turn(task, queries);
     }
@@ -148,42 +152,43 @@ class BackwardTask {
     std::fill(workspace_.dq.data, workspace_.dq.row(lse.count), 0.0F);
   }
 
-  void differentiate_tile(const KeyPanel& panel, RowRange loaded_queries) const {
-    const ScoreTile tile = panel.mask->clip(loaded_queries, workspace_.p.data, inputs_.scale);
+  void differentiate_chunk(RowRange queries) const {
+    for_each_tile(panels_, queries, workspace_.p.data, inputs_.scale,
+                  [&](const KeyPanel& panel, const ScoreTile& tile, Lookahead& lookahead) {
+                    differentiate_tile(panel, tile, tile.rows.begin - queries.begin, lookahead);
+                  });
+  }
+
+  /// The tile starts `skipped` rows into the loaded chunk.
+  void differentiate_tile(const KeyPanel& panel, const ScoreTile& tile, int skipped,
+                          Lookahead& lookahead) const {
     const int queries = size_of(tile.rows);
-    if (queries == 0) return;
-    const int skipped = tile.rows.begin - loaded_queries.begin;
+
     const Matrix q = workspace_.q.from_row(skipped);
     const Matrix d_o = workspace_.d_o.from_row(skipped);
     const Matrix p = workspace_.p, d_s = workspace_.d_s;
     const int columns = tile.columns, dim = inputs_.k.dim, v_dim = inputs_.v.dim;
+    const auto multiply = [&](const Product& product) { simd_.multiply(product, lookahead); };
 
-    simd_.multiply({q, panel.k, p, queries, columns, dim});
+    multiply({q, panel.k, p, queries, columns, dim});
     simd_.probabilities(tile, workspace_.lse + skipped);
-    simd_.multiply(transposed_sum({d_o, p, panel.dv, v_dim, columns, queries}));
-    simd_.multiply({d_o, panel.v, d_s, queries, columns, v_dim});
+    multiply(transposed_sum({d_o, p, panel.dv, v_dim, columns, queries}));
+    multiply({d_o, panel.v, d_s, queries, columns, v_dim});
     simd_.score_gradients(tile, workspace_.delta + skipped, d_s.data);
-    simd_.multiply(transposed_sum({q, d_s, panel.dk, dim, columns, queries}));
-    simd_.multiply({.a = d_s,
-                    .b = panel.k_rows,
-                    .c = workspace_.dq.from_row(skipped),
-                    .rows = queries,
-                    .columns = padded_columns(dim),
-                    .depth = size_of(panel.mask->tokens()),
-                    .accumulate = true});
+    multiply(transposed_sum({q, d_s, panel.dk, dim, columns, queries}));
+    multiply({.a = d_s,
+              .b = panel.k_rows,
+              .c = workspace_.dq.from_row(skipped),
+              .rows = queries,
+              .columns = padded_columns(dim),
+              .depth = size_of(panel.mask->tokens()),
+              .accumulate = true});
   }
 
   /// c += a^T b
   static Product transposed_sum(Product product) {
     product.a_is_transposed = product.accumulate = true;
     return product;
-  }
-
-  void add_to_dq(Head head, RowRange queries) const {
-    const StridedRows dq = rows_of(arguments_.dq, head, queries);
-    for (int query = 0; query < dq.count; ++query) {
-      simd_.blend(workspace_.dq.row(query), 1, dq.floats(query), 1, dq.width);
-    }
   }
 
   void finish(const KeyPanel& panel) const {

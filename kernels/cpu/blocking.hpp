@@ -2,15 +2,22 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <span>
 
 #include "attn2d/kernels/cpu/scratch.hpp"
 
-// How both passes cut their work. A task keeps a *block* of panels in the level 2 cache, and
-// streams *tiles* of the other side's rows past them: queries in the panels going forward, keys
-// going back.
+// How both passes cut their work. A task owns a *block* of panels: queries going forward, keys
+// going back. It loads the other side a *chunk* of rows at a time, which stays in the level 2 cache
+// while each panel in turn meets it, a *tile* of scores at a time, in the level 1 cache.
 namespace attn2d::cpu {
 
-inline constexpr int kStreamedRows = 96;
+inline constexpr int kScoreTileRows = 72;
+inline constexpr int kChunkRows = 4 * kScoreTileRows;
+
+/// The rows of memory for a chunk of `streamed_rows`. It also stages one panel's rows.
+constexpr int chunk_capacity(std::int64_t streamed_rows) {
+  return static_cast<int>(std::clamp<std::int64_t>(streamed_rows, kPanelWidth, kChunkRows));
+}
 
 constexpr int size_of(RowRange rows) { return rows.end - rows.begin; }
 
@@ -53,12 +60,35 @@ class PanelMask {
   void reset(const RowRange* seen, RowRange tokens);
 
   RowRange tokens() const { return tokens_; }
-  /// The rows of `streamed` within this panel's reach, perhaps none, and their mask.
-  ScoreTile clip(RowRange streamed, float* scores, float scale) const;
+  /// The rows within this panel's reach; end <= begin if there are none.
+  RowRange clip(RowRange rows) const {
+    return {std::max(rows.begin, first_sees_.begin), std::min(rows.end, last_sees_.end)};
+  }
+  ScoreTile tile(RowRange rows, float* scores, float scale) const {
+    const bool full = classify_tile(first_sees_, last_sees_, rows) == TileClass::kFull;
+    return {scores, rows, padded_columns(size_of(tokens_)), full ? nullptr : &ranges_, scale};
+  }
 
  private:
   ColumnRanges ranges_;
   RowRange tokens_;
+  RowRange first_sees_, last_sees_;
 };
+
+/// Calls visit(panel, tile, lookahead) for every tile that `panels` see of `chunk`. The lookahead
+/// fetches the next panel. A Panel has a `mask` and knows its `memory`.
+template <typename Panel, typename Visit>
+void for_each_tile(std::span<const Panel> panels, RowRange chunk, float* scores, float scale,
+                   const Visit& visit) {
+  for (std::size_t index = 0; index < panels.size(); ++index) {
+    Lookahead lookahead(panels[(index + 1) % panels.size()].memory);
+    const PanelMask& mask = *panels[index].mask;
+    const RowRange rows = mask.clip(chunk);
+    for (int tile = 0; tile < divide_up(size_of(rows), kScoreTileRows); ++tile) {
+      visit(panels[index], mask.tile(part_of(rows, kScoreTileRows, tile), scores, scale),
+            lookahead);
+    }
+  }
+}
 
 }  // namespace attn2d::cpu

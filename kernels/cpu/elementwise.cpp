@@ -16,8 +16,8 @@ namespace {
 /// Less work than this does not repay waking a thread.
 constexpr std::int64_t kElementsPerTask = 1 << 16;
 /// 16-bit data is widened this many elements at a time.
-constexpr int kChunkElements = 512;
-using Chunk = std::array<float, kChunkElements>;
+constexpr int kSliceElements = 512;
+using Slice = std::array<float, kSliceElements>;
 
 /// Neighbouring elements of a tensor.
 struct Run {
@@ -25,11 +25,11 @@ struct Run {
   DataType type;
 
   void* at(std::int64_t index) const { return data + index * element_bytes(type); }
-  /// The elements themselves if they are fp32, else their copy in `chunk`.
-  float* floats(std::int64_t index, int count, Chunk& chunk) const {
+  /// The elements themselves if they are fp32, else their copy in `slice`.
+  float* floats(std::int64_t index, int count, Slice& slice) const {
     if (type == DataType::kFp32) return static_cast<float*>(at(index));
-    to_floats(at(index), type, count, chunk.data());
-    return chunk.data();
+    to_floats(at(index), type, count, slice.data());
+    return slice.data();
   }
 };
 
@@ -42,9 +42,9 @@ float& statistic_at(const TensorView& view, std::int64_t row, Head head) {
 }
 
 template <typename Visit>
-void for_each_chunk(std::int64_t count, const Visit& visit) {
-  for (std::int64_t index = 0; index < count; index += kChunkElements) {
-    visit(index, static_cast<int>(std::min<std::int64_t>(kChunkElements, count - index)));
+void for_each_slice(std::int64_t count, const Visit& visit) {
+  for (std::int64_t index = 0; index < count; index += kSliceElements) {
+    visit(index, static_cast<int>(std::min<std::int64_t>(kSliceElements, count - index)));
   }
 }
 
@@ -53,17 +53,17 @@ void copy_run(Run from, Run to, std::int64_t count) {
     std::memmove(to.data, from.data, count * element_bytes(to.type));
     return;
   }
-  Chunk chunk;
-  for_each_chunk(count, [&](std::int64_t index, int size) {
-    from_floats(from.floats(index, size, chunk), size, to.type, to.at(index));
+  Slice slice;
+  for_each_slice(count, [&](std::int64_t index, int size) {
+    from_floats(from.floats(index, size, slice), size, to.type, to.at(index));
   });
 }
 
 void blend_run(Run from, float from_weight, Run to, float to_weight, std::int64_t count) {
-  Chunk from_chunk, to_chunk;
-  for_each_chunk(count, [&](std::int64_t index, int size) {
-    float* const result = to.floats(index, size, to_chunk);
-    primitives().blend(from.floats(index, size, from_chunk), from_weight, result, to_weight, size);
+  Slice from_slice, to_slice;
+  for_each_slice(count, [&](std::int64_t index, int size) {
+    float* const result = to.floats(index, size, to_slice);
+    primitives().blend(from.floats(index, size, from_slice), from_weight, result, to_weight, size);
     if (to.type != DataType::kFp32) from_floats(result, size, to.type, to.at(index));
   });
 }
@@ -117,11 +117,11 @@ void merge_head(const MergeArguments& arguments, const PairedRow& row, Head head
 }
 
 float dot_runs(Run left, Run right, int count) {
-  Chunk left_chunk, right_chunk;
+  Slice left_slice, right_slice;
   float sum = 0;
-  for_each_chunk(count, [&](std::int64_t index, int size) {
-    sum += primitives().dot(left.floats(index, size, left_chunk),
-                            right.floats(index, size, right_chunk), size);
+  for_each_slice(count, [&](std::int64_t index, int size) {
+    sum += primitives().dot(left.floats(index, size, left_slice),
+                            right.floats(index, size, right_slice), size);
   });
   return sum;
 }
@@ -162,13 +162,13 @@ void copy(const MoveArguments& arguments, ThreadPool* pool) {
 }
 
 void fill(const TensorView& view, float value, ThreadPool* pool) {
-  Chunk values;
+  Slice values;
   values.fill(value);
   const Run all{static_cast<std::byte*>(view.data), view.type};
   run_tasks(pool, divide_up(view.elements(), kElementsPerTask),
             [&](std::int64_t task, int /*thread*/) {
               const std::int64_t first = task * kElementsPerTask;
-              for_each_chunk(std::min(kElementsPerTask, view.elements() - first),
+              for_each_slice(std::min(kElementsPerTask, view.elements() - first),
                              [&](std::int64_t index, int size) {
                                from_floats(values.data(), size, view.type, all.at(first + index));
                              });

@@ -15,12 +15,13 @@ struct QueryPanel {
   PanelMask* mask;
   RunningSoftmax* softmax;
   Matrix q, o;
+  std::span<const std::byte> memory;  ///< all of the above
 };
 
 /// One thread's share of the scratch memory.
 struct ForwardWorkspace {
   std::vector<QueryPanel> panels;
-  Matrix k, v;  ///< the streamed tile; also staging for q and o
+  Matrix k, v;  ///< the loaded chunk; also staging for q and o
   Matrix scores;
 };
 
@@ -31,14 +32,16 @@ struct ForwardLayout {
         workspaces(threads) {
     for (ForwardWorkspace& workspace : workspaces) {
       for (int panel = 0; panel < blocking.panels_per_block(); ++panel) {
+        const std::size_t start = scratch.used_bytes();
         workspace.panels.push_back({.mask = scratch.take<PanelMask>(1),
                                     .softmax = scratch.take<RunningSoftmax>(1),
                                     .q = scratch.take_panel(inputs.q.dim),
-                                    .o = scratch.take_panel(inputs.v.dim)});
+                                    .o = scratch.take_panel(inputs.v.dim),
+                                    .memory = scratch.taken_since(start)});
       }
-      workspace.k = scratch.take_matrix(kStreamedRows, inputs.k.dim);
-      workspace.v = scratch.take_matrix(kStreamedRows, inputs.v.dim);
-      workspace.scores = scratch.take_panel(kStreamedRows);
+      workspace.k = scratch.take_matrix(chunk_capacity(inputs.k.rows), inputs.k.dim);
+      workspace.v = scratch.take_matrix(chunk_capacity(inputs.k.rows), inputs.v.dim);
+      workspace.scores = scratch.take_panel(kScoreTileRows);
     }
   }
 
@@ -59,11 +62,14 @@ class ForwardTask {
     }
     const Head kv_head{head_.batch, head_.head / inputs_.group_size};
     const RowRange reach = reach_of(inputs_.key_rows, queries);
-    for (int tile = 0; tile < divide_up(size_of(reach), kStreamedRows); ++tile) {
-      const RowRange keys = part_of(reach, kStreamedRows, tile);
+    for (int chunk = 0; chunk < divide_up(size_of(reach), kChunkRows); ++chunk) {
+      const RowRange keys = part_of(reach, kChunkRows, chunk);
       load_rows(rows_of(inputs_.k, kv_head, keys), workspace_.k);
       load_rows(rows_of(inputs_.v, kv_head, keys), workspace_.v);
-      for (const QueryPanel& panel : panels) attend_tile(panel, keys);
+      for_each_tile(panels, keys, workspace_.scores.data, inputs_.scale,
+                    [&](const QueryPanel& panel, const ScoreTile& tile, Lookahead& lookahead) {
+                      attend_tile(panel, tile, tile.rows.begin - keys.begin, lookahead);
+                    });
     }
     for (const QueryPanel& panel : panels) finish(panel);
   }
@@ -78,17 +84,18 @@ class ForwardTask {
     std::fill_n(panel.softmax->sum, kPanelWidth, 0.0F);
   }
 
-  void attend_tile(const QueryPanel& panel, RowRange loaded_keys) const {
-    const ScoreTile tile = panel.mask->clip(loaded_keys, workspace_.scores.data, inputs_.scale);
+  /// The tile starts `skipped` rows into the loaded chunk.
+  void attend_tile(const QueryPanel& panel, const ScoreTile& tile, int skipped,
+                   Lookahead& lookahead) const {
     const int keys = size_of(tile.rows);
-    if (keys == 0) return;
-    const int skipped = tile.rows.begin - loaded_keys.begin;
+
     simd_.multiply({.a = workspace_.k.from_row(skipped),
                     .b = panel.q,
                     .c = workspace_.scores,
                     .rows = keys,
                     .columns = tile.columns,
-                    .depth = inputs_.k.dim});
+                    .depth = inputs_.k.dim},
+                   lookahead);
     simd_.softmax_step(tile, *panel.softmax);
     simd_.multiply({.a = workspace_.v.from_row(skipped),
                     .b = workspace_.scores,
@@ -98,7 +105,8 @@ class ForwardTask {
                     .depth = keys,
                     .a_is_transposed = true,
                     .accumulate = true,
-                    .decay = panel.softmax->decay});
+                    .decay = panel.softmax->decay},
+                   lookahead);
   }
 
   void finish(const QueryPanel& panel) const {

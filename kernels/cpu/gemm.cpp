@@ -48,13 +48,15 @@ void multiply_block(const GemmArguments& gemm, const GemmWorkspace& workspace, R
     const RowRange depth = gemm_part(gemm.k, kGemmDepth, step);
     load_rows(block_of(gemm.a, gemm.type, gemm.k, rows, depth), workspace.a);
     load_rows(block_of(gemm.b, gemm.type, gemm.n, depth, columns), workspace.b);
+    Lookahead lookahead;
     primitives().multiply({.a = workspace.a,
                            .b = workspace.b,
                            .c = workspace.c,
                            .rows = size_of(rows),
                            .columns = padded_columns(size_of(columns)),
                            .depth = size_of(depth),
-                           .accumulate = true});
+                           .accumulate = true},
+                          lookahead);
   }
   store_rows(workspace.c, block_of(gemm.c, gemm.type, gemm.n, rows, columns));
 }

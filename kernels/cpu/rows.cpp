@@ -7,6 +7,25 @@
 
 namespace attn2d::cpu {
 
+namespace {
+
+/// Visits rows in order, asking for each a little before, so that several are on their way at once.
+template <typename Visit>
+void for_each_row(const StridedRows& rows, const Visit& visit) {
+  constexpr int kRowsAhead = 8;
+  const int bytes = rows.width * element_bytes(rows.type);
+  for (int row = -kRowsAhead; row < rows.count; ++row) {
+    if (row + kRowsAhead < rows.count) {
+      const std::byte* const start = rows.row(row + kRowsAhead);
+      for (int at = 0; at < bytes; at += kCacheLineBytes) prefetch_line(start + at);
+      prefetch_line(start + bytes - 1);
+    }
+    if (row >= 0) visit(row);
+  }
+}
+
+}  // namespace
+
 void to_floats(const void* from, DataType type, std::int64_t count, float* to) {
   primitives().widen(from, type, count, to);
 }
@@ -26,16 +45,20 @@ StridedRows rows_of(const TensorView& view, Head head, RowRange rows) {
 
 void load_rows(const StridedRows& from, Matrix to) {
   const Primitives& simd = primitives();
-  for (int row = 0; row < from.count; ++row) {
+  for_each_row(from, [&](int row) {
     simd.widen(from.row(row), from.type, from.width, to.row(row));
     std::fill(to.row(row) + from.width, to.row(row) + padded_columns(from.width), 0.0F);
-  }
+  });
 }
 
 void store_rows(Matrix from, const StridedRows& to) {
   const Primitives& simd = primitives();
-  for (int row = 0; row < to.count; ++row)
-    simd.narrow(from.row(row), to.width, to.type, to.row(row));
+  for_each_row(to, [&](int row) { simd.narrow(from.row(row), to.width, to.type, to.row(row)); });
+}
+
+void add_rows(Matrix from, const StridedRows& to) {
+  const Primitives& simd = primitives();
+  for_each_row(to, [&](int row) { simd.blend(from.row(row), 1, to.floats(row), 1, to.width); });
 }
 
 void load_panel(const StridedRows& from, Matrix staging, Matrix panel) {

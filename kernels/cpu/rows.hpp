@@ -17,8 +17,8 @@ struct StridedRows {
   int count = 0;
   int width = 0;
 
-  void* row(int index) const { return data + index * stride_bytes; }
-  float* floats(int index) const { return static_cast<float*>(row(index)); }
+  std::byte* row(int index) const { return data + index * stride_bytes; }
+  float* floats(int index) const { return reinterpret_cast<float*>(row(index)); }
 };
 
 /// One head of one sequence. `head` is global.
@@ -44,6 +44,8 @@ StridedRows rows_of(const TensorView& view, Head head, RowRange rows);
 /// Also zeroes the columns that pad each row.
 void load_rows(const StridedRows& from, Matrix to);
 void store_rows(Matrix from, const StridedRows& to);
+/// `to` is fp32.
+void add_rows(Matrix from, const StridedRows& to);
 /// Loads up to kPanelWidth rows into `staging`, and from there into the columns of `panel`.
 void load_panel(const StridedRows& from, Matrix staging, Matrix panel);
 void store_panel(Matrix panel, Matrix staging, const StridedRows& to);

@@ -2,7 +2,6 @@
 
 #include <fmt/core.h>
 
-#include "attn2d/kernels/cpu/cache.hpp"
 #include "attn2d/support/errors.hpp"
 
 namespace attn2d::cpu {
@@ -18,6 +17,11 @@ Scratch::Scratch(std::span<std::byte> memory, std::size_t needed_bytes) {
 Matrix Scratch::take_matrix(int rows, int columns) {
   const std::int64_t stride = padded_columns(columns) | kColumnStep;
   return {take<float>(rows * stride), stride};
+}
+
+std::span<const std::byte> Scratch::taken_since(std::size_t start) const {
+  if (base_ == nullptr) return {};
+  return {base_ + start, base_ + used_bytes_};
 }
 
 std::size_t Scratch::needed_bytes() const { return used_bytes_ + kCacheLineBytes; }

@@ -29,6 +29,10 @@ class Scratch {
   Matrix take_matrix(int rows, int columns);
   Matrix take_panel(int rows) { return {take<float>(rows * kPanelWidth), kPanelWidth}; }
 
+  /// The memory taken since used_bytes() returned `start`; none while only counting.
+  std::span<const std::byte> taken_since(std::size_t start) const;
+  std::size_t used_bytes() const { return used_bytes_; }
+
   /// What was taken, and room to align it.
   std::size_t needed_bytes() const;
 

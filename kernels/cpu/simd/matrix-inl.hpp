@@ -17,16 +17,18 @@ namespace attn2d::cpu::HWY_NAMESPACE {
 namespace hn = hwy::HWY_NAMESPACE;
 
 inline constexpr int kLanes = HWY_LANES(float);
+inline constexpr bool kHas32Registers = HWY_TARGET == HWY_AVX3 || HWY_ARCH_ARM_A64;
 // The sums of a register tile, one row of b and one element of a fill 29 of 32 registers, or 15
 // of 16.
 inline constexpr int kTileRows = 6;
-inline constexpr int kTileVectors = HWY_TARGET == HWY_AVX3 || HWY_ARCH_ARM_A64 ? 4 : 2;
-/// Deeper products are cut, so that a strip of b stays in the level 1 cache.
-inline constexpr int kMaxDepth = 96;
+inline constexpr int kTileVectors = kHas32Registers ? 4 : 2;
+/// Deeper products are cut, so that a strip of b is no larger than the level 1 cache.
+inline constexpr int kMaxDepth = 128;
 
-/// One register tile of c, from `row` down and in the first kVectors vectors of columns.
+/// One register tile of c, from `row` down and in the first kVectors vectors of columns. Inlined,
+/// it would have its addresses hoisted out of the callers' loops and spilled.
 template <int kRows, int kVectors>
-HWY_INLINE void multiply_tile(const Product& product, int row) {
+HWY_NOINLINE void multiply_tile(const Product& product, int row) {
   const hn::ScalableTag<float> d;
   const std::int64_t row_step = product.a_is_transposed ? 1 : product.a.stride;
   const std::int64_t depth_step = product.a_is_transposed ? product.a.stride : 1;
@@ -38,7 +40,7 @@ HWY_INLINE void multiply_tile(const Product& product, int row) {
 
   const float* a = product.a.data + row * row_step;
   const float* b = product.b.data;
-#pragma GCC unroll 2
+#pragma GCC unroll 4
   for (int left = product.depth; left > 0; --left, a += depth_step, b += product.b.stride) {
     hn::Vec<decltype(d)> b_row[kVectors];
 #pragma GCC unroll 8
@@ -51,40 +53,46 @@ HWY_INLINE void multiply_tile(const Product& product, int row) {
     }
   }
 
-  // Adding c last keeps its loads off the critical path, and long sums more exact.
-  if (product.accumulate) {
+  float* to = c.data;
+  if (!product.accumulate) {
 #pragma GCC unroll 8
-    for (int j = 0; j < kVectors; ++j) {
-      const auto decay = product.decay ? hn::Load(d, product.decay + j * kLanes) : hn::Set(d, 1.0F);
+    for (int i = 0; i < kRows; ++i, to += c.stride) {
 #pragma GCC unroll 8
-      for (int i = 0; i < kRows; ++i) {
-        sums[i][j] = hn::MulAdd(hn::Load(d, c.row(i) + j * kLanes), decay, sums[i][j]);
-      }
+      for (int j = 0; j < kVectors; ++j) hn::Store(sums[i][j], d, to + j * kLanes);
     }
+    return;
+  }
+  hn::Vec<decltype(d)> decay[kVectors];
+#pragma GCC unroll 8
+  for (int j = 0; j < kVectors; ++j) {
+    decay[j] = product.decay ? hn::Load(d, product.decay + j * kLanes) : hn::Set(d, 1.0F);
   }
 #pragma GCC unroll 8
-  for (int i = 0; i < kRows; ++i) {
+  for (int i = 0; i < kRows; ++i, to += c.stride) {
 #pragma GCC unroll 8
-    for (int j = 0; j < kVectors; ++j) hn::Store(sums[i][j], d, c.row(i) + j * kLanes);
+    for (int j = 0; j < kVectors; ++j) {
+      hn::Store(hn::MulAdd(hn::Load(d, to + j * kLanes), decay[j], sums[i][j]), d, to + j * kLanes);
+    }
   }
 }
 
 /// Every row of a product that is at most kVectors wide.
 template <int kVectors>
-HWY_NOINLINE void multiply_strip(const Product& strip) {
+void multiply_strip(const Product& strip, Lookahead& lookahead) {
   if constexpr (kVectors * kLanes > kColumnStep) {
-    if (strip.columns < kVectors * kLanes) return multiply_strip<kVectors - 1>(strip);
+    if (strip.columns < kVectors * kLanes) return multiply_strip<kVectors - 1>(strip, lookahead);
   }
   // Four rows still keep the multipliers busy, so eight last rows go as 4 + 4, not as 6 + 1 + 1.
   int row = 0;
   for (; strip.rows - row >= kTileRows && strip.rows - row != 8; row += kTileRows) {
+    lookahead.advance();
     multiply_tile<kTileRows, kVectors>(strip, row);
   }
   for (; strip.rows - row >= 4; row += 4) multiply_tile<4, kVectors>(strip, row);
   for (; row < strip.rows; ++row) multiply_tile<1, kVectors>(strip, row);
 }
 
-inline void multiply(const Product& product) {
+inline void multiply(const Product& product, Lookahead& lookahead) {
   constexpr int kStripWidth = kTileVectors * kLanes;
   const int cuts = (product.depth + kMaxDepth - 1) / kMaxDepth;
   const int cut_depth = (product.depth + cuts - 1) / cuts;
@@ -98,7 +106,7 @@ inline void multiply(const Product& product) {
       strip.depth = std::min(cut_depth, product.depth - depth);
       strip.accumulate = product.accumulate || depth > 0;
       strip.decay = product.decay && depth == 0 ? product.decay + column : nullptr;
-      multiply_strip<kTileVectors>(strip);
+      multiply_strip<kTileVectors>(strip, lookahead);
     }
   }
 }

@@ -2,6 +2,7 @@
 
 #include <cstdint>
 
+#include "attn2d/kernels/cpu/lookahead.hpp"
 #include "attn2d/schedule/data_type.hpp"
 #include "attn2d/schedule/tile.hpp"
 
@@ -59,7 +60,7 @@ struct RunningSoftmax {
 struct Primitives {
   const char* instruction_set;
 
-  void (*multiply)(const Product& product);
+  void (*multiply)(const Product& product, Lookahead& lookahead);
   /// to[column][row] = from[row][column]
   void (*transpose)(Matrix from, int rows, int columns, Matrix to);
 

@@ -11,7 +11,7 @@
 #include <limits>
 #include <numbers>
 
-#include "attn2d/kernels/cpu/simd/primitives.hpp"
+#include "attn2d/kernels/cpu/simd/matrix-inl.hpp"
 
 HWY_BEFORE_NAMESPACE();
 namespace attn2d::cpu::HWY_NAMESPACE {
@@ -19,6 +19,8 @@ namespace hn = hwy::HWY_NAMESPACE;
 
 using FloatTag = hn::ScalableTag<float>;
 using Floats = hn::Vec<FloatTag>;
+/// As many exponentials as fit the registers together.
+inline constexpr int kLockstep = kHas32Registers ? 4 : 2;
 
 /// 2^(x * factor) for x <= 0, to 2e-7 and in half the instructions of Highway's general Exp.
 /// Results under 2^-80 become zero: they add nothing to a softmax, and products with them would be
@@ -28,20 +30,34 @@ class Exp2 {
   HWY_INLINE explicit Exp2(float factor)
       : factor_(hn::Set(FloatTag(), factor)), cutoff_(hn::Set(FloatTag(), -80 / factor)) {}
 
-  HWY_INLINE Floats operator()(Floats x) const {
+  /// In place. Several vectors go in lockstep, as each step has to wait for the one before.
+  template <int kCount>
+  HWY_INLINE void apply(Floats (&x)[kCount]) const {
+    // A minimax fit of 2^fraction on [-1/2, 1/2] that is exact at 0, highest power first.
+    constexpr float kPolynomial[] = {1.32647271e-3F, 9.67151286e-3F, 5.55073375e-2F,
+                                     0.240222421F,   0.693146978F,   1};
     const FloatTag d;
     // Adding this rounds to a whole number, and leaves its biased exponent in the lowest bits.
     const Floats rounder = hn::Set(d, 0x1.8p23F + 127);
-    const Floats whole = hn::MulAdd(x, factor_, rounder);
-    const Floats fraction = hn::MulSub(x, factor_, hn::Sub(whole, rounder));
-    const auto exponent = hn::ShiftLeft<23>(hn::BitCast(hn::RebindToSigned<FloatTag>(), whole));
-    // A minimax fit of 2^fraction on [-1/2, 1/2] that is exact at 0.
-    Floats power = hn::MulAdd(fraction, hn::Set(d, 1.32647271e-3F), hn::Set(d, 9.67151286e-3F));
-    power = hn::MulAdd(fraction, power, hn::Set(d, 5.55073375e-2F));
-    power = hn::MulAdd(fraction, power, hn::Set(d, 0.240222421F));
-    power = hn::MulAdd(fraction, power, hn::Set(d, 0.693146978F));
-    power = hn::MulAdd(fraction, power, hn::Set(d, 1.0F));
-    return hn::IfThenZeroElse(hn::Lt(x, cutoff_), hn::Mul(power, hn::BitCast(d, exponent)));
+    Floats whole[kCount], fraction[kCount], power[kCount];
+#pragma GCC unroll 8
+    for (int i = 0; i < kCount; ++i) {
+      whole[i] = hn::MulAdd(x[i], factor_, rounder);
+      fraction[i] = hn::MulSub(x[i], factor_, hn::Sub(whole[i], rounder));
+      power[i] = hn::Set(d, kPolynomial[0]);
+    }
+#pragma GCC unroll 8
+    for (int term = 1; term < 6; ++term) {
+#pragma GCC unroll 8
+      for (int i = 0; i < kCount; ++i)
+        power[i] = hn::MulAdd(fraction[i], power[i], hn::Set(d, kPolynomial[term]));
+    }
+#pragma GCC unroll 8
+    for (int i = 0; i < kCount; ++i) {
+      const auto exponent =
+          hn::ShiftLeft<23>(hn::BitCast(hn::RebindToSigned<FloatTag>(), whole[i]));
+      x[i] = hn::IfThenZeroElse(hn::Lt(x[i], cutoff_), hn::Mul(power[i], hn::BitCast(d, exponent)));
+    }
   }
 
  private:
@@ -54,7 +70,7 @@ inline void apply_mask(const ScoreTile& tile) {
   const FloatTag d;
   const hn::RebindToSigned<FloatTag> rows;
   const Floats hidden = hn::Set(d, -std::numeric_limits<float>::infinity());
-  for (int column = 0; column < tile.columns; column += hn::Lanes(d)) {
+  for (int column = 0; column < tile.columns; column += kLanes) {
     const auto begin = hn::Load(rows, tile.mask->begin + column);
     const auto end = hn::Load(rows, tile.mask->end + column);
     float* scores = tile.scores + column;
@@ -80,27 +96,56 @@ HWY_INLINE Floats column_max(const float* scores, int rows, Floats max) {
   return hn::Max(hn::Max(max, second), hn::Max(third, fourth));
 }
 
+/// Turns kRows vectors of scores, one below the other, into weights, and adds those to `sum`.
+template <int kRows>
+HWY_INLINE void weigh_rows(const Exp2& scaled_exp, float* scores, Floats max, Floats& sum) {
+  const FloatTag d;
+  Floats weights[kRows];
+#pragma GCC unroll 8
+  for (int i = 0; i < kRows; ++i) weights[i] = hn::Sub(hn::Load(d, scores + i * kPanelWidth), max);
+  scaled_exp.apply(weights);
+#pragma GCC unroll 8
+  for (int i = 0; i < kRows; ++i) {
+    hn::Store(weights[i], d, scores + i * kPanelWidth);
+    sum = hn::Add(sum, weights[i]);
+  }
+}
+
 inline void softmax_step(const ScoreTile& tile, RunningSoftmax& softmax) {
   const FloatTag d;
   const Exp2 scaled_exp(tile.scale * std::numbers::log2e_v<float>);
   const int rows = tile.rows.end - tile.rows.begin;
   apply_mask(tile);
-  for (int column = 0; column < tile.columns; column += hn::Lanes(d)) {
+  for (int column = 0; column < tile.columns; column += kLanes) {
     float* scores = tile.scores + column;
     const Floats old_max = hn::Load(d, softmax.max + column);
     const Floats max = column_max(scores, rows, old_max);
     Floats sum = hn::Zero(d);
-#pragma GCC unroll 2
-    for (int row = 0; row < rows; ++row, scores += kPanelWidth) {
-      const Floats weight = scaled_exp(hn::Sub(hn::Load(d, scores), max));
-      hn::Store(weight, d, scores);
-      sum = hn::Add(sum, weight);
-    }
-    const Floats decay = scaled_exp(hn::Sub(old_max, max));
+    int row = 0;
+    for (; row + kLockstep <= rows; row += kLockstep)
+      weigh_rows<kLockstep>(scaled_exp, scores + row * kPanelWidth, max, sum);
+    for (; row < rows; ++row) weigh_rows<1>(scaled_exp, scores + row * kPanelWidth, max, sum);
+    Floats decay[] = {hn::Sub(old_max, max)};
+    scaled_exp.apply(decay);
     hn::Store(max, d, softmax.max + column);
-    hn::Store(decay, d, softmax.decay + column);
-    hn::Store(hn::MulAdd(hn::Load(d, softmax.sum + column), decay, sum), d, softmax.sum + column);
+    hn::Store(decay[0], d, softmax.decay + column);
+    hn::Store(hn::MulAdd(hn::Load(d, softmax.sum + column), decay[0], sum), d,
+              softmax.sum + column);
   }
+}
+
+/// Turns kVectors neighbouring vectors of one row's scores into probabilities.
+template <int kVectors>
+HWY_INLINE void normalise_vectors(const Exp2& exp, float* scores, Floats scale, Floats lse) {
+  const FloatTag d;
+  Floats p[kVectors];
+#pragma GCC unroll 8
+  for (int i = 0; i < kVectors; ++i) {
+    p[i] = hn::Min(hn::Zero(d), hn::MulSub(hn::Load(d, scores + i * kLanes), scale, lse));
+  }
+  exp.apply(p);
+#pragma GCC unroll 8
+  for (int i = 0; i < kVectors; ++i) hn::Store(p[i], d, scores + i * kLanes);
 }
 
 inline void probabilities(const ScoreTile& tile, const float* lse) {
@@ -114,10 +159,12 @@ inline void probabilities(const ScoreTile& tile, const float* lse) {
   for (int row = 0; row < rows; ++row, scores += kPanelWidth) {
     // A query that sees no key has only hidden scores, and -inf less -inf would be NaN.
     const Floats row_lse = hn::Set(d, HWY_MAX(std::numeric_limits<float>::lowest(), lse[row]));
-    for (int column = 0; column < columns; column += hn::Lanes(d)) {
-      const Floats logarithm = hn::MulSub(hn::Load(d, scores + column), scale, row_lse);
-      hn::Store(exp(hn::Min(hn::Zero(d), logarithm)), d, scores + column);
+    int column = 0;
+    for (; column + kLockstep * kLanes <= columns; column += kLockstep * kLanes) {
+      normalise_vectors<kLockstep>(exp, scores + column, scale, row_lse);
     }
+    for (; column < columns; column += kLanes)
+      normalise_vectors<1>(exp, scores + column, scale, row_lse);
   }
 }
 
@@ -129,7 +176,7 @@ inline void score_gradients(const ScoreTile& tile, const float* delta, float* d_
   const float* p = tile.scores;
   for (int row = 0; row < rows; ++row, p += kPanelWidth, d_p += kPanelWidth) {
     const Floats scaled_delta = hn::Mul(hn::Set(d, delta[row]), scale);
-    for (int column = 0; column < columns; column += hn::Lanes(d)) {
+    for (int column = 0; column < columns; column += kLanes) {
       const Floats centred = hn::MulSub(hn::Load(d, d_p + column), scale, scaled_delta);
       hn::Store(hn::Mul(hn::Load(d, p + column), centred), d, d_p + column);
     }

@@ -1,7 +1,0 @@
-#pragma once
-
-namespace attn2d::cpu {
-
-inline constexpr int kCacheLineBytes = 64;
-
-}  // namespace attn2d::cpu
