@@ -41,10 +41,10 @@ void* symbol_of(void* library, const char* name) {
 }  // namespace
 
 // NOLINTBEGIN(bugprone-macro-parentheses): the arguments are parameter lists.
-#define ATTN2D_FORWARD(library, Result, name, parameters, arguments)                       \
-  Result name parameters {                                                                 \
-    static const auto real = reinterpret_cast<decltype(&name)>(symbol_of(library, #name)); \
-    return real arguments;                                                                 \
+#define ATTN2D_FORWARD(library, Result, name, parameters, arguments)                            \
+  Result name parameters {                                                                      \
+    static const auto real = reinterpret_cast<Result(*) parameters>(symbol_of(library, #name)); \
+    return real arguments;                                                                      \
   }
 #define ATTN2D_NCCL(...) ATTN2D_FORWARD(nccl_library(), __VA_ARGS__)
 #define ATTN2D_CUBLAS(...) ATTN2D_FORWARD(cublas_library(), __VA_ARGS__)

@@ -6,6 +6,8 @@ target_include_directories(cuda_emulator PUBLIC ${PROJECT_SOURCE_DIR}/tests)
 target_compile_definitions(cuda_emulator
                            PRIVATE ATTN2D_EMULATED_INTRINSICS="cuda/emulator/intrinsics.hpp")
 target_compile_options(cuda_emulator PRIVATE -Wno-unknown-pragmas)
+# The emulated tensor core takes most of the time, and is not what the sanitizers should examine.
+set_source_files_properties(emulator/warp.cpp PROPERTIES COMPILE_OPTIONS "-O2;-fno-sanitize=all")
 target_link_libraries(cuda_emulator PUBLIC attn2d::kernels fmt::fmt PRIVATE Boost::context)
 
 attn2d_test(cuda_kernels LABEL cuda-emulated

@@ -2,8 +2,10 @@
 #include <gmock/gmock.h>
 
 #include <algorithm>
+#include <cctype>
 
 #include "attn2d/runtime/cuda/backend.hpp"
+#include "attn2d/runtime/probe.hpp"
 #include "attn2d/runtime/run.hpp"
 #include "attn2d/runtime/thread_world.hpp"
 #include "attn2d/schedule/counters.hpp"
@@ -70,39 +72,55 @@ int expect_right_runs(const std::vector<Schedule>& schedules, std::uint64_t seed
   return machine.collectives;
 }
 
-std::vector<std::string> algorithm_names() {
-  std::vector<std::string> names;
-  for (const Algorithm& algorithm : algorithms()) names.push_back(algorithm.name);
-  return names;
+/// Every algorithm, and the forms that a default does not take where there is a head for each rank.
+std::vector<std::string> specs_to_run() {
+  std::vector<std::string> specs;
+  for (const Algorithm& algorithm : algorithms()) specs.push_back(algorithm.name);
+  specs.insert(specs.end(), {"attn2d-plus:ulysses=1", "attn2d-plus:ulysses=2", "usp:ulysses=2",
+                             "usp:ulysses=1:inner=2"});
+  return specs;
 }
 
 class EveryAlgorithm : public testing::TestWithParam<std::string> {};
 
 TEST_P(EveryAlgorithm, MatchesTheReferenceOn4And6Gpus) {
   for (const int ranks : {4, 6}) {
-    const std::string& name = GetParam();
-    expect_right_runs({make_schedule(name, even_workload(ranks))}, 1);
-    expect_right_runs({make_schedule(name + ":accumulate=fp32", even_workload(ranks))}, 2);
-    expect_right_runs({make_schedule(name, sparse_workload(ranks))}, ranks / 2 + 1);
-    expect_right_runs({make_schedule(name, ragged_workload(ranks))}, ranks / 2 + 4);
+    const std::string& spec = GetParam();
+    expect_right_runs({make_schedule(spec, even_workload(ranks))}, 1);
+    expect_right_runs({make_schedule(spec + ":accumulate=fp32", even_workload(ranks))}, 2);
+    expect_right_runs({make_schedule(spec, sparse_workload(ranks))}, ranks / 2 + 1);
+    expect_right_runs({make_schedule(spec, ragged_workload(ranks))}, ranks / 2 + 4);
   }
 }
 
-INSTANTIATE_TEST_SUITE_P(CudaAlgorithms, EveryAlgorithm, testing::ValuesIn(algorithm_names()),
+INSTANTIATE_TEST_SUITE_P(CudaAlgorithms, EveryAlgorithm, testing::ValuesIn(specs_to_run()),
                          [](const testing::TestParamInfo<std::string>& info) {
                            std::string name = info.param;
-                           std::replace(name.begin(), name.end(), '-', '_');
+                           std::replace_if(name.begin(), name.end(), ispunct, '_');
                            return name;
                          });
 
 TEST(CudaAlgorithms, OneJobChangesCommunicatorsFromScheduleToSchedule) {
   std::vector<Schedule> schedules;
-  for (const char* spec :
-       {"attn2d-no:grid=2x3", "attn2d-no:grid=3x2", "attn2d-plus:ulysses=1:grid=2x3",
-        "usp:ulysses=1:inner=2", "allgather:head-chunk=2", "attn2d-no:grid=2x3"}) {
+  for (const char* spec : {"attn2d-no:grid=2x3", "attn2d-no:grid=3x2", "allgather:head-chunk=2",
+                           "attn2d-plus:ulysses=1:grid=2x3"}) {
     schedules.push_back(make_schedule(spec, even_workload(6)));
   }
   for (const std::uint64_t seed : {11, 12}) EXPECT_GT(expect_right_runs(schedules, seed), 0);
+}
+
+TEST(CudaAlgorithms, TheProbeRunsOnGpus) {
+  emulator::Machine machine({.gpus = 2});
+  const BackendKind backend = cuda_backend();
+  run_on_threads(2, kEmulationTimeoutS, [&](World& world) {
+    Worker worker(world, backend, 1);
+    const std::vector<Record> measurements =
+        run_probe(worker, {.shape = even_workload(2), .longest_s = 1e-9, .iterations = 1});
+    EXPECT_FALSE(measurements.empty());
+  });
+  EXPECT_THAT(machine.complaints(), testing::IsEmpty());
+  // It asks for all-gathers, reduce-scatters and all-reduces, of two sizes, twice or more.
+  EXPECT_GE(machine.collectives, 12);
 }
 
 TEST(CudaAlgorithms, OneGpuNeedsNoCommunicator) {

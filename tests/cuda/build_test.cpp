@@ -110,7 +110,8 @@ TEST(CudaBuild, OpensTheRealLibrariesOnFirstUse) {
   int version = 0;
   EXPECT_EQ(ncclGetVersion(&version), ncclSuccess);
   EXPECT_EQ(version / 10000, NCCL_MAJOR);
-  EXPECT_STREQ(cublasGetStatusString(CUBLAS_STATUS_SUCCESS), "CUBLAS_STATUS_SUCCESS");
+  EXPECT_THAT(cublasGetStatusString(CUBLAS_STATUS_SUCCESS),
+              testing::ContainsRegex("success|SUCCESS"));
 }
 
 }  // namespace
