@@ -1,6 +1,7 @@
 #include "attn2d/runtime/cpu_backend.hpp"
 
 #include <fmt/core.h>
+#include <sys/mman.h>
 
 #include <cstring>
 #include <new>
@@ -58,9 +59,14 @@ class CpuDevice final : public Device {
   bool uses_host_memory() const override { return true; }
   std::int64_t available_bytes() const override { return available_memory_bytes(); }
   DeviceMemory allocate(std::int64_t bytes) override {
-    static constexpr std::align_val_t kAlignment{kDeviceAlignment};
-    return {static_cast<std::byte*>(::operator new(bytes, kAlignment)),
-            [](std::byte* memory) { ::operator delete(memory, kAlignment); }};
+    // A head's rows lie about a page apart, so the kernels gain from huge pages.
+    constexpr std::int64_t kHugePageBytes = std::int64_t{2} << 20;
+    const bool huge = bytes >= kHugePageBytes;
+    const auto alignment = static_cast<std::align_val_t>(huge ? kHugePageBytes : kDeviceAlignment);
+    void* start = ::operator new(bytes, alignment);
+    if (huge) madvise(start, bytes, MADV_HUGEPAGE);
+    return {static_cast<std::byte*>(start),
+            [alignment](std::byte* memory) { ::operator delete(memory, alignment); }};
   }
   void upload(void* to, const void* from, std::int64_t bytes) override {
     std::memcpy(to, from, bytes);
@@ -75,9 +81,9 @@ class CpuDevice final : public Device {
     return static_cast<std::int64_t>(bytes_of(shapes, pool_.size()));
   }
   void prepare(Stream stream, const Kernel& kernel) override {
-    std::vector<std::byte>& scratch = scratch_of(stream);
+    Scratch& scratch = scratch_[static_cast<int>(stream)];
     const std::size_t bytes = cpu_scratch_bytes(kernel, cpu::thread_count(pool_of(stream)));
-    if (bytes > scratch.size()) scratch = std::vector<std::byte>(bytes);
+    if (bytes > scratch.bytes) scratch = {allocate(static_cast<std::int64_t>(bytes)), bytes};
   }
   void launch(Stream stream, const Kernel& kernel) override {
     streams_.enqueue(stream, [this, stream, kernel] {
@@ -93,12 +99,20 @@ class CpuDevice final : public Device {
   }
 
  private:
-  std::vector<std::byte>& scratch_of(Stream stream) { return scratch_[static_cast<int>(stream)]; }
+  struct Scratch {
+    DeviceMemory memory;
+    std::size_t bytes = 0;
+  };
+
+  std::span<std::byte> scratch_of(Stream stream) const {
+    const Scratch& scratch = scratch_[static_cast<int>(stream)];
+    return {scratch.memory.get(), scratch.bytes};
+  }
   /// The other streams keep to their own threads, or a pack would queue behind a long kernel.
   cpu::ThreadPool* pool_of(Stream stream) { return stream == Stream::kCompute ? &pool_ : nullptr; }
 
   cpu::ThreadPool pool_;
-  std::array<std::vector<std::byte>, kStreamCount> scratch_;
+  std::array<Scratch, kStreamCount> scratch_;
   HostStreams streams_;
 };
 

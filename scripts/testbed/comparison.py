@@ -51,11 +51,13 @@ def compare(simulator: Path, folder: Path) -> list[Row]:
     topology = folder / "calibrated.toml"
     calibration = ("calibrate", "--topology", BASE_TOPOLOGY, "--out", topology)
     simulate(simulator, *calibration, folder / "probe.json")
-    rows = [
-        predict(simulator, topology, run)
+    # Two specs may have come to the same one, once their options were filled in.
+    runs = {
+        (run["ranks"], run["algorithm"]): run
         for record in folder.glob("runs-*.json")
         for run in json.loads(record.read_text(encoding="utf-8"))["measurements"]
-    ]
+    }
+    rows = [predict(simulator, topology, run) for run in runs.values()]
     if not rows:
         raise SystemExit(f"{folder} holds no runs-*.json; take the step `run` first")
     rows.sort(key=lambda row: (row.ranks, row.measured_s))
