@@ -15,7 +15,8 @@ namespace attn2d {
 namespace {
 
 constexpr const char* kWipeLine = "\r\x1b[K";
-constexpr std::chrono::milliseconds kQuietStart{500}, kTerminalPeriod{100}, kLogPeriod{5000};
+constexpr std::chrono::milliseconds kTerminalQuietStart{500}, kTerminalPeriod{100};
+constexpr std::chrono::milliseconds kLogQuietStart{2000}, kLogPeriod{5000};
 
 }  // namespace
 
@@ -48,7 +49,7 @@ Progress::Progress(std::string activity, std::size_t total)
       total_(total),
       on_terminal_(isatty(STDERR_FILENO) == 1),
       start_(Clock::now()),
-      next_showing_(start_ + kQuietStart) {}
+      next_showing_(start_ + (on_terminal_ ? kTerminalQuietStart : kLogQuietStart)) {}
 
 Progress::~Progress() {
   if (shown_ && on_terminal_) std::fputs(kWipeLine, stderr);

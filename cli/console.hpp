@@ -30,6 +30,8 @@ class Progress {
   Progress& operator=(const Progress&) = delete;
   ~Progress();
 
+  /// For work that users expect to be long: shows the first update, however soon it comes.
+  void show_at_once() { next_showing_ = start_; }
   void update(std::size_t done);
 
  private:

@@ -85,7 +85,8 @@ void run_comparison(const CompareArguments& arguments) {
   for (const Spec& spec : specs) trials.push_back({&scenario, spec});
   if (needs_extra_baseline(arguments, specs))
     trials.push_back({&scenario, parse_spec(kBaselineAlgorithm)});
-  const std::vector<Evaluation> evaluations = evaluate_all(trials, "simulating", arguments.links);
+  const std::vector<Evaluation> evaluations =
+      evaluate_all(trials, "simulating", {.all_links = arguments.links});
   const Evaluation* baseline = find_baseline(scenario, evaluations);
   const std::vector<Evaluation> rows(evaluations.begin(), evaluations.begin() + std::ssize(specs));
 

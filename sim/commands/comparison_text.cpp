@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "attn2d/support/text.hpp"
 #include "attn2d/support/units.hpp"
 
 namespace attn2d {
@@ -12,6 +13,11 @@ namespace {
 
 /// Below this share of the attention's time, waiting for transfers is not called the limit.
 constexpr double kNotableWaitShare = 0.2;
+/// A link is slack if it is busy for less than this share of the time that ranks wait.
+constexpr double kSlackLinkShare = 0.7;
+/// No model of a cluster tells apart times that are closer than this.
+constexpr double kCloseShare = 0.05;
+constexpr double kNotableUncertainty = 0.01;
 constexpr std::size_t kLinkKindsShown = 12;
 
 bool trains_model(const Scenario& scenario) { return scenario.model && scenario.workload.training; }
@@ -21,7 +27,9 @@ const char* ranked_span(const Scenario& scenario) {
   return scenario.workload.training ? "step" : "prefill";
 }
 
-std::string percent_text(double share) { return fmt::format("{:.0f}%", 100 * share); }
+std::string percent_text(double share) {
+  return share > 1e-9 && share < 0.005 ? "under 1%" : fmt::format("{:.0f}%", 100 * share);
+}
 
 std::string memory_cell(const Evaluation& evaluation) {
   if (!evaluation.step) return format_binary_bytes(evaluation.counts.peak_bytes);
@@ -41,20 +49,31 @@ std::string winner_sentence(const Scenario& scenario, const std::vector<Evaluati
   if (baseline != nullptr && baseline->spec != winner.spec) {
     text += fmt::format(": {:.2f} times the speed of Ring", baseline->time_s() / winner.time_s());
   }
-  return text + '.';
+  std::vector<std::string> close;
+  for (auto other = ranked.begin() + 1; other != ranked.end(); ++other) {
+    const bool is_close =
+        other->feasible() && other->time_s() < (1 + kCloseShare) * winner.time_s();
+    if (is_close && other->fits() == winner.fits()) close.push_back(other->asked);
+  }
+  if (close.empty()) return text + '.';
+  return fmt::format("{}. Within {} of it: {}.", text, percent_text(kCloseShare),
+                     join(close, ", "));
 }
 
 std::string limit_sentence(const Prediction& attention) {
   if (attention.links.empty()) return "Its attention sends nothing.";
   const double waiting = attention.exposed_comm_s / attention.attention_s();
   const LinkUse& link = attention.links.front();
+  const char* limit = "the link that limits it is";
+  if (waiting < kNotableWaitShare) {
+    limit = "compute limits it, and the busiest link is";
+  } else if (link.utilisation < kSlackLinkShare * waiting) {
+    limit = "latency or the cap on one connection limits it, and the busiest link is";
+  }
   return fmt::format(
-      "Its attention waits for transfers {} of the time, {} {}, which carries {} at {} of its "
-      "rate.",
-      percent_text(waiting),
-      waiting < kNotableWaitShare ? "so compute limits it. The busiest link is"
-                                  : "and the link that limits it is",
-      link.name, format_bytes(link.bytes), percent_text(link.utilisation));
+      "Its attention waits for transfers {} of the time; {} {} ({}, {} of its capacity).",
+      percent_text(waiting), limit, link.name, format_bytes(link.bytes),
+      percent_text(link.utilisation));
 }
 
 std::string breakdown_sentence(const Scenario& scenario, const StepPrediction& step) {
@@ -78,6 +97,14 @@ std::string breakdown_sentence(const Scenario& scenario, const StepPrediction& s
   }
   return fmt::format("{} for {} tokens/s and {} MFU.", text,
                      format_grouped(std::llround(step.tokens_per_s)), percent_text(step.mfu));
+}
+
+std::string uncertainty_text(const Evaluation& evaluation) {
+  const double uncertainty = evaluation.attention.folding.uncertainty;
+  if (uncertainty <= kNotableUncertainty) return "";
+  return paragraph(
+      fmt::format("{} was too large to fold exactly; its attention time may be {} off.",
+                  evaluation.asked, percent_text(uncertainty)));
 }
 
 /// Links that a symmetric schedule loads alike share a row.
@@ -139,6 +166,11 @@ std::string verdict_text(const Scenario& scenario, const std::vector<Evaluation>
   std::string text = paragraph(fmt::format("{} {}", winner_sentence(scenario, ranked, baseline),
                                            limit_sentence(winner.attention)));
   if (winner.step) text += paragraph(breakdown_sentence(scenario, *winner.step));
+  if (winner.step && winner.step->times.weight_comm_s > winner.step->step_s / 2) {
+    text += paragraph(
+        "Moving weights takes most of the time; a larger --batch or --pp stages cut its share.");
+  }
+  for (const Evaluation& row : ranked) text += uncertainty_text(row);
   if (!winner.fits()) {
     text +=
         paragraph(fmt::format("Nothing here fits in a GPU's {}, so these times are what more "
@@ -163,7 +195,7 @@ std::string notes_text(const Scenario& scenario, const std::vector<std::string>&
 std::string links_text(const std::vector<Evaluation>& evaluations) {
   Table table({{"algorithm", Align::kLeft},
                {"link", Align::kLeft},
-               {"links\nlike it"},
+               {"links so\nloaded"},
                {"carried\nby each"},
                {"utilisation"}});
   for (const Evaluation& evaluation : evaluations) {

@@ -15,6 +15,14 @@
 namespace attn2d {
 namespace {
 
+Record folding_record(const Folding& folding) {
+  return Record()
+      .set("simulated_ranks", folding.simulated_ranks)
+      .set("simulated_iterations", folding.simulated_iterations)
+      .set("iterations", folding.iterations)
+      .set("uncertainty", folding.uncertainty);
+}
+
 Record step_times_record(const StepTimes& times) {
   return Record()
       .set("attention_s", times.attention_s)
@@ -84,7 +92,7 @@ Evaluation evaluate(const Scenario& scenario, const Spec& spec, SimulationCache&
 }
 
 std::vector<Evaluation> evaluate_all(const std::vector<Trial>& trials, const std::string& activity,
-                                     bool all_links) {
+                                     const TrialOptions& options) {
   for (const Trial& trial : trials) {
     if (const auto schedule = feasible_schedule(*trial.scenario, trial.spec)) {
       check_limits(*schedule,
@@ -96,13 +104,14 @@ std::vector<Evaluation> evaluate_all(const std::vector<Trial>& trials, const std
     SimulationCache simulations(scenario.topology, scenario.engine);
     Evaluation evaluation = evaluate(scenario, trials[index].spec, simulations);
     std::vector<LinkUse>& links = evaluation.attention.links;
-    if (!all_links && links.size() > 1) links.resize(1);
+    if (!options.all_links && links.size() > 1) links.resize(1);
     return pack(std::move(evaluation));
   };
   Progress progress(activity, trials.size());
-  const JobOptions options{.on_progress = [&](std::size_t ended) { progress.update(ended); }};
+  if (options.progress_at_once) progress.show_at_once();
+  const JobOptions job_options{.on_progress = [&](std::size_t ended) { progress.update(ended); }};
   std::vector<Evaluation> evaluations;
-  for (const std::string& bytes : run_jobs(trials.size(), job, options)) {
+  for (const std::string& bytes : run_jobs(trials.size(), job, job_options)) {
     evaluations.push_back(unpack<Evaluation>(bytes));
   }
   return evaluations;
@@ -149,6 +158,7 @@ Record result_record(const Evaluation& evaluation, const Evaluation* baseline) {
       .set("bottleneck_utilisation", attention.links.empty() ? 0 : attention.links[0].utilisation)
       .set("attention_flops_per_rank", evaluation.counts.flops)
       .set("attention_memory_bytes", evaluation.counts.peak_bytes)
+      .set("folding", folding_record(attention.folding))
       .set("speedup",
            baseline != nullptr ? Value(baseline->time_s() / evaluation.time_s()) : Value());
   if (evaluation.step) record.set_all(step_record(*evaluation.step));

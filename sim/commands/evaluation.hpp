@@ -44,11 +44,15 @@ struct Trial {
   Spec spec;
 };
 
-/// Evaluates on all cores, and shows progress under the name `activity`. Only `all_links` keeps
-/// more than each trial's busiest link. A trial past its engine's limits is refused before any
-/// runs.
+struct TrialOptions {
+  bool all_links = false;  ///< otherwise each evaluation keeps its busiest link alone
+  bool progress_at_once = false;
+};
+
+/// Evaluates on all cores, and shows progress under the name `activity`. A trial past its engine's
+/// limits is refused before any runs.
 std::vector<Evaluation> evaluate_all(const std::vector<Trial>& trials, const std::string& activity,
-                                     bool all_links = false);
+                                     const TrialOptions& options = {});
 
 /// Fastest first; then those that do not fit in memory; then the infeasible.
 bool ranks_before(const Evaluation& left, const Evaluation& right);

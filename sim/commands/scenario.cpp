@@ -6,10 +6,10 @@
 
 #include "attn2d/cli/table.hpp"
 #include "attn2d/models/weights.hpp"
+#include "attn2d/sim/engine/platform_file.hpp"
 #include "attn2d/sim/step/step.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/units.hpp"
-#include "attn2d/topologies/reader.hpp"
 
 namespace attn2d {
 namespace {
@@ -52,19 +52,23 @@ void refuse_step_flags(const ScenarioFlags& flags) {
 
 std::string cluster_sentence(const Scenario& scenario) {
   const Topology& topology = scenario.topology;
-  const int gpus = total_gpus(scenario.workload, scenario.step);
   std::string text =
       fmt::format("{} ({}): {} x {} with {}, on {}", topology.name, name_of(topology.provenance),
-                  format_grouped(gpus), topology.gpu.name,
+                  format_grouped(total_gpus(scenario.workload, scenario.step)), topology.gpu.name,
                   format_binary_bytes(topology.gpu.memory_bytes), counted(topology.nodes, "node"));
-  if (topology.nodes > 1 && topology.network.simgrid_platform.empty()) {
-    text += fmt::format(" with {} of {} each", counted(topology.network.nics, "NIC"),
-                        format_bits_per_s(topology.network.nic_bytes_per_s));
-  }
-  if (!topology.stragglers.empty()) {
-    text += fmt::format(", {}", counted(std::ssize(topology.stragglers), "straggler"));
-  }
-  return text;
+  if (topology.stragglers.empty()) return text;
+  return fmt::format("{}; {}", text, counted(std::ssize(topology.stragglers), "straggler"));
+}
+
+std::string network_sentence(const Topology& topology) {
+  const NetworkSpec& network = topology.network;
+  if (!network.simgrid_platform.empty()) return network.simgrid_platform;
+  std::string text = fmt::format("{} a node, at {} ({}) each way", counted(network.nics, "NIC"),
+                                 format_bytes_per_s(network.nic_bytes_per_s),
+                                 format_bits_per_s(network.nic_bytes_per_s));
+  const double cap = network.connection.send_bytes_per_s;
+  if (cap >= network.nic_bytes_per_s) return text;
+  return fmt::format("{}; one send reaches {}", text, format_bytes_per_s(cap));
 }
 
 std::string model_sentence(const Model& model) {
@@ -87,7 +91,8 @@ const char* provenance_sentence(Provenance provenance) {
 }
 
 const char* engine_sentence(Engine engine) {
-  if (engine == Engine::kAnalytic) return "Times come from link loads and the critical path.";
+  if (engine == Engine::kAnalytic)
+    return "Times come from the link loads and critical path of a sample of the nodes.";
   return engine == Engine::kExact ? "Every message is simulated on SimGrid."
                                   : "Simulated on SimGrid, with what repeats folded.";
 }
@@ -116,7 +121,7 @@ Workload simulated_defaults() { return {.seq = 128 << 10, .heads = 32, .head_dim
 
 Scenario make_scenario(const ScenarioFlags& flags) {
   if (flags.workload.model.empty()) refuse_step_flags(flags);
-  Topology topology = load_topology(flags.topology);
+  Topology topology = load_cluster(flags.topology);
   Workload defaults = simulated_defaults();
   defaults.ranks = std::max(1, topology.gpus() / flags.step.tensor_parallel);
   defaults.batch = static_cast<int>(std::min<std::int64_t>(
@@ -155,6 +160,8 @@ Record scenario_record(const Scenario& scenario) {
 std::string scenario_text(const Scenario& scenario) {
   const StepOptions& step = scenario.step;
   std::string text = paragraph(cluster_sentence(scenario), "Cluster   ");
+  if (scenario.topology.nodes > 1)
+    text += paragraph(network_sentence(scenario.topology), "Network   ");
   if (scenario.model) text += paragraph(model_sentence(*scenario.model), "Model     ");
   text += paragraph(describe_workload(scenario.workload), "Workload  ");
   if (total_gpus(scenario.workload, step) > scenario.workload.ranks) {

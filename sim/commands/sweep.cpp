@@ -120,7 +120,8 @@ void run_sweep(const SweepArguments& arguments) {
     for (const Spec& spec : arguments.specs) trials.push_back({&scenario, spec});
     for (const std::string& sentence : assumptions_of(scenario)) append_new(assumptions, sentence);
   }
-  const std::vector<Evaluation> evaluations = evaluate_all(trials, "sweep");
+  const std::vector<Evaluation> evaluations =
+      evaluate_all(trials, "sweep", {.progress_at_once = true});
 
   Report report{sweep_head(scenarios, assumptions)};
   auto next = evaluations.begin();

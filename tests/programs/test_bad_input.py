@@ -61,7 +61,7 @@ class CommandLine(ProgramTest):
         export = "attn2dsim schedule --algorithm ring --export goal --out x"
         self.assert_refused(f"{export} --ranks 4K", "limit")
         self.assert_refused("attn2dsim schedule --verify --algorithm ring --ranks 4K", "512")
-        self.assert_refused("attn2drun --backend cpu --seq 64M --heads 4K --batch 1K", "memory")
+        self.assert_refused("attn2drun --backend cpu --seq 64M --heads 1K", "memory")
         self.assertEqual(list(self.folder.iterdir()), [])
 
     def test_help_and_version(self) -> None:

@@ -17,8 +17,13 @@ class Comparison(ProgramTest):
         for name in self.names("algorithm"):
             self.assertRegex(text, rf"(?m)^{name} +\d.* [mu]?s .*\dx .* [kMGT]B .* [GT]iB")
         prose = " ".join(text.split())
-        for part in ("over Ring", "is fastest", "link", "Assumptions", "Nothing here fits"):
+        for part in ("over Ring", "is fastest", "link", "Assumptions"):
             self.assertIn(part, prose)
+
+    def test_table_says_when_nothing_fits(self) -> None:
+        line = f"{SMALL} --model 175B --algorithm ring"
+        self.assertIn("Nothing here fits", self.output(line))
+        self.assertFalse(self.results(line)[0]["fits"])
 
     def test_json_has_the_promised_fields_and_they_add_up(self) -> None:
         report = self.report(f"{SMALL} --model 760M --batch 2 --algorithm attn2d-o,ring-zigzag")
@@ -44,6 +49,8 @@ class Comparison(ProgramTest):
         rows = list(csv.DictReader(io.StringIO(self.output(f"{line} --format csv"))))
         for row, result in zip(rows, self.results(line), strict=True):
             self.assertEqual((row["seq"], row["topology"]), ("8192", "ethernet64"))
+            for name, value in result.pop("folding", {}).items():
+                self.assertEqual(float(row[f"folding.{name}"]), value)
             for name, value in result.items():
                 cell = row[name] if isinstance(value, str) else json.loads(row[name] or "null")
                 self.assertEqual(cell, value, name)
@@ -114,6 +121,11 @@ class Sweep(ProgramTest):
         ]
         for swept, row in zip(report["results"], alone, strict=True):
             self.assertEqual({name: swept[name] for name in row}, row)
+
+    def test_progress_goes_to_standard_error(self) -> None:
+        run = self.start("attn2dsim sweep --topology ethernet64 --ranks 2,4 --algorithm ring")
+        self.assertRegex(run.stderr, r"^sweep: 1 of 2 .* left\n$")
+        self.assertEqual(run.stdout.count("Workload"), 2)
 
     def test_grid_traffic_falls_with_the_root_of_ranks_and_rings_does_not(self) -> None:
         rows = self.results(
