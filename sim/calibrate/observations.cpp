@@ -20,11 +20,10 @@ double staging_copies_s(const TransferTiming& transfer, const GpuSpec& gpu) {
       transfer.pattern == Pattern::kAllReduce) {
     return 0;
   }
-  const double piece_bytes = transfer.bytes / (transfer.nodes * transfer.gpus_per_node);
-  const double other_side_bytes =
-      transfer.pattern == Pattern::kAllToAll ? transfer.bytes : piece_bytes;
-  return memory_pass_seconds(gpu, 2 * transfer.bytes) +
-         memory_pass_seconds(gpu, 2 * other_side_bytes);
+  const int gpus = transfer.nodes * transfer.gpus_per_node;
+  const double whole_s = memory_pass_seconds(gpu, 2 * transfer.bytes);
+  const double piece_s = memory_pass_seconds(gpu, 2 * transfer.bytes / gpus);
+  return transfer.pattern == Pattern::kAllToAll ? 2 * gpus * piece_s : whole_s + piece_s;
 }
 
 Observation observe_transfer(const TransferTiming& transfer) {

@@ -6,9 +6,6 @@
 namespace attn2d {
 namespace {
 
-/// NCCL never gives a peer inside the node fewer.
-constexpr double kLeastChannels = 2;
-
 const ConnectionSpec& connection_between(const Network& network, int from, int to) {
   const Topology& topology = network.topology();
   return network.same_node(from, to) ? topology.node.connection : topology.network.connection;
@@ -19,15 +16,22 @@ double call_latency_s(const ConnectionSpec& connection, double bytes) {
   return connection.latency_s + connection.fill_s * bytes / (bytes + connection.fill_bytes);
 }
 
-double channel_cap(const NodeSpec& node, const Send& send) {
-  const double shared = std::floor(static_cast<double>(node.channels) / send.group_size);
-  const double by_size = send.bytes / std::max(send.buffers, 1) / node.channel_bytes;
-  return node.channel_bytes_per_s * std::max({kLeastChannels, shared, by_size});
-}
-
 double network_send_cap(const NetworkSpec& network, int group_size) {
   const double cap = network.connection.send_bytes_per_s;
   return group_size > network.crowded_ranks ? std::min(cap, network.crowded_send_bytes_per_s) : cap;
+}
+
+double channel_cap(const Network& network, const Send& send) {
+  const Topology& topology = network.topology();
+  const NodeSpec& node = topology.node;
+  const double shared = std::floor(static_cast<double>(node.channels) / send.group_size);
+  const double by_size = send.bytes / std::max(send.buffers, 1) / node.channel_bytes;
+  const double cap = node.channel_bytes_per_s * std::max({1.0, shared, by_size});
+  if (send.group_size <= network.gpus_per_node()) return cap;
+  // Every peer gets as many channels as one across the network, and here they are no slower.
+  return std::max(cap, std::min(network_send_cap(topology.network, send.group_size),
+                                topology.network.nic_bytes_per_s) *
+                           (1 + node.connection.overlap_slowdown));
 }
 
 /// The members [begin, end) of a group that share a node.
@@ -149,7 +153,7 @@ Flow send_flow(const Network& network, int from, int to, const Send& send) {
   const Topology& topology = network.topology();
   const ConnectionSpec& connection = connection_between(network, from, to);
   double cap = network.same_node(from, to)
-                   ? std::min(connection.send_bytes_per_s, channel_cap(topology.node, send))
+                   ? std::min(connection.send_bytes_per_s, channel_cap(network, send))
                    : network_send_cap(topology.network, send.group_size);
   if (send.beside_kernels) cap /= 1 + connection.overlap_slowdown;
   return {from, to, send.bytes,

@@ -72,10 +72,12 @@ double attention_seconds(const Topology& topology, const KernelShape& shape) {
   const double work = tiles.full + spec.masked_tile_cost * tiles.partial +
                       spec.row_overhead_tiles * (rows + query_rows) / 2;
   const double waves = std::ceil(rows * shape.instances / topology.gpu.processors);
-  const double longest_row = tiles.longest_row * (query_rows / rows);
+  const double mean_row = work / rows;
+  // Where rows differ, as under a causal mask, the other processors idle while a long one ends.
+  const double longest_row = tiles.longest_row * (query_rows / rows) * work / visited;
+  const double tail = std::max(longest_row - mean_row, 0.0);
   return topology.gpu.launch_s + spec.setup_s +
-         std::max(waves * work / rows, longest_row * work / visited) *
-             full_tile_seconds(topology, spec, shape);
+         (waves * mean_row + tail) * full_tile_seconds(topology, spec, shape);
 }
 
 double local_seconds(const Topology& topology, const Operation& operation,
@@ -108,16 +110,21 @@ double local_seconds(const Topology& topology, const Operation& operation,
 StagingSeconds staging_seconds(const Topology& topology, const Collective& collective, int rank,
                                const Workload& workload) {
   const Staging staging = staging_of(collective, rank, workload);
-  StagingSeconds seconds;
+  // An all-to-all's pieces are scattered, so each is a copy of its own.
+  const double more_launches_s =
+      collective.kind == CollectiveKind::kAllToAll
+          ? topology.gpu.launch_s * (collective.group.size * collective.inputs.size() - 1.0)
+          : 0;
+  StagingSeconds seconds{more_launches_s, more_launches_s};
   if (staging.packed_bytes > 0) {
-    seconds.pack_s = memory_pass_seconds(topology.gpu, 2.0 * staging.packed_bytes);
+    seconds.pack_s += memory_pass_seconds(topology.gpu, 2.0 * staging.packed_bytes);
   }
   if (staging.unpacked_bytes > 0) {
     const double touches = collective.combine == Combine::kCopy ? 2 : 3;
     const double bytes = touches * staging.unpacked_bytes;
-    seconds.unpack_s = collective.combine == Combine::kMerge
-                           ? merge_seconds(topology, bytes)
-                           : memory_pass_seconds(topology.gpu, bytes);
+    seconds.unpack_s += collective.combine == Combine::kMerge
+                            ? merge_seconds(topology, bytes)
+                            : memory_pass_seconds(topology.gpu, bytes);
   }
   return seconds;
 }
