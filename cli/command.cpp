@@ -76,7 +76,7 @@ void read_flag(const Flag& flag, const Words& values, const std::string& invocat
 CLI::Option* add_to_parser(CLI::App& parser, const Flag& flag) {
   if (flag.placeholder.empty()) return parser.add_flag(flag.name);
   CLI::Option* option = parser.add_option(flag.name)->take_all()->type_name(flag.placeholder);
-  return flag.name.starts_with('-') ? option : option->expected(0, -1);
+  return flag.name.starts_with('-') ? option : option->expected(0, -1)->allow_extra_args();
 }
 
 void parse_flags(const Command& command, const Words& words, const std::string& invocation) {

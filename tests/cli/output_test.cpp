@@ -1,4 +1,4 @@
-// Flags, traces and exit statuses are tested through the programs, in tests/programs.
+// Flags, traces and exit statuses are mostly tested through the programs, in tests/programs.
 #include <gtest/gtest.h>
 
 #include <limits>
