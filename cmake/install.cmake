@@ -32,7 +32,8 @@ write_basic_package_version_file(attn2d-config-version.cmake COMPATIBILITY SameM
 install(FILES cmake/attn2d-config.cmake ${PROJECT_BINARY_DIR}/attn2d-config-version.cmake
         DESTINATION ${package_folder})
 
-install(FILES README.md TYPE DOC)
+file(GLOB root_documents CONFIGURE_DEPENDS *.md *.cff)
+install(FILES ${root_documents} TYPE DOC)
 install(DIRECTORY docs examples TYPE DOC PATTERN build EXCLUDE)
 
 set(CPACK_VERBATIM_VARIABLES ON)
