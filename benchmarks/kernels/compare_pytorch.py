@@ -96,11 +96,13 @@ class Best:
 
 
 def report(best: Best, rivalled: list[Case], pairs: list[tuple[str, Case, Case]]) -> None:
-    peak, two_thread_peak = (best.flops_per_s[f"fma_peak/threads:{count}"] for count in (1, 2))
+    peak = best.flops_per_s["fma_peak/threads:1"]
     version = importlib.import_module("torch").__version__
     print(f"{best.instruction_set}, PyTorch {version}, {TOKENS} tokens")
-    print(f"FMA peak: {peak / 1e9:.1f} GFLOP/s; two threads reach {two_thread_peak / peak:.2f}x\n")
-    print(f"{'':46}{'ours ms':>8}{'PyTorch ms':>12}{'speed-up':>10}{'GFLOP/s':>9}{'of peak':>9}")
+    print(f"FMA peak: {peak / 1e9:.1f} GFLOP/s")
+    if two_thread_peak := best.flops_per_s["fma_peak/threads:2"]:
+        print(f"FMA peak of two threads: {two_thread_peak / peak:.2f} times that")
+    print(f"\n{'':46}{'ours ms':>8}{'PyTorch ms':>12}{'speed-up':>10}{'GFLOP/s':>9}{'of peak':>9}")
     for case in rivalled:
         ours, theirs = best.seconds[case.name], best.pytorch_seconds[case.name]
         rate = best.flops_per_s[case.name]
@@ -124,19 +126,25 @@ def enter_environment(folder: Path) -> None:
     os.execv(python, [str(python), *sys.argv])
 
 
+def pattern(text: str) -> re.Pattern[str]:
+    try:
+        return re.compile(text)
+    except re.error as error:
+        raise argparse.ArgumentTypeError(str(error)) from error
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--build", type=Path, default=Path("build"), help="the build folder")
     parser.add_argument("--venv", type=Path, help="default: BUILD/pytorch-venv (several GB)")
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--only", type=re.compile, default="", help="a pattern for case names")
+    parser.add_argument("--only", type=pattern, default="", help="a pattern for case names")
     options = parser.parse_args()
     program = options.build / "benchmarks" / "kernels_benchmark"
     if not program.exists():
         parser.error(f"{program} is missing: configure with -DATTN2D_BENCHMARKS=ON and build")
     if options.rounds < 1:
         parser.error("--rounds must be at least 1")
-    enter_environment(options.venv or options.build / "pytorch-venv")
 
     def wanted(*cases: Case) -> bool:
         return all(options.only.search(case.name) for case in cases)
@@ -144,12 +152,15 @@ def main() -> None:
     rivalled = [case for case in AGAINST_PYTORCH if wanted(case)]
     pairs = [pair for pair in AGAINST_OURSELVES if wanted(*pair[1:])]
     cases = dict.fromkeys([*rivalled, *(case for pair in pairs for case in pair[1:])])
+    if not cases:
+        parser.error(f"--only matches no comparison; names look like {AGAINST_PYTORCH[0].name}")
+    enter_environment(options.venv or options.build / "pytorch-venv")
     best = Best(program)
     for index in range(options.rounds):
         print(f"round {index + 1} of {options.rounds}", file=sys.stderr)
-        for threads in (1, 2):
-            best.time_ours(f"fma_peak/threads:{threads}")
         for case in cases:
+            # Sampled often, since a peak that is too low would flatter the kernels.
+            best.time_ours(f"fma_peak/threads:{case.threads}")
             best.time_ours(case.name)
             if case in rivalled:
                 best.time_pytorch(case)

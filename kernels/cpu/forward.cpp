@@ -88,7 +88,6 @@ class ForwardTask {
   void attend_tile(const QueryPanel& panel, const ScoreTile& tile, int skipped,
                    Lookahead& lookahead) const {
     const int keys = size_of(tile.rows);
-
     simd_.multiply({.a = workspace_.k.from_row(skipped),
                     .b = panel.q,
                     .c = workspace_.scores,

@@ -42,7 +42,7 @@ Results zero_results(const Workload& workload, std::int64_t kv_rows) {
 }
 
 /// Adds row i of `rows` to row first + i * step of a dense array.
-void add_rows(const Rows& rows, std::vector<double>& to, std::int64_t first, std::int64_t step) {
+void add_strided(const Rows& rows, std::vector<double>& to, std::int64_t first, std::int64_t step) {
   for (Eigen::Index row = 0; row < rows.rows(); ++row) {
     for (Eigen::Index column = 0; column < rows.cols(); ++column) {
       to[(first + row * step) * rows.cols() + column] += rows(row, column);
@@ -165,9 +165,9 @@ class SampleSolver {
     const std::int64_t step = row_step_ * group_;
 
     Scores p = score(tokens, read_rows(read, Tensor::kQ, tokens, head), k, &Mask::keys_of);
-    add_rows(softmax(p.values), results_.lse, first, step);
+    add_strided(softmax(p.values), results_.lse, first, step);
     const Rows o = times(p.values, p.rows_met(v));
-    add_rows(o, results_.o, first, step);
+    add_strided(o, results_.o, first, step);
     if (!workload_.training) return;
 
     const Rows d_o = read_rows(read, Tensor::kDO, tokens, head);
@@ -178,7 +178,7 @@ class SampleSolver {
         d_s(query, key) = scale_ * p.values(query, key) * (d_s(query, key) - delta(query, 0));
       }
     }
-    add_rows(times(d_s, p.rows_met(k)), results_.dq, first, step);
+    add_strided(times(d_s, p.rows_met(k)), results_.dq, first, step);
   }
 
   /// Here P and dS are transposed.
@@ -197,8 +197,8 @@ class SampleSolver {
       }
     }
     const std::int64_t first = first_row_ + index * row_step_;
-    add_rows(times(d_s, p.rows_met(queries.q)), results_.dk, first, row_step_);
-    add_rows(times(p.values, p.rows_met(queries.d_o)), results_.dv, first, row_step_);
+    add_strided(times(d_s, p.rows_met(queries.q)), results_.dk, first, row_step_);
+    add_strided(times(p.values, p.rows_met(queries.d_o)), results_.dv, first, row_step_);
   }
 
   const Workload& workload_;

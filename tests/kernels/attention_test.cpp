@@ -133,6 +133,14 @@ TEST(CpuAttentionThreads, MatchesTheReferenceOverSeveralBlocks) {
   expect_reference(test, test.uncut(), 2);
 }
 
+TEST(CpuAttentionThreads, MatchesTheReferenceWhereBlocksReachDifferentChunks) {
+  for (const Mask& mask :
+       {Mask::full().with_window(200), Mask::causal().with_documents({64, 700, 1, 535})}) {
+    const AttentionCase test(workload_of(1300, 2, 1, 8, 8, mask));
+    for (const int threads : {1, 4}) expect_reference(test, test.uncut(), threads);
+  }
+}
+
 TEST(CpuAttentionThreads, ConcurrentCallersGetTheSameBits) {
   for (const Mask& mask : {Mask::full(), Mask::causal().with_window(100)}) {
     const AttentionCase test(workload_of(700, 2, 1, 16, 16, mask));
