@@ -11,8 +11,10 @@ namespace {
 /// Every duration is known beforehand, so visiting tasks by their ends finds the longest path.
 class FixedTimeCarrier : public Carrier {
  public:
-  explicit FixedTimeCarrier(const TaskGraph& graph)
-      : meeting_seconds_(static_meeting_seconds(graph)) {}
+  explicit FixedTimeCarrier(std::vector<double> meeting_seconds)
+      : meeting_seconds_(std::move(meeting_seconds)), meeting_spans_(meeting_seconds_.size()) {}
+
+  std::span<const TimeSpan> meeting_spans() const { return meeting_spans_; }
 
   double now_s() const override { return now_s_; }
 
@@ -22,6 +24,7 @@ class FixedTimeCarrier : public Carrier {
   }
 
   void carry(int meeting, Callback on_end) override {
+    meeting_spans_[meeting] = {now_s_, now_s_ + meeting_seconds_[meeting]};
     call_after(meeting_seconds_[meeting], std::move(on_end));
   }
 
@@ -42,6 +45,7 @@ class FixedTimeCarrier : public Carrier {
   };
 
   std::vector<double> meeting_seconds_;
+  std::vector<TimeSpan> meeting_spans_;
   std::vector<End> ends_;
   double now_s_ = 0;
 };
@@ -68,7 +72,13 @@ std::set<int> representative_nodes(const Network& network, const Workload& workl
 }  // namespace
 
 Playback longest_path(const TaskGraph& graph) {
-  FixedTimeCarrier carrier(graph);
+  StaticLoads loads(graph);
+  if (loads.streams_share_links()) {
+    FixedTimeCarrier rehearsal(loads.meeting_seconds());
+    play(graph, rehearsal);
+    loads.add_overlaps(rehearsal.meeting_spans());
+  }
+  FixedTimeCarrier carrier(loads.meeting_seconds());
   return play(graph, carrier);
 }
 

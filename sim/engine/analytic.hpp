@@ -8,7 +8,8 @@
 
 namespace attn2d {
 
-/// The longest path through a graph whose meetings take static_meeting_seconds().
+/// The longest path through a graph whose meetings take what StaticLoads says. Where streams
+/// share links, a first pass finds out which of their transfers overlap.
 Playback longest_path(const TaskGraph& graph);
 
 /// The GPUs whose programs the analytic engine reads. Behind one switch a node's links carry only

@@ -1,105 +1,105 @@
 #include "attn2d/sim/engine/link_loads.hpp"
 
 #include <algorithm>
-#include <array>
-#include <tuple>
+#include <utility>
 
 #include "attn2d/sim/engine/grouping.hpp"
 
 namespace attn2d {
-namespace {
 
-class StaticSharing {
- public:
-  explicit StaticSharing(const TaskGraph& graph)
-      : graph_(graph), loads_(graph.link_bytes_per_s.size()) {}
-
-  void time_step(std::span<const int> step, std::vector<double>& seconds) {
-    std::vector<int> meetings(step.begin(), step.end());
-    const auto turn_of = [&](int index) {
-      return std::tuple(graph_.meetings[index].stream, graph_.meetings[index].turn);
-    };
-    std::ranges::sort(meetings, {}, turn_of);
-
-    for_each_load(meetings,
-                  [](Load& load, int stream, double bytes) { load.step_bytes[stream] += bytes; });
+StaticLoads::StaticLoads(const TaskGraph& graph)
+    : graph_(graph),
+      uncontended_s_(graph.meetings.size()),
+      latest_load_(graph.link_bytes_per_s.size(), -1),
+      turn_total_(graph.link_bytes_per_s.size()) {
+  const Grouping by_step(graph.meetings.size(), graph.steps,
+                         [&](std::size_t meeting) { return graph.meetings[meeting].step; });
+  const auto turn_of = [&](int meeting) {
+    return std::pair(graph.meetings[meeting].stream, graph.meetings[meeting].turn);
+  };
+  for (int step = 0; step < graph.steps; ++step) {
+    std::vector<int> meetings(by_step[step].begin(), by_step[step].end());
+    std::ranges::stable_sort(meetings, {}, turn_of);
     for (auto first = meetings.begin(); first != meetings.end();) {
       const auto end =
           std::ranges::upper_bound(first, meetings.end(), turn_of(*first), {}, turn_of);
-      time_turn({first, end}, seconds);
+      add_turn({first, end});
       first = end;
     }
-    for_each_load(meetings, [](Load& load, int, double) { load = {}; });
   }
+}
 
- private:
-  struct Load {
-    std::array<double, kStreamCount> step_bytes{};
-    double turn_bytes = 0;
-    int turn_flows = 0;
-  };
-
-  template <typename Visit>
-  void for_each_load(std::span<const int> meetings, Visit visit) {
-    for (const int index : meetings) {
-      const Meeting& meeting = graph_.meetings[index];
-      const Bundle& bundle = graph_.bundles[meeting.bundle];
-      for (const RoutedFlow& flow : graph_.flows_of(bundle)) {
-        for (const int link : graph_.route_of(flow)) {
-          visit(loads_[link], static_cast<int>(meeting.stream), flow.bytes * bundle.rounds);
-        }
-      }
-    }
+void StaticLoads::add_turn(std::span<const int> meetings) {
+  const std::size_t first_load = loads_.size();
+  for (const int meeting : meetings) add_loads(meeting);
+  const std::span<Load> loads = std::span(loads_).subspan(first_load);
+  for (const Load& load : loads) {
+    turn_total_[load.link].bytes += load.bytes;
+    turn_total_[load.link].flows += load.flows;
   }
-
-  void time_turn(std::span<const int> meetings, std::vector<double>& seconds) {
-    for_each_load(meetings, [](Load& load, int, double bytes) {
-      load.turn_bytes += bytes;
-      ++load.turn_flows;
-    });
-    for (const int index : meetings) {
-      const Meeting& meeting = graph_.meetings[index];
-      const Bundle& bundle = graph_.bundles[meeting.bundle];
-      for (const RoutedFlow& flow : graph_.flows_of(bundle)) {
-        const double moving_s = moving_seconds(flow, flow.bytes * bundle.rounds, meeting.stream);
-        seconds[index] = std::max(seconds[index], flow.latency_s * bundle.rounds + moving_s);
-      }
-    }
-    for_each_load(meetings, [](Load& load, int, double) {
-      load.turn_bytes = 0;
-      load.turn_flows = 0;
-    });
+  for (Load& load : loads) {
+    const Load& total = turn_total_[load.link];
+    load.shared_bytes = std::min(total.bytes, load.largest_flow_bytes * total.flows);
   }
+  for (const Load& load : loads) turn_total_[load.link] = {};
+}
 
-  /// Under fair sharing, nothing moves more bytes than a flow does while that flow lasts.
-  double moving_seconds(const RoutedFlow& flow, double bytes, Stream stream) const {
-    if (bytes == 0) return 0;
-    double seconds = bytes / flow.max_bytes_per_s;
+void StaticLoads::add_loads(int meeting) {
+  const Bundle& bundle = graph_.bundles[graph_.meetings[meeting].bundle];
+  const int first_load = static_cast<int>(loads_.size());
+  for (const RoutedFlow& flow : graph_.flows_of(bundle)) {
+    const double bytes = flow.bytes * bundle.rounds;
+    const double latency_s = flow.latency_s * bundle.rounds;
+    uncontended_s_[meeting] =
+        std::max(uncontended_s_[meeting], latency_s + bytes / flow.max_bytes_per_s);
+    if (bytes == 0) continue;
     for (const int link : graph_.route_of(flow)) {
-      const Load& load = loads_[link];
-      const double own_stream_bytes = load.step_bytes[static_cast<int>(stream)];
-      double crowding = 0;
-      for (const double stream_bytes : load.step_bytes) {
-        crowding += std::min(1.0, stream_bytes / own_stream_bytes);
+      if (latest_load_[link] < first_load) {
+        latest_load_[link] = static_cast<int>(loads_.size());
+        loads_.push_back({.meeting = meeting, .link = link, .latency_s = latency_s});
       }
-      const double shared_bytes = std::min(load.turn_bytes, bytes * load.turn_flows) * crowding;
-      seconds = std::max(seconds, shared_bytes / graph_.link_bytes_per_s[link]);
+      Load& load = loads_[latest_load_[link]];
+      ++load.flows;
+      load.bytes += bytes;
+      load.largest_flow_bytes = std::max(load.largest_flow_bytes, bytes);
     }
-    return seconds;
   }
+}
 
-  const TaskGraph& graph_;
-  std::vector<Load> loads_;
-};
+bool StaticLoads::streams_share_links() const {
+  const auto stream_of = [&](const Load& load) { return graph_.meetings[load.meeting].stream; };
+  return std::ranges::any_of(loads_, [&](const Load& load) {
+    return stream_of(load) != stream_of(loads_[latest_load_[load.link]]);
+  });
+}
 
-}  // namespace
+void StaticLoads::add_overlaps(std::span<const TimeSpan> meeting_spans) {
+  const auto span_of = [&](const Load& load) { return meeting_spans[load.meeting]; };
+  std::ranges::sort(loads_, {},
+                    [&](const Load& load) { return std::pair(load.link, span_of(load).start_s); });
+  for (auto earlier = loads_.begin(); earlier != loads_.end(); ++earlier) {
+    const TimeSpan span = span_of(*earlier);
+    for (auto later = earlier + 1; later != loads_.end(); ++later) {
+      const double overlap_s = span.end_s - span_of(*later).start_s;
+      if (later->link != earlier->link || overlap_s <= 0) break;
+      if (graph_.meetings[later->meeting].stream == graph_.meetings[earlier->meeting].stream)
+        continue;
+      const double left = overlap_s / (span.end_s - span.start_s);
+      earlier->shared_bytes +=
+          std::min(later->bytes, left * earlier->largest_flow_bytes * later->flows);
+      later->shared_bytes +=
+          std::min(left * earlier->bytes, later->largest_flow_bytes * earlier->flows);
+    }
+  }
+}
 
-std::vector<double> static_meeting_seconds(const TaskGraph& graph) {
-  const Grouping by_step(graph.meetings.size(), graph.steps,
-                         [&](std::size_t meeting) { return graph.meetings[meeting].step; });
-  std::vector<double> seconds(graph.meetings.size());
-  StaticSharing sharing(graph);
-  for (int step = 0; step < graph.steps; ++step) sharing.time_step(by_step[step], seconds);
+std::vector<double> StaticLoads::meeting_seconds() const {
+  std::vector<double> seconds = uncontended_s_;
+  for (const Load& load : loads_) {
+    seconds[load.meeting] =
+        std::max(seconds[load.meeting],
+                 load.latency_s + load.shared_bytes / graph_.link_bytes_per_s[load.link]);
+  }
   return seconds;
 }
 

@@ -19,7 +19,8 @@ struct PlacedPass {
 };
 
 /// The tasks of these GPUs, in ascending order, for these steps as if nothing lay between them.
-/// GPUs that are left out are taken to be always ready. Throws RunError for an unmatched message.
+/// GPUs that are left out are taken to be always ready, and the links of nodes that are left out to
+/// be unlimited. Throws RunError for an unmatched message.
 TaskGraph lower(const PlacedPass& source, std::span<const int> gpus,
                 std::span<const LoopStep> steps);
 

@@ -22,17 +22,12 @@ class Carrier {
   virtual void run() = 0;
 };
 
-struct TaskSpan {
-  double start_s = 0;
-  double end_s = 0;
-};
-
 struct Playback {
   double end_s = 0;
   /// [rank x steps + step]: when the rank had ended every task up to that step.
   std::vector<double> step_end_s;
   /// One for each of the graph's notes.
-  std::vector<TaskSpan> spans;
+  std::vector<TimeSpan> spans;
 };
 void fields_of(Playback& playback, auto&& visit) {
   visit(playback.end_s, playback.step_end_s, playback.spans);

@@ -124,7 +124,7 @@ class Simulation {
       if (rank.gpu % options_.rank_stride != 0) continue;
       for (int task = rank.first_task; task < rank.end_task; ++task) {
         const TaskNote& note = run.graph.notes[task];
-        const TaskSpan& span = run.playback.spans[task];
+        const TimeSpan& span = run.playback.spans[task];
         prediction_.timeline.push_back(
             {rank.gpu / options_.rank_stride, run.graph.tasks[task].stream, pass, note.label,
              start_s + span.start_s, start_s + span.end_s, note.sent_bytes});

@@ -18,13 +18,23 @@ constexpr std::size_t kMostProbes = 12;
 
 using Probe = std::map<int, Demand>::value_type;
 
+Fingerprint routes_of(const TaskGraph& graph, const Meeting& meeting) {
+  Fingerprint routes = 0;
+  for (const RoutedFlow& flow : graph.flows_of(graph.bundles[meeting.bundle])) {
+    routes += fingerprint(graph.route_of(flow).front(), graph.route_of(flow).back());
+  }
+  return routes;
+}
+
 std::vector<Demand> demands_of(const TaskGraph& graph) {
-  const std::vector<double> meeting_seconds = static_meeting_seconds(graph);
+  const std::vector<double> meeting_seconds = StaticLoads(graph).meeting_seconds();
   std::vector<double> transfer_seconds(graph.tasks.size());
   for (const auto& [task, meeting] : graph.attendances) {
     transfer_seconds[task] = std::max(transfer_seconds[task], meeting_seconds[meeting]);
   }
   std::vector<Demand> demands(graph.steps);
+  for (const Meeting& meeting : graph.meetings)
+    demands[meeting.step].routes += routes_of(graph, meeting);
   for (const RankTasks& rank : graph.ranks) {
     int index = rank.first_task;
     for (int step = 0; step < graph.steps; ++step) {
@@ -71,6 +81,12 @@ double drift(const LoopSurvey& loop, std::vector<double> Demand::*seconds) {
 
 double drift(const LoopSurvey& loop) {
   return std::max(drift(loop, &Demand::overlapped_s), drift(loop, &Demand::serial_s));
+}
+
+bool routes_change(const LoopSurvey& loop) {
+  return std::ranges::any_of(loop.probes, [&](const Probe& probe) {
+    return probe.second.routes != loop.probes.begin()->second.routes;
+  });
 }
 
 /// Neighbouring probes that differ.
@@ -144,7 +160,7 @@ class Surveyor {
     const LoopSurvey& loop = loops_[index];
     if (loop.count < kShortestFoldedLoop) return {};
     std::vector<int> iterations;
-    if (effort_.scans_iterations) iterations = scan(index);
+    if (effort_.thorough) iterations = scan(index);
     if (loop.affordable && std::ssize(iterations) > loop.count / 2) return {};
     if (!loop.affordable && iterations.size() > kMostProbes / 2) iterations.clear();
     // One odd and one even iteration inside, away from the round fractions where shapes repeat.
@@ -175,7 +191,9 @@ class Surveyor {
   }
 
   std::vector<int> further_probes(LoopSurvey& loop) const {
-    if (loop.affordable && drift(loop) > effort_.tolerance) loop.probes.clear();
+    const bool unsafe =
+        drift(loop) > effort_.tolerance || (effort_.thorough && routes_change(loop));
+    if (unsafe && loop.affordable) loop.probes.clear();
     std::vector<Change> changes = changes_of(loop);
     std::erase_if(changes, [&](const Change& change) {
       return change.after - change.before <= kFinestBisection ||

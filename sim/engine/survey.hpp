@@ -6,6 +6,7 @@
 #include <span>
 #include <vector>
 
+#include "attn2d/sim/engine/fingerprint.hpp"
 #include "attn2d/sim/engine/lowering.hpp"
 
 // Finds out, from a few iterations, how a loop's work changes as it goes.
@@ -17,8 +18,9 @@ struct Effort {
   std::int64_t budget = 0;
   /// The relative error that it accepts while within that budget.
   double tolerance = 0;
-  /// Also reads every iteration of the first and the last GPU, to find any that stands out.
-  bool scans_iterations = false;
+  /// Reads every iteration of the first and the last GPU, to find any that stands out, and within
+  /// the budget does not fold a loop whose messages change their routes.
+  bool thorough = false;
 };
 
 /// What one iteration asks of the GPUs if nothing makes them wait.
@@ -26,6 +28,7 @@ struct Demand {
   std::array<double, kStreamCount> slowest_stream_s{};  ///< over the GPUs
   std::vector<double> overlapped_s;                     ///< for each GPU, its slowest stream
   std::vector<double> serial_s;                         ///< for each GPU, all its streams
+  Fingerprint routes = 0;                               ///< of all its flows
 
   double slowest_s() const;
   bool resembles(const Demand& other) const;

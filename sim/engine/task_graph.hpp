@@ -71,6 +71,11 @@ struct RankTasks {
   int end_task = 0;
 };
 
+struct TimeSpan {
+  double start_s = 0;
+  double end_s = 0;
+};
+
 /// What a timeline says about a task.
 struct TaskNote {
   std::string label;

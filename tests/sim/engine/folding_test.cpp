@@ -1,0 +1,114 @@
+#include <random>
+
+#include "attn2d/schedule/registry.hpp"
+#include "attn2d/topologies/reader.hpp"
+#include "toy.hpp"
+
+namespace attn2d::toy {
+namespace {
+
+/// Returns the folded prediction, having compared it with the exact one.
+Prediction folded(const Schedule& schedule, const Topology& topology, double tolerance = 0.01) {
+  Prediction prediction = simulate(schedule, topology);
+  const Prediction exact = simulate(schedule, topology, {Engine::kExact});
+  EXPECT_THAT(prediction.attention_s(), within(tolerance, exact.attention_s()));
+  return prediction;
+}
+
+Schedule ring_of(int ranks, int iterations, const std::function<int(int, int)>& kernel_megabytes) {
+  return schedule(ranks, iterations, [=](int rank, int iteration) -> Operations {
+    return {shift(rank, ranks, kMegabyte),
+            kernel(1, kernel_megabytes(rank, iteration) * kMegabyte)};
+  });
+}
+
+TEST(Folding, ASteadySymmetricRingShrinksToOneRankAndAFewIterations) {
+  const Prediction prediction = folded(ring_of(16, 200, [](int, int) { return 2; }), cluster());
+  EXPECT_EQ(prediction.folding.simulated_ranks, 1);
+  EXPECT_EQ(prediction.folding.iterations, 200);
+  EXPECT_LE(prediction.folding.simulated_iterations, 14);
+  EXPECT_LT(prediction.folding.uncertainty, 1e-6);
+  EXPECT_THAT(prediction.compute_s, within(1e-9, 400 * kMegabyteS));
+  ASSERT_EQ(prediction.links.size(), 32U);
+  for (const LinkUse& link : prediction.links) EXPECT_EQ(link.bytes, 200 * kMegabyte);
+}
+
+TEST(Folding, EachRegimeGetsItsOwnWindow) {
+  const auto work = [](int, int iteration) { return iteration < 77 ? 1 : 9; };
+  EXPECT_LE(folded(ring_of(8, 200, work), cluster(), 1e-6).folding.simulated_iterations, 30);
+}
+
+TEST(Folding, OneOddIterationIsNotSkipped) {
+  const auto work = [](int, int iteration) { return iteration == 53 ? 100 : 1; };
+  folded(ring_of(8, 200, work), cluster(), 1e-6);
+}
+
+TEST(Folding, WorkThatNeverRepeatsIsNotFolded) {
+  const Schedule growing = ring_of(8, 100, [](int, int iteration) { return iteration; });
+  EXPECT_EQ(folded(growing, cluster(), 1e-6).folding.simulated_iterations, 100);
+}
+
+TEST(Folding, ALoopWhoseSlowestRankChangesIsNotFolded) {
+  const auto work = [](int rank, int iteration) { return rank == iteration / 32 * 30 ? 9 : 1; };
+  EXPECT_EQ(folded(ring_of(64, 64, work), cluster(), 1e-6).folding.simulated_iterations, 64);
+}
+
+TEST(Folding, AChangingLoopPastTheBudgetIsScaledAndSaysSo) {
+  constexpr int kIterations = 40'000;
+  const auto work = [](int, int iteration) { return 2 + iteration / 1000; };
+  const Schedule growing = schedule(8, kIterations, [=](int rank, int iteration) -> Operations {
+    return {kernel(1, work(rank, iteration) * kMegabyte)};
+  });
+  const Prediction prediction = simulate(growing, cluster());
+  EXPECT_LE(prediction.folding.simulated_iterations, 14);
+  EXPECT_GT(prediction.folding.uncertainty, 0.01);
+  EXPECT_THAT(prediction.forward_s,
+              within(prediction.folding.uncertainty, kIterations * 21.5 * kMegabyteS));
+}
+
+TEST(Folding, MergedRanksShareLinksAsTheyDid) {
+  for (const char* name : {"a100-4nic", "fat-tree", "ethernet-a100"}) {
+    SCOPED_TRACE(name);
+    const Topology topology = load_topology(name);
+    Workload workload = layer(topology, 64, 32768);
+    workload.mask = Mask::full();
+    const Schedule usp = make_schedule("usp:ulysses=16", workload);
+    EXPECT_LE(folded(usp, topology, 1e-4).folding.simulated_ranks, 32);
+  }
+}
+
+TEST(Folding, FarFromAStragglerTheRanksOfALargeJobAreMerged) {
+  Topology topology = cluster(2);
+  topology.stragglers = {{Straggler::Part::kNic, 100, 1.5}, {Straggler::Part::kGpu, 400, 1.2}};
+  const Schedule ring = ring_of(600, 30, [](int, int) { return 1; });
+  EXPECT_LT(folded(ring, topology, 1e-3).folding.simulated_ranks, 100);
+}
+
+/// A sample of what benchmarks/sim/accuracy.cpp covers whole, with odder workloads.
+TEST(Folding, EveryAlgorithmStaysWithinItsBounds) {
+  std::mt19937 random(7);
+  const std::vector<std::string> presets = topology_preset_names();
+  for (int round = 0; round < 4; ++round) {
+    for (const Algorithm& algorithm : algorithms()) {
+      Topology topology = load_topology(presets[random() % presets.size()]);
+      const int ranks = round == 0 ? 16 : 40;
+      if (round % 2 == 1) {
+        const auto part = random() % 2 == 0 ? Straggler::Part::kGpu : Straggler::Part::kNic;
+        topology.stragglers.push_back({part, static_cast<int>(random() % ranks), 1.7});
+      }
+      Workload workload = layer(topology, ranks, 40'001 << random() % 4);
+      workload.heads = workload.kv_heads = 40;
+      if (round == 2) workload.mask = workload.mask.with_window(9000);
+      if (round == 3) workload.mask = workload.mask.with_documents({7000, workload.seq - 7000});
+      SCOPED_TRACE(algorithm.name + " on " + topology.name + ", round " + std::to_string(round));
+
+      const Schedule schedule = make_schedule(algorithm.name, workload);
+      const double folded_s = folded(schedule, topology).attention_s();
+      EXPECT_THAT(simulate(schedule, topology, {Engine::kAnalytic}).attention_s(),
+                  within(0.15, folded_s));
+    }
+  }
+}
+
+}  // namespace
+}  // namespace attn2d::toy
