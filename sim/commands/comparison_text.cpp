@@ -135,8 +135,8 @@ std::vector<Column> comparison_columns(const Scenario& scenario, bool has_baseli
   columns.insert(
       columns.end(),
       {{"attention\ntime"}, {"exposed\ncomm."}, {"traffic\nper GPU"}, {"memory\nper GPU"}});
-  if (scenario.model) columns.push_back({"fits"});
-  if (trains_model(scenario)) columns.insert(columns.end(), {{"ZeRO"}, {"recompute"}});
+  if (scenario.model) columns.insert(columns.end(), {{"fits"}, {"ZeRO"}});
+  if (trains_model(scenario)) columns.push_back({"recompute"});
   return columns;
 }
 
@@ -152,11 +152,11 @@ std::vector<std::string> comparison_cells(const Scenario& scenario, const Evalua
   cells.insert(cells.end(), {format_seconds(evaluation.attention.attention_s()),
                              format_seconds(evaluation.attention.exposed_comm_s),
                              format_bytes(evaluation.counts.sent_bytes), memory_cell(evaluation)});
-  if (step) cells.emplace_back(step->fits ? "yes" : "no");
-  if (trains_model(scenario)) {
+  if (step) {
     cells.insert(cells.end(),
-                 {std::to_string(static_cast<int>(step->zero)), name_of(step->recompute)});
+                 {step->fits ? "yes" : "no", std::to_string(static_cast<int>(step->zero))});
   }
+  if (trains_model(scenario)) cells.emplace_back(name_of(step->recompute));
   return cells;
 }
 
