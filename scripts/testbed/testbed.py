@@ -19,7 +19,6 @@ RATE_BITS_PER_S = 25_000_000
 # So little to compute that the ranks, which share a few cores, hardly compete for them.
 SHAPE = ("--backend", "cpu", "--threads", "1", "--heads", "16", "--head-dim", "64")
 TOKENS = 288  # even shards on 4, 9 and 16 ranks
-PROBE_LONGEST = "30ms"  # reaches the sizes of those runs, and spares the shared cores
 
 
 def rank_counts(text: str) -> list[int]:
@@ -58,8 +57,7 @@ def measure(arguments: argparse.Namespace) -> None:
     cluster = Cluster(max(arguments.ranks), RATE_BITS_PER_S)
     cluster.build()
     if "probe" in arguments.steps:
-        probe = [program, "probe", *flags, "--longest", PROBE_LONGEST]
-        cluster.mpirun(cluster.hosts, [*probe, "--out", str(out / "probe.json")])
+        cluster.mpirun(cluster.hosts, [program, "probe", *flags, "--out", str(out / "probe.json")])
     if "run" in arguments.steps:
         flags += ["--seq", str(TOKENS), "--algorithm", arguments.algorithm, "--check"]
         for ranks in arguments.ranks:
