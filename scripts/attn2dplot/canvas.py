@@ -88,7 +88,7 @@ def panel_grid(
 def label_log_axis(axis: Axis, text_of: Callable[[float], str]) -> None:
     """Call it once the limits are final."""
     low, high = axis.get_view_interval()
-    steps = (1,) if high > 300 * low else (1, 2, 5) if high > 6 * low else tuple(range(1, 10))
+    steps = (1,) if high > 150 * low else (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 5, 7)
     axis.set_major_locator(LogLocator(subs=steps))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(FuncFormatter(lambda value, _: text_of(value)))

@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import os
+import stat
 import sys
 import warnings
 from collections.abc import Callable
@@ -106,8 +107,13 @@ def checked_extension(out: Path) -> str:
     extension = out.suffix.lower().removeprefix(".")
     if extension not in EXTENSIONS:
         raise InputError(f"--out must end in .png, .svg or .pdf, unlike '{out}'")
-    if out.exists() and not out.is_file():
-        raise InputError(f"cannot write {out}: it is not a plain file")
+    try:
+        if not stat.S_ISREG(out.stat().st_mode):
+            raise InputError(f"cannot write {out}: it is not a plain file")
+    except FileNotFoundError:
+        pass
+    except OSError as error:
+        raise InputError(f"cannot write {out}: {error.strerror}") from None
     folder = out.resolve().parent
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"cannot write {out}: its folder is missing or read-only")

@@ -52,7 +52,7 @@ class Source:
 
 def check_format(version: object, place: str) -> None:
     if version != 1:
-        raise InputError(f"{place}: has format {version}, and this attn2dplot reads format 1")
+        raise InputError(f"{place}: has format {version!r}, and this attn2dplot reads format 1")
 
 
 def decode(data: bytes) -> str:

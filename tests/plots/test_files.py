@@ -60,6 +60,7 @@ class ReadingTest(PlotTest):
 
     def test_mistakes_on_the_command_line(self):
         Path("a.csv").write_text(CLEAN, encoding="utf-8")
+        Path("loop.png").symlink_to("loop.png")
         mistakes = {
             "": "KIND",
             "winers a.csv": "did you mean 'winners'",
@@ -67,6 +68,7 @@ class ReadingTest(PlotTest):
             "winners a.csv --tilte x": "did you mean '--title'",
             "winners a.csv --out a.jpg": ".png, .svg or .pdf",
             "winners a.csv --out nowhere/a.png": "folder",
+            "winners a.csv --out loop.png": "cannot write loop.png",
             "winners a.csv --tie nan": "--tie",
             "winners a.csv --algorithm ulyses": "did you mean 'ulysses'",
             "winners a.csv --where rank=4": "did you mean 'ranks'",
