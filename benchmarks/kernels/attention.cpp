@@ -1,9 +1,12 @@
 // The CPU attention kernels on 4,096 tokens. compare_pytorch.py reads these names.
 #include <benchmark/benchmark.h>
 #include <fmt/core.h>
+#include <sys/mman.h>
 
 #include <cmath>
-#include <deque>
+#include <cstdlib>
+#include <cstring>
+#include <memory>
 #include <random>
 #include <vector>
 
@@ -38,8 +41,8 @@ class Attention {
                   .mask = shape.causal ? Mask::causal() : Mask::full()},
         queries_(tokens_of_rank(2)),
         keys_(tokens_of_rank(5)),
-        scratch_(std::max(cpu::forward_scratch_bytes(inputs_, shape.threads),
-                          cpu::backward_scratch_bytes(inputs_, shape.threads))) {}
+        scratch_(allocate(std::max(cpu::forward_scratch_bytes(inputs_, shape.threads),
+                                   cpu::backward_scratch_bytes(inputs_, shape.threads)))) {}
 
   void forward() {
     key_rows_ = visible_key_rows(workload_.mask, queries_, keys_);
@@ -68,12 +71,21 @@ class Attention {
 
   TensorView activations() { return zeros(shape_.type, shape_.dim); }
 
-  /// On a cache line, as PyTorch's are.
+  /// Zeroed, and on huge pages where the system has them, as attn2drun's memory is.
+  std::span<std::byte> allocate(std::size_t bytes) {
+    constexpr std::size_t kHugePageBytes = 2 << 20;
+    const std::size_t whole_pages = (bytes + kHugePageBytes - 1) / kHugePageBytes * kHugePageBytes;
+    void* const start =
+        memory_.emplace_back(std::aligned_alloc(kHugePageBytes, whole_pages), std::free).get();
+    if (start == nullptr) throw std::bad_alloc();
+    madvise(start, whole_pages, MADV_HUGEPAGE);
+    return {static_cast<std::byte*>(std::memset(start, 0, whole_pages)), bytes};
+  }
+
   TensorView zeros(DataType type, int dim) {
     TensorView view{.type = type, .rows = kTokens, .heads = shape_.heads, .dim = dim};
 
-    view.data =
-        memory_.emplace_back(view.elements() * element_bytes(type) / sizeof(CacheLine)).data();
+    view.data = allocate(view.elements() * element_bytes(type)).data();
     return view;
   }
 
@@ -87,23 +99,19 @@ class Attention {
     return view;
   }
 
-  struct alignas(64) CacheLine {
-    std::byte bytes[64];
-  };
-
   Shape shape_;
   cpu::ThreadPool pool_;
   Workload workload_;
   TokenSet queries_, keys_;
   std::linear_congruential_engine<std::uint64_t, 6364136223846793005, 1, 0> random_;
-  std::deque<std::vector<CacheLine>> memory_;
+  std::vector<std::shared_ptr<void>> memory_;
   AttentionInputs inputs_{random_activations(), random_activations(), random_activations(), 1,
                           1 / std::sqrt(static_cast<float>(shape_.dim))};
   TensorView o_ = activations(), d_o_ = random_activations(), dq_ = activations(),
              dk_ = activations(), dv_ = activations();
   TensorView lse_ = zeros(DataType::kFp32, 1), delta_ = zeros(DataType::kFp32, 1);
   std::vector<RowRange> key_rows_;
-  std::vector<std::byte> scratch_;
+  std::span<std::byte> scratch_;
 };
 
 void time_attention(benchmark::State& state, const Shape& shape, bool training) {
