@@ -186,6 +186,8 @@ Keys main_rates_left_open(const Calibration& calibration) {
       keys.push_back(parameter.key);
     }
   }
+  // Links first: a base is more often right about the GPU than about the network.
+  std::reverse(keys.begin(), keys.end());
   return keys;
 }
 

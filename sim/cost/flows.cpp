@@ -47,6 +47,12 @@ bool last_on_nic(const Network& network, const RankGroup& group, const NodeRun& 
          network.nic_of(group.rank(member)) != network.nic_of(group.rank(member + 1));
 }
 
+int first_on_next_nic(const Network& network, const RankGroup& group, const NodeRun& run,
+                      int member) {
+  while (!last_on_nic(network, group, run, member)) ++member;
+  return member + 1;
+}
+
 std::vector<NodeRun> node_runs(const Network& network, const RankGroup& group) {
   std::vector<NodeRun> runs;
   for (int member = 0; member < group.size; ++member) {
@@ -101,8 +107,8 @@ CollectiveSteps steps_in_one_node(const Network& network, CollectiveKind kind,
   return result;
 }
 
-/// Ring r enters each node at the first member on its r-th NIC and leaves it at the last. A member
-/// passes on inside the node every ring that it does not lead out.
+/// Ring r leaves each node at the last member on its r-th NIC. A member passes on inside the node
+/// every ring that it does not lead out.
 CollectiveSteps steps_across_nodes(const Network& network, CollectiveKind kind,
                                    const RankGroup& group, double bytes) {
   const Topology& topology = network.topology();
@@ -123,7 +129,9 @@ CollectiveSteps steps_across_nodes(const Network& network, CollectiveKind kind,
   for (int node = 0; node < nodes; ++node) {
     const NodeRun& run = runs[node];
     const NodeRun& next_run = runs[(node + 1) % nodes];
+    // Rings enter just after the members that lead them out; with NICs to spare, none is the last.
     int entry = next_run.begin;
+    if (next_run.nics > rings) entry = first_on_next_nic(network, group, next_run, entry);
     int rings_led = 0;
     for (int member = run.begin; member < run.end; ++member) {
       const int from = group.rank(member);
@@ -133,8 +141,7 @@ CollectiveSteps steps_across_nodes(const Network& network, CollectiveKind kind,
         result.flows.push_back(
             {from, to, ring_bytes, latency_s + network.route_latency_s(from, to), ring_cap});
         ++rings_led;
-        while (!last_on_nic(network, group, next_run, entry)) ++entry;
-        ++entry;
+        entry = first_on_next_nic(network, group, next_run, entry);
       }
       const int rings_passed = leads ? rings - 1 : rings;
       if (rings_passed > 0) {

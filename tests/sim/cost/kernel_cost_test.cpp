@@ -1,0 +1,60 @@
+#include "attn2d/sim/cost/kernel_cost.hpp"
+
+#include <gtest/gtest.h>
+
+#include "attn2d/topologies/reader.hpp"
+
+namespace attn2d {
+namespace {
+
+Topology teraflop_gpu(const std::string& more = "") {
+  return parse_topology("gpu.peak = \"1 TFLOP/s\"\n" + more, "gpu");
+}
+
+double square_kernel_s(const Topology& topology, Pass pass, int tokens, int heads, const Mask& mask,
+                       int head_dim = 128) {
+  Workload workload;
+  workload.head_dim = workload.v_head_dim = head_dim;
+  workload.mask = mask;
+  const TokenSet all = TokenSet::range({0, tokens});
+  return attention_seconds(topology,
+                           kernel_shape(topology.attention, pass, all, all, heads, workload));
+}
+
+TEST(KernelCost, WithAPeakAloneItIsFlopsOverPeak) {
+  const double pairs = 3 * 1000.0 * 1001 / 2;
+  EXPECT_NEAR(square_kernel_s(teraflop_gpu(), Pass::kForward, 1000, 3, Mask::causal(), 80),
+              4 * 80 * pairs / 1e12, 1e-12);
+  EXPECT_NEAR(square_kernel_s(teraflop_gpu(), Pass::kBackward, 1000, 3, Mask::causal(), 80),
+              10 * 80 * pairs / 1e12, 1e-12);
+  EXPECT_DOUBLE_EQ(gemm_seconds(teraflop_gpu().gpu, 10, 20, 30, DataType::kBf16), 12000 / 1e12);
+}
+
+TEST(KernelCost, PartOfATileOrOfAWaveCostsAWholeOne) {
+  const Topology gpu = teraflop_gpu("gpu.processors = 10\nattention.tile = 128");
+  const double wave_s = 10 * 4.0 * 128 * 128 * 128 / 1e12;
+  EXPECT_NEAR(square_kernel_s(gpu, Pass::kForward, 5, 1, Mask::causal()), wave_s, 1e-12);
+  EXPECT_NEAR(square_kernel_s(gpu, Pass::kForward, 128, 10, Mask::full()), wave_s, 1e-12);
+  EXPECT_NEAR(square_kernel_s(gpu, Pass::kForward, 128, 11, Mask::full()), 2 * wave_s, 1e-12);
+}
+
+TEST(KernelCost, NarrowHeadsPayForSoftmaxAndPadding) {
+  const Topology gpu =
+      teraflop_gpu("attention.head_dim_multiple = 32\nattention.forward.softmax_share = 0.2");
+  const auto seconds = [&](int head_dim) {
+    return square_kernel_s(gpu, Pass::kForward, 256, 1, Mask::full(), head_dim);
+  };
+  EXPECT_NEAR(seconds(64) / seconds(128), 0.8 * 0.5 + 0.2, 1e-9);
+  EXPECT_EQ(seconds(80), seconds(96));
+}
+
+TEST(KernelCost, AnAccumulateReadsBothSidesAndWritesOne) {
+  const Topology gpu = teraflop_gpu("gpu.memory_rate = \"1 GB/s\"\ngpu.launch = \"1us\"");
+  const Buffer half{0, Tensor::kDQ, DataType::kBf16, TokenSet::range({0, 50}), {0, 2}, 1, 10};
+  const Buffer sum{1, Tensor::kDQ, DataType::kFp32, TokenSet::range({0, 100}), {0, 2}, 1, 10};
+  EXPECT_NEAR(local_seconds(gpu, {Stream::kCompute, Accumulate{half, sum}}, Workload{}),
+              1e-6 + 1000 * (2 + 4 + 4) / 1e9, 1e-15);
+}
+
+}  // namespace
+}  // namespace attn2d
