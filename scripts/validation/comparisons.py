@@ -67,7 +67,8 @@ def step_comparisons(simulator: Simulator) -> list[Comparison]:
 def collective_comparison(simulator: Simulator, row: Row) -> Comparison:
     flags = {name: row[name] for name in ("op", "bytes", "nodes", "gpus_per_node")}
     time_s = simulator.run("collective", topology=row["topology"], **flags)["time_s"]
-    size = f"{int(row['bytes']) / 2**20:.4g} MiB"
+    kib = int(row["bytes"]) / 1024
+    size = f"{kib:.4g} KiB" if kib < 1000 else f"{kib / 1024:.0f} MiB"
     label = f"{row['op']}, {row['nodes']} x {row['gpus_per_node']} GPUs, {size}"
     return Comparison(row["source"], label, float(row["measured_s"]), time_s)
 

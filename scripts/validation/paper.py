@@ -149,6 +149,7 @@ def speedup_sources(simulator: Simulator) -> list[list[str]]:
         best = max(experiments, key=lambda experiment: experiment.speedup(NO))
         ring, ours = best.results[RING], best.results[NO]
         ratios = [ring[name] / ours[name] for name in ("sent_bytes_per_rank", "attention_s")]
-        ratios += [best.speedup(NO), experiments[-1].speedup(NO)]
+        longest = run_experiment(simulator, topology, "175B", 64, 1 << 21)
+        ratios += [best.speedup(NO), longest.speedup(NO)]
         rows.append([description, *(f"{ratio:.2f}x" for ratio in ratios)])
     return rows

@@ -29,7 +29,7 @@ SUMMARY = [
     ("steps", "loongtrain", "LoongTrain, training step on 32 A100", "predicted"),
     ("steps", "llama", "Llama 3 405B prefill, 8 to 128 H100", "one fitted"),
     ("collectives", "nccl-tests", "nccl-tests, 4 to 80 H100, 64 MiB and more", "fitted"),
-    ("collectives", "a", "collectives in one node, 200 B and more", "fitted"),
+    ("collectives", "a", "collectives in one node, small sizes too", "fitted"),
     ("kernels", "", "attention kernels, A100 and H100", "fitted"),
     ("testbed", "", "the test bed, 4 to 16 CPU ranks", "predicted"),
 ]
@@ -45,12 +45,13 @@ def duration(seconds: float) -> str:
     return f"{seconds * scale:.3g} {unit}"
 
 
+def comparison_cells(row: Comparison) -> list[str]:
+    times = (duration(row.measured_s), duration(row.predicted_s))
+    return [row.source, row.label, *times, f"{row.error:+.1%}"]
+
+
 def comparison_table(rows: list[Comparison]) -> str:
-    cells = (
-        [row.source, row.label, duration(row.measured_s), duration(row.predicted_s)]
-        + [f"{row.error:+.1%}"]
-        for row in rows
-    )
+    cells = map(comparison_cells, rows)
     return markdown_table(["Source", "Case", "Measured", "Predicted", "Error"], cells)
 
 
@@ -74,9 +75,9 @@ def paper_tables(simulator: Simulator) -> dict[str, str]:
         [str(claim.number), claim.statement, claim.predicted, "hit" if claim.hit else "**miss**"]
         for claim in paper.claims(simulator)
     )
-    ratios = ["Network", "Fewer bytes", "Attention", "Step, best length", "Step, 128K"]
+    ratios = ["Network", "Fewer bytes", "Attention", "Step, best up to 128K", "Step, 2M"]
     return {
-        "claims": markdown_table(["#", "The paper", "Predicted", ""], claims),
+        "claims": markdown_table(["#", "The paper", "Predicted", "Verdict"], claims),
         "speedup_sources": markdown_table(ratios, paper.speedup_sources(simulator)),
     }
 
