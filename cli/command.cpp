@@ -39,31 +39,50 @@ const Command& choose_command(const std::vector<Command>& commands, Words& words
   throw InputError(unknown_name_message("command", words.front(), names));
 }
 
-[[noreturn]] void refuse_word(const std::string& word, const Command& command,
-                              const std::string& invocation) {
-  if (!word.starts_with('-')) {
-    throw InputError(fmt::format(
-        "{} follows no flag; a command comes first, and a list takes commas. See {} --help",
-        quote(word), invocation));
+/// The command that the user chose, among those of a program.
+struct Invocation {
+  const std::vector<Command>& commands;
+  const Command& command;
+
+  std::string words_for(const Command& any) const {
+    return &any == &commands.front() ? any.name
+                                     : fmt::format("{} {}", commands.front().name, any.name);
   }
+  std::string example() const {
+    return command.examples.empty() ? words_for(command) + " --help" : command.examples.front();
+  }
+  [[noreturn]] void refuse(std::string_view problem) const {
+    throw InputError(fmt::format("{}; see {} --help", problem, words_for(command)));
+  }
+};
+
+Words flag_names(const Command& command) {
   Words names = {"--help", "--version"};
   for (const Flag& flag : command.flags.all()) names.push_back(flag.name);
-  const std::string name = word.substr(0, word.find('='));
-  throw InputError(fmt::format("unknown flag {}; did you mean '{}'? See {} --help", quote(name),
-                               nearest_name(name, names), invocation));
+  return names;
 }
 
-void read_flag(const Flag& flag, const Words& values, const std::string& invocation) {
-  if (flag.required && values.empty()) {
-    throw InputError(
-        fmt::format("{} is required: {}. See {} --help", flag.name, flag.help, invocation));
+[[noreturn]] void refuse_flag(const std::string& word, const Invocation& invocation) {
+  const std::string name = word.substr(0, word.find('='));
+  Words takers;
+  for (const Command& other : invocation.commands) {
+    if (has_word(flag_names(other), name)) takers.push_back(invocation.words_for(other));
   }
+  if (!takers.empty()) {
+    invocation.refuse(fmt::format("{} is a flag only of {}", name, join(takers, " and ")));
+  }
+  throw InputError(fmt::format("unknown flag {}; did you mean '{}'? See {} --help", quote(name),
+                               nearest_name(name, flag_names(invocation.command)),
+                               invocation.words_for(invocation.command)));
+}
+
+void read_flag(const Flag& flag, const Words& values, const Invocation& invocation) {
   for (const std::string& value : values) {
     if (flag.placeholder.empty() && value != "true") {
       throw InputError(fmt::format("{} takes no value; give it alone or leave it out", flag.name));
     }
     if (trim(value).empty() || value.starts_with("--")) {
-      throw InputError(fmt::format("{} needs a value. See {} --help", flag.name, invocation));
+      invocation.refuse(flag.name + " needs a value");
     }
     try {
       flag.read(value);
@@ -79,8 +98,8 @@ CLI::Option* add_to_parser(CLI::App& parser, const Flag& flag) {
   return flag.name.starts_with('-') ? option : option->expected(0, -1)->allow_extra_args();
 }
 
-void parse_flags(const Command& command, const Words& words, const std::string& invocation) {
-  const std::vector<Flag>& flags = command.flags.all();
+void parse_flags(const Words& words, const Invocation& invocation) {
+  const std::vector<Flag>& flags = invocation.command.flags.all();
   CLI::App parser;
   parser.allow_extras()->set_help_flag();
   std::vector<const CLI::Option*> options;
@@ -90,20 +109,27 @@ void parse_flags(const Command& command, const Words& words, const std::string& 
     parser.parse(Words(words.rbegin(), words.rend()));
   } catch (const CLI::ArgumentMismatch&) {
     // Anywhere but at the end, a flag takes the next word for its value.
-    throw InputError(fmt::format("{} needs a value. See {} --help", words.back(), invocation));
+    invocation.refuse(words.back() + " needs a value");
   } catch (const CLI::Error& error) {
-    throw InputError(fmt::format("{}. See {} --help", error.what(), invocation));
+    invocation.refuse(error.what());
   }
   // A flag that lacks its value takes the next flag for it, so stray words are the lesser clue.
   Words strays = parser.remaining();
   std::erase(strays, "--");
   for (const std::string& word : strays) {
-    if (word.starts_with('-')) refuse_word(word, command, invocation);
+    if (word.starts_with('-')) refuse_flag(word, invocation);
   }
   for (std::size_t i = 0; i < flags.size(); ++i) {
     read_flag(flags[i], options[i]->results(), invocation);
   }
-  if (!strays.empty()) refuse_word(strays.front(), command, invocation);
+  if (!strays.empty()) {
+    invocation.refuse(quote(strays.front()) +
+                      " follows no flag: a command comes first, and a list takes commas");
+  }
+  for (std::size_t i = 0; i < flags.size(); ++i) {
+    if (!flags[i].required || options[i]->count() > 0) continue;
+    throw InputError(fmt::format("{} is required, as in: {}", flags[i].name, invocation.example()));
+  }
 }
 
 }  // namespace
@@ -117,14 +143,14 @@ void dispatch(const std::vector<Command>& commands, int argc, const char* const*
   const std::string& program = commands.front().name;
   const Command& command = choose_command(commands, words);
   const bool main_job = &command == &commands.front();
-  const std::string invocation = main_job ? program : fmt::format("{} {}", program, command.name);
+  const Invocation invocation{commands, command};
   if (has_word(words, "--help") || has_word(words, "-h")) {
-    print_output(help_text(invocation, command,
+    print_output(help_text(invocation.words_for(command), command,
                            std::span(commands).subspan(main_job ? 1 : commands.size())));
   } else if (has_word(words, "--version")) {
     print_output(fmt::format("{} {}\n", program, ATTN2D_VERSION));
   } else {
-    parse_flags(command, words, invocation);
+    parse_flags(words, invocation);
     command.run();
   }
 }

@@ -155,12 +155,12 @@ Record workload_record(const ChosenWorkload& chosen) {
 
 std::string describe_workload(const Workload& workload) {
   const Mask& mask = workload.mask;
-  std::string text = fmt::format("{} tokens", format_count(workload.seq));
+  std::string text = workload.seq == 1 ? "1 token" : format_count(workload.seq) + " tokens";
   if (mask.document_ends().size() > 1) {
     text += fmt::format(" in {} documents", mask.document_ends().size());
   }
-  text +=
-      fmt::format(", batch {}, {} heads of {}", workload.batch, workload.heads, workload.head_dim);
+  text += fmt::format(", batch {}, {} of {}", workload.batch, counted(workload.heads, "head"),
+                      workload.head_dim);
   if (workload.v_head_dim != workload.head_dim) text += fmt::format("/{}", workload.v_head_dim);
   if (workload.kv_heads != workload.heads)
     text += fmt::format(" ({} for K and V)", workload.kv_heads);

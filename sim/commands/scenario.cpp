@@ -125,7 +125,7 @@ Scenario make_scenario(const ScenarioFlags& flags) {
   Workload defaults = simulated_defaults();
   defaults.ranks = std::max(1, topology.gpus() / flags.step.tensor_parallel);
   defaults.batch = static_cast<int>(std::min<std::int64_t>(
-      std::int64_t{flags.step.data_parallel} * flags.step.micro_batch, kMaxBatch + 1));
+      std::int64_t{flags.step.data_parallel} * flags.step.micro_batch, kMaxBatch));
   ChosenWorkload chosen = choose_workload(flags.workload, defaults);
   if (flags.layers) chosen.model = with_layers(*chosen.model, *flags.layers);
   return with_layout({std::move(topology), chosen.workload, chosen.model, {}, flags.engine},

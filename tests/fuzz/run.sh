@@ -21,7 +21,7 @@ sources_of() {
   case $1 in
     spec) find schedule -name '*.cpp' -not -path '*verif*' ;;
     nccl_log) echo support/json.cpp sim/measurements/*.cpp ;;
-    npy) echo runtime/npy.cpp ;;
+    npy) echo runtime/npy.cpp kernels/cpu/{rows,simd/primitives}.cpp schedule/token_set.cpp ;;
   esac
 }
 
@@ -29,7 +29,8 @@ for target in "${targets[@]}"; do
   read -rd '' -a sources < <(sources_of "$target") || true
   printf '#include "attn2d/%s"\n' "${sources[@]}" "tests/fuzz/${target}_fuzz.cpp" >"$build/$target.cpp"
   clang++ -std=c++20 -O1 -gline-tables-only -fsanitize=fuzzer,address,undefined \
-    -fno-sanitize-recover=all -I$build/include "$build/$target.cpp" -lfmt -o "$build/$target"
+    -fno-sanitize-recover=all -DHWY_COMPILE_ONLY_STATIC -I$build/include "$build/$target.cpp" \
+    -lfmt -lhwy -o "$build/$target"
   mkdir -p "$build/corpus/$target"
   "$build/$target" -max_total_time="$seconds" -timeout=60 -max_len=4096 -verbosity=0 \
     -print_final_stats=1 -artifact_prefix="$build/$target-" -dict=tests/fuzz/words.dict \

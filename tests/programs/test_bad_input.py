@@ -33,6 +33,8 @@ class CommandLine(ProgramTest):
         self.assert_refused(f"{SIM} --model ''", "--model needs a value")
         self.assert_refused(f"{SIM} --algorithm ring usp", "'usp' follows no flag")
         self.assert_refused(f"{SIM} --algorithm ring,,usp", "empty item")
+        self.assert_refused("attn2dsim --format json list", "a command comes first")
+        self.assert_refused(f"{SIM} --verify", "only of attn2dsim schedule")
         self.assert_refused(f"{SIM} --layers 2", "needs --model")
         self.assert_refused("attn2dsim schedule --export goal", "--out")
         self.assert_refused("attn2dsim schedule --export goal --out x", "--algorithm")

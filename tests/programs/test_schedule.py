@@ -92,7 +92,7 @@ def replay(ranks: list[list[Task]], ns_per_byte: float) -> float:
     def node(rank: int, index: int) -> tuple[int, ...]:
         return ranks[rank][index].route or (rank, index)
 
-    waits = defaultdict(set)
+    waits: dict[tuple[int, ...], set[tuple[int, ...]]] = defaultdict(set)
     duration_ns = {}
     for rank, tasks in enumerate(ranks):
         for index, task in enumerate(tasks):
