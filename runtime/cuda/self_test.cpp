@@ -4,6 +4,7 @@
 #include <functional>
 #include <optional>
 #include <random>
+#include <utility>
 #include <vector>
 
 #include "attn2d/kernels/cpu/elements.hpp"
@@ -27,32 +28,19 @@ class Trial {
   std::vector<TrialResult> run(const std::function<void()>& finish) {
     const BackwardArguments gradients = make_arguments();
     const TensorView o = random_tensor(kQueries, kHeads, workload_.v_head_dim);
-    const TensorView merged_o = random_tensor(kQueries, kHeads, o.dim, DataType::kFp32);
-    const TensorView merged_lse = random_tensor(kQueries, kHeads, 1, DataType::kFp32);
-    const TensorView sum = random_tensor(kQueries, kHeads, workload_.head_dim);
-    const TensorView packed = random_tensor(kKeys, 1, workload_.head_dim, DataType::kFp32);
-    const RowPairs spread{.count = kQueries, .to_rows = uploaded(queries_.positions())};
-    const std::vector<Kernel> kernels{
-        ForwardArguments{gradients.inputs, o, gradients.lse},
-        RowDotArguments{o, gradients.d_o, gradients.delta},
-        gradients,
-        MergeArguments{o, gradients.lse, merged_o, merged_lse, {kQueries}},
-        AccumulateKernel{{gradients.inputs.q, sum, {kQueries}}},
-        FillKernel{packed, 1},
-        CopyKernel{{gradients.inputs.q, packed, spread}}};
-    for (const Kernel& kernel : kernels) device_.prepare(Stream::kCompute, kernel);
-    for (const Kernel& kernel : kernels) device_.launch(Stream::kCompute, kernel);
+    add_attention(gradients, o);
+    add_merge(o, gradients.lse);
+    // Moves have one kernel for packets of elements and another for single ones.
+    add_moves(gradients.inputs.q);
+    add_moves(gradients.delta);
+
+    for (const Kernel& kernel : kernels_) device_.prepare(Stream::kCompute, kernel);
+    for (const Kernel& kernel : kernels_) device_.launch(Stream::kCompute, kernel);
     finish();
-    return {result("O", o),
-            result("log-sum-exp", gradients.lse),
-            result("the row dot", gradients.delta),
-            result("dQ", gradients.dq),
-            result("dK", gradients.dk),
-            result("dV", gradients.dv),
-            result("a merged O", merged_o),
-            result("a merged log-sum-exp", merged_lse),
-            result("a sum", sum),
-            result("a filled and packed tensor", packed)};
+    std::vector<TrialResult> results;
+    results.reserve(outputs_.size());
+    for (const auto& [name, view] : outputs_) results.push_back({name, downloaded(view)});
+    return results;
   }
 
  private:
@@ -101,12 +89,40 @@ class Trial {
             .dv = random_tensor(kKeys, 1, v_dim)};
   }
 
-  TrialResult result(const char* name, const TensorView& view) {
+  void add_attention(const BackwardArguments& gradients, const TensorView& o) {
+    kernels_.insert(kernels_.end(),
+                    {ForwardArguments{gradients.inputs, o, gradients.lse},
+                     RowDotArguments{o, gradients.d_o, gradients.delta}, gradients});
+    outputs_.insert(outputs_.end(), {{"O", o},
+                                     {"log-sum-exp", gradients.lse},
+                                     {"the row dot", gradients.delta},
+                                     {"dQ", gradients.dq},
+                                     {"dK", gradients.dk},
+                                     {"dV", gradients.dv}});
+  }
+
+  void add_merge(const TensorView& o, const TensorView& lse) {
+    const TensorView to_o = random_tensor(kQueries, kHeads, o.dim, DataType::kFp32);
+    const TensorView to_lse = random_tensor(kQueries, kHeads, 1, DataType::kFp32);
+    kernels_.emplace_back(MergeArguments{o, lse, to_o, to_lse, {kQueries}});
+    outputs_.insert(outputs_.end(), {{"a merged O", to_o}, {"a merged log-sum-exp", to_lse}});
+  }
+
+  void add_moves(const TensorView& source) {
+    const TensorView sum = random_tensor(kQueries, kHeads, source.dim);
+    const TensorView packed = random_tensor(kKeys, 1, source.dim, DataType::kFp32);
+    const RowPairs spread{.count = kQueries, .to_rows = uploaded(queries_.positions())};
+    kernels_.insert(kernels_.end(), {AccumulateKernel{{source, sum, {kQueries}}},
+                                     FillKernel{packed, 1}, CopyKernel{{source, packed, spread}}});
+    outputs_.insert(outputs_.end(), {{"a sum", sum}, {"a filled and packed tensor", packed}});
+  }
+
+  std::vector<float> downloaded(const TensorView& view) {
     std::vector<std::byte> bytes(view.elements() * element_bytes(view.type));
     device_.download(bytes.data(), view.data, std::ssize(bytes));
     std::vector<float> values(view.elements());
     cpu::to_floats(bytes.data(), view.type, view.elements(), values.data());
-    return {name, std::move(values)};
+    return values;
   }
 
   Device& device_;
@@ -114,6 +130,8 @@ class Trial {
   const TokenSet queries_ = TokenSet::cyclic(1, 2, kKeys);
   std::mt19937 random_;
   std::vector<DeviceMemory> memory_;
+  std::vector<Kernel> kernels_;
+  std::vector<std::pair<const char*, TensorView>> outputs_;
 };
 
 std::vector<TrialResult> trial_on_cpu(const Workload& workload) {

@@ -74,7 +74,7 @@ TEST(CudaBackend, SelfTestNoticesOneMissingBlockOfAnyKernel) {
     run_self_test(workload);
     kernels = healthy.kernels;
   }
-  ASSERT_EQ(kernels, 8);
+  ASSERT_EQ(kernels, 11);
   for (int kernel = 0; kernel < kernels; ++kernel) {
     const Machine faulty({.faulty_kernel = kernel});
     EXPECT_THAT([&] { run_self_test(workload); }, ThrowsMessage<RunError>(HasSubstr("self-test")))

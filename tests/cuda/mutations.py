@@ -127,7 +127,7 @@ def first_failure(suite: Suite) -> str | None:
     if done.returncode == 0:
         return None
     test = re.search(r"\[  FAILED  \] ([\w./]+)", done.stdout)
-    complaint = re.search(r"^(Expected: \(.*|  Actual: .*)$", done.stdout, re.MULTILINE)
+    complaint = re.search(r"^(Expected: \(.*|  Actual: .*|C\+\+ exception .*)$", done.stdout, re.M)
     if test is None or complaint is None:
         sys.exit(f"{suite.program} ended without a failed assertion:\n{done.stdout}{done.stderr}")
     return f"{test[1]}\n    {complaint[1].strip()[:160]}"
