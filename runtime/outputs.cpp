@@ -49,13 +49,6 @@ std::vector<Tensor> result_tensors(const Workload& workload) {
   return {Tensor::kO, Tensor::kLse, Tensor::kDQ, Tensor::kDK, Tensor::kDV};
 }
 
-int dim_of(Tensor tensor, const Workload& workload) {
-  if (tensor == Tensor::kLse || tensor == Tensor::kDelta) return 1;
-  const bool scores = tensor == Tensor::kQ || tensor == Tensor::kK || tensor == Tensor::kDQ ||
-                      tensor == Tensor::kDK;
-  return scores ? workload.head_dim : workload.v_head_dim;
-}
-
 RankOutputs::RankOutputs(Device& device, const std::vector<PlacedBuffer>& outputs,
                          const Workload& workload)
     : workload_(workload) {

@@ -49,7 +49,4 @@ class RankOutputs {
   std::vector<Part> parts_;
 };
 
-/// The length of a tensor's rows.
-int dim_of(Tensor tensor, const Workload& workload);
-
 }  // namespace attn2d

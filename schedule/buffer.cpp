@@ -16,6 +16,15 @@ bool is_key_side(Tensor tensor) {
          tensor == Tensor::kDV;
 }
 
+bool is_row_statistic(Tensor tensor) { return tensor == Tensor::kLse || tensor == Tensor::kDelta; }
+
+int dim_of(Tensor tensor, const Workload& workload) {
+  using enum Tensor;
+  if (is_row_statistic(tensor)) return 1;
+  const bool of_scores = tensor == kQ || tensor == kK || tensor == kDQ || tensor == kDK;
+  return of_scores ? workload.head_dim : workload.v_head_dim;
+}
+
 bool Buffer::holds_same_as(const Buffer& other) const {
   return tensor == other.tensor && type == other.type && heads == other.heads &&
          batch == other.batch && dim == other.dim && tokens == other.tokens;

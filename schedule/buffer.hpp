@@ -24,6 +24,9 @@ enum class Tensor : std::uint8_t {
 const char* name_of(Tensor tensor);
 /// K, V and their gradients, whose head ranges count kv heads.
 bool is_key_side(Tensor tensor);
+/// Log-sum-exp and delta: one fp32 number for each token and head.
+bool is_row_statistic(Tensor tensor);
+int dim_of(Tensor tensor, const Workload& workload);
 
 /// A share of the work: tokens x query heads.
 struct Shard {

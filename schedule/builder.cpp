@@ -5,15 +5,6 @@
 namespace attn2d {
 namespace {
 
-bool is_row_statistic(Tensor tensor) { return tensor == Tensor::kLse || tensor == Tensor::kDelta; }
-
-int dim_of(Tensor tensor, const Workload& workload) {
-  using enum Tensor;
-  if (is_row_statistic(tensor)) return 1;
-  const bool of_scores = tensor == kQ || tensor == kK || tensor == kDQ || tensor == kDK;
-  return of_scores ? workload.head_dim : workload.v_head_dim;
-}
-
 void append_buffers(Buffers& list, const Block& block) {
   list.insert(list.end(), block.buffers().begin(), block.buffers().end());
 }

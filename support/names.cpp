@@ -1,28 +1,35 @@
 #include "attn2d/support/names.hpp"
 
-#include <fmt/format.h>
+#include <fmt/core.h>
 
 #include <algorithm>
-#include <numeric>
+
+#include "attn2d/support/text.hpp"
 
 namespace attn2d {
 namespace {
 
-/// Longer names are cut, which bounds both the search and the message.
+/// Longer names are cut, which bounds the search.
 constexpr std::size_t kLongestName = 80;
 
+/// A swap of neighbours is the commonest slip, so it costs half as much as any other edit.
 std::size_t edit_distance(std::string_view from, std::string_view to) {
-  std::vector<std::size_t> row(to.size() + 1);
-  std::iota(row.begin(), row.end(), 0);
-  for (const char letter : from) {
-    std::size_t diagonal = row[0]++;
-    for (std::size_t j = 1; j < row.size(); ++j) {
-      const std::size_t replaced = diagonal + (letter == to[j - 1] ? 0 : 1);
-      diagonal = row[j];
-      row[j] = std::min({replaced, row[j] + 1, row[j - 1] + 1});
+  constexpr std::size_t kEdit = 2;
+  std::vector cost(from.size() + 1, std::vector<std::size_t>(to.size() + 1));
+  for (std::size_t i = 0; i <= from.size(); ++i) {
+    for (std::size_t j = 0; j <= to.size(); ++j) {
+      if (i == 0 || j == 0) {
+        cost[i][j] = kEdit * (i + j);
+        continue;
+      }
+      cost[i][j] = std::min({cost[i - 1][j] + kEdit, cost[i][j - 1] + kEdit,
+                             cost[i - 1][j - 1] + (from[i - 1] == to[j - 1] ? 0 : kEdit)});
+      if (i > 1 && j > 1 && from[i - 1] == to[j - 2] && from[i - 2] == to[j - 1]) {
+        cost[i][j] = std::min(cost[i][j], cost[i - 2][j - 2] + 1);
+      }
     }
   }
-  return row.back();
+  return cost.back().back();
 }
 
 }  // namespace
@@ -56,9 +63,8 @@ std::string nearest_name(std::string_view name, const std::vector<std::string>& 
 
 std::string unknown_name_message(std::string_view kind, std::string_view name,
                                  const std::vector<std::string>& known) {
-  return fmt::format("unknown {} '{}'; did you mean '{}'? Known: {}", kind,
-                     name.substr(0, kLongestName), nearest_name(name, known),
-                     fmt::join(known, ", "));
+  return fmt::format("unknown {} {}; did you mean '{}'? Known: {}", kind, quote(name),
+                     nearest_name(name, known), join(known, ", "));
 }
 
 }  // namespace attn2d
