@@ -9,8 +9,8 @@
 namespace attn2d {
 namespace {
 
-/// About half a second of counting. An all-to-all weighs as much as its group has members.
-constexpr std::int64_t kCountedOperations = 1'000'000;
+/// A fraction of a second of counting. An all-to-all weighs as much as its group has members.
+constexpr std::int64_t kCountedOperations = 400'000;
 constexpr std::int64_t kFewestSampledRanks = 4;
 
 /// Finds the peak of memory from when each slot is first and last used.

@@ -19,7 +19,7 @@ struct Counts {
 
 Counts count_program(const Program& program, const Workload& workload);
 
-/// The largest of each count over the ranks. Past a million operations, or `most_ranks`, it visits
+/// The largest of each count over the ranks. Past 400,000 operations, or `most_ranks`, it visits
 /// only a scattered sample of the ranks, the first and the last included.
 Counts count_busiest(const Schedule& schedule, std::int64_t most_ranks = kMaxRanks);
 

@@ -146,7 +146,7 @@ bool any_visible(const Mask& mask, const TokenSet& queries, const TokenSet& keys
 TileCounts count_tiles(const Mask& mask, const TokenSet& queries, const TokenSet& keys,
                        int query_tile, int key_tile) {
   TileCounts counts;
-  const std::int64_t key_tiles = (keys.size() + key_tile - 1) / key_tile;
+  const int key_tiles = (static_cast<int>(keys.size()) + key_tile - 1) / key_tile;
   for (std::int64_t row = 0; row < queries.size(); row += query_tile) {
     const std::int64_t last_row = std::min(row + query_tile, queries.size()) - 1;
     const RowRange first = rows_within(keys, mask.keys_of(queries.at(row)));

@@ -33,9 +33,9 @@ std::int64_t Progression::count_below(std::int64_t position) const {
   const std::int64_t offset = position - first;
   if (offset <= 0) return 0;
   if (stride == 1) return std::min<std::int64_t>(offset, size);
-  const std::int64_t count =
-      offset / stride * width + std::min<std::int64_t>(offset % stride, width);
-  return std::min<std::int64_t>(count, size);
+  // The cost model's hottest line: a 32-bit division is several times faster than a 64-bit one.
+  const auto near = static_cast<std::int32_t>(std::min(offset, 2 * kMaxTokens));
+  return std::min(near / stride * width + std::min(near % stride, width), size);
 }
 
 TokenSet TokenSet::range(Interval positions) {
