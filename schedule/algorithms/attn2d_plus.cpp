@@ -7,6 +7,7 @@
 #include "attn2d/schedule/algorithms/built_in.hpp"
 #include "attn2d/schedule/algorithms/parts/gathered_attention.hpp"
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
+#include "attn2d/schedule/algorithms/parts/ring_attention.hpp"
 
 namespace attn2d {
 namespace {
@@ -26,6 +27,11 @@ Placement place_rank(int rank, int members, GridShape grid, GridShape tile) {
   };
   return {next(tile.rows), next(tile.columns), next(members), next(grid.rows / tile.rows),
           next(grid.columns / tile.columns)};
+}
+
+/// The one column of a grid that is placed whole or not tiled at all.
+RankGroup only_column(const Placement& at) {
+  return at.tile_row.size > 1 ? at.tile_row : at.row_in_tile;
 }
 
 /// Token t belongs to the grid cell whose coordinates are the digits of t, from the lowest: tile
@@ -63,8 +69,7 @@ GatheredAttention::Setup cyclic_lines(const Placement& at, int rank, std::int64_
 /// One column of contiguous shards, where a rank is sent only the keys that its queries see.
 GatheredAttention::Setup contiguous_column(const Placement& at, int rank,
                                            const Workload& workload) {
-  Team team = sequence_team(at.tile_row.size > 1 ? at.tile_row : at.row_in_tile, workload.seq,
-                            contiguous_share);
+  Team team = sequence_team(only_column(at), workload.seq, contiguous_share);
   team.wanted_by = [mask = workload.mask, seq = workload.seq, size = team.group.size](int member) {
     return keys_seen_by_share(mask, seq, size, member);
   };
@@ -75,6 +80,12 @@ GatheredAttention::Setup contiguous_column(const Placement& at, int rank,
 void build_attn2d_plus(ProgramBuilder& b, const Options& options) {
   const int members = options.count("ulysses");
   const Placement at = place_rank(b.rank(), members, options.shape("grid"), options.shape("place"));
+  if (options.is("layout", "ring")) {  // overlaps even a single head, which chunks cannot
+    const Team column = sequence_team(only_column(at), b.workload().seq, zigzag_share);
+    RingAttention attention(b, column, false, options.count("inner"));
+    HeadAxis(b, at.heads, column.share_of(column.group.member_of(b.rank()))).run(attention);
+    return;
+  }
   GatheredAttention::Setup setup = options.is("layout", "cyclic")
                                        ? cyclic_lines(at, b.rank(), b.workload().seq)
                                        : contiguous_column(at, b.rank(), b.workload());

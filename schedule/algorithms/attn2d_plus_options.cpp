@@ -9,6 +9,7 @@
 #include "attn2d/schedule/algorithms/parts/grid_shapes.hpp"
 #include "attn2d/schedule/algorithms/parts/head_chunks.hpp"
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
+#include "attn2d/schedule/algorithms/parts/ring_attention.hpp"
 #include "attn2d/support/errors.hpp"
 
 namespace attn2d {
@@ -57,6 +58,15 @@ double cyclic_traffic(const Workload& workload, int members) {
 }
 
 using LayoutTraffic = double (*)(const Workload&, int members);
+
+double ring_traffic(const Workload& workload, int members) {
+  return axis_traffic(workload, members).total({workload.ranks / members, 1});
+}
+
+LayoutTraffic traffic_of_layout(const Options& options) {
+  if (options.is("layout", "cyclic")) return cyclic_traffic;
+  return options.is("layout", "ring") ? ring_traffic : contiguous_traffic;
+}
 
 /// The head axis that the options fix, or else the cheapest.
 int head_axis_for(const Workload& workload, const Options& options, LayoutTraffic traffic) {
@@ -109,9 +119,9 @@ std::vector<PlacedGrid> placed_grids(const Workload& workload, int members,
 
 void resolve_place(const Workload& workload, Options& options) {
   const GridShape grid = options.shape("grid");
-  const bool contiguous = options.is("layout", "contiguous");
+  const bool one_column = !options.is("layout", "cyclic");
   const GridShape best_tile = placed_grids(workload, options.count("ulysses"), {grid}).front().tile;
-  options.set_default("place", to_string(contiguous ? GridShape{} : best_tile));
+  options.set_default("place", to_string(one_column ? GridShape{} : best_tile));
   if (options.is("place", "ulysses-first")) options.set("place", "1x1");
   if (options.is("place", "grid-first")) options.set("place", to_string(grid));
   const GridShape tile = options.shape("place");
@@ -119,11 +129,11 @@ void resolve_place(const Workload& workload, Options& options) {
     throw Infeasible(
         fmt::format("place={} does not tile grid={}", to_string(tile), to_string(grid)));
   }
-  if (contiguous && (grid.columns > 1 || (tile.rows > 1 && tile.rows < grid.rows))) {
+  if (one_column && (grid.columns > 1 || (tile.rows > 1 && tile.rows < grid.rows))) {
     throw Infeasible(
-        fmt::format("layout=contiguous needs a grid of one column, placed whole or "
+        fmt::format("layout={} needs a grid of one column, placed whole or "
                     "1x1; found grid={}:place={}",
-                    to_string(grid), to_string(tile)));
+                    options.text("layout"), to_string(grid), to_string(tile)));
   }
 }
 
@@ -158,10 +168,12 @@ std::vector<OptionInfo> attn2d_plus_options() {
            .choices = {"yes", "no"},
            .help = "whether the grid's collectives run during kernels"},
           {.name = "layout",
-           .choices = {"cyclic", "contiguous"},
-           .help = "contiguous shards receive only the keys that they see (default: where a "
-                   "window or short documents make that cheaper)",
-           .always_printed = true}};
+           .choices = {"cyclic", "contiguous", "ring"},
+           .help = "for one column: contiguous shards receive only the keys that they see (the "
+                   "default where a window or short documents make that cheaper); ring passes K/V "
+                   "round, as usp does",
+           .always_printed = true},
+          inner_ring_option()};
 }
 
 void resolve_attn2d_plus(const Workload& workload, Options& options) {
@@ -171,17 +183,25 @@ void resolve_attn2d_plus(const Workload& workload, Options& options) {
     require_grid_of(options.shape("grid"), workload.ranks);
   }
   options.set_default("layout", contiguous_is_cheaper(workload, options) ? "contiguous" : "cyclic");
-  const bool contiguous = options.is("layout", "contiguous");
+  const bool one_column = !options.is("layout", "cyclic");
 
-  const int members =
-      head_axis_for(workload, options, contiguous ? contiguous_traffic : cyclic_traffic);
+  const int members = head_axis_for(workload, options, traffic_of_layout(options));
   require_head_axis(workload, members);
   options.set("ulysses", std::to_string(members));
-  options.set_default("grid", to_string(contiguous ? GridShape{workload.ranks / members, 1}
+  options.set_default("grid", to_string(one_column ? GridShape{workload.ranks / members, 1}
                                                    : cheapest_grid_behind(workload, members)));
   require_grid_of(options.shape("grid"), workload.ranks / members);
   resolve_place(workload, options);
 
+  const bool ring = options.is("layout", "ring");
+  if (ring ? options.has("head-chunk") || (options.has("overlap") && options.is("overlap", "no"))
+           : options.has("inner")) {
+    throw Infeasible("layout=ring always overlaps and has no head-chunk; only it has inner");
+  }
+  if (ring) {
+    resolve_inner_ring(options, workload.ranks / members);
+    return;
+  }
   constexpr int kChunks = 4;  // exposes a quarter of the traffic, and keeps kernels large
   const int chunks = members == workload.ranks ? 1 : kChunks;
   options.set_default("head-chunk", std::to_string(head_chunk_size(head_load(workload, members),
@@ -198,15 +218,24 @@ std::vector<Options> attn2d_plus_candidates(const Workload& workload) {
                             {"layout", layout}});
     };
     for (const PlacedGrid placed : promising_grids(workload, members)) add(placed, "cyclic");
+    const GridShape column{workload.ranks / members, 1};
     if (mask_reach(workload) < workload.seq && members < workload.ranks) {
-      add({{workload.ranks / members, 1}, {1, 1}}, "contiguous");
+      add({column, {1, 1}}, "contiguous");
     }
+    const auto add_rings = [&](GridShape tile, int members_per_node) {
+      for (const int inner : inner_ring_sizes(column.rows, members_per_node)) {
+        add({column, tile}, "ring");
+        candidates.back().set("inner", std::to_string(inner));
+      }
+    };
+    if (column.rows > 1) add_rings({1, 1}, workload.ranks_per_node / members);
+    if (column.rows > 1 && members > 1) add_rings(column, workload.ranks_per_node);
   }
   return candidates;
 }
 
 std::vector<Options> attn2d_plus_refinements(const Workload& workload, const Options& setting) {
-  if (setting.shape("grid").size() == 1) return {};  // nothing travels that chunks could hide
+  if (setting.shape("grid").size() == 1 || setting.is("layout", "ring")) return {};
   const HeadLoad load = head_load(workload, setting.count("ulysses"));
   std::vector<Options> refinements;
   for (const int size : head_chunk_sizes(load, workload.group_size())) {

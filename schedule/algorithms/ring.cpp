@@ -10,7 +10,7 @@ namespace {
 void build_ring(ProgramBuilder& b, const Options& options, Layout layout) {
   const Team everyone = sequence_team({0, 1, b.workload().ranks}, b.workload().seq, layout);
   const Inputs home = b.own(b.with_all_heads(everyone.share_of(b.rank())));
-  RingAttention attention(b, everyone, options);
+  RingAttention attention(b, everyone, options.is("trailing-hop", "yes"));
 
   const Block result = attention.forward(home.q, home.kv);
   b.output(result);

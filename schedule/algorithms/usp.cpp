@@ -1,13 +1,10 @@
 // USP (Fang and Zhao): Ulysses groups, joined by a zigzag ring. With `inner` it is LoongTrain's
 // 2D attention (Gu et al.).
 
-#include <fmt/core.h>
-
 #include "attn2d/schedule/algorithms/built_in.hpp"
 #include "attn2d/schedule/algorithms/parts/head_axis.hpp"
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
 #include "attn2d/schedule/algorithms/parts/ring_attention.hpp"
-#include "attn2d/support/errors.hpp"
 
 namespace attn2d {
 namespace {
@@ -24,7 +21,7 @@ void build_usp(ProgramBuilder& b, const Options& options) {
   const RankGroup ring_group = ulysses_first ? strided(members, ring_size) : neighbours(ring_size);
 
   const Team team = sequence_team(ring_group, b.workload().seq, zigzag_share);
-  RingAttention attention(b, team, options, options.count("inner"));
+  RingAttention attention(b, team, options.is("trailing-hop", "yes"), options.count("inner"));
   HeadAxis(b, head_group, team.share_of(ring_group.member_of(b.rank()))).run(attention);
 }
 
@@ -33,13 +30,8 @@ void resolve_usp(const Workload& workload, Options& options) {
     return axis_traffic(workload, members).total({workload.ranks / members, 1});
   };
   options.set_default("ulysses", std::to_string(cheapest_head_axis(workload, traffic)));
-  options.set_default("inner", "1");
   require_head_axis(workload, options.count("ulysses"));
-  const int ring_size = workload.ranks / options.count("ulysses");
-  if (ring_size % options.count("inner") != 0) {
-    throw Infeasible(fmt::format("inner={} does not divide the ring of {} (ulysses={})",
-                                 options.count("inner"), ring_size, options.count("ulysses")));
-  }
+  resolve_inner_ring(options, workload.ranks / options.count("ulysses"));
 }
 
 std::vector<Options> usp_candidates(const Workload& workload) {
@@ -47,8 +39,7 @@ std::vector<Options> usp_candidates(const Workload& workload) {
   for (const int members : head_axis_sizes(workload)) {
     const int ring_size = workload.ranks / members;
     const auto add = [&](const char* place, int ring_members_per_node) {
-      for (const int inner : divisors_of(ring_size)) {
-        if (inner > 1 && (inner == ring_size || inner > ring_members_per_node)) break;
+      for (const int inner : inner_ring_sizes(ring_size, ring_members_per_node)) {
         candidates.push_back({{"ulysses", std::to_string(members)},
                               {"place", place},
                               {"inner", std::to_string(inner)}});
@@ -70,9 +61,7 @@ Algorithm usp() {
                        .choices = {"ulysses-first", "ring-first"},
                        .help = "which group holds neighbouring ranks",
                        .always_printed = true},
-                      {.name = "inner",
-                       .form = OptionInfo::Form::kCount,
-                       .help = "the size of a double ring's inner rings; 1 is one plain ring"},
+                      inner_ring_option(),
                       trailing_hop_option()},
           .resolve = resolve_usp,
           .build = build_usp,

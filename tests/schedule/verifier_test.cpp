@@ -38,7 +38,8 @@ Spec drawn_spec(Draw& draw, const Workload& workload) {
     spec.options = settings.at(draw.from(0, static_cast<int>(settings.size()) - 1));
   }
   for (const OptionInfo& option : options_of(*spec.algorithm)) {
-    if (option.name == "head-chunk") spec.options.set(option.name, std::to_string(draw.from(1, 7)));
+    if (option.name == "head-chunk" && !spec.options.has("inner"))
+      spec.options.set(option.name, std::to_string(draw.from(1, 7)));
     if (option.form != OptionInfo::Form::kChoice || draw.from(0, 1) == 0) continue;
     spec.options.set_default(option.name, option.choices[draw.from(0, 1)]);
   }

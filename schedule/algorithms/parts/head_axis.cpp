@@ -116,7 +116,10 @@ AxisTraffic axis_traffic(const Workload& workload, int members) {
 
 int cheapest_head_axis(const Workload& workload, const std::function<double(int)>& traffic) {
   std::vector<int> sizes = head_axis_sizes(workload);
-  std::erase_if(sizes, [&](int members) { return workload.heads % members != 0; });
+  constexpr double kMostImbalance = 1.15;  // the busiest member's heads over the mean
+  std::erase_if(sizes, [&](int members) {
+    return members * divide_up(workload.heads, members) > kMostImbalance * workload.heads;
+  });
   return *std::min_element(sizes.begin(), sizes.end(),
                            [&](int left, int right) { return traffic(left) < traffic(right); });
 }

@@ -1,11 +1,14 @@
 #include "attn2d/schedule/algorithms/parts/ring_attention.hpp"
 
+#include <fmt/core.h>
+
 #include <algorithm>
 #include <numeric>
 #include <optional>
 #include <utility>
 
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
+#include "attn2d/support/errors.hpp"
 
 namespace attn2d {
 namespace {
@@ -144,11 +147,11 @@ void for_each_step(ProgramBuilder& builder, const RingTrip& trip, Body body) {
 
 }  // namespace
 
-RingAttention::RingAttention(ProgramBuilder& builder, Team team, const Options& options, int inner)
+RingAttention::RingAttention(ProgramBuilder& builder, Team team, bool trailing_hop, int inner)
     : builder_(builder),
       team_(std::move(team)),
       inner_(inner == team_.group.size ? 1 : inner),
-      trailing_hop_(options.is("trailing-hop", "yes") && team_.group.size > 1) {}
+      trailing_hop_(trailing_hop && team_.group.size > 1) {}
 
 Block RingAttention::forward(const Block& q, const Block& kv) {
   using enum Tensor;
@@ -207,6 +210,28 @@ Block RingAttention::backward(const Block& queries) {
   const Block at_home = dkv.bring(trip, builder_, trip.steps(), last_hop);
   builder_.exchange(last_hop.outer);
   return dq + at_home;
+}
+
+OptionInfo inner_ring_option() {
+  return {.name = "inner",
+          .form = OptionInfo::Form::kCount,
+          .help = "the size of a double ring's inner rings; 1 is one plain ring"};
+}
+
+void resolve_inner_ring(Options& options, int ring_size) {
+  options.set_default("inner", "1");
+  if (ring_size % options.count("inner") != 0) {
+    throw Infeasible(
+        fmt::format("inner={} does not divide the ring of {}", options.count("inner"), ring_size));
+  }
+}
+
+std::vector<int> inner_ring_sizes(int ring_size, int members_per_node) {
+  std::vector<int> sizes = divisors_of(ring_size);
+  std::erase_if(sizes, [&](int inner) {
+    return inner > 1 && (inner == ring_size || inner > members_per_node);
+  });
+  return sizes;
 }
 
 OptionInfo trailing_hop_option() {

@@ -11,7 +11,7 @@ namespace attn2d {
 /// members, while each member's first block goes on to the next inner ring on the side stream.
 class RingAttention {
  public:
-  RingAttention(ProgramBuilder& builder, Team team, const Options& options, int inner = 1);
+  RingAttention(ProgramBuilder& builder, Team team, bool trailing_hop, int inner = 1);
 
   /// {Q} x {K, V} -> {O, LSE}, in the input type.
   Block forward(const Block& q, const Block& kv);
@@ -27,5 +27,10 @@ class RingAttention {
 };
 
 OptionInfo trailing_hop_option();
+OptionInfo inner_ring_option();
+/// Sets `inner` to 1 if it is left out, and throws Infeasible unless it divides the ring.
+void resolve_inner_ring(Options& options, int ring_size);
+/// 1, and the sizes of inner rings that stay within a node.
+std::vector<int> inner_ring_sizes(int ring_size, int members_per_node);
 
 }  // namespace attn2d
