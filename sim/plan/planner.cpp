@@ -13,7 +13,7 @@ namespace {
 
 /// The analytic engine errs by a few percent, so every setting this near the best is confirmed.
 constexpr double kConfirmedMargin = 1.08;
-constexpr std::size_t kMostLeaders = 12;
+constexpr std::size_t kMostLeaders = 8;
 constexpr std::size_t kRankedRows = 8;
 constexpr int kRowsPerAlgorithm = 2;
 constexpr std::size_t kProbeAlgorithms = 2;
@@ -129,7 +129,12 @@ Plan make_plan(const std::vector<Scenario>& layouts, const std::vector<Spec>& sp
   }
 
   std::vector<Trial> trials = finalists(search);
-  trials.push_back({&layouts.front(), parse_spec(kBaselineAlgorithm)});
+  const std::vector<Trial> best_ring =
+      best_by(search, 1, algorithm_of, [](const Estimate& estimate) {
+        return to_string(estimate.trial.spec) == kBaselineAlgorithm;
+      });
+  trials.push_back({best_ring.empty() ? &layouts.front() : best_ring.front().scenario,
+                    parse_spec(kBaselineAlgorithm)});
   std::vector<Choice> choices = confirm(trials);
   Plan plan{.baseline = choices.back(), .estimated = static_cast<int>(search.ranked().size())};
   choices.pop_back();

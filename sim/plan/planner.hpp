@@ -17,7 +17,7 @@ struct Plan {
   /// The fastest that fit, at most two for each algorithm. If nothing fits, the leanest alone.
   std::vector<Choice> ranking;
   std::optional<Choice> megatron;  ///< the best that Megatron-LM offers and that fits
-  Choice baseline;                 ///< Ring in the first layout, whether it fits or not
+  Choice baseline;                 ///< Ring in its best layout, whether it fits or not
   int estimated = 0;               ///< settings that the analytic engine tried
   int confirmed = 0;
   int dropped = 0;  ///< of those estimated, for lack of memory

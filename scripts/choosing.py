@@ -1,0 +1,185 @@
+#!/usr/bin/env python3
+"""Regenerates the map and the tables of docs/choosing.md from attn2dsim's plans."""
+
+import argparse
+import itertools
+import json
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parent.parent
+PAGE = ROOT / "docs" / "choosing.md"
+MAP = ROOT / "docs" / "figures" / "winners.png"
+
+PLUS = "attn2d-plus"
+# Heads, kv heads and head size. Without --model a plan ranks by attention alone.
+SHAPES = {
+    "760M": (16, 16, 96),
+    "2.7B": (32, 32, 80),
+    "13B": (40, 40, 128),
+    "66B": (72, 72, 128),
+    "175B": (96, 96, 128),
+    "Llama 3 70B": (64, 8, 128),
+}
+ETHERNETS = ("ethernet64", "ethernet-a100")
+
+
+@dataclass(frozen=True)
+class Case:
+    topology: str
+    model: str
+    gpus: int
+    seq: str
+
+    def __str__(self) -> str:
+        return f"{self.model}, {self.gpus:,} GPUs, {self.seq} tokens"
+
+    def flags(self) -> list[str]:
+        heads, kv_heads, head_dim = SHAPES[self.model]
+        return (
+            f"--topology {self.topology} --ranks {self.gpus} --seq {self.seq} --heads {heads} "
+            f"--kv-heads {kv_heads} --head-dim {head_dim} --format json"
+        ).split()
+
+
+def cases(
+    topologies: Iterable[str], models: Iterable[str], gpus: Iterable[int], seqs: Iterable[str]
+) -> list[Case]:
+    return [Case(*values) for values in itertools.product(topologies, models, gpus, seqs)]
+
+
+SURVEY = cases((*ETHERNETS, "dgx-h100"), SHAPES, (64, 256, 1024), ("128K", "1M"))
+MAPPED = cases(
+    ("ethernet-a100", "dgx-h100"),
+    ("2.7B", "Llama 3 70B"),
+    (8, 16, 64, 256, 1024),
+    ("16K", "128K", "1M"),
+)
+ABLATED = cases(("ethernet-a100", "dgx-h100"), ("175B", "Llama 3 70B"), (256,), ("128K",))
+
+# Each row keeps the ideas above it. What a spec leaves open, the planner chooses.
+ONE_CHUNK = "head-chunk=4096:overlap=no"
+IDEAS = {
+    "The paper's `attn2d-no`": "attn2d-no:grid=16x16",
+    "No transpose, lean backward gather, merge by all-to-all": (
+        f"{PLUS}:ulysses=1:grid=16x16:place=1x1:{ONE_CHUNK}"
+    ),
+    "The best grid": f"{PLUS}:ulysses=1:place=1x1:{ONE_CHUNK}",
+    "Placement, two-level collectives": f"{PLUS}:ulysses=1:{ONE_CHUNK}",
+    "Head chunks": f"{PLUS}:ulysses=1",
+    "The head axis": PLUS,
+}
+
+
+class Planner:
+    def __init__(self, simulator: Path) -> None:
+        self.simulator = simulator
+        self.plans: dict[tuple[Case, tuple[str, ...]], dict[str, Any]] = {}
+
+    def plan(self, case: Case, *flags: str) -> dict[str, Any]:
+        if (case, flags) not in self.plans:
+            print(f"planning {case} on {case.topology}", *flags, file=sys.stderr)
+            command = [str(self.simulator), "plan", *case.flags(), *flags]
+            done = subprocess.run(command, capture_output=True, text=True, check=False)
+            if done.returncode != 0:
+                sys.exit(f"{' '.join(command)}: {done.stderr.strip()}")
+            self.plans[case, flags] = json.loads(done.stdout)
+        return self.plans[case, flags]
+
+    def best_s(self, case: Case, specs: str, *flags: str) -> float:
+        return float(self.plan(case, "--algorithm", specs, *flags)["results"][0]["attention_s"])
+
+    def plus_s(self, case: Case) -> float:
+        ranked = (row for row in self.plan(case)["results"] if row["algorithm"].startswith(PLUS))
+        best = next(ranked, None)
+        return float(best["attention_s"]) if best else self.best_s(case, PLUS)
+
+    def lead(self, case: Case) -> tuple[float, str]:
+        """The best rival's time over attn2d-plus's, and that rival's name."""
+        results = self.plan(case)["results"]
+        rival = next(row for row in results if not row["algorithm"].startswith(PLUS))
+        return rival["attention_s"] / self.plus_s(case), rival["algorithm"].split(":")[0]
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def survey_row(planner: Planner, topology: str) -> list[str]:
+    own = [case for case in SURVEY if case.topology == topology]
+    leads = [planner.lead(case)[0] for case in own]
+    over_paper = [planner.best_s(case, "attn2d-no,attn2d-o") / planner.plus_s(case) for case in own]
+    ratios = [statistics.geometric_mean(leads), min(leads), statistics.geometric_mean(over_paper)]
+    return [f"`{topology}`", *(f"{ratio:.3f}x" for ratio in ratios)]
+
+
+def survey_table(planner: Planner) -> str:
+    header = ["Cluster", "Over the best rival", "At worst", "Over the better of the paper's two"]
+    topologies = dict.fromkeys(case.topology for case in SURVEY)
+    return table(header, (survey_row(planner, topology) for topology in topologies))
+
+
+def losses_table(planner: Planner) -> str:
+    leads = {case: planner.lead(case) for case in SURVEY + MAPPED}
+    rows = [
+        [f"`{case.topology}`", str(case), f"`{rival}`", f"{100 * (1 / lead - 1):.1f}%"]
+        for case, (lead, rival) in sorted(leads.items(), key=lambda item: item[1][0])
+        if lead < 0.99
+    ]
+    header = ["Cluster", "Case", "Winner", "Behind by"]
+    return table(header, rows) if rows else "It is within 1% of the winner in every case.\n"
+
+
+def ablation_table(planner: Planner) -> str:
+    header = ["Adding", *(f"{case.model} on `{case.topology}`" for case in ABLATED)]
+    rows = [
+        [idea, *(f"{1e3 * planner.best_s(case, spec):,.1f} ms" for case in ABLATED)]
+        for idea, spec in IDEAS.items()
+    ]
+    for label, layout in (("every block sent", "cyclic"), ("hidden blocks not sent", "contiguous")):
+        times_s = [
+            planner.best_s(case, f"{PLUS}:layout={layout}", "--window", "4096") for case in ABLATED
+        ]
+        rows.append([f"A window of 4,096: {label}", *(f"{1e3 * s:,.1f} ms" for s in times_s)])
+    return table(header, rows)
+
+
+def draw_map(planner: Planner) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        files = [Path(folder) / f"{index:03}.json" for index in range(len(MAPPED))]
+        for case, file in zip(MAPPED, files, strict=True):
+            file.write_text(json.dumps(planner.plan(case)))
+        plotter = planner.simulator.with_name("attn2dplot")
+        subprocess.run([plotter, "winners", *files, "--out", MAP], check=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--simulator", type=Path, default=ROOT / "build" / "bin" / "attn2dsim")
+    planner = Planner(parser.parse_args().simulator)
+
+    text = PAGE.read_text()
+    for name, make in (
+        ("survey", survey_table),
+        ("losses", losses_table),
+        ("ablation", ablation_table),
+    ):
+        opening = f"<!-- {name}: written by scripts/choosing.py -->\n"
+        block = re.compile(re.escape(opening) + r".*?(?=<!-- end -->)", re.DOTALL)
+        text = block.sub(opening + make(planner), text)
+    draw_map(planner)
+    draft = PAGE.with_suffix(".tmp")
+    draft.write_text(text)
+    draft.replace(PAGE)
+
+
+if __name__ == "__main__":
+    main()
