@@ -109,6 +109,24 @@ TEST(CudaAlgorithms, OneJobChangesCommunicatorsFromScheduleToSchedule) {
   for (const std::uint64_t seed : {11, 12}) EXPECT_GT(expect_right_runs(schedules, seed), 0);
 }
 
+// Where a built-in algorithm launches on two communicators in a row, they lead to different peers,
+// so either order would do. Here they lead to the same one.
+TEST(CudaAlgorithms, TwoCommunicatorsToOnePeerLaunchInOneOrder) {
+  Schedule schedule = make_schedule("ring", even_workload(2));
+  schedule.program = [ring = schedule.program](int rank) {
+    Program program = ring(rank);
+    for (const Stream stream : {Stream::kSide, Stream::kCommunication}) {
+      Buffer spare = program.inputs[0];
+      spare.slot = program.slot_count++;
+      const Operation swap{stream, Exchange{{{1 - rank, program.inputs[0]}}, {{1 - rank, spare}}}};
+      program.forward.insert(program.forward.begin(),
+                             Loop{1, [swap](int, Operations& out) { out.push_back(swap); }});
+    }
+    return program;
+  };
+  for (const std::uint64_t seed : {1, 2}) expect_right_runs({schedule}, seed);
+}
+
 TEST(CudaAlgorithms, TheProbeRunsOnGpus) {
   emulator::Machine machine({.gpus = 2});
   const BackendKind backend = cuda_backend();

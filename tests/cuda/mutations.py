@@ -32,6 +32,7 @@ class Mutation:
 
 KERNELS = Suite("cuda_kernels_test", "*EveryKernel*")
 ALGORITHMS = Suite("cuda_backend_test", "*EveryAlgorithm*")
+LAUNCH_ORDER = Suite("cuda_backend_test", "*LaunchInOneOrder")
 
 WAIT = "  check(cudaStreamWaitEvent("
 QUEUE = "    queue(steps[index], index, time_steps);"
@@ -87,7 +88,7 @@ MUTATIONS = [
         "runtime/executor.cpp",
         QUEUE,
         QUEUE_SWAPPED + QUEUE,
-        ALGORITHMS,
+        LAUNCH_ORDER,
     ),
     Mutation(
         "rank 1 launches the tensors of a collective in reverse",
@@ -148,7 +149,7 @@ def failure_under(mutation: Mutation) -> str | None:
 def main() -> int:
     copy_tree()
     cmake("-B", "build", "-G", "Ninja", "-DATTN2D_TESTS=ON", "-DATTN2D_CUDA=OFF", *sys.argv[1:])
-    for suite in (KERNELS, ALGORITHMS):
+    for suite in (KERNELS, ALGORITHMS, LAUNCH_ORDER):
         if failure := first_failure(suite):
             sys.exit(f"A test fails before any mutation: {failure}")
     survivors = 0
