@@ -15,9 +15,7 @@ find_package(fmt REQUIRED)
 find_package(Threads REQUIRED)
 
 foreach(folder support schedule models topologies kernels cli sim runtime)
-  if(EXISTS ${PROJECT_SOURCE_DIR}/${folder}/CMakeLists.txt)
-    add_subdirectory(${folder})
-  endif()
+  add_subdirectory(${folder})
 endforeach()
 
 include(cmake/install.cmake)

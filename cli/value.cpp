@@ -32,6 +32,13 @@ OrderedJson json_of(const Value& value) {
 
 }  // namespace
 
+Record::Record() = default;
+Record::Record(const Record& other) = default;
+Record::Record(Record&& other) noexcept = default;
+Record& Record::operator=(const Record& other) = default;
+Record& Record::operator=(Record&& other) noexcept = default;
+Record::~Record() = default;
+
 Record& Record::set(std::string_view name, Value value) {
   for (Field& field : fields_) {
     if (field.name != name) continue;

@@ -15,6 +15,14 @@ struct Value;
 /// Named values, in the order in which they were first set.
 class Record {
  public:
+  // Defined where Field is complete, which Clang insists on.
+  Record();
+  Record(const Record& other);
+  Record(Record&& other) noexcept;
+  Record& operator=(const Record& other);
+  Record& operator=(Record&& other) noexcept;
+  ~Record();
+
   Record& set(std::string_view name, Value value);
   /// Sets each of the other's fields.
   Record& set_all(const Record& other);

@@ -4,7 +4,7 @@
 # CUDAToolkit_ROOT and NCCL_ROOT say where to look, and CUDAHOSTCXX names nvcc's host compiler.
 include_guard(GLOBAL)
 
-set(ATTN2D_CUDA OFF CACHE STRING "Build the CUDA back end: AUTO (if it can be built), ON or OFF")
+set(ATTN2D_CUDA AUTO CACHE STRING "Build the CUDA back end: AUTO (if it can be built), ON or OFF")
 set_property(CACHE ATTN2D_CUDA PROPERTY STRINGS AUTO ON OFF)
 set(ATTN2D_CUDA_ARCHITECTURES "80;90;100" CACHE STRING
     "GPU architectures to build for, as far as nvcc knows them")

@@ -27,8 +27,7 @@ install(TARGETS attn2d_support attn2d_schedule attn2d_models attn2d_topologies a
                 attn2d_cli attn2d_sim attn2d_runtime
         EXPORT attn2d-targets)
 install(EXPORT attn2d-targets NAMESPACE attn2d:: DESTINATION ${package_folder})
-# Before 1.0, a new minor version may change the headers.
-write_basic_package_version_file(attn2d-config-version.cmake COMPATIBILITY SameMinorVersion)
+write_basic_package_version_file(attn2d-config-version.cmake COMPATIBILITY AnyNewerVersion)
 install(FILES cmake/attn2d-config.cmake ${PROJECT_BINARY_DIR}/attn2d-config-version.cmake
         DESTINATION ${package_folder})
 

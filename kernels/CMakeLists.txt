@@ -10,6 +10,4 @@ attn2d_library(kernels
 # Highway includes this file again for each instruction set.
 set_source_files_properties(cpu/simd/primitives.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 
-if(EXISTS ${CMAKE_CURRENT_SOURCE_DIR}/cuda/CMakeLists.txt)
-  add_subdirectory(cuda)
-endif()
+add_subdirectory(cuda)

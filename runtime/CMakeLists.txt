@@ -14,9 +14,7 @@ target_compile_definitions(attn2d_runtime PRIVATE OMPI_SKIP_MPICXX MPICH_SKIP_MP
 add_executable(attn2drun main.cpp)
 target_link_libraries(attn2drun PRIVATE attn2d::runtime)
 
-if(EXISTS ${CMAKE_CURRENT_SOURCE_DIR}/cuda/CMakeLists.txt)
-  add_subdirectory(cuda)
-endif()
+add_subdirectory(cuda)
 if(TARGET attn2d_runtime_cuda)
   target_link_libraries(attn2drun PRIVATE attn2d_runtime_cuda)
   target_compile_definitions(attn2drun PRIVATE ATTN2D_HAS_CUDA_BACKEND)

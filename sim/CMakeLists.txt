@@ -2,9 +2,7 @@ attn2d_library(sim
   PUBLIC attn2d::cli attn2d::models attn2d::schedule attn2d::support attn2d::topologies)
 
 foreach(folder cost engine step measurements calibrate plan export commands)
-  if(EXISTS ${CMAKE_CURRENT_SOURCE_DIR}/${folder}/CMakeLists.txt)
-    add_subdirectory(${folder})
-  endif()
+  add_subdirectory(${folder})
 endforeach()
 
 add_executable(attn2dsim main.cpp)

@@ -18,7 +18,11 @@ void require_same_call(const Collective& first, const Collective& other, int oth
            (first.kind != CollectiveKind::kAllReduce ||
             first.inputs[i].holds_same_as(other.outputs[i]));
   }
-  if (!same) throw Violation(fmt::format("rank {} calls it with other arguments", other_rank));
+  if (!same)
+    throw Violation(
+        fmt::format("rank {} disagrees on its kind or its buffers; every member's inputs and "
+                    "outputs must pair up, in one element type",
+                    other_rank));
 }
 
 /// Both ends must name the same piece, and a ring form needs it to depend on one end alone.

@@ -2,4 +2,3 @@ attn2d_test(schedule
   SOURCES mask_test.cpp ordering_test.cpp registry_test.cpp token_set_test.cpp traffic_test.cpp
           verifier_test.cpp
   LIBRARIES attn2d::schedule)
-set_target_properties(schedule_test PROPERTIES UNITY_BUILD ON)
