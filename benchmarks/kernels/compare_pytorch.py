@@ -2,7 +2,8 @@
 """Times the CPU attention kernels against PyTorch and against the cores' FMA peak.
 
 The contenders take turns, round after round, and each keeps its best time: on a shared machine
-interference only ever adds time. PyTorch is installed into a virtual environment on first use.
+interference only ever adds time. One thread is timed by the CPU time that it gets; two threads by
+the wall clock, so they need idle cores. PyTorch is installed into a virtual environment at first.
 """
 
 import argparse
@@ -75,8 +76,11 @@ class Best:
         ]
         output = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
         (result,) = json.loads(output)["benchmarks"]
-        self.seconds[name] = min(self.seconds[name], result["real_time"] / 1e3)
-        self.flops_per_s[name] = max(self.flops_per_s[name], result["flops"])
+        wall_seconds = result["real_time"] / 1e3
+        seconds = result["cpu_time"] / 1e3 if name.endswith("threads:1") else wall_seconds
+        flops = result["flops"] * wall_seconds
+        self.seconds[name] = min(self.seconds[name], seconds)
+        self.flops_per_s[name] = max(self.flops_per_s[name], flops / seconds)
         self.instruction_set = result.get("label", self.instruction_set)
 
     def time_pytorch(self, case: Case) -> None:
@@ -87,11 +91,11 @@ class Best:
         q, k, v = (torch.randn(shape, requires_grad=training) for _ in range(3))
         d_o = torch.randn(shape)
         attend = torch.nn.functional.scaled_dot_product_attention
-        start = time.perf_counter()
+        start = time.process_time()
         o = attend(q, k, v, is_causal=case.mask == "causal")
         if training:
             torch.autograd.grad(o, (q, k, v), d_o)
-        elapsed = time.perf_counter() - start
+        elapsed = time.process_time() - start
         self.pytorch_seconds[case.name] = min(self.pytorch_seconds[case.name], elapsed)
 
 
