@@ -15,7 +15,7 @@ namespace attn2d {
 namespace {
 
 constexpr int kRecordFormat = 1;
-constexpr const char* kRecordKind = "attn2drun-record";
+constexpr const char* kRecordKind = "\"attn2drun-record\"";
 constexpr double kMaxRecordedAmount = 1e15;
 
 /// One object of a record. Its complaints name the field; the caller adds the file and the row.
@@ -183,7 +183,7 @@ void add_record(std::string_view text, const std::string& file_name, Measurement
 
 void add_measurements(std::string_view text, const std::string& file_name, const NcclHints& hints,
                       Measurements& measurements) {
-  if (trim(text).starts_with('{') && text.find(kRecordKind) != std::string_view::npos) {
+  if (text.find(kRecordKind) != std::string_view::npos) {
     add_record(text, file_name, measurements);
     return;
   }

@@ -19,6 +19,9 @@
 namespace attn2d {
 namespace {
 
+/// A mean error past this gets a warning.
+constexpr double kPoorFit = 0.25;
+
 struct CalibrateArguments {
   std::string base, out;
   std::vector<std::string> files;
@@ -136,6 +139,11 @@ void run_calibration(const CalibrateArguments& arguments) {
       "{}, calibrated on {}", base.name, counted(calibration.residuals.size(), "measurement"));
   write_file(arguments.out, to_toml(calibration));
   print_report(calibration_report(calibration, arguments.out), arguments.format);
+  if (mean_size_of_error(calibration.residuals) > kPoorFit) {
+    print_note(
+        "warning: the fit is poor; the machine may have been busy, the files may be from different "
+        "clusters, or the base may have the wrong shape");
+  }
 }
 
 }  // namespace
