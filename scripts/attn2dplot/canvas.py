@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import matplotlib
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
+from matplotlib.axis import Axis, XAxis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
@@ -88,7 +88,8 @@ def panel_grid(
 def label_log_axis(axis: Axis, text_of: Callable[[float], str]) -> None:
     """Call it once the limits are final."""
     low, high = axis.get_view_interval()
-    steps = (1,) if high > 150 * low else (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 5, 7)
+    crowded = 150 if isinstance(axis, XAxis) else 1000  # labels are wider than they are tall
+    steps = (1,) if high > crowded * low else (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 5, 7)
     axis.set_major_locator(LogLocator(subs=steps))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(FuncFormatter(lambda value, _: text_of(value)))
