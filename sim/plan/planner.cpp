@@ -23,7 +23,7 @@ constexpr std::size_t kLayoutsExplored = 3;
 template <typename Key, typename Wanted>
 std::vector<Trial> best_by(const Search& search, std::size_t most, Key key, Wanted wanted) {
   std::vector<Trial> best;
-  for (const Estimate& estimate : search.ranked()) {
+  for (const EstimatedTrial& estimate : search.ranked()) {
     const bool known = std::any_of(best.begin(), best.end(), [&](const Trial& trial) {
       return key(trial) == key(estimate.trial);
     });
@@ -37,12 +37,12 @@ const Scenario* layout_of(const Trial& trial) { return trial.scenario; }
 std::pair<const Scenario*, std::string> identity_of(const Trial& trial) {
   return {trial.scenario, to_string(trial.spec)};
 }
-bool any_estimate(const Estimate& /*estimate*/) { return true; }
-bool in_megatron(const Estimate& estimate) { return megatron_offers(estimate.trial); }
+bool any_estimate(const EstimatedTrial& /*estimate*/) { return true; }
+bool in_megatron(const EstimatedTrial& estimate) { return megatron_offers(estimate.trial); }
 
 /// The time that a layout must be able to beat to matter: for the winner or for Megatron-LM.
 double time_to_beat_s(const Search& search) {
-  for (const Estimate& estimate : search.ranked()) {
+  for (const EstimatedTrial& estimate : search.ranked()) {
     if (estimate.fits && in_megatron(estimate)) return estimate.time_s;
   }
   return std::numeric_limits<double>::infinity();
@@ -84,14 +84,14 @@ void search_layouts(Search& search, const std::vector<Scenario>& layouts,
 
 /// The settings near the best, each algorithm's best, and Megatron-LM's best.
 std::vector<Trial> finalists(const Search& search) {
-  const Estimate& first = search.ranked().front();
+  const EstimatedTrial& first = search.ranked().front();
   if (!first.fits) return {first.trial};
-  const auto fits = [](const Estimate& estimate) { return estimate.fits; };
+  const auto fits = [](const EstimatedTrial& estimate) { return estimate.fits; };
   std::vector<Trial> trials =
-      best_by(search, kMostLeaders, identity_of, [&](const Estimate& estimate) {
+      best_by(search, kMostLeaders, identity_of, [&](const EstimatedTrial& estimate) {
         return estimate.fits && estimate.time_s <= kConfirmedMargin * first.time_s;
       });
-  const auto offered = [](const Estimate& estimate) {
+  const auto offered = [](const EstimatedTrial& estimate) {
     return estimate.fits && in_megatron(estimate);
   };
   for (const std::vector<Trial>& more : {best_by(search, kRankedRows - 1, algorithm_of, fits),
@@ -130,7 +130,7 @@ Plan make_plan(const std::vector<Scenario>& layouts, const std::vector<Spec>& sp
 
   std::vector<Trial> trials = finalists(search);
   const std::vector<Trial> best_ring =
-      best_by(search, 1, algorithm_of, [](const Estimate& estimate) {
+      best_by(search, 1, algorithm_of, [](const EstimatedTrial& estimate) {
         return to_string(estimate.trial.spec) == kBaselineAlgorithm;
       });
   trials.push_back({best_ring.empty() ? &layouts.front() : best_ring.front().scenario,
@@ -139,7 +139,7 @@ Plan make_plan(const std::vector<Scenario>& layouts, const std::vector<Spec>& sp
   Plan plan{.baseline = choices.back(), .estimated = static_cast<int>(search.ranked().size())};
   choices.pop_back();
   plan.confirmed = static_cast<int>(choices.size());
-  for (const Estimate& estimate : search.ranked()) plan.dropped += estimate.fits ? 0 : 1;
+  for (const EstimatedTrial& estimate : search.ranked()) plan.dropped += estimate.fits ? 0 : 1;
 
   std::stable_sort(choices.begin(), choices.end(), [](const Choice& left, const Choice& right) {
     return ranks_before(left.evaluation, right.evaluation);

@@ -75,10 +75,11 @@ void Search::estimate(const std::vector<Trial>& trials) {
       ranked_.push_back({fresh[i], cost->time_s, cost->fits, cost->memory_bytes});
     }
   }
-  std::stable_sort(ranked_.begin(), ranked_.end(), [](const Estimate& left, const Estimate& right) {
-    if (left.fits != right.fits) return left.fits;
-    return left.fits ? left.time_s < right.time_s : left.memory_bytes < right.memory_bytes;
-  });
+  std::stable_sort(
+      ranked_.begin(), ranked_.end(), [](const EstimatedTrial& left, const EstimatedTrial& right) {
+        if (left.fits != right.fits) return left.fits;
+        return left.fits ? left.time_s < right.time_s : left.memory_bytes < right.memory_bytes;
+      });
 }
 
 void Search::explore(const std::vector<const Scenario*>& layouts, const std::vector<Spec>& specs) {
@@ -106,16 +107,17 @@ void Search::explore(const std::vector<const Scenario*>& layouts, const std::vec
 
 std::vector<Trial> Search::refinements(const Scenario& layout, const Spec& spec) const {
   if (!spec.algorithm->refinements) return {};
-  std::vector<const Estimate*> own;
-  for (const Estimate& estimate : ranked_) {
+  std::vector<const EstimatedTrial*> own;
+  for (const EstimatedTrial& estimate : ranked_) {
     const Trial& trial = estimate.trial;
     if (trial.scenario == &layout && trial.spec.algorithm == spec.algorithm)
       own.push_back(&estimate);
   }
   // By time alone, since a refinement may make a setting fit.
-  std::stable_sort(own.begin(), own.end(), [](const Estimate* left, const Estimate* right) {
-    return left->time_s < right->time_s;
-  });
+  std::stable_sort(own.begin(), own.end(),
+                   [](const EstimatedTrial* left, const EstimatedTrial* right) {
+                     return left->time_s < right->time_s;
+                   });
   std::vector<Trial> trials;
   for (int i = 0; i < std::min<int>(kMostRefined, std::ssize(own)); ++i) {
     if (own[i]->time_s > kRefinedMargin * own.front()->time_s) break;

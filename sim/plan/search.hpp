@@ -10,7 +10,7 @@
 namespace attn2d {
 
 /// A trial, with every option filled in, as the analytic engine sees it.
-struct Estimate {
+struct EstimatedTrial {
   Trial trial;
   double time_s = 0;
   bool fits = false;
@@ -28,12 +28,12 @@ class Search {
   void explore(const std::vector<const Scenario*>& layouts, const std::vector<Spec>& specs);
 
   /// Those that fit, fastest first; then the others, leanest first.
-  const std::vector<Estimate>& ranked() const { return ranked_; }
+  const std::vector<EstimatedTrial>& ranked() const { return ranked_; }
 
  private:
   std::vector<Trial> refinements(const Scenario& layout, const Spec& spec) const;
 
-  std::vector<Estimate> ranked_;
+  std::vector<EstimatedTrial> ranked_;
   std::set<std::pair<const Scenario*, std::string>> tried_;
 };
 
