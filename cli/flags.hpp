@@ -41,21 +41,21 @@ class Flags {
 
   /// `target` is an integer or an optional one.
   template <typename Target>
-  Flag& count(std::string name, std::string help, Target& target, std::int64_t least,
+  Flag& count(const std::string& name, const std::string& help, Target& target, std::int64_t least,
               std::int64_t most) {
-    return value(std::move(name), "N", std::move(help), [=, &target](const std::string& given) {
+    return value(name, "N", help, [=, &target](const std::string& given) {
       target = parse_count_within(given, least, most);
     });
   }
 
   /// One of `choices`, in either case.
   template <typename Target>
-  Flag& choice(std::string name, std::string help, Target& target,
+  Flag& choice(const std::string& name, const std::string& help, Target& target,
                const std::vector<std::pair<std::string, Target>>& choices) {
     std::vector<std::string> names;
     names.reserve(choices.size());
     for (const auto& entry : choices) names.push_back(entry.first);
-    return one_of(std::move(name), std::move(help), names,
+    return one_of(name, help, names,
                   [choices, &target](std::size_t index) { target = choices[index].second; });
   }
 

@@ -5,7 +5,7 @@
 #include <cmath>
 #include <nlohmann/json.hpp>
 
-#include "attn2d/sim/measurements/pattern_names.hpp"
+#include "attn2d/sim/measurements/patterns.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/json.hpp"
 #include "attn2d/support/names.hpp"

@@ -5,7 +5,7 @@
 #include "attn2d/schedule/registry.hpp"
 #include "attn2d/sim/calibrate/pattern_time.hpp"
 #include "attn2d/sim/cost/kernel_cost.hpp"
-#include "attn2d/sim/measurements/pattern_names.hpp"
+#include "attn2d/sim/measurements/patterns.hpp"
 #include "attn2d/support/units.hpp"
 
 namespace attn2d {

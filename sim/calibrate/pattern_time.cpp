@@ -106,9 +106,4 @@ double pattern_seconds(const Network& network, Pattern pattern, double bytes, bo
   return loads.seconds();
 }
 
-double bus_factor(Pattern pattern, int gpus) {
-  if (pattern == Pattern::kRingShift) return 1;
-  return (pattern == Pattern::kAllReduce ? 2.0 : 1.0) * (gpus - 1) / gpus;
-}
-
 }  // namespace attn2d

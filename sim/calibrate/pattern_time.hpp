@@ -12,7 +12,4 @@ inline constexpr int kMaxAllToAllGpus = 4096;
 double pattern_seconds(const Network& network, Pattern pattern, double bytes,
                        bool beside_kernels = false);
 
-/// What nccl-tests multiplies size / time by, to give its bus bandwidth.
-double bus_factor(Pattern pattern, int gpus);
-
 }  // namespace attn2d

@@ -11,7 +11,7 @@
 #include "attn2d/sim/calibrate/calibration.hpp"
 #include "attn2d/sim/commands/commands.hpp"
 #include "attn2d/sim/engine/platform_file.hpp"
-#include "attn2d/sim/measurements/pattern_names.hpp"
+#include "attn2d/sim/measurements/patterns.hpp"
 #include "attn2d/support/files.hpp"
 #include "attn2d/support/text.hpp"
 #include "attn2d/support/units.hpp"

@@ -1,2 +1,2 @@
 target_sources(attn2d_sim PRIVATE identify.cpp nccl_json.cpp nccl_log.cpp nccl_text.cpp
-                                  pattern_names.cpp)
+                                  patterns.cpp)

@@ -6,7 +6,7 @@
 #include <array>
 #include <cmath>
 
-#include "attn2d/sim/measurements/pattern_names.hpp"
+#include "attn2d/sim/measurements/patterns.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/names.hpp"
 #include "attn2d/support/text.hpp"
@@ -46,9 +46,7 @@ const RawRow& fastest_row(const RawRun& run) {
 }
 
 bool rates_allow(const RawRow& row, Pattern pattern, int ranks) {
-  const double passed_on = (ranks - 1.0) / ranks;
-  double ratio = pattern == Pattern::kAllReduce ? 2 * passed_on : passed_on;
-  if (pattern == Pattern::kRingShift) ratio = 1;
+  const double ratio = bus_factor(pattern, ranks);
   // Rates are printed in six characters, with at most two decimals.
   const double rounding = std::max(row.algorithm_gb_per_s, row.bus_gb_per_s) < 1000 ? 0.0051 : 0.51;
   return std::abs(row.bus_gb_per_s - ratio * row.algorithm_gb_per_s) <= (1 + ratio) * rounding;

@@ -8,7 +8,7 @@
 #include <set>
 
 #include "attn2d/sim/measurements/identify.hpp"
-#include "attn2d/sim/measurements/pattern_names.hpp"
+#include "attn2d/sim/measurements/patterns.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/text.hpp"
 

@@ -5,7 +5,7 @@
 #include <filesystem>
 #include <map>
 
-#include "attn2d/sim/measurements/pattern_names.hpp"
+#include "attn2d/sim/measurements/patterns.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/files.hpp"
 

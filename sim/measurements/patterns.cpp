@@ -1,4 +1,4 @@
-#include "attn2d/sim/measurements/pattern_names.hpp"
+#include "attn2d/sim/measurements/patterns.hpp"
 
 #include <array>
 
