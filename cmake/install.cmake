@@ -15,7 +15,7 @@ set(public_headers
     schedule/mask schedule/operation schedule/options schedule/program schedule/registry
     schedule/steps schedule/tile schedule/token_set schedule/verifier schedule/workload
     sim/commands/commands sim/engine/simulate
-    support/errors support/files
+    support/arithmetic support/errors support/files
     topologies/reader topologies/topology)
 foreach(header IN LISTS public_headers)
   cmake_path(GET header PARENT_PATH folder)

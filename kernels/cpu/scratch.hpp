@@ -5,12 +5,10 @@
 #include <span>
 
 #include "attn2d/kernels/cpu/simd/primitives.hpp"
+#include "attn2d/support/arithmetic.hpp"
 
 namespace attn2d::cpu {
 
-constexpr std::int64_t divide_up(std::int64_t count, std::int64_t step) {
-  return (count + step - 1) / step;
-}
 constexpr int padded_columns(int columns) { return divide_up(columns, kColumnStep) * kColumnStep; }
 
 /// Cuts a kernel's scratch memory into arrays that start on cache lines. Without memory it only

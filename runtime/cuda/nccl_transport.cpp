@@ -116,6 +116,7 @@ void NcclTransport::finish() {
 void NcclTransport::announce(const std::vector<StreamGroup>& groups) {
   if (world_.size() == 1) return;
   std::vector<StreamGroup> wanted;
+  wanted.reserve(kStreamCount + groups.size());
   for (int stream = 0; stream < kStreamCount; ++stream) {
     wanted.push_back(all_ranks_on(static_cast<Stream>(stream)));
   }

@@ -7,7 +7,7 @@
 namespace attn2d {
 namespace {
 
-void build_ring(ProgramBuilder& b, const Options& options, Layout layout) {
+void build_ring(ProgramBuilder& b, const Options& options, TokenLayout layout) {
   const Team everyone = sequence_team({0, 1, b.workload().ranks}, b.workload().seq, layout);
   const Inputs home = b.own(b.with_all_heads(everyone.share_of(b.rank())));
   RingAttention attention(b, everyone, options.is("trailing-hop", "yes"));
@@ -18,7 +18,7 @@ void build_ring(ProgramBuilder& b, const Options& options, Layout layout) {
   b.output(attention.backward(b.with_delta(home.q + result + home.d_o)));
 }
 
-Algorithm ring_with(const char* name, const char* summary, Layout layout) {
+Algorithm ring_with(const char* name, const char* summary, TokenLayout layout) {
   return {.name = name,
           .summary = summary,
           .options = {trailing_hop_option()},

@@ -88,7 +88,8 @@ TransferTiming recorded_transfer(const RecordRow& row) {
   transfer.pattern = parse_pattern(row.text("op"));
   transfer.bytes = row.number("bytes", 1, kMaxRecordedAmount);
   transfer.nodes = row.count("nodes", kMaxRanks);
-  transfer.gpus_per_node = row.count("gpus_per_node", kMaxRanks / transfer.nodes);
+  const int most_per_node = kMaxRanks / transfer.nodes;
+  transfer.gpus_per_node = row.count("gpus_per_node", most_per_node);
   if (transfer.nodes * transfer.gpus_per_node == 1) throw InputError("one rank transfers nothing");
   transfer.staged = !row.has("staged") || row.field("staged") == true;
   transfer.seconds = row.seconds("time_s");

@@ -23,7 +23,7 @@ Interval keys_seen_by_share(const Mask& mask, std::int64_t seq, int shares, int 
   return {mask.keys_of(queries.begin).begin, std::min(seq, mask.keys_of(queries.end - 1).end)};
 }
 
-Team sequence_team(const RankGroup& group, std::int64_t seq, Layout layout) {
+Team sequence_team(const RankGroup& group, std::int64_t seq, TokenLayout layout) {
   return {group, [=, shares = group.size](int member) { return layout(seq, shares, member); },
           TokenSet::range({0, seq})};
 }

@@ -4,12 +4,13 @@
 #include <vector>
 
 #include "attn2d/schedule/steps.hpp"
+#include "attn2d/support/arithmetic.hpp"
 
 // Ways to deal tokens to ranks, and the arithmetic of rings and grids.
 namespace attn2d {
 
 /// The tokens of share `index` of `shares`.
-using Layout = TokenSet (*)(std::int64_t seq, int shares, int index);
+using TokenLayout = TokenSet (*)(std::int64_t seq, int shares, int index);
 
 TokenSet contiguous_share(std::int64_t seq, int shares, int index);
 TokenSet cyclic_share(std::int64_t seq, int shares, int index);
@@ -20,11 +21,10 @@ TokenSet zigzag_share(std::int64_t seq, int shares, int index);
 Interval keys_seen_by_share(const Mask& mask, std::int64_t seq, int shares, int index);
 
 /// A group that shares the whole sequence.
-Team sequence_team(const RankGroup& group, std::int64_t seq, Layout layout);
+Team sequence_team(const RankGroup& group, std::int64_t seq, TokenLayout layout);
 
 /// value mod size, from 0 to size - 1 also for a negative value.
 constexpr int wrap(int value, int size) { return (value % size + size) % size; }
-constexpr int divide_up(int value, int divisor) { return (value + divisor - 1) / divisor; }
 /// Ascending.
 std::vector<int> divisors_of(int value);
 
