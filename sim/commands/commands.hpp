@@ -18,13 +18,8 @@ Command list_command();
 /// All of attn2dsim, for dispatch(). It knows algorithms that the caller has registered, too.
 inline std::vector<Command> simulator_commands() {
   return {
-      compare_command(),
-      plan_command(),
-      sweep_command(),
-      schedule_command(),
-      collective_command(),
-      calibrate_command(),
-      list_command(),
+      compare_command(),    plan_command(),      sweep_command(), schedule_command(),
+      collective_command(), calibrate_command(), list_command(),
   };
 }
 
