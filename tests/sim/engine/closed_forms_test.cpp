@@ -3,7 +3,7 @@
 
 #include "attn2d/schedule/counters.hpp"
 #include "attn2d/schedule/registry.hpp"
-#include "attn2d/sim/cost/flows.hpp"
+#include "attn2d/sim/calibrate/pattern_time.hpp"
 #include "attn2d/topologies/reader.hpp"
 #include "toy.hpp"
 
@@ -127,8 +127,7 @@ TEST_P(ClosedForm, StridedGroupsShareTheirNodesNic) {
 TEST_P(ClosedForm, CollectivesTakeWhatCalibrationFits) {
   const Topology topology = load_topology("dgx-h100");
   for (const Pattern pattern : {Pattern::kAllGather, Pattern::kAllReduce, Pattern::kAllToAll}) {
-    const double fitted_s = collective_seconds(
-        Network(topology, 32), collective_kind_of(pattern).value(), {{0, 1, 32}}, 256 * kMegabyte);
+    const double fitted_s = pattern_seconds(Network(topology, 32), pattern, 256 * kMegabyte);
     EXPECT_THAT(collective_seconds({pattern, 256 * kMegabyte, 32, 32}, topology, GetParam()),
                 within(1e-3, fitted_s));
   }

@@ -79,7 +79,8 @@ TEST(NcclLog, LaunchersAndDebugOutputChangeNothing) {
   expect_the_all_reduce(kAllReduceLog);
   for (const std::string prefix :
        {"    ", " 0: ", "[1,0]<stdout>:", "[STAT]:", "2025-01-02T03:04:05Z "}) {
-    expect_the_all_reduce(prefix + replaced(kAllReduceLog, "\n", "\n" + prefix));
+    const std::string line_start = "\n" + prefix;
+    expect_the_all_reduce(prefix + replaced(kAllReduceLog, "\n", line_start));
   }
   expect_the_all_reduce(replaced(kAllReduceLog, "sum -1", "sum -1[1,0]<stdout>:"));
   const std::string message = "a:11:11 [0] NCCL INFO Launch mode Parallel\n";
