@@ -228,9 +228,12 @@ void resolve_inner_ring(Options& options, int ring_size) {
 
 std::vector<int> inner_ring_sizes(int ring_size, int members_per_node) {
   std::vector<int> sizes = divisors_of(ring_size);
-  std::erase_if(sizes, [&](int inner) {
-    return inner > 1 && (inner == ring_size || inner > members_per_node);
-  });
+  // Across nodes, inner rings of two still gain: they open a second connection.
+  constexpr int kLargestRingSearchedWhole = 16;
+  const int most =
+      ring_size <= kLargestRingSearchedWhole ? ring_size : std::max(2, members_per_node);
+  std::erase_if(sizes,
+                [&](int inner) { return inner > 1 && (inner == ring_size || inner > most); });
   return sizes;
 }
 

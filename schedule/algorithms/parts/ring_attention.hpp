@@ -30,7 +30,7 @@ OptionInfo trailing_hop_option();
 OptionInfo inner_ring_option();
 /// Sets `inner` to 1 if it is left out, and throws Infeasible unless it divides the ring.
 void resolve_inner_ring(Options& options, int ring_size);
-/// 1, and the sizes of inner rings that stay within a node.
+/// The sizes of inner rings that are worth a search, 1 first.
 std::vector<int> inner_ring_sizes(int ring_size, int members_per_node);
 
 }  // namespace attn2d
