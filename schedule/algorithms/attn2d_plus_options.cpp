@@ -217,7 +217,10 @@ std::vector<Options> attn2d_plus_candidates(const Workload& workload) {
                             {"place", to_string(placed.tile)},
                             {"layout", layout}});
     };
-    for (const PlacedGrid placed : promising_grids(workload, members)) add(placed, "cyclic");
+    const std::vector<PlacedGrid> grids = promising_grids(workload, members);
+    for (const PlacedGrid placed : grids) add(placed, "cyclic");
+    add(grids.front(), "cyclic");  // in one chunk too, as small kernels can mask a good grid
+    candidates.back().set("head-chunk", std::to_string(head_load(workload, members).heads));
     const GridShape column{workload.ranks / members, 1};
     if (mask_reach(workload) < workload.seq && members < workload.ranks) {
       add({column, {1, 1}}, "contiguous");

@@ -15,6 +15,8 @@ namespace {
 /// behind the best of them.
 constexpr int kMostRefined = 6;
 constexpr double kRefinedMargin = 1.3;
+/// Estimates of jobs this small are so cheap that every candidate is refined.
+constexpr int kMostGpusRefinedWhole = 16;
 
 struct EstimatedCost {
   double time_s = 0;
@@ -119,8 +121,10 @@ std::vector<Trial> Search::refinements(const Scenario& layout, const Spec& spec)
                      return left->time_s < right->time_s;
                    });
   std::vector<Trial> trials;
-  for (int i = 0; i < std::min<int>(kMostRefined, std::ssize(own)); ++i) {
-    if (own[i]->time_s > kRefinedMargin * own.front()->time_s) break;
+  const bool whole = total_gpus(layout.workload, layout.step) <= kMostGpusRefinedWhole;
+  for (int i = 0; i < std::ssize(own); ++i) {
+    if (!whole && (i == kMostRefined || own[i]->time_s > kRefinedMargin * own.front()->time_s))
+      break;
     for (const Options& setting :
          spec.algorithm->refinements(workload_of_group(layout), own[i]->trial.spec.options)) {
       trials.push_back({&layout, overridden(setting, spec)});

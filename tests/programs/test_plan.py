@@ -41,6 +41,7 @@ class PlanTest(ProgramTest):
         for topology, ranks, heads, kv_heads, seq in (
             ("ethernet-a100", 8, 4, 4, "64K"),
             ("ethernet64", 6, 6, 2, "256K"),
+            ("a100-4nic", 16, 2, 2, "64K"),
             ("dgx-h100", 4, 4, 1, "16K"),
         ):
             with self.subTest(topology):
