@@ -203,7 +203,8 @@ void resolve_attn2d_plus(const Workload& workload, Options& options) {
     return;
   }
   constexpr int kChunks = 4;  // exposes a quarter of the traffic, and keeps kernels large
-  const int chunks = members == workload.ranks ? 1 : kChunks;
+  const bool little_to_hide = members == workload.ranks || options.is("layout", "contiguous");
+  const int chunks = little_to_hide ? 1 : kChunks;
   options.set_default("head-chunk", std::to_string(head_chunk_size(head_load(workload, members),
                                                                    workload.group_size(), chunks)));
 }

@@ -172,11 +172,10 @@ std::string verdict_text(const Scenario& scenario, const std::vector<Evaluation>
   }
   for (const Evaluation& row : ranked) text += uncertainty_text(row);
   if (!winner.fits()) {
-    text +=
-        paragraph(fmt::format("Nothing here fits in a GPU's {}, so these times are what more "
-                              "memory would give. Try fewer "
-                              "--layers, or more GPUs through --pp or --ranks.",
-                              format_binary_bytes(scenario.topology.gpu.memory_bytes)));
+    text += paragraph(
+        fmt::format("Nothing here fits in a GPU's {}, so these times are what more memory would "
+                    "give. Try fewer --layers, or more GPUs through --pp or --ranks.",
+                    format_binary_bytes(scenario.topology.gpu.memory_bytes)));
   }
   return text;
 }
@@ -184,8 +183,7 @@ std::string verdict_text(const Scenario& scenario, const std::vector<Evaluation>
 std::string notes_text(const Scenario& scenario, const std::vector<std::string>& assumptions) {
   std::string text = paragraph(fmt::format(
       "Attention time, exposed communication (the waiting that no kernel hides) and traffic are "
-      "for "
-      "one layer and the whole batch. Memory is the peak of {}. Ring is {}.",
+      "for one layer and the whole batch. Memory is the peak of {}. Ring is {}.",
       scenario.model ? "the whole model" : "attention's own buffers", kBaselineAlgorithm));
   text += "\nAssumptions\n";
   for (const std::string& sentence : assumptions) text += paragraph(sentence, "- ");

@@ -81,13 +81,11 @@ const char* provenance_sentence(Provenance provenance) {
   if (provenance == Provenance::kCalibrated)
     return "The topology's rates are fitted to measurements.";
   if (provenance == Provenance::kFittedToPaper) {
-    return "The topology's network is fitted to speed-ups that a paper reports, not to "
-           "measurements "
-           "of its links.";
+    return "The topology's network is fitted to whole runs that a paper reports, not to "
+           "measurements of its links.";
   }
   return "The topology's rates come from datasheets and are not calibrated, so real runs may well "
-         "be "
-         "slower; see attn2dsim calibrate.";
+         "be slower; see attn2dsim calibrate.";
 }
 
 const char* engine_sentence(Engine engine) {

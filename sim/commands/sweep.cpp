@@ -38,8 +38,7 @@ void check_sweep_size(const SweepArguments& arguments) {
   if (results <= kMaxSweepResults) return;
   throw InputError(fmt::format(
       "this sweep has {:.0f} results (topologies x models x lengths x ranks x algorithms = {} x {} "
-      "x "
-      "{} x {} x {}), past the limit of {}; shorten a list or split the sweep",
+      "x {} x {} x {}), past the limit of {}; shorten a list or split the sweep",
       results, arguments.topologies.size(), arguments.models.size(), arguments.seqs.size(),
       arguments.ranks.size(), arguments.specs.size(), format_grouped(kMaxSweepResults)));
 }
@@ -161,10 +160,9 @@ Command sweep_command() {
   auto arguments = std::make_shared<SweepArguments>();
   Command command{
       "sweep",
-      fmt::format(
-          "Compares algorithms for every mix of several topologies, models, lengths and ranks, "
-          "on all cores; at most {} results.",
-          format_grouped(kMaxSweepResults)),
+      fmt::format("Compares algorithms for every mix of several topologies, models, lengths and "
+                  "ranks, on all cores; at most {} results.",
+                  format_grouped(kMaxSweepResults)),
       {"attn2dsim sweep --topology ethernet64 --model 2.7B --ranks 16,64,256",
        "attn2dsim sweep --topology ethernet-a100,dgx-h100 --model 13B --seq 128K,1M --format csv"}};
   declare_scenario_flags(command.flags, arguments->scenario);

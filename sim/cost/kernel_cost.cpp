@@ -37,6 +37,20 @@ double bytes_combined(const Buffer& from, const Buffer& to, int to_reads) {
   return elements * (element_bytes(from.type) + (1 + to_reads) * element_bytes(to.type));
 }
 
+/// An all-to-all's pieces are scattered, so each that is not empty is a copy of its own.
+StagingSeconds extra_launch_seconds(const GpuSpec& gpu, const Collective& collective, int rank) {
+  if (collective.kind != CollectiveKind::kAllToAll) return {};
+  const int member = collective.group.member_of(rank);
+  std::int64_t given = 0;
+  std::int64_t taken = 0;
+  for (int other = 0; other < collective.group.size; ++other) {
+    if (!collective.piece(member, other).tokens.empty()) given += std::ssize(collective.inputs);
+    if (!collective.piece(other, member).tokens.empty()) taken += std::ssize(collective.inputs);
+  }
+  return {gpu.launch_s * std::max<double>(given - 1, 0),
+          gpu.launch_s * std::max<double>(taken - 1, 0)};
+}
+
 }  // namespace
 
 KernelShape kernel_shape(const AttentionSpec& attention, Pass pass, const TokenSet& queries,
@@ -110,12 +124,7 @@ double local_seconds(const Topology& topology, const Operation& operation,
 StagingSeconds staging_seconds(const Topology& topology, const Collective& collective, int rank,
                                const Workload& workload) {
   const Staging staging = staging_of(collective, rank, workload);
-  // An all-to-all's pieces are scattered, so each is a copy of its own.
-  const double more_launches_s =
-      collective.kind == CollectiveKind::kAllToAll
-          ? topology.gpu.launch_s * (collective.group.size * collective.inputs.size() - 1.0)
-          : 0;
-  StagingSeconds seconds{more_launches_s, more_launches_s};
+  StagingSeconds seconds = extra_launch_seconds(topology.gpu, collective, rank);
   if (staging.packed_bytes > 0) {
     seconds.pack_s += memory_pass_seconds(topology.gpu, 2.0 * staging.packed_bytes);
   }

@@ -21,6 +21,19 @@ double square_kernel_s(const Topology& topology, Pass pass, int tokens, int head
                            kernel_shape(topology.attention, pass, all, all, heads, workload));
 }
 
+TEST(KernelCost, OnlyPiecesThatHoldSomethingCostALaunch) {
+  const Topology topology = teraflop_gpu("gpu.launch = \"1 ms\"");
+  const Buffer keys{.tensor = Tensor::kK, .tokens = TokenSet::range({0, 64}), .heads = {0, 1}};
+  const Collective to_self_and_next{
+      CollectiveKind::kAllToAll, {0, 1, 64}, {keys}, {keys}, [](int from, int to) {
+        const int rows = to == from || to == from + 1 ? 1 : 0;
+        return Shard{TokenSet::range({from, from + rows}), {0, 1}};
+      }};
+  const StagingSeconds seconds = staging_seconds(topology, to_self_and_next, 5, Workload{});
+  EXPECT_NEAR(seconds.pack_s, 2e-3, 1e-6);
+  EXPECT_NEAR(seconds.unpack_s, 2e-3, 1e-6);
+}
+
 TEST(KernelCost, WithAPeakAloneItIsFlopsOverPeak) {
   const double pairs = 3 * 1000.0 * 1001 / 2;
   EXPECT_NEAR(square_kernel_s(teraflop_gpu(), Pass::kForward, 1000, 3, Mask::causal(), 80),
