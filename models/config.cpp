@@ -11,6 +11,7 @@
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/json.hpp"
 #include "attn2d/support/names.hpp"
+#include "attn2d/support/text.hpp"
 
 namespace attn2d {
 namespace {
@@ -140,7 +141,7 @@ std::string Config::text(Spellings key) const {
   const Entry entry = find(key);
   if (entry.value == nullptr) return {};
   if (!entry.value->is_string()) refuse(entry, "a string");
-  return lowercase(entry.value->get<std::string>());
+  return lowercase(trim(entry.value->get<std::string>()));
 }
 
 std::vector<int> Config::counts(Spellings key) const {

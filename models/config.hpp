@@ -33,7 +33,7 @@ class Config {
   int required_count(Spellings key, int most = kLargestCount) const;
   std::optional<double> ratio(Spellings key) const;
   std::optional<bool> flag(Spellings key) const;
-  /// In lower case; empty when not set.
+  /// Trimmed and in lower case; empty when not set.
   std::string text(Spellings key) const;
   /// Empty when not set. A null counts as 0.
   std::vector<int> counts(Spellings key) const;

@@ -6,6 +6,7 @@
 
 #include "attn2d/models/layer_pattern.hpp"
 #include "attn2d/schedule/workload.hpp"
+#include "attn2d/support/text.hpp"
 
 namespace attn2d {
 namespace {
@@ -66,7 +67,7 @@ int read_mlp_width(const Config& config, Model& model) {
   return static_cast<int>(std::ceil(ratio.value_or(4) * model.hidden));
 }
 
-bool read_gating(const Config& config, const Model& model) {
+bool read_gating(const Config& config, Model& model) {
   // The first ChatGLM shares its successors' model_type, but not their gate.
   if (config.has({"inner_hidden_size"})) return false;
   if (const std::optional<bool> gated = config.flag({"attn2d_gated_mlp", "is_gated_act"})) {
@@ -75,11 +76,19 @@ bool read_gating(const Config& config, const Model& model) {
   const std::string activation =
       config.text({"feed_forward_proj", "hidden_act", "hidden_activation", "activation_function",
                    "activation"});
-  if (activation.empty()) {
-    return !config.has({"expansion_ratio"}) && model.mlp_width != 4 * model.hidden;
+  if (activation == "silu" || activation == "swish" || activation.ends_with("glu") ||
+      activation.starts_with("gated")) {
+    return true;
   }
-  return activation == "silu" || activation == "swish" || activation.ends_with("glu") ||
-         activation.starts_with("gated");
+  // ReLU, GELU and their many variants.
+  if (activation.find("elu") != std::string::npos) return false;
+  const bool gated = !config.has({"expansion_ratio"}) && model.mlp_width != 4 * model.hidden;
+  if (!activation.empty()) {
+    model.approximations.push_back(
+        fmt::format("The activation {} is unknown; by its width, the MLP is taken as {}.",
+                    quote(activation), gated ? "gated" : "not gated"));
+  }
+  return gated;
 }
 
 int read_layer_count(const Config& config) {

@@ -76,8 +76,13 @@ bool is_folder(const std::string& path) { return S_ISDIR(mode_of(path)); }
 
 std::string read_text_file(const std::string& path, std::string_view kind, std::int64_t max_bytes) {
   try {
-    std::string text = decode_text(read_bytes(path, max_bytes));
+    const std::string bytes = read_bytes(path, max_bytes);
+    std::string text = decode_text(bytes);
     if (trim(text).empty()) throw InputError("it is empty");
+    if (const std::optional<int> line = first_latin1_line(bytes)) {
+      fmt::print(stderr, "warning: {}:{}: not UTF-8, so read as Latin-1; save the file as UTF-8\n",
+                 printable(path), *line);
+    }
     return text;
   } catch (const InputError& error) {
     throw InputError(fmt::format("cannot read {} {}: {}", kind, quote(path), error.what()));

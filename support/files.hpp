@@ -14,7 +14,8 @@ bool path_exists(const std::string& path);
 bool is_folder(const std::string& path);
 
 /// A file or pipe, decoded by decode_text. `kind` names it in messages, as in "topology". Throws
-/// InputError if it is missing, empty, too large, not text, a folder or a device.
+/// InputError if it is missing, empty, too large, not text, a folder or a device. Warns on
+/// standard error if the encoding is a guess.
 std::string read_text_file(const std::string& path, std::string_view kind,
                            std::int64_t max_bytes = kMaxTextFileBytes);
 

@@ -162,4 +162,15 @@ std::string decode_text(std::string_view bytes) {
   return with_unix_line_ends(text);
 }
 
+std::optional<int> first_latin1_line(std::string_view bytes) {
+  if (detect_encoding(bytes).unit_bytes != 1) return std::nullopt;
+  for (int line = 1; !bytes.empty();) {
+    const std::size_t length = utf8_length(bytes);
+    if (length == 0) return line;
+    if (bytes.front() == '\n' || (bytes.front() == '\r' && !bytes.starts_with("\r\n"))) ++line;
+    bytes.remove_prefix(length);
+  }
+  return std::nullopt;
+}
+
 }  // namespace attn2d

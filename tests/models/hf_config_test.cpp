@@ -147,7 +147,9 @@ TEST(HfConfig, ExpertsGoToTheRightLayers) {
 
 TEST(HfConfig, ApproximationsAreFlagged) {
   EXPECT_TRUE(small_model(R"("hidden_act": "silu")").approximations.empty());
+  EXPECT_TRUE(small_model(R"("hidden_act": " SiLU ")").approximations.empty());
   const std::pair<const char*, const char*> cases[] = {
+      {R"("hidden_act": "sliu")", "activation 'sliu' is unknown"},
       {R"("layer_types": ["linear_attention", "full_attention"])", "not softmax attention"},
       {R"("attention_chunk_size": 16)", "costed as a window of 8"},
       {R"("num_experts": 4, "moe_top_k": 1)", "no expert parallelism"},

@@ -102,6 +102,15 @@ class Files(ProgramTest):
             self.write("mine.toml", form)
             self.assertEqual(self.report(line), clean, form)
 
+    def test_a_guessed_encoding_gets_a_warning(self) -> None:
+        line = f"attn2dsim --topology mine.toml {QUICK}"
+        named = 'format = 1\r\nbase = "ethernet64"\r\nname = "\u0411\u0435\u0433"\r\n'
+        for code in ("utf-8", "utf-16"):
+            self.write("mine.toml", named.encode(code))
+            self.assertEqual(self.start(line).stderr, "")
+        self.write("mine.toml", named.encode("cp1251"))
+        self.assertIn("mine.toml:3: not UTF-8", self.start(line).stderr)
+
     def test_broken_topologies(self) -> None:
         cases: list[tuple[str | bytes, list[str]]] = [
             (TOPOLOGY.replace("rate", "rtae"), [":5", "did you mean", "rate'"]),
