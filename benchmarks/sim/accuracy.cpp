@@ -1,5 +1,5 @@
 // The folded and the analytic engine against the exact one: every algorithm on every preset, also
-// with stragglers. Exit status 1 if either misses its bound.
+// with stragglers, GQA and a window. Exit status 1 if either misses its bound.
 //
 //   engine_accuracy [RANKS[,RANKS...] [TOPOLOGY[,TOPOLOGY...] [SPEC[,SPEC...]]]]
 
@@ -22,6 +22,8 @@ struct Variant {
   const char* name;
   std::int64_t seq;
   std::optional<Straggler::Part> slow_part;
+  int heads_per_kv_head = 1;
+  int window = 0;
 };
 
 /// Transfers dominate the short sequence, and kernels the long one.
@@ -30,6 +32,8 @@ const Variant kVariants[] = {
     {"2M", 1 << 21, {}},
     {"128K, slow NIC", 1 << 17, Straggler::Part::kNic},
     {"2M, slow GPU", 1 << 21, Straggler::Part::kGpu},
+    {"1M, 8:1 GQA", 1 << 20, {}, 8},
+    {"1M, window of 32K", 1 << 20, {}, 1, 1 << 15},
 };
 
 struct Case {
@@ -41,11 +45,13 @@ struct Case {
 void add_cases(std::vector<Case>& cases, Topology topology, int ranks, const Variant& variant,
                const std::vector<std::string>& specs) {
   if (variant.slow_part) topology.stragglers.push_back({*variant.slow_part, ranks / 3, 1.5});
+  Workload workload = benchmark_workload(topology, ranks, variant.seq);
+  workload.kv_heads /= variant.heads_per_kv_head;
+  if (variant.window > 0) workload.mask = workload.mask.with_window(variant.window);
   for (const std::string& spec : specs) {
     try {
       cases.push_back({fmt::format("{} on {} of {}, {}", spec, ranks, topology.name, variant.name),
-                       topology,
-                       make_schedule(spec, benchmark_workload(topology, ranks, variant.seq))});
+                       topology, make_schedule(spec, workload)});
     } catch (const Infeasible&) {
       continue;  // as Ulysses with more ranks than heads
     }

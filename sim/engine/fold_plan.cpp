@@ -2,6 +2,8 @@
 
 #include <algorithm>
 #include <cmath>
+#include <numeric>
+#include <optional>
 
 namespace attn2d {
 namespace {
@@ -21,7 +23,8 @@ class LoopPlanner {
       const auto end = std::find_if(first, loop_.probes.end(), [&](const auto& probe) {
         return !first->second.resembles(probe.second);
       });
-      fold_regime(first->first, std::prev(end)->first + 1, measured);
+      fold_regime(std::max(first->first, loop_.first_clear_iteration), std::prev(end)->first + 1,
+                  measured);
       first = end;
     }
     simulate_until(loop_.count);
@@ -31,7 +34,8 @@ class LoopPlanner {
   void fold_around_typical_iteration() {
     const int last = loop_.typical_iteration;
     const int window = window_length(kSlotPeriod);
-    simulate_until(kEdgeIterations);
+    simulate_until(
+        std::max(kEdgeIterations, std::min(loop_.first_clear_iteration, last + 1 - window)));
     int skipped = skip_towards(last + 1 - window);
     simulate_until(last + 1);
     const int last_step = static_cast<int>(plan_.steps.size()) - 1;
@@ -94,6 +98,41 @@ double gap_seconds(const Gap& gap, std::span<const double> step_end_s, int windo
   return gap.iterations * (step_end_s[last] - step_end_s[last - gap.measured]) / gap.measured;
 }
 
+/// From when each step ended to when it and all before it had.
+std::vector<double> with_earlier_steps(std::span<const double> step_end_s) {
+  std::vector<double> all_ended_s(step_end_s.size());
+  std::partial_sum(step_end_s.begin(), step_end_s.end(), all_ended_s.begin(), std::ranges::max);
+  return all_ended_s;
+}
+
+/// When the last rank ended each step.
+std::vector<double> last_ends(const FoldPlan& plan, const Playback& playback) {
+  std::vector<double> last_end_s(plan.steps.size());
+  for (std::size_t index = 0; index < playback.step_end_s.size(); ++index) {
+    double& end_s = last_end_s[index % last_end_s.size()];
+    end_s = std::max(end_s, playback.step_end_s[index]);
+  }
+  return last_end_s;
+}
+
+/// A window whose measured steps began to end while earlier work was still under way.
+struct HiddenWindow {
+  double pace_s = 0;       ///< of its own steps, beside that work
+  double left_over_s = 0;  ///< from the window's end to that work's; negative if it ended first
+};
+
+std::optional<HiddenWindow> hidden_window(const Gap& gap, std::span<const double> last_end_s) {
+  const auto period_end_s = [&](int step) {
+    return std::ranges::max(last_end_s.first(step + 1).last(kSlotPeriod));
+  };
+  const int before = gap.last_step - 2 * gap.measured;
+  const double earlier_end_s = std::ranges::max(last_end_s.first(before + 1));
+  const double end_s = period_end_s(gap.last_step);
+  const double pace_s = (end_s - period_end_s(gap.last_step - gap.measured)) / gap.measured;
+  if (pace_s <= 0 || period_end_s(before + kSlotPeriod) > earlier_end_s) return std::nullopt;
+  return HiddenWindow{pace_s, earlier_end_s - end_s};
+}
+
 }  // namespace
 
 FoldPlan plan_folds(std::span<const LoopSurvey> loops, int measured) {
@@ -109,27 +148,55 @@ FoldPlan plan_folds(std::span<const LoopSurvey> loops, int measured) {
   return plan;
 }
 
+bool postpone_hidden_windows(const FoldPlan& plan, const Playback& playback,
+                             std::span<LoopSurvey> loops) {
+  // That work lasts longer once more iterations compete with it.
+  constexpr double kMargin = 1.25;
+  const std::vector<double> last_end_s = last_ends(plan, playback);
+  bool postponed = false;
+  for (const Gap& gap : plan.gaps) {
+    const std::optional<HiddenWindow> hidden = hidden_window(gap, last_end_s);
+    if (!hidden) continue;
+    const LoopStep last = plan.steps[gap.last_step];
+    LoopSurvey& loop = loops[last.loop];
+    const double clear =
+        last.iteration + kMargin * std::max(0.0, hidden->left_over_s) / hidden->pace_s;
+    const auto first_clear = static_cast<int>(std::min<double>(clear, loop.count));
+    postponed |= first_clear > loop.first_clear_iteration;
+    loop.first_clear_iteration = std::max(loop.first_clear_iteration, first_clear);
+  }
+  return postponed;
+}
+
 Extrapolation extrapolate(const FoldPlan& plan, const Playback& playback) {
   Extrapolation result{playback.end_s, 0, 0};
   if (plan.gaps.empty()) return result;
 
-  // The pace is that of the last rank to end each step. A rank that is ahead but slower would take
-  // its place in a longer run, so each rank is also carried forward at its own pace.
+  // The pace is that of the last rank to end each step.
+  const std::vector<double> last_end_s = last_ends(plan, playback);
+  const std::vector<double> all_ended_s = with_earlier_steps(last_end_s);
+  for (const Gap& gap : plan.gaps) {
+    double gap_s = gap_seconds(gap, all_ended_s);
+    double checked_gap_s = gap_seconds(gap, all_ended_s, 1);
+    if (const std::optional<HiddenWindow> hidden = hidden_window(gap, last_end_s)) {
+      gap_s = std::max(0.0, gap.iterations * hidden->pace_s - std::max(0.0, hidden->left_over_s));
+      checked_gap_s = 0;
+    }
+    result.seconds += gap_s;
+    result.unsteady_s += std::abs(gap_s - checked_gap_s);
+    result.doubtful_s += gap_s * gap.doubt;
+  }
+
+  // A rank that is ahead but slower would take its place in a longer run, so each rank is also
+  // carried forward at its own pace.
   const std::size_t steps = plan.steps.size();
-  std::vector<double> last_end_s(steps);
   double slowest_rank_s = 0;
   for (std::size_t first = 0; first < playback.step_end_s.size(); first += steps) {
-    const auto step_end_s = std::span(playback.step_end_s).subspan(first, steps);
-    std::ranges::transform(last_end_s, step_end_s, last_end_s.begin(), std::ranges::max);
-    double rank_s = step_end_s.back();
-    for (const Gap& gap : plan.gaps) rank_s += gap_seconds(gap, step_end_s);
+    const std::vector<double> ended_s =
+        with_earlier_steps(std::span(playback.step_end_s).subspan(first, steps));
+    double rank_s = ended_s.back();
+    for (const Gap& gap : plan.gaps) rank_s += gap_seconds(gap, ended_s);
     slowest_rank_s = std::max(slowest_rank_s, rank_s);
-  }
-  for (const Gap& gap : plan.gaps) {
-    const double gap_s = gap_seconds(gap, last_end_s);
-    result.seconds += gap_s;
-    result.unsteady_s += std::abs(gap_s - gap_seconds(gap, last_end_s, 1));
-    result.doubtful_s += gap_s * gap.doubt;
   }
   result.unsteady_s += std::abs(slowest_rank_s - result.seconds);
   return result;

@@ -34,6 +34,11 @@ struct Extrapolation {
   double doubtful_s = 0;  ///< the error that they could not
 };
 
+/// A long transfer or kernel from earlier on may outlast a window, and so hide its pace. Moves the
+/// `first_clear_iteration` of each such loop past it; false if there is none.
+bool postpone_hidden_windows(const FoldPlan& plan, const Playback& playback,
+                             std::span<LoopSurvey> loops);
+
 /// The time of the whole pass, from that of the plan's steps.
 Extrapolation extrapolate(const FoldPlan& plan, const Playback& playback);
 

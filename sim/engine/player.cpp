@@ -36,13 +36,7 @@ class Player {
       start_ready_tasks(rank);
     }
     carrier_.run();
-    for (int rank = 0; rank < ranks; ++rank) {
-      require_finished(rank);
-      double* step_ends = playback_.step_end_s.data() + std::size_t{1} * rank * graph_.steps;
-      for (int step = 1; step < graph_.steps; ++step) {
-        step_ends[step] = std::max(step_ends[step], step_ends[step - 1]);
-      }
-    }
+    for (int rank = 0; rank < ranks; ++rank) require_finished(rank);
     return std::move(playback_);
   }
 

@@ -24,7 +24,7 @@ class Carrier {
 
 struct Playback {
   double end_s = 0;
-  /// [rank x steps + step]: when the rank had ended every task up to that step.
+  /// [rank x steps + step]: when the rank ended that step's last task; 0 if it has none.
   std::vector<double> step_end_s;
   /// One for each of the graph's notes.
   std::vector<TimeSpan> spans;

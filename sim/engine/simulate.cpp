@@ -88,21 +88,32 @@ class Simulation {
     return run_plan(source, plan_folds(loops, 0));
   }
 
-  /// Widens the windows until their pace is steady, or the budget is spent.
+  /// Moves the windows until their pace shows, and widens them until it is steady, or the budget is
+  /// spent. A hidden pace does far more harm than an unsteady one, so it may exceed the budget.
   PassRun run_folded(const PlacedPass& source, std::span<const int> counts) const {
     constexpr int kWidening = 4;
+    constexpr int kBudgetsForHiddenWindows = 6;
     const Effort& effort = options_.engine == Engine::kSimgrid ? kSimgridEffort : kAnalyticEffort;
-    const std::vector<LoopSurvey> loops = survey_loops(source, gpus_, counts, effort);
+    std::vector<LoopSurvey> loops = survey_loops(source, gpus_, counts, effort);
     int measured = 2;
     PassRun run = run_plan(source, plan_folds(loops, measured));
+    while (postpone_hidden_windows(run.plan, run.playback, loops)) {
+      FoldPlan later = plan_folds(loops, measured);
+      if (gpu_steps(later) > kBudgetsForHiddenWindows * effort.budget) break;
+      run = run_plan(source, std::move(later));
+    }
     while (run.whole.unsteady_s > effort.tolerance * run.whole.seconds) {
       measured *= kWidening;
       FoldPlan wider = plan_folds(loops, measured);
       if (wider.steps.size() == run.plan.steps.size()) break;
-      if (std::ssize(wider.steps) * std::ssize(gpus_) > effort.budget) break;
+      if (gpu_steps(wider) > effort.budget) break;
       run = run_plan(source, std::move(wider));
     }
     return run;
+  }
+
+  std::int64_t gpu_steps(const FoldPlan& plan) const {
+    return std::ssize(plan.steps) * std::ssize(gpus_);
   }
 
   void add_totals(const PassRun& run) {

@@ -45,6 +45,8 @@ struct LoopSurvey {
   /// A loop that changes as it goes, but is not affordable, is timed up to this iteration and
   /// scaled by its demand. 0 otherwise.
   int typical_iteration = 0;
+  /// No window starts before this iteration, as work from before the loop is still under way.
+  int first_clear_iteration = 0;
 
   /// The sum of Demand::slowest_s() over the iterations between the edges, by interpolation.
   double total_demand_s() const;

@@ -66,6 +66,42 @@ TEST(Folding, AChangingLoopPastTheBudgetIsScaledAndSaysSo) {
               within(prediction.folding.uncertainty, kIterations * 21.5 * kMegabyteS));
 }
 
+/// Each iteration is a kernel of a megabyte. The first also starts a transfer that nothing waits
+/// for.
+Schedule beside_a_long_transfer(int ranks, int iterations, int megabytes) {
+  return schedule(ranks, iterations, [=](int rank, int iteration) -> Operations {
+    if (iteration > 0) return {kernel(2, kMegabyte)};
+    return {shift(rank, ranks, megabytes * kMegabyte), kernel(2, kMegabyte)};
+  });
+}
+
+TEST(Folding, AWindowWaitsForATransferThatWouldHideIt) {
+  Topology topology = cluster();
+  topology.gpu.overlap_slowdown = 0.5;
+  const Schedule hidden = beside_a_long_transfer(8, 400, 60);
+  const Prediction prediction = folded(hidden, topology, 1e-6);
+  EXPECT_LT(prediction.folding.simulated_iterations, 100);
+  EXPECT_THAT(simulate(hidden, topology, {Engine::kAnalytic}).forward_s,
+              within(1e-6, prediction.forward_s));
+}
+
+TEST(Folding, AWindowThatCannotWaitKeepsItsOwnPaceAndSaysSo) {
+  for (const int megabytes : {600, 1500}) {
+    const Prediction prediction =
+        simulate(beside_a_long_transfer(4096, 1000, megabytes), cluster());
+    EXPECT_THAT(prediction.forward_s, within(0.005, std::max(megabytes, 1000) * kMegabyteS));
+    EXPECT_LE(prediction.folding.simulated_iterations, 14);
+    EXPECT_EQ(prediction.folding.uncertainty > 0.01, megabytes < 1000);
+  }
+}
+
+TEST(Folding, ATallGridUnderGqaOutlastsItsRowTransfers) {
+  const Topology topology = load_topology("ethernet-a100");
+  Workload workload = layer(topology, 64, 1 << 20);
+  workload.kv_heads = 2;
+  folded(make_schedule("attn2d-o:grid=32x2", workload), topology);
+}
+
 TEST(Folding, MergedRanksShareLinksAsTheyDid) {
   for (const char* name : {"a100-4nic", "fat-tree", "ethernet-a100"}) {
     SCOPED_TRACE(name);
