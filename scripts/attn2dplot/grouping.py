@@ -75,7 +75,12 @@ def field_text(result: Result, field: str) -> str:
 
 def title_fields(examples: list[Result], fields: list[str]) -> list[str]:
     """The usual ones, and as few others as tell the examples apart."""
-    usual = ALWAYS_NAMED if "model" in examples[0].fields else (*ALWAYS_NAMED, "heads")
+    usual = list(ALWAYS_NAMED)
+    if "model" not in examples[0].fields:
+        usual.append("heads")
+        heads = [case_of(example, ("heads", "kv_heads")) for example in examples]
+        if any(query_heads != kv_heads for query_heads, kv_heads in heads):
+            usual.append("kv_heads")
     named = [field for field in fields if field in usual]
 
     def distinct(chosen: list[str]) -> int:
