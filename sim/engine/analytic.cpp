@@ -1,7 +1,6 @@
 #include "attn2d/sim/engine/analytic.hpp"
 
 #include <algorithm>
-#include <set>
 
 #include "attn2d/sim/engine/link_loads.hpp"
 
@@ -50,25 +49,6 @@ class FixedTimeCarrier : public Carrier {
   double now_s_ = 0;
 };
 
-std::set<int> representative_nodes(const Network& network, const Workload& workload) {
-  constexpr int kSmallJobGpus = 32;
-  constexpr int kNodesForDocuments = 256;  // any rank may be the busiest
-  const NetworkSpec& spec = network.topology().network;
-  const int nodes = network.nodes();
-  int count = workload.mask.document_ends().empty() ? 0 : std::min(nodes, kNodesForDocuments);
-  if (spec.fabric != Fabric::kSwitch || spec.routes || network.gpus() <= kSmallJobGpus) {
-    count = nodes;
-  }
-
-  // Masks load the two ends most and least. The third node is on no grid's diagonal.
-  std::set<int> chosen = {0, nodes * 2 / 5, nodes - 1};
-  for (int index = 0; index < count; ++index) chosen.insert(1LL * index * nodes / count);
-  for (const Straggler& straggler : network.topology().stragglers) {
-    if (straggler.gpu < network.gpus()) chosen.insert(network.node_of(straggler.gpu));
-  }
-  return chosen;
-}
-
 }  // namespace
 
 Playback longest_path(const TaskGraph& graph) {
@@ -80,15 +60,6 @@ Playback longest_path(const TaskGraph& graph) {
   }
   FixedTimeCarrier carrier(loads.meeting_seconds());
   return play(graph, carrier);
-}
-
-std::vector<int> representative_gpus(const Network& network, const Workload& workload) {
-  std::vector<int> gpus;
-  for (const int node : representative_nodes(network, workload)) {
-    const int end = std::min(network.gpus(), (node + 1) * network.gpus_per_node());
-    for (int gpu = node * network.gpus_per_node(); gpu < end; ++gpu) gpus.push_back(gpu);
-  }
-  return gpus;
 }
 
 }  // namespace attn2d

@@ -3,11 +3,11 @@
 #include <algorithm>
 #include <numeric>
 
-#include "attn2d/sim/engine/analytic.hpp"
 #include "attn2d/sim/engine/engines.hpp"
 #include "attn2d/sim/engine/fold_plan.hpp"
 #include "attn2d/sim/engine/limits.hpp"
 #include "attn2d/sim/engine/link_loads.hpp"
+#include "attn2d/sim/engine/representatives.hpp"
 
 namespace attn2d {
 namespace {
@@ -32,7 +32,7 @@ class Simulation {
         network_(topology, schedule.workload.ranks * options.rank_stride),
         link_bytes_(network_.link_count()) {
     if (options.engine == Engine::kAnalytic && !options.timeline) {
-      gpus_ = representative_gpus(network_, schedule.workload);
+      gpus_ = representative_gpus(network_, schedule, options.rank_stride);
     } else {
       gpus_.resize(network_.gpus());
       std::iota(gpus_.begin(), gpus_.end(), 0);

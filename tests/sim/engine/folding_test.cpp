@@ -146,5 +146,16 @@ TEST(Folding, EveryAlgorithmStaysWithinItsBounds) {
   }
 }
 
+// Six query heads a rank and eight a group: the first and the last rank read one kv head, some two.
+TEST(Folding, TheAnalyticEngineFindsTheRanksThatStraddleTwoKvGroups) {
+  const Topology topology = load_topology("ethernet64");
+  Workload workload = layer(topology, 80, 1 << 17);
+  workload.heads = 24;
+  workload.kv_heads = 3;
+  const Schedule schedule = make_schedule("usp:ulysses=4:place=ulysses-first", workload);
+  EXPECT_THAT(simulate(schedule, topology, {Engine::kAnalytic}).attention_s(),
+              within(0.05, folded(schedule, topology).attention_s()));
+}
+
 }  // namespace
 }  // namespace attn2d::toy

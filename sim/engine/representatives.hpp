@@ -1,0 +1,16 @@
+#pragma once
+
+#include <vector>
+
+#include "attn2d/schedule/program.hpp"
+#include "attn2d/sim/cost/network.hpp"
+
+namespace attn2d {
+
+/// The GPUs whose programs the analytic engine reads. Behind one switch a node's links carry only
+/// its own traffic, so a few nodes, with every straggler's, stand for a large job. Elsewhere, all.
+/// Rank r runs on GPU r * rank_stride.
+std::vector<int> representative_gpus(const Network& network, const Schedule& schedule,
+                                     int rank_stride);
+
+}  // namespace attn2d
