@@ -3,6 +3,7 @@
 //   P = exp(Q K^T - lse),   dV^T += dO^T P,   dS = P * (dO V^T - delta),
 //   dK^T += Q^T dS,         dQ += dS K
 #include <condition_variable>
+#include <limits>
 #include <mutex>
 #include <vector>
 
@@ -146,7 +147,8 @@ class BackwardTask {
     const StridedRows lse = rows_of(arguments_.lse, head, queries);
     const StridedRows delta = rows_of(arguments_.delta, head, queries);
     for (int query = 0; query < lse.count; ++query) {
-      workspace_.lse[query] = *lse.floats(query);
+      // A query that sees no key has only hidden scores, and -inf less -inf would be NaN.
+      workspace_.lse[query] = std::max(*lse.floats(query), std::numeric_limits<float>::lowest());
       workspace_.delta[query] = *delta.floats(query);
     }
     std::fill(workspace_.dq.data, workspace_.dq.row(lse.count), 0.0F);

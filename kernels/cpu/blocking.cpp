@@ -4,7 +4,7 @@ namespace attn2d::cpu {
 namespace {
 
 /// Larger blocks load each chunk less often; past this size that gains under 2%.
-constexpr std::int64_t kBlockBytes = 4 << 20;
+constexpr std::int64_t kBlockBytes = 5 << 20;
 /// Under a causal mask tasks are unequal, so each thread needs several to end with the others.
 constexpr int kTasksPerThread = 6;
 

@@ -11,10 +11,10 @@
 // while each panel in turn meets it, a *tile* of scores at a time, in the level 1 cache.
 namespace attn2d::cpu {
 
-inline constexpr int kScoreTileRows = 72;
+inline constexpr int kScoreTileRows = 96;
 inline constexpr int kChunkRows = 4 * kScoreTileRows;
 
-/// The rows of memory for a chunk of `streamed_rows`. It also stages one panel's rows.
+/// Rows of memory for a chunk of `streamed_rows`. Going back, it also stages a panel's rows.
 constexpr int chunk_capacity(std::int64_t streamed_rows) {
   return static_cast<int>(std::clamp<std::int64_t>(streamed_rows, kPanelWidth, kChunkRows));
 }
@@ -60,6 +60,8 @@ class PanelMask {
   void reset(const RowRange* seen, RowRange tokens);
 
   RowRange tokens() const { return tokens_; }
+  /// See reach_of.
+  RowRange reach() const { return {first_sees_.begin, last_sees_.end}; }
   /// The rows within this panel's reach; end <= begin if there are none.
   RowRange clip(RowRange rows) const {
     return {std::max(rows.begin, first_sees_.begin), std::min(rows.end, last_sees_.end)};

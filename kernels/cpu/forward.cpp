@@ -21,7 +21,8 @@ struct QueryPanel {
 /// One thread's share of the scratch memory.
 struct ForwardWorkspace {
   std::vector<QueryPanel> panels;
-  Matrix k, v;  ///< the loaded chunk; also staging for q and o
+  Matrix k, v;     ///< the loaded chunk
+  Matrix staging;  ///< one panel's rows of q or o
   Matrix scores;
 };
 
@@ -41,6 +42,7 @@ struct ForwardLayout {
       }
       workspace.k = scratch.take_matrix(chunk_capacity(inputs.k.rows), inputs.k.dim);
       workspace.v = scratch.take_matrix(chunk_capacity(inputs.k.rows), inputs.v.dim);
+      workspace.staging = scratch.take_matrix(kPanelWidth, std::max(inputs.q.dim, inputs.v.dim));
       workspace.scores = scratch.take_panel(kScoreTileRows);
     }
   }
@@ -58,7 +60,12 @@ class ForwardTask {
     const auto panels =
         std::span(workspace_.panels).first(divide_up(size_of(queries), kPanelWidth));
     for (std::size_t index = 0; index < panels.size(); ++index) {
-      start(panels[index], part_of(queries, kPanelWidth, index));
+      const QueryPanel& panel = panels[index];
+      panel.mask->reset(inputs_.key_rows, part_of(queries, kPanelWidth, index));
+      if (size_of(panel.mask->reach()) <= 0) {
+        start(panel);
+        finish(panel);
+      }
     }
     const Head kv_head{head_.batch, head_.head / inputs_.group_size};
     const RowRange reach = reach_of(inputs_.key_rows, queries);
@@ -68,17 +75,17 @@ class ForwardTask {
       load_rows(rows_of(inputs_.v, kv_head, keys), workspace_.v);
       for_each_tile(panels, keys, workspace_.scores.data, inputs_.scale,
                     [&](const QueryPanel& panel, const ScoreTile& tile, Lookahead& lookahead) {
+                      // At the first and the last tile, while the panel is in the cache anyway.
+                      if (tile.rows.begin == panel.mask->reach().begin) start(panel);
                       attend_tile(panel, tile, tile.rows.begin - keys.begin, lookahead);
+                      if (tile.rows.end == panel.mask->reach().end) finish(panel);
                     });
     }
-    for (const QueryPanel& panel : panels) finish(panel);
   }
 
  private:
-  void start(const QueryPanel& panel, RowRange queries) const {
-    panel.mask->reset(inputs_.key_rows, queries);
-    load_panel(rows_of(inputs_.q, head_, queries), workspace_.k, panel.q);
-    std::fill(panel.o.data, panel.o.row(inputs_.v.dim), 0.0F);
+  void start(const QueryPanel& panel) const {
+    load_panel(rows_of(inputs_.q, head_, panel.mask->tokens()), workspace_.staging, panel.q);
     // Finite, so that a hidden score less the maximum is -inf and never NaN.
     std::fill_n(panel.softmax->max, kPanelWidth, std::numeric_limits<float>::lowest());
     std::fill_n(panel.softmax->sum, kPanelWidth, 0.0F);
@@ -103,7 +110,7 @@ class ForwardTask {
                     .columns = tile.columns,
                     .depth = keys,
                     .a_is_transposed = true,
-                    .accumulate = true,
+                    .accumulate = tile.rows.begin > panel.mask->reach().begin,
                     .decay = panel.softmax->decay},
                    lookahead);
   }
@@ -111,10 +118,10 @@ class ForwardTask {
   void finish(const QueryPanel& panel) const {
     const StridedRows o = rows_of(arguments_.o, head_, panel.mask->tokens());
     const StridedRows lse = rows_of(arguments_.lse, head_, panel.mask->tokens());
-    simd_.transpose(panel.o, o.width, o.count, workspace_.v);
+    simd_.transpose(panel.o, o.width, o.count, workspace_.staging);
     for (int query = 0; query < o.count; ++query) {
       const float sum = panel.softmax->sum[query];
-      float* const row = workspace_.v.row(query);
+      float* const row = workspace_.staging.row(query);
       if (sum == 0) {
         *lse.floats(query) = -std::numeric_limits<float>::infinity();
         std::fill_n(row, o.width, 0.0F);
@@ -123,7 +130,7 @@ class ForwardTask {
         simd_.blend(row, 1 / sum, row, 0, o.width);
       }
     }
-    store_rows(workspace_.v, o);
+    store_rows(workspace_.staging, o);
   }
 
   const Primitives& simd_ = primitives();

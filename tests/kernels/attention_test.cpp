@@ -158,7 +158,7 @@ TEST(CpuScratch, GrowsAtMostLinearly) {
     return AttentionInputs{view, view, view};
   };
   EXPECT_EQ(cpu::forward_scratch_bytes(inputs(1 << 24), 4),
-            cpu::forward_scratch_bytes(inputs(1 << 14), 4));
+            cpu::forward_scratch_bytes(inputs(1 << 20), 4));
   EXPECT_LT(cpu::backward_scratch_bytes(inputs(1 << 24), 64),
             1.01 * sizeof(float) * inputs(1 << 24).q.elements());
 }

@@ -16,97 +16,137 @@ HWY_BEFORE_NAMESPACE();
 namespace attn2d::cpu::HWY_NAMESPACE {
 namespace hn = hwy::HWY_NAMESPACE;
 
+using FloatTag = hn::ScalableTag<float>;
+using Floats = hn::Vec<FloatTag>;
 inline constexpr int kLanes = HWY_LANES(float);
 inline constexpr bool kHas32Registers = HWY_TARGET == HWY_AVX3 || HWY_ARCH_ARM_A64;
-// The sums of a register tile, one row of b and one element of a fill 29 of 32 registers, or 15
+// The sums of a register tile, one row of b and one element of a fill 28 of 32 registers, or 15
 // of 16.
-inline constexpr int kTileRows = 6;
-inline constexpr int kTileVectors = kHas32Registers ? 4 : 2;
+inline constexpr int kTileRows = kHas32Registers ? 8 : 6;
+inline constexpr int kTileVectors = kHas32Registers ? 3 : 2;
 /// Deeper products are cut, so that a strip of b is no larger than the level 1 cache.
 inline constexpr int kMaxDepth = 128;
 
-/// One register tile of c, from `row` down and in the first kVectors vectors of columns. Inlined,
-/// it would have its addresses hoisted out of the callers' loops and spilled.
+/// Sums of products, in registers.
 template <int kRows, int kVectors>
-HWY_NOINLINE void multiply_tile(const Product& product, int row) {
-  const hn::ScalableTag<float> d;
-  const std::int64_t row_step = product.a_is_transposed ? 1 : product.a.stride;
-  const std::int64_t depth_step = product.a_is_transposed ? product.a.stride : 1;
-  const Matrix c = product.c.from_row(row);
-
-  hn::Vec<decltype(d)> sums[kRows][kVectors];
+class RegisterTile {
+ public:
+  HWY_INLINE RegisterTile() {
 #pragma GCC unroll 32
-  for (int i = 0; i < kRows * kVectors; ++i) sums[i / kVectors][i % kVectors] = hn::Zero(d);
+    for (auto& sum : sums_) sum = hn::Zero(FloatTag());
+  }
 
-  const float* a = product.a.data + row * row_step;
-  const float* b = product.b.data;
-#pragma GCC unroll 4
-  for (int left = product.depth; left > 0; --left, a += depth_step, b += product.b.stride) {
-    hn::Vec<decltype(d)> b_row[kVectors];
+  /// Adds a column of a, whose elements are `row_step` apart, times a row of b.
+  HWY_INLINE void add(const float* a, std::int64_t row_step, const float* b) {
+    const FloatTag d;
+    Floats b_row[kVectors];
 #pragma GCC unroll 8
     for (int j = 0; j < kVectors; ++j) b_row[j] = hn::Load(d, b + j * kLanes);
 #pragma GCC unroll 8
     for (int i = 0; i < kRows; ++i) {
-      const auto a_element = hn::Set(d, a[i * row_step]);
+      const Floats a_element = hn::Set(d, a[i * row_step]);
 #pragma GCC unroll 8
-      for (int j = 0; j < kVectors; ++j) sums[i][j] = hn::MulAdd(a_element, b_row[j], sums[i][j]);
+      for (int j = 0; j < kVectors; ++j) sum(i, j) = hn::MulAdd(a_element, b_row[j], sum(i, j));
     }
   }
 
-  float* to = c.data;
-  if (!product.accumulate) {
+  HWY_INLINE void store(Matrix c) {
 #pragma GCC unroll 8
-    for (int i = 0; i < kRows; ++i, to += c.stride) {
+    for (int i = 0; i < kRows; ++i, c.data += c.stride) {
 #pragma GCC unroll 8
-      for (int j = 0; j < kVectors; ++j) hn::Store(sums[i][j], d, to + j * kLanes);
+      for (int j = 0; j < kVectors; ++j) hn::Store(sum(i, j), FloatTag(), c.data + j * kLanes);
     }
-    return;
   }
-  hn::Vec<decltype(d)> decay[kVectors];
-#pragma GCC unroll 8
-  for (int j = 0; j < kVectors; ++j) {
-    decay[j] = product.decay ? hn::Load(d, product.decay + j * kLanes) : hn::Set(d, 1.0F);
-  }
-#pragma GCC unroll 8
-  for (int i = 0; i < kRows; ++i, to += c.stride) {
+
+  HWY_INLINE void add_onto(Matrix c, const float* decay) {
+    const FloatTag d;
+    Floats factors[kVectors];
 #pragma GCC unroll 8
     for (int j = 0; j < kVectors; ++j) {
-      hn::Store(hn::MulAdd(hn::Load(d, to + j * kLanes), decay[j], sums[i][j]), d, to + j * kLanes);
+      factors[j] = decay ? hn::Load(d, decay + j * kLanes) : hn::Set(d, 1.0F);
+    }
+#pragma GCC unroll 8
+    for (int i = 0; i < kRows; ++i, c.data += c.stride) {
+#pragma GCC unroll 8
+      for (int j = 0; j < kVectors; ++j) {
+        float* const to = c.data + j * kLanes;
+        hn::Store(hn::MulAdd(hn::Load(d, to), factors[j], sum(i, j)), d, to);
+      }
+    }
+  }
+
+ private:
+  HWY_INLINE Floats& sum(int row, int vector) { return sums_[row * kVectors + vector]; }
+
+  Floats sums_[kRows * kVectors];
+};
+
+/// The `rows` of c, a multiple of kRows, in its first kVectors vectors of columns. Inlined, it
+/// would have its addresses hoisted out of the callers' loops and spilled.
+template <int kRows, int kVectors, bool kTransposed>
+HWY_NOINLINE void multiply_tiles(const Product& product, RowRange rows, Lookahead& lookahead) {
+  constexpr int kStepsAhead = 16;
+  const std::int64_t row_step = kTransposed ? 1 : product.a.stride;
+  const std::int64_t depth_step = kTransposed ? product.a.stride : 1;
+  const std::int64_t b_stride = product.b.stride;
+  for (int row = rows.begin; row < rows.end; row += kRows) {
+    lookahead.advance();
+    RegisterTile<kRows, kVectors> tile;
+    const float* a = product.a.data + row * row_step;
+    const float* b = product.b.data;
+#pragma GCC unroll 2
+    for (int left = product.depth; left > 0; --left, a += depth_step, b += b_stride) {
+      // Each step meets another cache line of a, too far on for the processor to foresee.
+      if constexpr (kTransposed) __builtin_prefetch(a + kStepsAhead * depth_step);
+      tile.add(a, row_step, b);
+    }
+    if (product.accumulate) {
+      tile.add_onto(product.c.from_row(row), product.decay);
+    } else {
+      tile.store(product.c.from_row(row));
     }
   }
 }
 
 /// Every row of a product that is at most kVectors wide.
-template <int kVectors>
+template <int kVectors, bool kTransposed>
 void multiply_strip(const Product& strip, Lookahead& lookahead) {
-  if constexpr (kVectors * kLanes > kColumnStep) {
-    if (strip.columns < kVectors * kLanes) return multiply_strip<kVectors - 1>(strip, lookahead);
+  if constexpr (kVectors > 1) {
+    if (strip.columns < kVectors * kLanes) {
+      return multiply_strip<kVectors - 1, kTransposed>(strip, lookahead);
+    }
   }
-  // Four rows still keep the multipliers busy, so eight last rows go as 4 + 4, not as 6 + 1 + 1.
-  int row = 0;
-  for (; strip.rows - row >= kTileRows && strip.rows - row != 8; row += kTileRows) {
-    lookahead.advance();
-    multiply_tile<kTileRows, kVectors>(strip, row);
-  }
-  for (; strip.rows - row >= 4; row += 4) multiply_tile<4, kVectors>(strip, row);
-  for (; row < strip.rows; ++row) multiply_tile<1, kVectors>(strip, row);
+  // Four rows still keep the multipliers busy, so eight last rows never go as 6 + 1 + 1.
+  int whole = strip.rows / kTileRows * kTileRows;
+  if (kTileRows == 6 && whole > 0 && strip.rows - whole == 2) whole -= kTileRows;
+  const int fours = whole + (strip.rows - whole) / 4 * 4;
+  multiply_tiles<kTileRows, kVectors, kTransposed>(strip, {0, whole}, lookahead);
+  if (whole == strip.rows) return;
+  multiply_tiles<4, kVectors, kTransposed>(strip, {whole, fours}, lookahead);
+  multiply_tiles<1, kVectors, kTransposed>(strip, {fours, strip.rows}, lookahead);
+}
+
+/// A strip of one vector would wait for its loads, so four last vectors go as 2 + 2.
+constexpr int strip_width(int columns_left) {
+  return columns_left == 4 * kLanes ? 2 * kLanes : std::min(columns_left, kTileVectors * kLanes);
 }
 
 inline void multiply(const Product& product, Lookahead& lookahead) {
-  constexpr int kStripWidth = kTileVectors * kLanes;
+  const auto multiply_part = product.a_is_transposed ? multiply_strip<kTileVectors, true>
+                                                     : multiply_strip<kTileVectors, false>;
   const int cuts = (product.depth + kMaxDepth - 1) / kMaxDepth;
   const int cut_depth = (product.depth + cuts - 1) / cuts;
   for (int depth = 0; depth < product.depth; depth += cut_depth) {
-    for (int column = 0; column < product.columns; column += kStripWidth) {
-      Product strip = product;
-      strip.a.data += product.a_is_transposed ? depth * product.a.stride : depth;
+    Product strip = product;
+    strip.a.data += product.a_is_transposed ? depth * product.a.stride : depth;
+    strip.depth = std::min(cut_depth, product.depth - depth);
+    strip.accumulate = product.accumulate || depth > 0;
+    for (int column = 0; column < product.columns; column += strip.columns) {
       strip.b.data = product.b.row(depth) + column;
-      strip.c.data += column;
-      strip.columns = std::min(kStripWidth, product.columns - column);
-      strip.depth = std::min(cut_depth, product.depth - depth);
-      strip.accumulate = product.accumulate || depth > 0;
+      strip.c.data = product.c.data + column;
+      strip.columns = strip_width(product.columns - column);
       strip.decay = product.decay && depth == 0 ? product.decay + column : nullptr;
-      multiply_strip<kTileVectors>(strip, lookahead);
+      multiply_part(strip, lookahead);
     }
   }
 }

@@ -13,7 +13,7 @@
 // and masks then need no operation across lanes.
 namespace attn2d::cpu {
 
-inline constexpr int kPanelWidth = 64;
+inline constexpr int kPanelWidth = 48;
 /// Column counts are padded to a multiple of this, the widest vector.
 inline constexpr int kColumnStep = 16;
 
@@ -66,7 +66,7 @@ struct Primitives {
 
   /// Turns scores into weights relative to the new maximum.
   void (*softmax_step)(const ScoreTile& tile, RunningSoftmax& softmax);
-  /// Turns scores into probabilities, given each row's log-sum-exp.
+  /// Turns scores into probabilities, given each row's log-sum-exp, which must not be -inf.
   void (*probabilities)(const ScoreTile& tile, const float* lse);
   /// Turns dP into the gradient of the unscaled scores, for a tile that holds probabilities.
   void (*score_gradients)(const ScoreTile& tile, const float* delta, float* d_p);

@@ -17,8 +17,6 @@ HWY_BEFORE_NAMESPACE();
 namespace attn2d::cpu::HWY_NAMESPACE {
 namespace hn = hwy::HWY_NAMESPACE;
 
-using FloatTag = hn::ScalableTag<float>;
-using Floats = hn::Vec<FloatTag>;
 /// As many exponentials as fit the registers together.
 inline constexpr int kLockstep = kHas32Registers ? 4 : 2;
 
@@ -82,18 +80,23 @@ inline void apply_mask(const ScoreTile& tile) {
   }
 }
 
-/// The largest of `max` and a vector of columns, in four chains to hide the latency of each step.
+/// The largest of `max` and a vector of columns, in chains that hide the latency of each step.
 HWY_INLINE Floats column_max(const float* scores, int rows, Floats max) {
+  constexpr int kChains = 8;
   const FloatTag d;
-  Floats second = max, third = max, fourth = max;
-  for (; rows >= 4; rows -= 4, scores += 4 * kPanelWidth) {
-    max = hn::Max(max, hn::Load(d, scores));
-    second = hn::Max(second, hn::Load(d, scores + kPanelWidth));
-    third = hn::Max(third, hn::Load(d, scores + 2 * kPanelWidth));
-    fourth = hn::Max(fourth, hn::Load(d, scores + 3 * kPanelWidth));
+  Floats chains[kChains];
+#pragma GCC unroll 8
+  for (Floats& chain : chains) chain = max;
+  for (; rows >= kChains; rows -= kChains, scores += kChains * kPanelWidth) {
+#pragma GCC unroll 8
+    for (int i = 0; i < kChains; ++i) {
+      chains[i] = hn::Max(chains[i], hn::Load(d, scores + i * kPanelWidth));
+    }
   }
   for (; rows > 0; --rows, scores += kPanelWidth) max = hn::Max(max, hn::Load(d, scores));
-  return hn::Max(hn::Max(max, second), hn::Max(third, fourth));
+#pragma GCC unroll 8
+  for (const Floats& chain : chains) max = hn::Max(max, chain);
+  return max;
 }
 
 /// Turns kRows vectors of scores, one below the other, into weights, and adds those to `sum`.
@@ -107,6 +110,7 @@ HWY_INLINE void weigh_rows(const Exp2& scaled_exp, float* scores, Floats max, Fl
 #pragma GCC unroll 8
   for (int i = 0; i < kRows; ++i) {
     hn::Store(weights[i], d, scores + i * kPanelWidth);
+    __builtin_prefetch(scores + i * kPanelWidth + kLanes);  // for the next column_max
     sum = hn::Add(sum, weights[i]);
   }
 }
@@ -134,37 +138,32 @@ inline void softmax_step(const ScoreTile& tile, RunningSoftmax& softmax) {
   }
 }
 
-/// Turns kVectors neighbouring vectors of one row's scores into probabilities.
-template <int kVectors>
-HWY_INLINE void normalise_vectors(const Exp2& exp, float* scores, Floats scale, Floats lse) {
+/// Turns kRows vectors of scores, one below the other, into probabilities.
+template <int kRows>
+HWY_INLINE void normalise_rows(const Exp2& exp, float* scores, Floats scale, const float* lse) {
   const FloatTag d;
-  Floats p[kVectors];
+  Floats p[kRows];
 #pragma GCC unroll 8
-  for (int i = 0; i < kVectors; ++i) {
-    p[i] = hn::Min(hn::Zero(d), hn::MulSub(hn::Load(d, scores + i * kLanes), scale, lse));
+  for (int i = 0; i < kRows; ++i) {
+    const Floats row_scores = hn::Load(d, scores + i * kPanelWidth);
+    p[i] = hn::Min(hn::Zero(d), hn::MulSub(row_scores, scale, hn::Set(d, lse[i])));
   }
   exp.apply(p);
 #pragma GCC unroll 8
-  for (int i = 0; i < kVectors; ++i) hn::Store(p[i], d, scores + i * kLanes);
+  for (int i = 0; i < kRows; ++i) hn::Store(p[i], d, scores + i * kPanelWidth);
 }
 
 inline void probabilities(const ScoreTile& tile, const float* lse) {
-  const FloatTag d;
   const Exp2 exp(std::numbers::log2e_v<float>);
-  const Floats scale = hn::Set(d, tile.scale);
+  const Floats scale = hn::Set(FloatTag(), tile.scale);
   const int rows = tile.rows.end - tile.rows.begin;
-  const int columns = tile.columns;
   apply_mask(tile);
-  float* scores = tile.scores;
-  for (int row = 0; row < rows; ++row, scores += kPanelWidth) {
-    // A query that sees no key has only hidden scores, and -inf less -inf would be NaN.
-    const Floats row_lse = hn::Set(d, HWY_MAX(std::numeric_limits<float>::lowest(), lse[row]));
-    int column = 0;
-    for (; column + kLockstep * kLanes <= columns; column += kLockstep * kLanes) {
-      normalise_vectors<kLockstep>(exp, scores + column, scale, row_lse);
-    }
-    for (; column < columns; column += kLanes)
-      normalise_vectors<1>(exp, scores + column, scale, row_lse);
+  for (int column = 0; column < tile.columns; column += kLanes) {
+    float* scores = tile.scores + column;
+    int row = 0;
+    for (; row + kLockstep <= rows; row += kLockstep)
+      normalise_rows<kLockstep>(exp, scores + row * kPanelWidth, scale, lse + row);
+    for (; row < rows; ++row) normalise_rows<1>(exp, scores + row * kPanelWidth, scale, lse + row);
   }
 }
 
