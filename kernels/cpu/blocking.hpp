@@ -12,6 +12,7 @@
 namespace attn2d::cpu {
 
 inline constexpr int kScoreTileRows = 96;
+/// At head size 128, a chunk of keys and values still fits a level 2 cache of 512 KiB.
 inline constexpr int kChunkRows = 4 * kScoreTileRows;
 
 /// Rows of memory for a chunk of `streamed_rows`. Going back, it also stages a panel's rows.
@@ -64,7 +65,7 @@ class PanelMask {
   RowRange reach() const { return {first_sees_.begin, last_sees_.end}; }
   /// The rows within this panel's reach; end <= begin if there are none.
   RowRange clip(RowRange rows) const {
-    return {std::max(rows.begin, first_sees_.begin), std::min(rows.end, last_sees_.end)};
+    return {std::max(rows.begin, reach().begin), std::min(rows.end, reach().end)};
   }
   ScoreTile tile(RowRange rows, float* scores, float scale) const {
     const bool full = classify_tile(first_sees_, last_sees_, rows) == TileClass::kFull;

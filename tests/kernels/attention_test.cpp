@@ -159,6 +159,9 @@ TEST(CpuScratch, GrowsAtMostLinearly) {
   };
   EXPECT_EQ(cpu::forward_scratch_bytes(inputs(1 << 24), 4),
             cpu::forward_scratch_bytes(inputs(1 << 20), 4));
+  // A head's blocks are evened out, so these 4 hold 86 panels each where a full one holds 106.
+  EXPECT_LT(cpu::forward_scratch_bytes(inputs(1 << 24), 4),
+            1.25 * cpu::forward_scratch_bytes(inputs(1 << 14), 4));
   EXPECT_LT(cpu::backward_scratch_bytes(inputs(1 << 24), 64),
             1.01 * sizeof(float) * inputs(1 << 24).q.elements());
 }
