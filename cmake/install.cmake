@@ -2,7 +2,7 @@
 include(CMakePackageConfigHelpers)
 
 install(TARGETS attn2dsim attn2drun)
-add_subdirectory(scripts/attn2dplot)
+add_subdirectory(python)
 
 # These are a promise: what it takes to define, verify, simulate and execute an algorithm.
 set(public_headers

@@ -1,11 +1,9 @@
 find_package(MPI REQUIRED COMPONENTS C)
 
+file(GLOB sources CONFIGURE_DEPENDS world.cpp */*.cpp)
+list(FILTER sources EXCLUDE REGEX "/runtime/cuda/[^/]*$")
 attn2d_library(runtime
-  SOURCES check.cpp collective_tasks.cpp commands.cpp cpu_backend.cpp cpu_program.cpp
-          executor.cpp host_streams.cpp
-          input_folder.cpp inputs.cpp job.cpp memory_plan.cpp mpi_world.cpp npy.cpp output_folder.cpp
-          outputs.cpp probe.cpp probe_command.cpp probe_gemm.cpp probe_schedules.cpp record.cpp
-          run.cpp run_command.cpp run_report.cpp tasks.cpp world.cpp thread_world.cpp
+  SOURCES ${sources}
   PUBLIC attn2d::cli attn2d::kernels attn2d::schedule Threads::Threads
   PRIVATE MPI::MPI_C)
 # Only MPI's C interface is used.

@@ -1,6 +1,6 @@
 #ifdef ATTN2D_HAS_CUDA_BACKEND
-#include "attn2d/runtime/commands.hpp"
-#include "attn2d/runtime/cpu_backend.hpp"
+#include "attn2d/runtime/commands/commands.hpp"
+#include "attn2d/runtime/cpu/cpu_backend.hpp"
 #include "attn2d/runtime/cuda/backend.hpp"
 
 int main(int argc, char** argv) {

@@ -8,8 +8,8 @@
 #include <vector>
 
 #include "attn2d/kernels/cpu/elements.hpp"
-#include "attn2d/runtime/cpu_backend.hpp"
-#include "attn2d/runtime/thread_world.hpp"
+#include "attn2d/runtime/cpu/cpu_backend.hpp"
+#include "attn2d/runtime/transport/thread_world.hpp"
 
 namespace attn2d::cuda {
 namespace {

@@ -10,7 +10,7 @@
 #include "attn2d/cli/table.hpp"
 #include "attn2d/sim/calibrate/calibration.hpp"
 #include "attn2d/sim/commands/commands.hpp"
-#include "attn2d/sim/engine/platform_file.hpp"
+#include "attn2d/sim/engine/simgrid/platform_file.hpp"
 #include "attn2d/sim/measurements/patterns.hpp"
 #include "attn2d/support/files.hpp"
 #include "attn2d/support/text.hpp"

@@ -6,7 +6,7 @@
 #include "attn2d/cli/table.hpp"
 #include "attn2d/sim/calibrate/pattern_time.hpp"
 #include "attn2d/sim/commands/commands.hpp"
-#include "attn2d/sim/engine/platform_file.hpp"
+#include "attn2d/sim/engine/simgrid/platform_file.hpp"
 #include "attn2d/sim/measurements/patterns.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/text.hpp"

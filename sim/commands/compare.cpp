@@ -7,6 +7,8 @@
 #include "attn2d/cli/trace.hpp"
 #include "attn2d/sim/commands/commands.hpp"
 #include "attn2d/sim/commands/comparison_text.hpp"
+#include "attn2d/sim/commands/scenario_flags.hpp"
+#include "attn2d/sim/commands/scenario_report.hpp"
 #include "attn2d/sim/engine/limits.hpp"
 
 namespace attn2d {

@@ -4,7 +4,7 @@
 #include <vector>
 
 #include "attn2d/cli/table.hpp"
-#include "attn2d/sim/commands/evaluation.hpp"
+#include "attn2d/sim/scenario/evaluation.hpp"
 
 // Evaluations as people read them. A `baseline` may be null.
 namespace attn2d {

@@ -3,8 +3,9 @@
 #include <memory>
 
 #include "attn2d/sim/commands/commands.hpp"
+#include "attn2d/sim/commands/plan_report.hpp"
+#include "attn2d/sim/commands/scenario_flags.hpp"
 #include "attn2d/sim/plan/layouts.hpp"
-#include "attn2d/sim/plan/plan_report.hpp"
 #include "attn2d/support/errors.hpp"
 
 namespace attn2d {

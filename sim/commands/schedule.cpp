@@ -7,9 +7,10 @@
 #include "attn2d/cli/table.hpp"
 #include "attn2d/schedule/verifier.hpp"
 #include "attn2d/sim/commands/commands.hpp"
-#include "attn2d/sim/commands/evaluation.hpp"
+#include "attn2d/sim/commands/scenario_flags.hpp"
 #include "attn2d/sim/export/export.hpp"
 #include "attn2d/sim/export/listing.hpp"
+#include "attn2d/sim/scenario/evaluation.hpp"
 #include "attn2d/support/text.hpp"
 #include "attn2d/support/units.hpp"
 

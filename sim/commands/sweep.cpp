@@ -6,6 +6,8 @@
 #include "attn2d/cli/report.hpp"
 #include "attn2d/sim/commands/commands.hpp"
 #include "attn2d/sim/commands/comparison_text.hpp"
+#include "attn2d/sim/commands/scenario_flags.hpp"
+#include "attn2d/sim/commands/scenario_report.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/units.hpp"
 

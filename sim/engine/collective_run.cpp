@@ -1,5 +1,5 @@
 #include "attn2d/sim/engine/engines.hpp"
-#include "attn2d/sim/engine/graph_builder.hpp"
+#include "attn2d/sim/engine/graph/graph_builder.hpp"
 #include "attn2d/sim/engine/limits.hpp"
 
 namespace attn2d {

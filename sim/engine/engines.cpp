@@ -3,9 +3,9 @@
 #include <algorithm>
 #include <limits>
 
-#include "attn2d/sim/engine/analytic.hpp"
-#include "attn2d/sim/engine/simgrid.hpp"
-#include "attn2d/sim/engine/symmetry.hpp"
+#include "attn2d/sim/engine/analytic/analytic.hpp"
+#include "attn2d/sim/engine/fold/symmetry.hpp"
+#include "attn2d/sim/engine/simgrid/simgrid.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/names.hpp"
 

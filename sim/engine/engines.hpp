@@ -1,6 +1,6 @@
 #pragma once
 
-#include "attn2d/sim/engine/player.hpp"
+#include "attn2d/sim/engine/graph/player.hpp"
 #include "attn2d/sim/engine/simulate.hpp"
 
 namespace attn2d {

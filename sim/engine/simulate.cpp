@@ -4,10 +4,10 @@
 #include <numeric>
 
 #include "attn2d/sim/engine/engines.hpp"
-#include "attn2d/sim/engine/fold_plan.hpp"
+#include "attn2d/sim/engine/fold/fold_plan.hpp"
+#include "attn2d/sim/engine/fold/representatives.hpp"
+#include "attn2d/sim/engine/graph/link_loads.hpp"
 #include "attn2d/sim/engine/limits.hpp"
-#include "attn2d/sim/engine/link_loads.hpp"
-#include "attn2d/sim/engine/representatives.hpp"
 
 namespace attn2d {
 namespace {

@@ -3,7 +3,7 @@
 #include <optional>
 #include <vector>
 
-#include "attn2d/sim/commands/scenario.hpp"
+#include "attn2d/sim/scenario/scenario.hpp"
 
 namespace attn2d {
 

@@ -2,7 +2,7 @@
 
 #include <string>
 
-#include "attn2d/sim/commands/evaluation.hpp"
+#include "attn2d/sim/scenario/evaluation.hpp"
 
 namespace attn2d {
 

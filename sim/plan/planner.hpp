@@ -3,7 +3,7 @@
 #include <optional>
 #include <vector>
 
-#include "attn2d/sim/commands/evaluation.hpp"
+#include "attn2d/sim/scenario/evaluation.hpp"
 
 namespace attn2d {
 

@@ -5,7 +5,7 @@
 #include <utility>
 #include <vector>
 
-#include "attn2d/sim/commands/evaluation.hpp"
+#include "attn2d/sim/scenario/evaluation.hpp"
 
 namespace attn2d {
 

@@ -5,9 +5,9 @@
 #include <cctype>
 
 #include "attn2d/runtime/cuda/backend.hpp"
-#include "attn2d/runtime/probe.hpp"
-#include "attn2d/runtime/run.hpp"
-#include "attn2d/runtime/thread_world.hpp"
+#include "attn2d/runtime/probe/probe.hpp"
+#include "attn2d/runtime/run/run.hpp"
+#include "attn2d/runtime/transport/thread_world.hpp"
 #include "attn2d/schedule/counters.hpp"
 #include "attn2d/schedule/registry.hpp"
 #include "cuda/double/machine.hpp"

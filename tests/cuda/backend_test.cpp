@@ -2,8 +2,8 @@
 
 #include <gmock/gmock.h>
 
-#include "attn2d/runtime/run.hpp"
-#include "attn2d/runtime/thread_world.hpp"
+#include "attn2d/runtime/run/run.hpp"
+#include "attn2d/runtime/transport/thread_world.hpp"
 #include "attn2d/schedule/registry.hpp"
 #include "cuda/double/machine.hpp"
 

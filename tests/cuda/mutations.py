@@ -85,7 +85,7 @@ MUTATIONS = [
     ),
     Mutation(
         "rank 1 swaps neighbouring launches on two communicators",
-        "runtime/executor.cpp",
+        "runtime/execute/executor.cpp",
         QUEUE,
         QUEUE_SWAPPED + QUEUE,
         LAUNCH_ORDER,

@@ -1,6 +1,6 @@
 #include <algorithm>
 
-#include "attn2d/runtime/npy.hpp"
+#include "attn2d/runtime/files/npy.hpp"
 #include "fuzz.hpp"
 
 /// The last row of any array that is accepted must lie within the input.

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cstring>
 
-#include "attn2d/runtime/thread_world.hpp"
+#include "attn2d/runtime/transport/thread_world.hpp"
 #include "runtime/runs.hpp"
 
 namespace attn2d::runtime_test {

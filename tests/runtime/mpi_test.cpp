@@ -1,7 +1,7 @@
 // One MPI job runs all of these, because starting a job takes longer than most of them.
 #include <algorithm>
 
-#include "attn2d/runtime/mpi_world.hpp"
+#include "attn2d/runtime/transport/mpi_world.hpp"
 #include "runtime/runs.hpp"
 
 namespace attn2d::runtime_test {

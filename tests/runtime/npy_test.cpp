@@ -1,4 +1,4 @@
-#include "attn2d/runtime/npy.hpp"
+#include "attn2d/runtime/files/npy.hpp"
 
 #include <array>
 

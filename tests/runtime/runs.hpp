@@ -8,8 +8,8 @@
 #include <vector>
 
 #include "attn2d/cli/workload_flags.hpp"
-#include "attn2d/runtime/cpu_backend.hpp"
-#include "attn2d/runtime/run.hpp"
+#include "attn2d/runtime/cpu/cpu_backend.hpp"
+#include "attn2d/runtime/run/run.hpp"
 #include "attn2d/schedule/counters.hpp"
 
 namespace attn2d::runtime_test {

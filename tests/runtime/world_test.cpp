@@ -3,8 +3,8 @@
 #include <atomic>
 #include <future>
 
-#include "attn2d/runtime/host_streams.hpp"
-#include "attn2d/runtime/thread_world.hpp"
+#include "attn2d/runtime/cpu/host_streams.hpp"
+#include "attn2d/runtime/transport/thread_world.hpp"
 #include "runtime/runs.hpp"
 
 namespace attn2d::runtime_test {

@@ -1,0 +1,1 @@
+"""Predicts and runs long-context attention split across GPUs."""

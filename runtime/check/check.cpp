@@ -1,0 +1,192 @@
+#include "attn2d/runtime/check/check.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+#include <map>
+#include <numeric>
+#include <random>
+
+#include "attn2d/kernels/cpu/elements.hpp"
+
+namespace attn2d {
+namespace {
+
+/// Visible pairs x heads x head sizes that the reference does in about a second.
+constexpr double kWholeCheckWork = 5e8;
+constexpr std::int64_t kSampledTokens = 64;
+
+/// The first and the last token, and one at random from each of many equal stretches.
+std::vector<std::int64_t> sample_tokens(const Workload& workload, std::int64_t seed) {
+  std::mt19937_64 random(seed);
+  std::vector<std::int64_t> tokens{0};
+  const std::int64_t stretches = std::min(kSampledTokens, workload.seq);
+  for (std::int64_t i = 0; i < stretches; ++i) {
+    const Interval stretch = even_part(workload.seq, stretches, i);
+    tokens.push_back(stretch.begin + random() % (stretch.end - stretch.begin));
+  }
+  tokens.push_back(workload.seq - 1);
+  tokens.erase(std::unique(tokens.begin(), tokens.end()), tokens.end());
+  return tokens;
+}
+
+double largest_magnitude(const std::vector<double>& values) {
+  double largest = 0;
+  for (const double value : values) {
+    if (std::isfinite(value)) largest = std::max(largest, std::abs(value));
+  }
+  return largest;
+}
+
+void keep_worse(WorstError& worst, WorstError other) {
+  if (std::isnan(other.error)) other.error = std::numeric_limits<double>::infinity();
+  if (other.error > worst.error) worst = other;
+}
+
+/// Checks one kv head of one sequence, as a workload of its own.
+class HeadCheck {
+ public:
+  HeadCheck(const Workload& whole, const Region& region, const InputSource& inputs,
+            std::map<Tensor, GatheredTensor> results)
+      : workload_(whole), region_(region), inputs_(inputs), results_(std::move(results)) {
+    workload_.batch = 1;
+    workload_.heads = whole.group_size();
+    workload_.kv_heads = 1;
+    const auto read = [this](Tensor tensor, reference::RowAddress address, std::span<double> row) {
+      read_row(tensor, address, row);
+    };
+    if (check_takes_samples(whole)) {
+      tokens_ = sample_tokens(whole, region.batch * whole.heads + region.heads.begin);
+      truth_ = reference::attend_sample(workload_, read, {tokens_});
+    } else {
+      tokens_.resize(whole.seq);
+      std::iota(tokens_.begin(), tokens_.end(), 0);
+      truth_ = reference::attend(workload_, read);
+    }
+  }
+
+  WorstError worst_error() const {
+    // The floors serve where the truth cancels to nothing, as dQ does for a query with one key.
+    const double mean_of_noise = 1 / std::sqrt(static_cast<double>(workload_.seq));
+    const double gradient_floor = std::max(mean_of_noise, largest_magnitude(truth_.dv));
+    WorstError worst = compare(Tensor::kO, truth_.o, mean_of_noise);
+    keep_worse(worst, compare(Tensor::kLse, truth_.lse, 1));
+    if (workload_.training) {
+      keep_worse(worst, compare(Tensor::kDQ, truth_.dq, gradient_floor));
+      keep_worse(worst, compare(Tensor::kDK, truth_.dk, gradient_floor));
+      keep_worse(worst, compare(Tensor::kDV, truth_.dv, gradient_floor));
+    }
+    return worst;
+  }
+
+ private:
+  reference::RowAddress in_whole(Tensor tensor, reference::RowAddress address) const {
+    const int first_head = region_.heads.begin / (is_key_side(tensor) ? workload_.heads : 1);
+    return {address.token, region_.batch, first_head + address.head};
+  }
+
+  void read_row(Tensor tensor, reference::RowAddress address, std::span<double> row) {
+    if (const auto result = results_.find(tensor); result != results_.end()) {
+      const std::int64_t first = (address.token * workload_.heads + address.head) * std::ssize(row);
+      std::copy_n(&result->second.values[first], row.size(), row.begin());
+      return;
+    }
+    floats_.resize(row.size());
+    rounded_.resize(row.size() * element_bytes(workload_.type));
+    inputs_(tensor, in_whole(tensor, address), floats_);
+    cpu::from_floats(floats_.data(), std::ssize(row), workload_.type, rounded_.data());
+    cpu::to_floats(rounded_.data(), workload_.type, std::ssize(row), floats_.data());
+    std::copy(floats_.begin(), floats_.end(), row.begin());
+  }
+
+  WorstError compare(Tensor tensor, const std::vector<double>& truth, double least_scale) const {
+    const GatheredTensor& found = results_.at(tensor);
+    const double scale = std::max(least_scale, largest_magnitude(truth));
+    const int dim = dim_of(tensor, workload_);
+    const std::int64_t width = std::ssize(found.values) / workload_.seq;
+    WorstError worst;
+    const auto note = [&](std::int64_t index, double difference) {
+      if (difference <= worst.error * scale) return;
+      const reference::RowAddress row{index / width, 0, static_cast<int>(index % width / dim)};
+      keep_worse(worst, {difference / scale, tensor, in_whole(tensor, row)});
+    };
+
+    note(0, found.disagreement);
+    for (std::int64_t i = 0; i < std::ssize(truth); ++i) {
+      const std::int64_t index = tokens_[i / width] * width + i % width;
+      note(index, std::abs(found.values[index] - truth[i]));
+    }
+    // Outside the sample, a row can at least be seen to be missing or to have overflowed.
+    for (std::int64_t index = 0; index < std::ssize(found.values); ++index) {
+      if (!std::isfinite(found.values[index])) note(index, std::abs(found.values[index]));
+    }
+    return worst;
+  }
+
+  Workload workload_;
+  Region region_;
+  const InputSource& inputs_;
+  std::map<Tensor, GatheredTensor> results_;
+  std::vector<std::int64_t> tokens_;
+  reference::Results truth_;
+  std::vector<float> floats_;
+  std::vector<std::byte> rounded_;
+};
+
+std::int64_t heads_to_check(const Workload& workload) {
+  return std::int64_t{workload.batch} * workload.kv_heads;
+}
+
+}  // namespace
+
+WorstError check_outputs(World& world, const RankOutputs& outputs, const InputSource& inputs) {
+  const Workload& workload = outputs.workload();
+  const std::int64_t total = heads_to_check(workload);
+  WorstError worst;
+  for (std::int64_t first = 0; first < total; first += world.size()) {
+    std::vector<Region> regions;
+    for (std::int64_t i = first; i < std::min(total, first + world.size()); ++i) {
+      const auto first_head = static_cast<int>(i % workload.kv_heads) * workload.group_size();
+      regions.push_back({static_cast<int>(i / workload.kv_heads),
+                         {0, workload.seq},
+                         {first_head, first_head + workload.group_size()}});
+    }
+    std::map<Tensor, GatheredTensor> results;
+    for (const Tensor tensor : result_tensors(workload)) {
+      results[tensor] = outputs.gather(world, tensor, regions);
+    }
+    if (world.rank() >= std::ssize(regions)) continue;
+    keep_worse(
+        worst,
+        HeadCheck(workload, regions[world.rank()], inputs, std::move(results)).worst_error());
+  }
+  WorstError worst_of_all;
+  for (const WorstError& other : all_gather_values<WorstError>(world, {worst})) {
+    keep_worse(worst_of_all, other);
+  }
+  return worst_of_all;
+}
+
+bool check_takes_samples(const Workload& workload) {
+  const TokenSet all = TokenSet::range({0, workload.seq});
+  const double work = static_cast<double>(count_visible_pairs(workload.mask, all, all)) *
+                      workload.batch * workload.heads * (workload.head_dim + workload.v_head_dim);
+  return work > kWholeCheckWork && workload.seq > kSampledTokens;
+}
+
+double tolerance_of(const Workload& workload) {
+  if (workload.type == DataType::kFp32) return 1e-4;
+  const double rounding = workload.type == DataType::kBf16 ? 0x1p-8 : 0x1p-11;
+  // A few roundings in the kernels, and one at each hop of a partial result, which add as noise.
+  return rounding * (6 + std::sqrt(workload.ranks));
+}
+
+std::int64_t check_host_bytes(const Workload& workload, int rank) {
+  if (rank >= heads_to_check(workload)) return 0;
+  // The results twice over in fp32, and the reference's inputs and results in fp64.
+  constexpr int kBytesPerElement = 2 * sizeof(float) + 2 * sizeof(double);
+  return workload.seq * (workload.group_size() + 1) * (workload.head_dim + workload.v_head_dim) *
+         kBytesPerElement;
+}
+
+}  // namespace attn2d

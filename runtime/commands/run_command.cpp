@@ -1,0 +1,190 @@
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <limits>
+
+#include "attn2d/cli/console.hpp"
+#include "attn2d/cli/report.hpp"
+#include "attn2d/cli/workload_flags.hpp"
+#include "attn2d/runtime/commands/commands.hpp"
+#include "attn2d/runtime/commands/run_report.hpp"
+#include "attn2d/runtime/files/input_folder.hpp"
+#include "attn2d/runtime/files/output_folder.hpp"
+#include "attn2d/runtime/files/record.hpp"
+
+namespace attn2d {
+namespace {
+
+constexpr int kMaxIterations = 1000000;
+
+struct RunArguments {
+  WorkloadFlags workload;
+  std::vector<Spec> specs;
+  JobFlags job;
+  RunSettings settings{.iterations = 3, .warmup = 1};
+  Format format = Format::kTable;
+  std::string input_folder, output_folder, trace_path, record_path;
+};
+
+/// One rank's part in the command.
+class RunJob {
+ public:
+  RunJob(Worker& worker, const RunArguments& arguments)
+      : worker_(worker),
+        world_(worker.world),
+        arguments_(arguments),
+        settings_(arguments.settings) {
+    agree(world_, [this] { choose_inputs(); });
+    on_rank_0(world_, [this] { check_output_paths(); });
+    settings_.trace = !arguments.trace_path.empty();
+    if (!arguments.output_folder.empty()) {
+      settings_.take_outputs = [&arguments](World& world, const RankOutputs& outputs) {
+        write_output_folder(world, outputs, arguments.output_folder);
+      };
+    }
+  }
+
+  void run() {
+    const std::vector<Outcome> outcomes = run_all();
+    const auto ran = [](const Outcome& outcome) { return outcome.result.has_value(); };
+    if (std::none_of(outcomes.begin(), outcomes.end(), ran)) throw InputError(outcomes[0].reason);
+
+    on_rank_0(world_, [&] {
+      print_report(run_report(worker_, chosen_, settings_, outcomes), arguments_.format);
+      write_files(outcomes);
+    });
+    for (const Outcome& outcome : outcomes) require_passed_check(outcome);
+  }
+
+ private:
+  void choose_inputs() {
+    WorkloadFlags flags = arguments_.workload;
+    if (!arguments_.input_folder.empty()) {
+      input_folder_.emplace(arguments_.input_folder, flags.training).set_shape(flags);
+    }
+    chosen_ = choose_workload(flags, {.seq = 2048,
+                                      .heads = 8,
+                                      .head_dim = 64,
+                                      .type = worker_.kind.default_type,
+                                      .ranks = world_.size(),
+                                      .ranks_per_node = worker_.layout.ranks_per_node});
+    if (input_folder_) settings_.inputs = input_folder_->source(chosen_.workload.type);
+  }
+
+  void check_output_paths() const {
+    for (const std::string& path : {arguments_.trace_path, arguments_.record_path}) {
+      if (!path.empty()) check_writable(path);
+    }
+    if (!arguments_.output_folder.empty()) {
+      prepare_output_folder(arguments_.output_folder, chosen_.workload);
+    }
+  }
+
+  std::vector<Outcome> run_all() {
+    const std::size_t iterations_each = settings_.warmup + settings_.iterations;
+    Progress progress("iterations", arguments_.specs.size() * iterations_each);
+    std::size_t done = 0;
+    RunSettings settings = settings_;
+    if (world_.rank() == 0) settings.after_iteration = [&] { progress.update(++done); };
+    std::vector<Outcome> outcomes;
+    for (const Spec& spec : arguments_.specs) {
+      outcomes.push_back(run_one(spec, settings));
+      done = outcomes.size() * iterations_each;
+    }
+    return outcomes;
+  }
+
+  Outcome run_one(const Spec& spec, const RunSettings& settings) {
+    Outcome outcome{.schedule = {.spec = to_string(spec)}};
+    try {
+      outcome.schedule = make_schedule(spec, chosen_.workload);
+      outcome.result = run_schedule(worker_, outcome.schedule, settings);
+    } catch (const Infeasible& error) {
+      outcome.reason = error.what();
+    }
+    return outcome;
+  }
+
+  void write_files(const std::vector<Outcome>& outcomes) const {
+    std::optional<TraceFile> trace;
+    if (settings_.trace) trace.emplace(arguments_.trace_path, TraceOrigin::kMeasured);
+    std::vector<Record> measurements;
+    for (const Outcome& outcome : outcomes) {
+      if (!outcome.result) continue;
+      if (trace) trace->add(outcome.schedule.spec, outcome.result->trace);
+      measurements.push_back(attention_measurement(outcome.schedule, *outcome.result));
+    }
+    if (trace) trace->commit();
+    if (!arguments_.record_path.empty())
+      write_record(arguments_.record_path, worker_, measurements);
+  }
+
+  static void require_passed_check(const Outcome& outcome) {
+    if (!outcome.result || outcome.result->max_error <= outcome.result->tolerance) return;
+    const WorstError& worst = outcome.result->worst;
+    throw AgreedFailure(fmt::format(
+        "{} fails the check: {} is off by {:.3g} at batch {}, token {}, head {}; the tolerance is "
+        "{:.3g}",
+        outcome.schedule.spec, name_of(worst.tensor), worst.error, worst.row.batch, worst.row.token,
+        worst.row.head, outcome.result->tolerance));
+  }
+
+  Worker& worker_;
+  World& world_;
+  const RunArguments& arguments_;
+  RunSettings settings_;
+  std::optional<InputFolder> input_folder_;
+  ChosenWorkload chosen_;
+};
+
+void declare_run_flags(Flags& flags, RunArguments& arguments) {
+  declare_workload_flags(flags, arguments.workload, workload_defaults_help());
+  declare_algorithm_flag(flags, arguments.specs, kBaselineAlgorithm);
+  declare_job_flags(flags, arguments.job);
+
+  RunSettings& settings = arguments.settings;
+  flags.section("Run");
+  flags.toggle("--check", "Compare with the fp64 reference; exit 1 past the tolerance",
+               settings.check);
+  flags.count("--iterations", "Timed runs, of which the median counts (default 3)",
+              settings.iterations, 1, kMaxIterations);
+  flags.count("--warmup", "Runs before those (default 1)", settings.warmup, 0, kMaxIterations);
+  flags.count("--seed", "Of the random inputs (default 0)", settings.seed, 0,
+              std::numeric_limits<std::int64_t>::max());
+  flags.text(
+      "--input", "DIR",
+      "Read q.npy, k.npy, v.npy and do.npy, each [batch, seq, heads, dim]; they set the shape",
+      arguments.input_folder);
+
+  flags.section("Output");
+  declare_format_flag(flags, arguments.format);
+  declare_trace_flag(flags, arguments.trace_path);
+  flags.text("--output", "DIR", "Write o.npy, lse.npy, dq.npy, dk.npy and dv.npy, in float32",
+             arguments.output_folder);
+  flags.text("--record", "FILE", "Write the times as a record for `attn2dsim calibrate`",
+             arguments.record_path);
+}
+
+}  // namespace
+
+Command run_command(const Launcher& launcher) {
+  auto arguments = std::make_shared<RunArguments>();
+  Command command{
+      "attn2drun",
+      "Runs attention split across ranks, on CPUs or GPUs, and times it",
+      {"attn2drun --algorithm attn2d-o --ranks 16 --seq 4096 --heads 4 --head-dim 64 --check",
+       "mpirun -np 4 attn2drun --algorithm all --seq 4K --trace run.json",
+       "attn2drun --ranks 4 --input tensors --output results"}};
+  declare_run_flags(command.flags, *arguments);
+  command.run = [arguments, &launcher] {
+    if (arguments->specs.empty()) arguments->specs = {parse_spec(kBaselineAlgorithm)};
+    if (!arguments->output_folder.empty() && arguments->specs.size() > 1) {
+      throw InputError("--output holds the results of one algorithm; give --algorithm just one");
+    }
+    launcher.run(arguments->job, arguments->workload.ranks,
+                 [&](Worker& worker) { RunJob(worker, *arguments).run(); });
+  };
+  return command;
+}
+
+}  // namespace attn2d

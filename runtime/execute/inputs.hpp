@@ -1,0 +1,23 @@
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <span>
+
+#include "attn2d/kernels/reference/reference.hpp"
+#include "attn2d/runtime/execute/tasks.hpp"
+
+namespace attn2d {
+
+/// Writes one row of an input, by its global position, so that no rank needs a whole tensor.
+/// Several threads may call it at once.
+using InputSource =
+    std::function<void(Tensor tensor, reference::RowAddress address, std::span<float> row)>;
+
+/// Uniform values of mean 0 and variance 1 that depend only on the seed and the position.
+InputSource seeded_inputs(std::uint64_t seed);
+
+/// Fills a buffer on the device, rounding to its type.
+void upload_input(Device& device, const PlacedBuffer& input, const InputSource& source);
+
+}  // namespace attn2d

@@ -1,0 +1,104 @@
+#include "attn2d/runtime/execute/outputs.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+
+#include "attn2d/kernels/cpu/elements.hpp"
+
+namespace attn2d {
+namespace {
+
+double difference_between_copies(float left, float right) {
+  if (left == right || (std::isnan(left) && std::isnan(right))) return 0;
+  const double difference = std::abs(double{left} - right);
+  return std::isnan(difference) ? std::numeric_limits<double>::infinity() : difference;
+}
+
+/// Puts together messages that hold, part after part, a Buffer and its values.
+GatheredTensor assemble(const Buffer& whole, const std::vector<std::string>& messages) {
+  GatheredTensor gathered;
+  gathered.values.assign(whole.elements(), std::numeric_limits<float>::quiet_NaN());
+  std::vector<bool> written(whole.elements());
+  for (std::string_view rest : messages) {
+    while (!rest.empty()) {
+      const Buffer part = take_values<Buffer>(rest, 1)[0];
+      const std::vector<float> values = take_values<float>(rest, part.elements());
+      const float* next = values.data();
+      for (const std::int64_t row : whole.tokens.rows_of(part.tokens)) {
+        const std::int64_t first =
+            (row * whole.heads.size() + part.heads.begin - whole.heads.begin) * whole.dim;
+        for (std::int64_t i = first; i < first + part.heads.size() * part.dim; ++i, ++next) {
+          if (written[i]) {
+            gathered.disagreement = std::max(gathered.disagreement,
+                                             difference_between_copies(gathered.values[i], *next));
+          }
+          gathered.values[i] = *next;
+          written[i] = true;
+        }
+      }
+    }
+  }
+  return gathered;
+}
+
+}  // namespace
+
+std::vector<Tensor> result_tensors(const Workload& workload) {
+  if (!workload.training) return {Tensor::kO, Tensor::kLse};
+  return {Tensor::kO, Tensor::kLse, Tensor::kDQ, Tensor::kDK, Tensor::kDV};
+}
+
+RankOutputs::RankOutputs(Device& device, const std::vector<PlacedBuffer>& outputs,
+                         const Workload& workload)
+    : workload_(workload) {
+  for (const PlacedBuffer& output : outputs) {
+    const std::int64_t bytes = output.buffer.bytes();
+    if (bytes == 0) continue;
+    parts_.push_back({output.buffer, std::vector<std::byte>(bytes)});
+    device.download(parts_.back().bytes.data(), output.data, bytes);
+  }
+}
+
+Buffer RankOutputs::describe(Tensor tensor, const Region& region) const {
+  return {.tensor = tensor,
+          .tokens = TokenSet::range(region.tokens),
+          .heads = is_key_side(tensor) ? workload_.kv_heads_of(region.heads) : region.heads,
+          .dim = dim_of(tensor, workload_)};
+}
+
+std::string RankOutputs::pack(Tensor tensor, const Region& region) const {
+  std::string message;
+  std::vector<float> values;
+  for (const Part& part : parts_) {
+    const Buffer& held = part.buffer;
+    if (held.tensor != tensor) continue;
+    Buffer piece = describe(tensor, region);
+    piece.tokens = held.tokens.within(region.tokens);
+    piece.heads = common_heads(piece.heads, held.heads);
+    if (piece.elements() == 0) continue;
+
+    append_values<Buffer>(message, {&piece, 1});
+    values.resize(piece.heads.size() * piece.dim);
+    const std::int64_t first_row = held.tokens.count_below(region.tokens.begin);
+    for (std::int64_t row = first_row; row < first_row + piece.tokens.size(); ++row) {
+      const std::int64_t head = (row * held.batch + region.batch) * held.heads.size() +
+                                piece.heads.begin - held.heads.begin;
+      cpu::to_floats(&part.bytes[head * held.dim * element_bytes(held.type)], held.type,
+                     std::ssize(values), values.data());
+      append_values<float>(message, values);
+    }
+  }
+  return message;
+}
+
+GatheredTensor RankOutputs::gather(World& world, Tensor tensor,
+                                   std::span<const Region> regions) const {
+  std::vector<std::string> messages;
+  for (const Region& region : regions) messages.push_back(pack(tensor, region));
+  messages = all_to_all(world, std::move(messages));
+  if (world.rank() >= std::ssize(regions)) return {};
+  return assemble(describe(tensor, regions[world.rank()]), messages);
+}
+
+}  // namespace attn2d

@@ -1,0 +1,21 @@
+#pragma once
+
+#include <vector>
+
+#include "attn2d/cli/value.hpp"
+#include "attn2d/runtime/run/run.hpp"
+
+namespace attn2d {
+
+struct ProbeSettings {
+  Workload shape;  ///< the ranks, the type, and the kernels' heads
+  /// Each series grows until one operation takes this long, or memory runs short.
+  double longest_s = 0.1;
+  int iterations = 3;
+};
+
+/// Called by all ranks together. Times transfers, collectives, attention kernels, memory-bound
+/// kernels and GEMMs over a range of sizes. Rank 0's result is the measurements of a record.
+std::vector<Record> run_probe(Worker& worker, const ProbeSettings& settings);
+
+}  // namespace attn2d

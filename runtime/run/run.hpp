@@ -1,0 +1,76 @@
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <optional>
+#include <vector>
+
+#include "attn2d/cli/trace.hpp"
+#include "attn2d/runtime/backend.hpp"
+#include "attn2d/runtime/check/check.hpp"
+#include "attn2d/schedule/program.hpp"
+
+namespace attn2d {
+
+inline constexpr double kDefaultTimeoutS = 600;
+
+/// One rank of a job, which may run many schedules.
+struct Worker {
+  /// Called by all ranks together. Without `threads`, the ranks of a node share out its cores.
+  Worker(World& world, const BackendKind& kind, std::optional<int> threads);
+
+  /// That allocate from the same memory as this rank's device, itself included.
+  int ranks_sharing_memory() const;
+
+  World& world;
+  BackendKind kind;
+  NodeLayout layout;
+  Backend backend;
+};
+
+struct RunSettings {
+  int iterations = 1;
+  int warmup = 0;
+  std::uint64_t seed = 0;
+  InputSource inputs;  ///< if unset, they come from the seed
+  bool check = false;
+  bool poison_memory = false;  ///< see Executor
+  bool trace = false;          ///< of one more iteration, so that it does not slow the timed ones
+  std::function<void()> after_iteration;  ///< warm-up included
+  /// Called on every rank with its share of the results.
+  std::function<void(World&, const RankOutputs&)> take_outputs;
+  double timeout_s = kDefaultTimeoutS;  ///< for run_in_process
+};
+
+/// The same on every rank, but for the trace, which rank 0 alone gets.
+struct RunResult {
+  /// Until the last rank ends; the median over the iterations.
+  double forward_s = 0;
+  double backward_s = 0;
+  /// Of both passes together, over the iterations.
+  double fastest_s = 0;
+  double slowest_s = 0;
+  std::vector<std::int64_t> sent_bytes;  ///< by rank
+  std::int64_t sent_bytes_per_rank = 0;  ///< the most
+
+  // With `check`.
+  double max_error = 0;
+  double tolerance = 0;
+  WorstError worst;
+
+  std::vector<TraceEvent> trace;
+
+  double attention_s() const { return forward_s + backward_s; }
+};
+
+/// Called by all ranks together. Throws Infeasible, before allocating, if memory is too small.
+RunResult run_schedule(Worker& worker, const Schedule& schedule, const RunSettings& settings);
+
+/// The whole job on threads of this process, with one thread for each rank's kernels.
+RunResult run_in_process(const BackendKind& kind, const Schedule& schedule,
+                         const RunSettings& settings);
+
+/// `values` must not be empty.
+double median(std::vector<double> values);
+
+}  // namespace attn2d

@@ -1,0 +1,174 @@
+#include "attn2d/sim/commands/plan_report.hpp"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "attn2d/cli/workload_flags.hpp"
+#include "attn2d/sim/commands/comparison_text.hpp"
+#include "attn2d/sim/commands/scenario_report.hpp"
+#include "attn2d/sim/plan/layouts.hpp"
+#include "attn2d/sim/plan/megatron.hpp"
+#include "attn2d/support/units.hpp"
+
+namespace attn2d {
+namespace {
+
+const std::string& algorithm_name(const Choice& choice) {
+  return choice.trial.spec.algorithm->name;
+}
+
+/// The attention of one context-parallel group, as attn2drun executes it.
+std::string run_line(const Choice& choice) {
+  const Scenario& scenario = *choice.trial.scenario;
+  return fmt::format("attn2drun --algorithm {} {}", choice.evaluation.spec,
+                     workload_arguments(group_workload(scenario.workload, scenario.step)));
+}
+
+std::string degrees_text(const Scenario& scenario) {
+  const StepOptions& step = scenario.step;
+  return fmt::format("--ranks {} --tp {} --pp {} --dp {}", scenario.workload.ranks,
+                     step.tensor_parallel, step.pipeline_parallel, step.data_parallel);
+}
+
+/// The parts of the ranked span, which add up to it.
+std::vector<std::pair<const char*, double>> span_parts(const Evaluation& evaluation) {
+  const Prediction& attention = evaluation.attention;
+  const double attention_s =
+      evaluation.step ? evaluation.step->times.attention_s : attention.attention_s();
+  const double waiting = attention.exposed_comm_s / attention.attention_s();
+  std::vector<std::pair<const char*, double>> parts = {
+      {"waiting for attention's transfers", attention_s * waiting},
+      {"attention's kernels", attention_s * (1 - waiting)}};
+  if (!evaluation.step) return parts;
+  const StepTimes& times = evaluation.step->times;
+  parts.insert(parts.end(),
+               {{"recomputation", times.recompute_s},
+                {"tensor-parallel traffic", times.tensor_comm_s},
+                {"weight and gradient traffic", times.weight_comm_s},
+                {"the pipeline", times.bubble_s + times.pipeline_comm_s},
+                {"the rest of the model", times.gemm_s + times.elementwise_s + times.optimizer_s}});
+  return parts;
+}
+
+/// Against the best other algorithm, or else the runner-up.
+std::string why_it_wins(const Plan& plan) {
+  const Choice& winner = plan.ranking.front();
+  if (!winner.evaluation.fits()) return "No setting fits in memory; this one comes nearest.";
+  if (plan.ranking.size() == 1) return "No other setting is feasible and fits in memory.";
+  auto rival = std::find_if(plan.ranking.begin(), plan.ranking.end(), [&](const Choice& choice) {
+    return algorithm_name(choice) != algorithm_name(winner);
+  });
+  if (rival == plan.ranking.end()) rival = plan.ranking.begin() + 1;
+  const std::string rival_name =
+      fmt::format("{} (row {})", algorithm_name(*rival), rival - plan.ranking.begin() + 1);
+
+  constexpr double kTie = 1.001;
+  const double lead = rival->evaluation.time_s() / winner.evaluation.time_s();
+  if (lead < kTie) return fmt::format("It ties with {}; either will do.", rival_name);
+  const auto ours = span_parts(winner.evaluation);
+  const auto theirs = span_parts(rival->evaluation);
+  std::size_t most = 0;
+  for (std::size_t i = 1; i < ours.size(); ++i) {
+    if (theirs[i].second - ours[i].second > theirs[most].second - ours[most].second) most = i;
+  }
+  return fmt::format(
+      "It is {:.3f} times as fast as {}, mostly by spending {} in place of {} on {}. It sends {} "
+      "per GPU and layer, against {}.",
+      lead, rival_name, format_seconds(ours[most].second), format_seconds(theirs[most].second),
+      ours[most].first, format_bytes(winner.evaluation.counts.sent_bytes),
+      format_bytes(rival->evaluation.counts.sent_bytes));
+}
+
+Record choice_record(const Choice& choice, const Plan& plan) {
+  const Scenario& scenario = *choice.trial.scenario;
+  return result_record(choice.evaluation, &plan.baseline.evaluation)
+      .set("ranks", scenario.workload.ranks)
+      .set("tp", scenario.step.tensor_parallel)
+      .set("pp", scenario.step.pipeline_parallel)
+      .set("dp", scenario.step.data_parallel)
+      .set("compute_only_s", compute_only_s(scenario))
+      .set("command", run_line(choice));
+}
+
+std::string ranking_text(const Plan& plan, bool layouts_vary) {
+  std::vector<Column> columns = comparison_columns(*plan.ranking.front().trial.scenario, true);
+  columns.insert(columns.begin(), Column{""});
+  Table table(columns);
+  std::string settings;
+  int row = 0;
+  for (const Choice& choice : plan.ranking) {
+    const Scenario& scenario = *choice.trial.scenario;
+    std::vector<std::string> cells =
+        comparison_cells(scenario, choice.evaluation, &plan.baseline.evaluation);
+    cells.front() = algorithm_name(choice);
+    cells.insert(cells.begin(), std::to_string(++row));
+    table.add_row(cells);
+    settings += fmt::format("{}  --algorithm {}{}\n", row, choice.evaluation.spec,
+                            layouts_vary ? ' ' + degrees_text(scenario) : "");
+  }
+  return table.text() + '\n' + settings;
+}
+
+std::string winner_text(const Plan& plan) {
+  const Choice& winner = plan.ranking.front();
+  const Scenario& scenario = *winner.trial.scenario;
+  Evaluation named = winner.evaluation;
+  named.asked = algorithm_name(winner);
+  const double bound_s = compute_only_s(scenario);
+  return verdict_text(scenario, {named}, &plan.baseline.evaluation) + paragraph(why_it_wins(plan)) +
+         paragraph(
+             fmt::format("With free links and even kernels it would take {}, so it is {:.1f}% "
+                         "above that compute-only bound.",
+                         format_seconds(bound_s), 100 * (named.time_s() / bound_s - 1))) +
+         fmt::format("\nTo run its attention, here or under mpirun or srun:\n  {}\n",
+                     run_line(winner));
+}
+
+std::string megatron_text(const Plan& plan) {
+  if (!plan.megatron) {
+    return paragraph(
+        "Of these settings, Megatron-LM with Transformer Engine offers none that fits.");
+  }
+  const Evaluation& best = plan.megatron->evaluation;
+  return paragraph(
+             fmt::format("The best that Megatron-LM with Transformer Engine offers is {}, at {}: "
+                         "{:.2f} times the winner's time. Its flags:",
+                         algorithm_name(*plan.megatron), format_seconds(best.time_s()),
+                         best.time_s() / plan.ranking.front().evaluation.time_s())) +
+         fmt::format("  {}\n", megatron_arguments(plan.megatron->trial, best));
+}
+
+}  // namespace
+
+Report plan_report(const Plan& plan, bool layouts_vary) {
+  const Scenario& scenario = *plan.ranking.front().trial.scenario;
+  Report report{scenario_record(scenario)};
+  report.head.set("why", why_it_wins(plan))
+      .set("searched", Record()
+                           .set("estimated", plan.estimated)
+                           .set("confirmed", plan.confirmed)
+                           .set("dropped", plan.dropped))
+      .set("megatron", Value());
+  if (plan.megatron) {
+    const std::string flags = megatron_arguments(plan.megatron->trial, plan.megatron->evaluation);
+    report.head.set("megatron", choice_record(*plan.megatron, plan).set("flags", flags));
+  }
+  for (const Choice& choice : plan.ranking) report.results.push_back(choice_record(choice, plan));
+
+  std::vector<std::string> assumptions = assumptions_of(scenario);
+  assumptions.push_back(fmt::format(
+      "The analytic engine estimated {} settings, of which {} do not fit; {} were then confirmed.",
+      plan.estimated, plan.dropped, plan.confirmed));
+  if (layouts_vary) {
+    assumptions.push_back(
+        fmt::format("Ring is timed at {}. --batch {} bounds --dp and fills the pipeline.",
+                    degrees_text(*plan.baseline.trial.scenario), scenario.workload.batch));
+  }
+  report.text =
+      fmt::format("{}\n{}\n{}\n{}\n{}", scenario_text(scenario), ranking_text(plan, layouts_vary),
+                  winner_text(plan), megatron_text(plan), notes_text(scenario, assumptions));
+  return report;
+}
+
+}  // namespace attn2d

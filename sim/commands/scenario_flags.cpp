@@ -1,0 +1,85 @@
+#include "attn2d/sim/commands/scenario_flags.hpp"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "attn2d/sim/engine/simgrid/platform_file.hpp"
+#include "attn2d/support/errors.hpp"
+#include "attn2d/support/units.hpp"
+
+namespace attn2d {
+namespace {
+
+void declare_step_flags(Flags& flags, ScenarioFlags& target) {
+  StepOptions& step = target.step;
+  flags.section("Training step or prefill, where there is a --model");
+  flags.count("--layers", "Layers, in place of the model's own number", target.layers, 1,
+              kMaxLayers);
+  flags.count("--micro-batch", "Sequences that pass through a layer together (default 1)",
+              step.micro_batch, 1, kMaxBatch);
+  flags.choice("--zero", "ZeRO stage; auto, the default, takes the fastest that fits", step.zero,
+               {{"auto", std::nullopt},
+                {"0", Zero::kOff},
+                {"1", Zero::kOptimizer},
+                {"3", Zero::kEverything}});
+  flags.choice("--recompute", "Whether layers run forward again in place of keeping activations",
+               step.recompute,
+               {{"auto", std::nullopt}, {"none", Recompute::kNone}, {"full", Recompute::kFull}});
+  flags.count("--tp", "Tensor-parallel degree; the job has ranks x tp x pp x dp GPUs",
+              step.tensor_parallel, 1, kMaxRanks);
+  flags.count("--pp", "Pipeline stages", step.pipeline_parallel, 1, kMaxRanks);
+  flags.count("--dp",
+              "Data-parallel replicas; they share --batch, which defaults to one micro-batch each",
+              step.data_parallel, 1, kMaxRanks);
+}
+
+/// These flags would change nothing without a model, and nothing typed is ignored.
+void refuse_step_flags(const ScenarioFlags& flags) {
+  const std::pair<const char*, bool> uses[] = {{"--layers", flags.layers.has_value()},
+                                               {"--micro-batch", flags.step.micro_batch != 1},
+                                               {"--zero", flags.step.zero.has_value()},
+                                               {"--recompute", flags.step.recompute.has_value()},
+                                               {"--pp", flags.step.pipeline_parallel != 1}};
+  for (const auto& [name, used] : uses) {
+    if (used)
+      throw InputError(fmt::format("{} describes a training step, which needs --model", name));
+  }
+}
+
+}  // namespace
+
+void declare_scenario_flags(Flags& flags, ScenarioFlags& target) {
+  flags.section("Cluster");
+  flags
+      .text("--topology", "NAME|FILE",
+            "A preset that `attn2dsim list` names, a TOML file or a SimGrid platform",
+            target.topology)
+      .required = true;
+  flags.value(
+      "--engine", "simgrid|exact|analytic",
+      "SimGrid with what repeats folded (default), SimGrid with every message, or the cost model",
+      [&target](const std::string& name) { target.engine = parse_engine(name); });
+  declare_workload_flags(
+      flags, target.workload,
+      {format_count(simulated_defaults().seq), name_of(simulated_defaults().type),
+       "the topology's, over --tp; another number adds or drops nodes"});
+  declare_step_flags(flags, target);
+}
+
+Workload simulated_defaults() { return {.seq = 128 << 10, .heads = 32, .head_dim = 128}; }
+
+Scenario make_scenario(const ScenarioFlags& flags) {
+  if (flags.workload.model.empty()) refuse_step_flags(flags);
+  Topology topology = load_cluster(flags.topology);
+  Workload defaults = simulated_defaults();
+  defaults.ranks = std::max(1, topology.gpus() / flags.step.tensor_parallel);
+  defaults.batch = static_cast<int>(std::min<std::int64_t>(
+      std::int64_t{flags.step.data_parallel} * flags.step.micro_batch, kMaxBatch));
+  ChosenWorkload chosen = choose_workload(flags.workload, defaults);
+  if (flags.layers) chosen.model = with_layers(*chosen.model, *flags.layers);
+  return with_layout({std::move(topology), chosen.workload, chosen.model, {}, flags.engine},
+                     chosen.workload.ranks, flags.step);
+}
+
+}  // namespace attn2d

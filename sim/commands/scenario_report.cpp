@@ -1,0 +1,174 @@
+#include "attn2d/sim/commands/scenario_report.hpp"
+
+#include <fmt/core.h>
+
+#include <cmath>
+
+#include "attn2d/cli/table.hpp"
+#include "attn2d/cli/workload_flags.hpp"
+#include "attn2d/models/weights.hpp"
+#include "attn2d/support/units.hpp"
+
+namespace attn2d {
+namespace {
+
+std::string cluster_sentence(const Scenario& scenario) {
+  const Topology& topology = scenario.topology;
+  std::string text =
+      fmt::format("{} ({}): {} x {} with {}, on {}", topology.name, name_of(topology.provenance),
+                  format_grouped(total_gpus(scenario.workload, scenario.step)), topology.gpu.name,
+                  format_binary_bytes(topology.gpu.memory_bytes), counted(topology.nodes, "node"));
+  if (topology.stragglers.empty()) return text;
+  return fmt::format("{}; {}", text, counted(std::ssize(topology.stragglers), "straggler"));
+}
+
+std::string network_sentence(const Topology& topology) {
+  const NetworkSpec& network = topology.network;
+  if (!network.simgrid_platform.empty()) return network.simgrid_platform;
+  std::string text = fmt::format("{} a node, at {} ({}) each way", counted(network.nics, "NIC"),
+                                 format_bytes_per_s(network.nic_bytes_per_s),
+                                 format_bits_per_s(network.nic_bytes_per_s));
+  const double cap = network.connection.send_bytes_per_s;
+  if (cap >= network.nic_bytes_per_s) return text;
+  return fmt::format("{}; one send reaches {}", text, format_bytes_per_s(cap));
+}
+
+std::string model_sentence(const Model& model) {
+  return fmt::format("{}: {}, {} billion parameters", model.name,
+                     counted(model.layer_count(), "layer"),
+                     format_number(count_parameters(model) / 1e9));
+}
+
+const char* provenance_sentence(Provenance provenance) {
+  if (provenance == Provenance::kCalibrated)
+    return "The topology's rates are fitted to measurements.";
+  if (provenance == Provenance::kFittedToPaper) {
+    return "The topology's network is fitted to whole runs that a paper reports, not to "
+           "measurements of its links.";
+  }
+  return "The topology's rates come from datasheets and are not calibrated, so real runs may well "
+         "be slower; see attn2dsim calibrate.";
+}
+
+const char* engine_sentence(Engine engine) {
+  if (engine == Engine::kAnalytic)
+    return "Times come from the link loads and critical path of a sample of the nodes.";
+  return engine == Engine::kExact ? "Every message is simulated on SimGrid."
+                                  : "Simulated on SimGrid, with what repeats folded.";
+}
+
+Record folding_record(const Folding& folding) {
+  return Record()
+      .set("simulated_ranks", folding.simulated_ranks)
+      .set("simulated_iterations", folding.simulated_iterations)
+      .set("iterations", folding.iterations)
+      .set("uncertainty", folding.uncertainty);
+}
+
+Record step_times_record(const StepTimes& times) {
+  return Record()
+      .set("attention_s", times.attention_s)
+      .set("gemm_s", times.gemm_s)
+      .set("elementwise_s", times.elementwise_s)
+      .set("recompute_s", times.recompute_s)
+      .set("tensor_comm_s", times.tensor_comm_s)
+      .set("weight_comm_s", times.weight_comm_s)
+      .set("pipeline_comm_s", times.pipeline_comm_s)
+      .set("bubble_s", times.bubble_s)
+      .set("optimizer_s", times.optimizer_s);
+}
+
+Record step_memory_record(const StepMemory& memory) {
+  return Record()
+      .set("weight_bytes", memory.weight_bytes)
+      .set("gradient_bytes", memory.gradient_bytes)
+      .set("optimizer_bytes", memory.optimizer_bytes)
+      .set("activation_bytes", memory.activation_bytes)
+      .set("transient_bytes", memory.transient_bytes)
+      .set("reserved_bytes", memory.reserved_bytes);
+}
+
+Record step_record(const StepPrediction& step) {
+  return Record()
+      .set("step_s", step.step_s)
+      .set("tokens_per_s", step.tokens_per_s)
+      .set("mfu", step.mfu)
+      .set("peak_memory_bytes", std::llround(step.peak_memory_bytes))
+      .set("fits", step.fits)
+      .set("zero", static_cast<int>(step.zero))
+      .set("recompute", name_of(step.recompute))
+      .set("micro_batches", step.micro_batches)
+      .set("step", step_times_record(step.times))
+      .set("memory", step_memory_record(step.memory));
+}
+
+}  // namespace
+
+Record scenario_record(const Scenario& scenario) {
+  return Record()
+      .set("workload", workload_record({scenario.workload, scenario.model}))
+      .set("topology", scenario.topology.name)
+      .set("provenance", name_of(scenario.topology.provenance))
+      .set("engine", name_of(scenario.engine))
+      .set("gpus", total_gpus(scenario.workload, scenario.step))
+      .set("nodes", scenario.topology.nodes)
+      .set("tp", scenario.step.tensor_parallel)
+      .set("pp", scenario.step.pipeline_parallel)
+      .set("dp", scenario.step.data_parallel)
+      .set("micro_batch", scenario.step.micro_batch)
+      .set("assumptions", assumptions_of(scenario));
+}
+
+std::string scenario_text(const Scenario& scenario) {
+  const StepOptions& step = scenario.step;
+  std::string text = paragraph(cluster_sentence(scenario), "Cluster   ");
+  if (scenario.topology.nodes > 1)
+    text += paragraph(network_sentence(scenario.topology), "Network   ");
+  if (scenario.model) text += paragraph(model_sentence(*scenario.model), "Model     ");
+  text += paragraph(describe_workload(scenario.workload), "Workload  ");
+  if (total_gpus(scenario.workload, step) > scenario.workload.ranks) {
+    text += paragraph(fmt::format("{} on each sequence x tensor {} x pipeline {} x data {}",
+                                  counted(scenario.workload.ranks, "GPU"), step.tensor_parallel,
+                                  step.pipeline_parallel, step.data_parallel),
+                      "Layout    ");
+  }
+  return text;
+}
+
+std::vector<std::string> assumptions_of(const Scenario& scenario) {
+  std::vector<std::string> sentences = {provenance_sentence(scenario.topology.provenance),
+                                        engine_sentence(scenario.engine)};
+  if (scenario.model) {
+    const auto more = step_assumptions(*scenario.model, scenario.workload, scenario.step);
+    sentences.insert(sentences.end(), more.begin(), more.end());
+  } else {
+    sentences.emplace_back("This is one layer's attention alone; --model adds the whole step.");
+  }
+  return sentences;
+}
+
+Record result_record(const Evaluation& evaluation, const Evaluation* baseline) {
+  if (!evaluation.feasible()) return infeasible_record(evaluation.spec, evaluation.reason);
+  const Prediction& attention = evaluation.attention;
+  Record record;
+  record.set("algorithm", evaluation.spec)
+      .set("feasible", true)
+      .set("reason", "")
+      .set("attention_s", attention.attention_s())
+      .set("forward_s", attention.forward_s)
+      .set("backward_s", attention.backward_s)
+      .set("sent_bytes_per_rank", evaluation.counts.sent_bytes)
+      .set("compute_s", attention.compute_s)
+      .set("exposed_comm_s", attention.exposed_comm_s)
+      .set("bottleneck", attention.bottleneck)
+      .set("bottleneck_utilisation", attention.links.empty() ? 0 : attention.links[0].utilisation)
+      .set("attention_flops_per_rank", evaluation.counts.flops)
+      .set("attention_memory_bytes", evaluation.counts.peak_bytes)
+      .set("folding", folding_record(attention.folding))
+      .set("speedup",
+           baseline != nullptr ? Value(baseline->time_s() / evaluation.time_s()) : Value());
+  if (evaluation.step) record.set_all(step_record(*evaluation.step));
+  return record;
+}
+
+}  // namespace attn2d

@@ -1,0 +1,121 @@
+#include "attn2d/sim/engine/graph/link_loads.hpp"
+
+#include <algorithm>
+#include <utility>
+
+#include "attn2d/sim/engine/graph/grouping.hpp"
+
+namespace attn2d {
+
+StaticLoads::StaticLoads(const TaskGraph& graph)
+    : graph_(graph),
+      uncontended_s_(graph.meetings.size()),
+      latest_load_(graph.link_bytes_per_s.size(), -1),
+      turn_total_(graph.link_bytes_per_s.size()) {
+  const Grouping by_step(graph.meetings.size(), graph.steps,
+                         [&](std::size_t meeting) { return graph.meetings[meeting].step; });
+  const auto turn_of = [&](int meeting) {
+    return std::pair(graph.meetings[meeting].stream, graph.meetings[meeting].turn);
+  };
+  for (int step = 0; step < graph.steps; ++step) {
+    std::vector<int> meetings(by_step[step].begin(), by_step[step].end());
+    std::ranges::stable_sort(meetings, {}, turn_of);
+    for (auto first = meetings.begin(); first != meetings.end();) {
+      const auto end =
+          std::ranges::upper_bound(first, meetings.end(), turn_of(*first), {}, turn_of);
+      add_turn({first, end});
+      first = end;
+    }
+  }
+}
+
+void StaticLoads::add_turn(std::span<const int> meetings) {
+  const std::size_t first_load = loads_.size();
+  for (const int meeting : meetings) add_loads(meeting);
+  const std::span<Load> loads = std::span(loads_).subspan(first_load);
+  for (const Load& load : loads) {
+    turn_total_[load.link].bytes += load.bytes;
+    turn_total_[load.link].flows += load.flows;
+  }
+  for (Load& load : loads) {
+    const Load& total = turn_total_[load.link];
+    load.shared_bytes = std::min(total.bytes, load.largest_flow_bytes * total.flows);
+  }
+  for (const Load& load : loads) turn_total_[load.link] = {};
+}
+
+void StaticLoads::add_loads(int meeting) {
+  const Bundle& bundle = graph_.bundles[graph_.meetings[meeting].bundle];
+  const int first_load = static_cast<int>(loads_.size());
+  for (const RoutedFlow& flow : graph_.flows_of(bundle)) {
+    const double bytes = flow.bytes * bundle.rounds;
+    const double latency_s = flow.latency_s * bundle.rounds;
+    uncontended_s_[meeting] =
+        std::max(uncontended_s_[meeting], latency_s + bytes / flow.max_bytes_per_s);
+    if (bytes == 0) continue;
+    for (const int link : graph_.route_of(flow)) {
+      if (latest_load_[link] < first_load) {
+        latest_load_[link] = static_cast<int>(loads_.size());
+        loads_.push_back({.meeting = meeting, .link = link, .latency_s = latency_s});
+      }
+      Load& load = loads_[latest_load_[link]];
+      ++load.flows;
+      load.bytes += bytes;
+      load.largest_flow_bytes = std::max(load.largest_flow_bytes, bytes);
+    }
+  }
+}
+
+bool StaticLoads::streams_share_links() const {
+  const auto stream_of = [&](const Load& load) { return graph_.meetings[load.meeting].stream; };
+  return std::ranges::any_of(loads_, [&](const Load& load) {
+    return stream_of(load) != stream_of(loads_[latest_load_[load.link]]);
+  });
+}
+
+void StaticLoads::add_overlaps(std::span<const TimeSpan> meeting_spans) {
+  const auto span_of = [&](const Load& load) { return meeting_spans[load.meeting]; };
+  std::ranges::sort(loads_, {},
+                    [&](const Load& load) { return std::pair(load.link, span_of(load).start_s); });
+  for (auto earlier = loads_.begin(); earlier != loads_.end(); ++earlier) {
+    const TimeSpan span = span_of(*earlier);
+    for (auto later = earlier + 1; later != loads_.end(); ++later) {
+      const double overlap_s = span.end_s - span_of(*later).start_s;
+      if (later->link != earlier->link || overlap_s <= 0) break;
+      if (graph_.meetings[later->meeting].stream == graph_.meetings[earlier->meeting].stream)
+        continue;
+      const double left = overlap_s / (span.end_s - span.start_s);
+      earlier->shared_bytes +=
+          std::min(later->bytes, left * earlier->largest_flow_bytes * later->flows);
+      later->shared_bytes +=
+          std::min(left * earlier->bytes, later->largest_flow_bytes * earlier->flows);
+    }
+  }
+}
+
+std::vector<double> StaticLoads::meeting_seconds() const {
+  std::vector<double> seconds = uncontended_s_;
+  for (const Load& load : loads_) {
+    seconds[load.meeting] =
+        std::max(seconds[load.meeting],
+                 load.latency_s + load.shared_bytes / graph_.link_bytes_per_s[load.link]);
+  }
+  return seconds;
+}
+
+std::vector<double> link_bytes(const TaskGraph& graph, std::span<const double> step_weights) {
+  std::vector<double> runs(graph.bundles.size());
+  for (const Meeting& meeting : graph.meetings) runs[meeting.bundle] += step_weights[meeting.step];
+  std::vector<double> bytes(graph.link_bytes_per_s.size());
+  for (std::size_t index = 0; index < runs.size(); ++index) {
+    const Bundle& bundle = graph.bundles[index];
+    for (const RoutedFlow& flow : graph.flows_of(bundle)) {
+      for (const int link : graph.route_of(flow)) {
+        bytes[link] += flow.bytes * bundle.rounds * runs[index];
+      }
+    }
+  }
+  return bytes;
+}
+
+}  // namespace attn2d

@@ -1,0 +1,196 @@
+#include "attn2d/sim/engine/graph/lowering.hpp"
+
+#include <array>
+#include <map>
+#include <optional>
+#include <tuple>
+
+#include "attn2d/schedule/traffic.hpp"
+#include "attn2d/sim/cost/kernel_cost.hpp"
+#include "attn2d/sim/engine/graph/messages.hpp"
+
+namespace attn2d {
+namespace {
+
+std::optional<Fingerprint> long_attention_shape(const Operation& operation) {
+  const auto shape_of = [&](const Buffer& q, const Buffer& k) -> std::optional<Fingerprint> {
+    constexpr int kLongQueryTokens = 2048;
+    if (q.tokens.size() < kLongQueryTokens) return std::nullopt;
+    Fingerprint shape =
+        fingerprint(operation.action.index(), q.heads.size(), k.heads.size(), q.batch);
+    for (const TokenSet* tokens : {&q.tokens, &k.tokens}) {
+      for (const Progression& part : tokens->progressions()) {
+        shape =
+            fingerprint(shape, tokens == &q.tokens, part.first, part.width, part.stride, part.size);
+      }
+    }
+    return shape;
+  };
+  if (const auto* op = std::get_if<Attend>(&operation.action)) return shape_of(op->q, op->k);
+  if (const auto* op = std::get_if<AttendBackward>(&operation.action))
+    return shape_of(op->q, op->k);
+  return std::nullopt;
+}
+
+class Lowering {
+ public:
+  Lowering(const PlacedPass& source, std::span<const int> gpus, std::span<const LoopStep> steps)
+      : source_(source),
+        workload_(source.schedule.workload),
+        steps_(steps),
+        builder_(graph_, source.network),
+        matcher_(builder_, source.network, gpus) {
+    graph_.steps = static_cast<int>(steps.size());
+    for (const int gpu : gpus) add_gpu(gpu);
+    free_links_of_absent_nodes();
+  }
+
+  TaskGraph take_graph() { return std::move(graph_); }
+
+ private:
+  /// The first GPU, the stride and the size of a group.
+  using GroupKey = std::tuple<int, int, int>;
+
+  void add_gpu(int gpu) {
+    gpu_ = gpu;
+    rank_ = gpu / source_.rank_stride;
+    last_tasks_.clear();
+    message_ends_.clear();
+    collectives_joined_.clear();
+
+    const Program program = source_.schedule.program(rank_);
+    StreamOrder order(program.slot_count);
+    const int first_task = static_cast<int>(graph_.tasks.size());
+    for (step_ = 0; step_ < graph_.steps; ++step_) {
+      operations_.clear();
+      program.loops(source_.pass).at(steps_[step_].loop).body(steps_[step_].iteration, operations_);
+      turns_ = {};
+      for (const Operation& operation : operations_) add_operation(operation, order.add(operation));
+    }
+    graph_.ranks.push_back({gpu, first_task, static_cast<int>(graph_.tasks.size())});
+    matcher_.add(gpu, message_ends_);
+  }
+
+  void free_links_of_absent_nodes() {
+    const Network& network = source_.network;
+    std::vector<bool> present(network.nodes());
+    for (const RankTasks& rank : graph_.ranks) present[network.node_of(rank.gpu)] = true;
+    for (int link = 0; link < network.link_count(); ++link) {
+      const int node = network.node_of_link(link);
+      if (node >= 0 && !present[node]) graph_.link_bytes_per_s[link] = kUnlimited;
+    }
+  }
+
+  int gpu_of(int rank) const { return gpu_ + (rank - rank_) * source_.rank_stride; }
+
+  void add_operation(const Operation& operation, Waits waits) {
+    for (int& wait : waits) {
+      if (wait != kNoOperation) wait = last_tasks_[wait];
+    }
+    next_waits_ = waits;
+    if (const auto* exchange = std::get_if<Exchange>(&operation.action)) {
+      add_exchange(operation, *exchange);
+    } else if (const auto* collective = std::get_if<Collective>(&operation.action)) {
+      add_collective(operation, *collective);
+    } else {
+      add_task(operation, TaskKind::kKernel, kernel_seconds(operation));
+    }
+    last_tasks_.push_back(static_cast<int>(graph_.tasks.size()) - 1);
+  }
+
+  /// Counting the tiles of a long block is slow, and head chunks and head groups repeat the same.
+  double kernel_seconds(const Operation& operation) {
+    const Topology& topology = source_.network.topology();
+    const std::optional<Fingerprint> shape = long_attention_shape(operation);
+    if (!shape) return local_seconds(topology, operation, workload_);
+    const auto [known, is_new] = attention_seconds_.try_emplace(*shape);
+    if (is_new) known->second = local_seconds(topology, operation, workload_);
+    return known->second;
+  }
+
+  int add_task(const Operation& operation, TaskKind kind, double seconds = 0) {
+    graph_.tasks.push_back(
+        {seconds * source_.network.gpu_slowdown(gpu_), next_waits_, step_, operation.stream, kind});
+    next_waits_ = kNoWaits;
+    if (source_.with_notes) {
+      graph_.notes.push_back(
+          kind == TaskKind::kStaging
+              ? TaskNote{"staging copy", 0}
+              : TaskNote{label_of(operation), sent_bytes(operation, rank_, workload_)});
+    }
+    return static_cast<int>(graph_.tasks.size()) - 1;
+  }
+
+  int take_turn(Stream stream) { return turns_[static_cast<int>(stream)]++; }
+
+  void add_exchange(const Operation& operation, const Exchange& exchange) {
+    const int task = add_task(operation, TaskKind::kTransfer);
+    const int turn = take_turn(operation.stream);
+    const int group_size = exchange.group_size > 0 ? exchange.group_size : workload_.ranks;
+    const auto add_end = [&](int from, int to, const Buffer& buffer) {
+      message_ends_.push_back({from, to, operation.stream, task, turn, group_size, buffer.bytes()});
+    };
+    for (const Transfer& send : exchange.sends) add_end(gpu_, gpu_of(send.peer), send.buffer);
+    for (const Transfer& receive : exchange.receives) {
+      add_end(gpu_of(receive.peer), gpu_, receive.buffer);
+    }
+  }
+
+  void add_collective(const Operation& operation, const Collective& collective) {
+    const StagingSeconds staging =
+        staging_seconds(source_.network.topology(), collective, rank_, workload_);
+    if (staging.pack_s > 0) add_task(operation, TaskKind::kStaging, staging.pack_s);
+
+    const int task = add_task(operation, TaskKind::kTransfer);
+    const int turn = take_turn(operation.stream);
+    const RankGroup group{gpu_of(collective.group.first),
+                          collective.group.stride * source_.rank_stride, collective.group.size};
+    const GroupKey key{group.first, group.stride, group.size};
+    std::vector<int>& meetings = collective_meetings_[key];
+    if (const std::size_t index = collectives_joined_[key]++; index < meetings.size()) {
+      builder_.attend(meetings[index], task, turn);
+    } else {
+      meetings.push_back(builder_.add_meeting(bundle_of(collective, group), task, turn));
+    }
+
+    if (staging.unpack_s > 0) add_task(operation, TaskKind::kStaging, staging.unpack_s);
+  }
+
+  int bundle_of(const Collective& collective, const RankGroup& gpus) {
+    if (collective.kind == CollectiveKind::kAllToAll) {
+      return builder_.add_all_to_all(
+          gpus, [&](int from, int to) { return piece_bytes(collective, from, to, workload_); });
+    }
+    return builder_.add_ring(collective.kind, gpus, collective_bytes(collective, rank_, workload_));
+  }
+
+  const PlacedPass& source_;
+  const Workload& workload_;
+  std::span<const LoopStep> steps_;
+  TaskGraph graph_;
+  GraphBuilder builder_;
+  MessageMatcher matcher_;
+  /// Each group's collectives, in the order in which all its members join them.
+  std::map<GroupKey, std::vector<int>> collective_meetings_;
+  std::unordered_map<Fingerprint, double> attention_seconds_;
+
+  // Of the GPU being lowered.
+  int gpu_ = 0;
+  int rank_ = 0;
+  int step_ = 0;
+  Operations operations_;
+  Waits next_waits_ = kNoWaits;
+  std::array<int, kStreamCount> turns_{};
+  std::vector<int> last_tasks_;  ///< for each operation
+  std::vector<MessageEnd> message_ends_;
+  std::map<GroupKey, std::size_t> collectives_joined_;
+};
+
+}  // namespace
+
+TaskGraph lower(const PlacedPass& source, std::span<const int> gpus,
+                std::span<const LoopStep> steps) {
+  return Lowering(source, gpus, steps).take_graph();
+}
+
+}  // namespace attn2d

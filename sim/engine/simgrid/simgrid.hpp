@@ -1,0 +1,13 @@
+#pragma once
+
+#include <string>
+
+#include "attn2d/sim/engine/graph/player.hpp"
+
+namespace attn2d {
+
+/// Plays a graph with its flows on SimGrid's max-min network. A bundle with more than `max_rounds`
+/// rounds runs that many, each larger and later in proportion. SimGrid runs in a child process.
+Playback play_on_simgrid(const TaskGraph& graph, int max_rounds);
+
+}  // namespace attn2d

@@ -1,0 +1,95 @@
+#include "attn2d/sim/scenario/evaluation.hpp"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <tuple>
+
+#include "attn2d/cli/console.hpp"
+#include "attn2d/sim/engine/jobs.hpp"
+#include "attn2d/sim/engine/limits.hpp"
+#include "attn2d/sim/engine/packing.hpp"
+#include "attn2d/support/errors.hpp"
+
+namespace attn2d {
+
+Schedule group_schedule(const Scenario& scenario, const Spec& spec) {
+  return make_schedule(spec, group_workload(scenario.workload, scenario.step));
+}
+
+std::optional<Schedule> feasible_schedule(const Scenario& scenario, const Spec& spec) {
+  try {
+    return group_schedule(scenario, spec);
+  } catch (const Infeasible&) {
+    return std::nullopt;
+  }
+}
+
+Evaluation evaluate(const Scenario& scenario, const Spec& spec, SimulationCache& simulations) {
+  Evaluation evaluation{to_string(spec), to_string(spec)};
+  try {
+    const Schedule schedule = group_schedule(scenario, spec);
+    if (scenario.model) {
+      evaluation.step =
+          predict_step(*scenario.model, spec, scenario.workload, scenario.step, simulations);
+    }
+    evaluation.attention = simulations.attention(schedule, scenario.step.tensor_parallel);
+    evaluation.counts = count_busiest(schedule);
+    evaluation.spec = schedule.spec;
+  } catch (const Infeasible& refusal) {
+    evaluation.reason = refusal.what();
+  }
+  return evaluation;
+}
+
+std::vector<Evaluation> evaluate_all(const std::vector<Trial>& trials, const std::string& activity,
+                                     const TrialOptions& options) {
+  for (const Trial& trial : trials) {
+    if (const auto schedule = feasible_schedule(*trial.scenario, trial.spec)) {
+      check_limits(*schedule,
+                   {trial.scenario->engine, false, trial.scenario->step.tensor_parallel});
+    }
+  }
+  const auto job = [&](std::size_t index) {
+    const Scenario& scenario = *trials[index].scenario;
+    SimulationCache simulations(scenario.topology, scenario.engine);
+    Evaluation evaluation = evaluate(scenario, trials[index].spec, simulations);
+    std::vector<LinkUse>& links = evaluation.attention.links;
+    if (!options.all_links && links.size() > 1) links.resize(1);
+    return pack(std::move(evaluation));
+  };
+  Progress progress(activity, trials.size());
+  if (options.progress_at_once) progress.show_at_once();
+  const JobOptions job_options{.on_progress = [&](std::size_t ended) { progress.update(ended); }};
+  std::vector<Evaluation> evaluations;
+  for (const std::string& bytes : run_jobs(trials.size(), job, job_options)) {
+    evaluations.push_back(unpack<Evaluation>(bytes));
+  }
+  return evaluations;
+}
+
+bool ranks_before(const Evaluation& left, const Evaluation& right) {
+  const auto key = [](const Evaluation& row) {
+    return std::tuple(!row.feasible(), !row.fits(), row.feasible() ? row.time_s() : 0);
+  };
+  return key(left) < key(right);
+}
+
+const Evaluation* find_baseline(const Scenario& scenario,
+                                const std::vector<Evaluation>& evaluations) {
+  const std::string spec = group_schedule(scenario, parse_spec(kBaselineAlgorithm)).spec;
+  for (const Evaluation& evaluation : evaluations) {
+    if (evaluation.feasible() && evaluation.spec == spec) return &evaluation;
+  }
+  return nullptr;
+}
+
+void require_feasible(const std::vector<Evaluation>& evaluations) {
+  if (std::any_of(evaluations.begin(), evaluations.end(), std::mem_fn(&Evaluation::feasible)))
+    return;
+  const Evaluation& first = evaluations.front();
+  throw InputError(fmt::format("{} cannot take this workload: {}{}", first.asked, first.reason,
+                               evaluations.size() > 1 ? "; nor can the others" : ""));
+}
+
+}  // namespace attn2d

@@ -1,0 +1,67 @@
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "attn2d/schedule/counters.hpp"
+#include "attn2d/sim/scenario/scenario.hpp"
+#include "attn2d/sim/step/step.hpp"
+
+namespace attn2d {
+
+/// One algorithm in one scenario: a row of a comparison.
+struct Evaluation {
+  std::string asked;   ///< the spec as it was given
+  std::string spec;    ///< with every option filled in, where feasible
+  std::string reason;  ///< why the algorithm cannot take the workload; empty if it can
+  Prediction attention;
+  Counts counts;
+  std::optional<StepPrediction> step;  ///< where there is a model
+
+  bool feasible() const { return reason.empty(); }
+  bool fits() const { return feasible() && (!step || step->fits); }
+  /// What algorithms are ranked by: the step, or else the attention.
+  double time_s() const { return step ? step->step_s : attention.attention_s(); }
+};
+
+/// For packing.hpp.
+void fields_of(Evaluation& evaluation, auto&& visit) {
+  visit(evaluation.asked, evaluation.spec, evaluation.reason, evaluation.attention,
+        evaluation.counts, evaluation.step);
+}
+
+/// The schedule of one context-parallel group. Throws Infeasible.
+Schedule group_schedule(const Scenario& scenario, const Spec& spec);
+/// The same, or nothing where it is infeasible.
+std::optional<Schedule> feasible_schedule(const Scenario& scenario, const Spec& spec);
+
+/// `simulations` must be on the scenario's topology; its engine is the one used.
+Evaluation evaluate(const Scenario& scenario, const Spec& spec, SimulationCache& simulations);
+
+struct Trial {
+  const Scenario* scenario = nullptr;
+  Spec spec;
+};
+
+struct TrialOptions {
+  bool all_links = false;  ///< otherwise each evaluation keeps its busiest link alone
+  bool progress_at_once = false;
+};
+
+/// Evaluates on all cores, and shows progress under the name `activity`. A trial past its engine's
+/// limits is refused before any runs.
+std::vector<Evaluation> evaluate_all(const std::vector<Trial>& trials, const std::string& activity,
+                                     const TrialOptions& options = {});
+
+/// Fastest first; then those that do not fit in memory; then the infeasible.
+bool ranks_before(const Evaluation& left, const Evaluation& right);
+
+/// The evaluation of kBaselineAlgorithm with its default options, or null.
+const Evaluation* find_baseline(const Scenario& scenario,
+                                const std::vector<Evaluation>& evaluations);
+
+/// Throws InputError, with the reasons, unless one of them is feasible.
+void require_feasible(const std::vector<Evaluation>& evaluations);
+
+}  // namespace attn2d

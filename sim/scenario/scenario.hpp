@@ -1,0 +1,24 @@
+#pragma once
+
+#include <optional>
+
+#include "attn2d/models/model.hpp"
+#include "attn2d/sim/engine/simulate.hpp"
+#include "attn2d/sim/step/options.hpp"
+#include "attn2d/topologies/topology.hpp"
+
+namespace attn2d {
+
+/// Everything that a prediction needs but the algorithm.
+struct Scenario {
+  Topology topology;  ///< with as many nodes as the job needs
+  Workload workload;  ///< the whole job, as predict_step takes it
+  std::optional<Model> model;
+  StepOptions step;
+  Engine engine = Engine::kSimgrid;
+};
+
+/// Spreads the same job in another way, and adds or drops nodes to match. Throws InputError.
+Scenario with_layout(Scenario scenario, int ranks, const StepOptions& step);
+
+}  // namespace attn2d
