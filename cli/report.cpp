@@ -82,10 +82,14 @@ std::string render(const Report& report, Format format) {
   if (format == Format::kTable) return report.text;
   if (format == Format::kCsv) return csv_of(report);
   Record document;
-  document.set("format", kReportFormat).set_all(report.head).set("results", report.results);
+  document.set("format", kReportFormat).set_all(report.head);
+  document.set("warnings", report.warnings).set("results", report.results);
   return to_json(document, true) + '\n';
 }
 
-void print_report(const Report& report, Format format) { print_output(render(report, format)); }
+void print_report(const Report& report, Format format) {
+  for (const std::string& warning : report.warnings) print_note("warning: " + warning);
+  print_output(render(report, format));
+}
 
 }  // namespace attn2d

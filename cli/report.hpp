@@ -19,6 +19,8 @@ struct Report {
   Record head;  ///< the JSON fields between "format" and "results", such as "workload"
   std::vector<Record> results;
   std::string text;  ///< the table form: see table.hpp
+  /// Sentences on what was not understood, was guessed, or lies outside what was validated.
+  std::vector<std::string> warnings;
 };
 
 /// CSV has a row for each result, with the head's fields after the result's own. Fields of
@@ -26,6 +28,7 @@ struct Report {
 /// is JSON in one cell. The head's own lists are left out.
 std::string render(const Report& report, Format format);
 
+/// Warnings go to standard error in every format.
 void print_report(const Report& report, Format format);
 
 }  // namespace attn2d
