@@ -17,6 +17,10 @@ find_package(Threads REQUIRED)
 foreach(folder support schedule models topologies kernels cli sim runtime)
   add_subdirectory(${folder})
 endforeach()
+# Python's extension module links these two.
+foreach(library attn2d_support attn2d_schedule)
+  target_compile_options(${library} PRIVATE -fPIC -fno-semantic-interposition)
+endforeach()
 
 include(cmake/install.cmake)
 
