@@ -8,12 +8,16 @@
 #include <algorithm>
 #include <csignal>
 #include <cstdio>
+#include <map>
+#include <optional>
 
 #include "attn2d/cli/console.hpp"
 #include "attn2d/cli/help.hpp"
+#include "attn2d/cli/spellings.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/names.hpp"
 #include "attn2d/support/text.hpp"
+#include "attn2d/support/warnings.hpp"
 
 namespace attn2d {
 namespace {
@@ -62,17 +66,48 @@ Words flag_names(const Command& command) {
   return names;
 }
 
+std::string flag_in(const std::string& word) { return word.substr(0, word.find('=')); }
+
+/// Other frameworks' names of flags become ours. Some have both --cp and --sp, whose product is
+/// meant, so two names for one flag are refused unless their values agree.
+Words with_usual_flags(Words words, const Invocation& invocation) {
+  struct Use {
+    std::string typed, value;
+  };
+  const Words names = flag_names(invocation.command);
+  std::map<std::string, Use> uses;
+  for (std::size_t i = 0; i < words.size() && words[i] != "--"; ++i) {
+    if (!words[i].starts_with("--")) continue;
+    Use use{flag_in(words[i]), i + 1 < words.size() ? words[i + 1] : ""};
+    words[i] = usual_flag(words[i], names);
+    const std::string name = flag_in(words[i]);
+    if (name != words[i]) use.value = words[i].substr(name.size() + 1);
+    const Use& first = uses.try_emplace(name, use).first->second;
+    if (first.typed != use.typed && first.value != use.value) {
+      invocation.refuse(fmt::format("{} and {} both set {}, so keep one", quote(first.typed),
+                                    quote(use.typed), name));
+    }
+  }
+  return words;
+}
+
 [[noreturn]] void refuse_flag(const std::string& word, const Invocation& invocation) {
-  const std::string name = word.substr(0, word.find('='));
+  const std::string name = flag_in(word);
   Words takers;
   for (const Command& other : invocation.commands) {
-    if (has_word(flag_names(other), name)) takers.push_back(invocation.words_for(other));
+    const Words names = flag_names(other);
+    if (has_word(names, flag_in(usual_flag(word, names))))
+      takers.push_back(invocation.words_for(other));
   }
   if (!takers.empty()) {
     invocation.refuse(fmt::format("{} is a flag only of {}", name, join(takers, " and ")));
   }
-  throw InputError(fmt::format("unknown flag {}; did you mean '{}'? See {} --help", quote(name),
-                               nearest_name(name, flag_names(invocation.command)),
+  if (const std::optional<std::string> advice = advice_for_flag(name)) {
+    invocation.refuse(fmt::format("unknown flag {}; {}", quote(name), *advice));
+  }
+  const std::string hint = hint_for(name, flag_names(invocation.command));
+  throw InputError(fmt::format("unknown flag {}{} See {} --help", quote(name),
+                               hint.empty() ? "." : hint,
                                invocation.words_for(invocation.command)));
 }
 
@@ -85,7 +120,7 @@ void read_flag(const Flag& flag, const Words& values, const Invocation& invocati
       invocation.refuse(flag.name + " needs a value");
     }
     try {
-      flag.read(value);
+      flag.read(usual_value(flag, value));
     } catch (const InputError& error) {
       throw InputError(fmt::format("{}: {}", flag.name, error.what()));
     }
@@ -150,7 +185,8 @@ void dispatch(const std::vector<Command>& commands, int argc, const char* const*
   } else if (has_word(words, "--version")) {
     print_output(fmt::format("{} {}\n", program, ATTN2D_VERSION));
   } else {
-    parse_flags(words, invocation);
+    const HeldWarnings for_the_report;
+    parse_flags(with_usual_flags(words, invocation), invocation);
     command.run();
   }
 }

@@ -36,12 +36,7 @@ Flag& Flags::list(std::string name, const std::string& placeholder, std::string 
                   FlagReader read) {
   return value(std::move(name), placeholder + ",...", std::move(help),
                [read = std::move(read)](const std::string& given) {
-                 for (const std::string& item : split(given, ',')) {
-                   if (trim(item).empty()) {
-                     throw InputError(fmt::format("the list {} has an empty item", quote(given)));
-                   }
-                   read(std::string(trim(item)));
-                 }
+                 for (const std::string& item : parse_list(given)) read(item);
                });
 }
 
@@ -65,11 +60,9 @@ Flag& Flags::one_of(std::string name, std::string help, const std::vector<std::s
                     std::function<void(std::size_t)> choose) {
   return value(std::move(name), join(names, "|"), std::move(help),
                [names, choose = std::move(choose)](const std::string& given) {
-                 const auto found = std::find(names.begin(), names.end(), lowercase(trim(given)));
-                 if (found == names.end()) {
-                   throw InputError(unknown_name_message("value", given, names));
-                 }
-                 choose(found - names.begin());
+                 const std::optional<std::size_t> found = find_name(given, names);
+                 if (!found) throw InputError(unknown_name_message("value", given, names));
+                 choose(*found);
                });
 }
 

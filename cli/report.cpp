@@ -5,6 +5,7 @@
 #include "attn2d/cli/console.hpp"
 #include "attn2d/support/names.hpp"
 #include "attn2d/support/text.hpp"
+#include "attn2d/support/warnings.hpp"
 
 namespace attn2d {
 namespace {
@@ -87,7 +88,9 @@ std::string render(const Report& report, Format format) {
   return to_json(document, true) + '\n';
 }
 
-void print_report(const Report& report, Format format) {
+void print_report(Report report, Format format) {
+  const std::vector<std::string> earlier = take_warnings();
+  report.warnings.insert(report.warnings.begin(), earlier.begin(), earlier.end());
   for (const std::string& warning : report.warnings) print_note("warning: " + warning);
   print_output(render(report, format));
 }

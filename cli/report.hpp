@@ -28,7 +28,7 @@ struct Report {
 /// is JSON in one cell. The head's own lists are left out.
 std::string render(const Report& report, Format format);
 
-/// Warnings go to standard error in every format.
-void print_report(const Report& report, Format format);
+/// Warnings go to standard error in every format. Those of support/warnings.hpp join the report's.
+void print_report(Report report, Format format);
 
 }  // namespace attn2d

@@ -2,12 +2,14 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <numeric>
 
 #include "attn2d/models/catalog.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/names.hpp"
 #include "attn2d/support/units.hpp"
+#include "attn2d/support/warnings.hpp"
 
 namespace attn2d {
 namespace {
@@ -44,11 +46,19 @@ Model overridden_model(const WorkloadFlags& flags) {
 std::int64_t chosen_seq(const WorkloadFlags& flags, std::int64_t default_seq) {
   if (flags.documents.empty()) return flags.seq.value_or(default_seq);
   const std::int64_t total = std::reduce(flags.documents.begin(), flags.documents.end());
-  if (total != flags.seq.value_or(total)) {
+  if (total == 0) throw InputError("--documents are all empty; give at least one token");
+  if (total == flags.seq) return total;
+  const bool like_offsets = flags.documents.size() > 2 && flags.documents.front() == 0 &&
+                            std::is_sorted(flags.documents.begin(), flags.documents.end());
+  const char* offsets_advice = "they look like cu_seqlens, but must be its differences";
+  if (flags.seq) {
     throw InputError(
-        fmt::format("--documents add up to {} tokens, but --seq is {}; make them equal "
-                    "or leave --seq out",
-                    total, *flags.seq));
+        fmt::format("--documents add up to {} tokens, but --seq is {}; {}", total, *flags.seq,
+                    like_offsets ? offsets_advice : "make them equal or leave --seq out"));
+  }
+  if (like_offsets) {
+    warn(fmt::format("--documents are read as lengths, {} tokens in all; {}", total,
+                     offsets_advice));
   }
   return total;
 }
@@ -77,11 +87,12 @@ void declare_workload_flags(Flags& flags, WorkloadFlags& target, const DefaultsH
               kMaxTokens);
   flags.list("--documents", "N", "Lengths of packed documents, which add up to --seq",
              [&target](const std::string& length) {
-               target.documents.push_back(parse_count_within(length, 1, kMaxTokens));
+               target.documents.push_back(parse_count_within(length, 0, kMaxTokens));
              });
   flags.choice("--pass", "Forward and backward (default), or forward alone as in prefill",
                target.training, {{"train", true}, {"forward", false}});
-  flags.count("--ranks", fmt::format("GPUs that share one sequence (default {})", defaults.ranks),
+  flags.count("--ranks",
+              fmt::format("GPUs that share one sequence; also --cp (default {})", defaults.ranks),
               target.ranks, 1, kMaxRanks);
 }
 
@@ -127,7 +138,10 @@ ChosenWorkload choose_workload(const WorkloadFlags& flags, const Workload& defau
   workload.training = flags.training;
   workload.ranks = flags.ranks.value_or(defaults.ranks);
   workload.mask = (flags.causal ? Mask::causal() : Mask::full()).with_window(window);
-  if (!flags.documents.empty()) workload.mask = workload.mask.with_documents(flags.documents);
+  // Padded cu_seqlens give empty documents.
+  std::vector<std::int64_t> lengths = flags.documents;
+  std::erase(lengths, 0);
+  if (!lengths.empty()) workload.mask = workload.mask.with_documents(lengths);
   validate(workload);
   return chosen;
 }

@@ -2,14 +2,16 @@
 
 #include <fmt/core.h>
 
-#include <algorithm>
 #include <memory>
+#include <optional>
+#include <span>
 
 #include "attn2d/schedule/algorithms/built_in.hpp"
 #include "attn2d/schedule/builder.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/names.hpp"
 #include "attn2d/support/text.hpp"
+#include "attn2d/support/warnings.hpp"
 
 namespace attn2d {
 namespace {
@@ -19,24 +21,35 @@ std::deque<Algorithm>& registry() {
   return all;
 }
 
+/// What Transformer Engine, DeepSpeed, ring-flash-attention, yunchang and the papers call them.
+constexpr OtherNames kOtherAlgorithmNames[] = {
+    {"ulysses", "a2a all-to-all all2all deepspeed-ulysses ds-ulysses"},
+    {"ring-zigzag", "p2p zigzag zigzag-ring zigzag-ring-flash-attn"},
+    {"ring", "ring-attention ring-attn ring-flash-attn"},
+    {"ring-striped", "striped stripe striped-attention striped-ring stripe-flash-attn"},
+    {"usp", "a2a+p2p a2a-p2p ulysses+ring ulysses-ring yunchang"},
+    {"allgather", "llama3 llama3-flash-attn"},
+    {"lightseq", "distflashattn"},
+};
+
 template <typename Named>
 const typename Named::value_type& find_named(const Named& all, const std::string& name,
-                                             const std::string& kind) {
+                                             const std::string& kind,
+                                             std::span<const OtherNames> other_names = {}) {
   std::vector<std::string> known;
-  for (const auto& entry : all) {
-    if (lowercase(entry.name) == name) return entry;
-    known.push_back(entry.name);
-  }
-  throw InputError(unknown_name_message(kind, name, known));
+  known.reserve(all.size());
+  for (const auto& entry : all) known.push_back(entry.name);
+  std::optional<std::size_t> found = find_name(name, known);
+  if (!found) found = find_name(usual_name(name, other_names), known);
+  if (!found) throw InputError(unknown_name_message(kind, name, known));
+  return all[*found];
 }
 
 std::string trimmed_lowercase(std::string_view text) { return lowercase(trim(text)); }
 
 /// The value in its one printed spelling.
 std::string checked_value(const OptionInfo& option, const std::string& value) {
-  if (std::find(option.choices.begin(), option.choices.end(), value) != option.choices.end()) {
-    return value;
-  }
+  if (const auto choice = find_name(value, option.choices)) return option.choices[*choice];
   const Options given{{option.name, value}};
   if (option.form == OptionInfo::Form::kCount) return std::to_string(given.count(option.name));
   if (option.form == OptionInfo::Form::kShape) return to_string(given.shape(option.name));
@@ -82,7 +95,11 @@ std::vector<OptionInfo> options_of(const Algorithm& algorithm) {
 
 Spec parse_spec(std::string_view text) {
   const std::vector<std::string> parts = split(text, ':');
-  Spec spec{&find_named(algorithms(), trimmed_lowercase(parts.front()), "algorithm"), {}};
+  const std::string name = trimmed_lowercase(parts.front());
+  Spec spec{&find_named(algorithms(), name, "algorithm", kOtherAlgorithmNames), {}};
+  if (name == "alltoall" && spec.algorithm->name != name) {
+    warn("'alltoall' is read as ulysses; PyTorch's rotate method of that name is ring-zigzag");
+  }
   for (std::size_t i = 1; i < parts.size(); ++i) parse_option(parts[i], spec);
   return spec;
 }

@@ -16,6 +16,7 @@
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/text.hpp"
 #include "attn2d/support/units.hpp"
+#include "attn2d/support/warnings.hpp"
 
 namespace attn2d {
 namespace {
@@ -80,8 +81,8 @@ std::string read_text_file(const std::string& path, std::string_view kind, std::
     std::string text = decode_text(bytes);
     if (trim(text).empty()) throw InputError("it is empty");
     if (const std::optional<int> line = first_latin1_line(bytes)) {
-      fmt::print(stderr, "warning: {}:{}: not UTF-8, so read as Latin-1; save the file as UTF-8\n",
-                 printable(path), *line);
+      warn(fmt::format("{}:{}: not UTF-8, so read as Latin-1; save the file as UTF-8",
+                       printable(path), *line));
     }
     return text;
   } catch (const InputError& error) {

@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <bit>
 #include <charconv>
 #include <cmath>
 #include <initializer_list>
@@ -11,6 +12,7 @@
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/names.hpp"
 #include "attn2d/support/text.hpp"
+#include "attn2d/support/warnings.hpp"
 
 namespace attn2d {
 namespace {
@@ -98,10 +100,52 @@ std::string format_scaled(double value, int digits, double base,
   return fmt::format("{} {}", format_number(value, digits), *unit);
 }
 
+bool is_digits(std::string_view text) {
+  return !text.empty() && text.find_first_not_of("0123456789") == std::string_view::npos;
+}
+
+/// `left` and `right` stand on either side of a comma, with their spaces.
+void check_digit_group(std::string_view left, std::string_view right) {
+  const std::string_view group = right.substr(0, right.find_last_not_of("kKmM ") + 1);
+  if (!is_digits(trim(left)) || !is_digits(group)) return;
+  const std::string typed = fmt::format("{},{}", trim(left), trim(right));
+  const std::string joined = fmt::format("{}{}", trim(left), trim(right));
+  if (group.size() > 1 && group.front() == '0') {
+    throw InputError(
+        fmt::format("{} is ambiguous: a comma separates items, but {} has a leading zero; write {} "
+                    "for one number, or drop the zero for two",
+                    quote(typed), quote(trim(right)), quote(joined)));
+  }
+  if (trim(left).size() > 3 || right.size() != 3 || group != right) return;
+  if (parse_count(left) > 0 &&
+      std::has_single_bit(static_cast<std::uint64_t>(parse_count(joined)))) {
+    warn(fmt::format("{} is read as two items, {} and {}; write {} for one number", quote(typed),
+                     trim(left), right, joined));
+  }
+}
+
 }  // namespace
+
+std::vector<std::string> parse_list(std::string_view text) {
+  std::string_view inner = trim(text);
+  if (inner.starts_with('[') && inner.ends_with(']')) inner = inner.substr(1, inner.size() - 2);
+  std::vector<std::string> items = split(inner, ',');
+  for (std::size_t i = 0; i < items.size(); ++i) {
+    if (trim(items[i]).empty()) {
+      throw InputError(fmt::format("the list {} has an empty item", quote(text)));
+    }
+    if (i > 0) check_digit_group(items[i - 1], items[i]);
+    items[i] = std::string(trim(items[i]));
+  }
+  return items;
+}
 
 std::int64_t parse_count(std::string_view text) {
   Quantity quantity(text, "a whole number such as 4096 or 128K");
+  const std::string_view digits = trim(text);
+  if (digits.ends_with(".000") && digits.size() <= sizeof "999.000" - 1) {
+    quantity.refuse("is ambiguous: the dot could group digits");
+  }
   const double count = quantity.times(quantity.scale_of_prefix(1024), kLargestCount);
   if (count != std::floor(count)) quantity.refuse("is not a whole number");
   return static_cast<std::int64_t>(count);

@@ -3,6 +3,7 @@
 #include <cstdint>
 #include <string>
 #include <string_view>
+#include <vector>
 
 // Quantities as people type and read them. A parser allows spaces around the number and the unit,
 // returns a finite value that is not negative, and otherwise throws an InputError that quotes the
@@ -11,6 +12,9 @@ namespace attn2d {
 
 /// A whole number. K, M and G, in either case, are powers of 1024: "128k" is 131,072.
 std::int64_t parse_count(std::string_view text);
+/// The trimmed items of "4,8" or "[4, 8]". A comma may also be meant to group digits: "131,072" is
+/// refused for its leading zero, and "32,768", being a power of two, gets a warning.
+std::vector<std::string> parse_list(std::string_view text);
 /// "80GB" is decimal and "80 GiB" binary; a bare number is bytes. "80gb" is refused as ambiguous.
 double parse_bytes(std::string_view text);
 /// "400Gbps", "40 Gb/s" and "25 Gbit/s" are bits; "50 GB/s" and "1 GiB/s" are bytes.

@@ -203,8 +203,9 @@ class TopologyReader {
     std::copy_if(known.begin(), known.end(), std::back_inserter(namesakes),
                  [&](const std::string& name) { return name.substr(name.rfind('.') + 1) == last; });
     const bool misplaced = !namesakes.empty() && last != "rate";
-    return fmt::format("unknown key; did you mean '{}'?",
-                       nearest_name(key, misplaced ? namesakes : known));
+    if (misplaced) return fmt::format("unknown key; did you mean '{}'?", namesakes.front());
+    const std::string hint = hint_for(key, known);
+    return "unknown key" + (hint.empty() ? "; docs/topologies.md lists the keys" : hint);
   }
 
   void read_stragglers(const toml::node& node) {

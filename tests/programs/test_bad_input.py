@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import os
 import unittest
 from pathlib import Path
@@ -24,6 +25,67 @@ class CommandLine(ProgramTest):
         self.assert_refused("attn2dsim --topolgy ethernet64", "did you mean '--topology'")
         self.assert_refused("attn2dsim swep", "did you mean 'sweep'")
         self.assert_refused("attn2drun --chek", "did you mean '--check'")
+
+    def test_a_hint_is_offered_only_when_it_is_close(self) -> None:
+        far = ["--topology b200", "--topology tpu", "--dtype fp8", "--dtype int8", "--mask alibi"]
+        far += ["--pass backward", "--algorithm magi", "--model gpt2", "--lr 1", "--no-links"]
+        for flags in far:
+            run = self.start(f"{SIM} {flags}")
+            self.assertEqual(run.returncode, 2, flags)
+            self.assertNotIn("did you mean", run.stderr)
+        self.assert_refused("attn2dsim --topology nvl72", "did you mean 'gb200-nvl72'")
+        self.assert_refused("attn2dsim --topo torus", "did you mean '--topology'")
+        self.assert_refused(f"{SIM} --model meta-llama/Llama-3.1-8B-Instruct", "'llama-3.1-8b'?")
+
+    def test_other_frameworks_names_mean_the_same(self) -> None:
+        base = f"{SIM} --engine analytic --model 760M"
+        pairs = {
+            "--cp 8 --seq-length=2K --bf16": "--ranks 8 --seq 2K --dtype bf16",
+            "--parallelism.context_parallel_degree 2 --tensor-model-parallel-size 2 --kv_heads 4": (
+                "--ranks 2 --tp 2 --kv-heads 4"
+            ),
+            "--pass prefill --mask bidirectional --dtype half": (
+                "--pass forward --mask full --dtype fp16"
+            ),
+            "--dtype torch.float32 --zero-stage FSDP": "--dtype fp32 --zero 3",
+            "--cp 4 --algorithm a2a,p2p,zigzag,a2a+p2p,all_gather:head_chunk=4": (
+                "--ranks 4 --algorithm ulysses,ring-zigzag,ring-zigzag,usp,allgather:head-chunk=4"
+            ),
+            "--documents '[500, 0, 1100, 0]'": "--documents 500,1100",
+        }
+        for theirs, ours in pairs.items():
+            reports = [self.report(f"{base} --algorithm ring {flags}") for flags in (theirs, ours)]
+            self.assertEqual(*reports, theirs)
+        run = self.report("attn2drun --backend cpu --cp 2 --documents 5,0,11 --algorithm p2p")
+        self.assertEqual((run["workload"]["ranks"], run["workload"]["documents"]), (2, [5, 11]))
+
+    def test_names_with_another_meaning_get_advice(self) -> None:
+        self.assert_refused(f"{SIM} --cp 4 --sp 2", "both set --ranks")
+        self.assert_refused(f"{SIM} --ulysses-degree 4", "usp:ulysses=N")
+        self.assert_refused(f"{SIM} --window-size 4095,0", "counts the query")
+        self.assert_refused(f"{SIM} --documents 0,5,16 --seq 16", "cu_seqlens")
+        self.assert_refused(f"{SIM} --documents 0,0", "all empty")
+        self.assert_refused("attn2drun --num-layers 2", "--num-layers")
+
+    def test_commas_that_group_digits_never_pass_in_silence(self) -> None:
+        sweep = "attn2dsim sweep --topology ethernet64 --ranks 2 --algorithm ring"
+        self.assert_refused(f"{sweep} --seq 131,072", "--seq", "ambiguous", "131072")
+        self.assert_refused(f"{sweep} --seq 1,000,000", "ambiguous")
+        self.assert_refused(f"{sweep} --seq 128.000", "ambiguous")
+        self.assert_refused(f"{SIM} --documents 1,024,2,048", "--documents", "ambiguous")
+        for flags, warning in (("--seq 32,768", "32768"), ("--documents 0,5,16", "cu_seqlens")):
+            self.assertIn(warning, *self.report(f"{sweep} {flags}")["warnings"])
+        self.assertEqual(self.report(f"{sweep} --seq 64,128,256,512")["warnings"], [])
+
+    def test_every_report_has_its_warnings(self) -> None:
+        (self.folder / "mine.toml").write_bytes(TOPOLOGY.encode("latin-1"))
+        commands = [f"{name} {QUICK}" for name in ("", "sweep", "plan", "schedule --verify")]
+        for command in [*commands, "collective --op all-gather --bytes 1M"]:
+            run = self.start(f"attn2dsim {command} --topology mine.toml --format json")
+            (warning,) = [text for text in json.loads(run.stdout)["warnings"] if "UTF" in text]
+            self.assertIn("mine.toml:3: not UTF-8", warning)
+            self.assertEqual(run.stderr.count(f"warning: {warning}\n"), 1)
+        self.assertEqual(self.report("attn2dsim list")["warnings"], [])
 
     def test_malformed_command_lines(self) -> None:
         self.assert_refused("attn2dsim", "--topology is required")
@@ -100,7 +162,7 @@ class Files(ProgramTest):
         forms += [TOPOLOGY.replace("1Gb/s", rate).encode() for rate in ("1Gbps", "125 MB/s")]
         for form in forms:
             self.write("mine.toml", form)
-            self.assertEqual(self.report(line), clean, form)
+            self.assertEqual(self.report(line) | {"warnings": clean["warnings"]}, clean, form)
 
     def test_a_guessed_encoding_gets_a_warning(self) -> None:
         line = f"attn2dsim --topology mine.toml {QUICK}"
