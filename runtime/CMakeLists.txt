@@ -8,6 +8,7 @@ attn2d_library(runtime
   PRIVATE MPI::MPI_C)
 # Only MPI's C interface is used.
 target_compile_definitions(attn2d_runtime PRIVATE OMPI_SKIP_MPICXX MPICH_SKIP_MPICXX)
+target_compile_definitions(attn2d_runtime PRIVATE ATTN2D_VERSION="${PROJECT_VERSION}")
 
 add_executable(attn2drun main.cpp)
 target_link_libraries(attn2drun PRIVATE attn2d::runtime)

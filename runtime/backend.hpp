@@ -3,6 +3,8 @@
 #include <functional>
 #include <memory>
 #include <string>
+#include <utility>
+#include <vector>
 
 #include "attn2d/runtime/device.hpp"
 #include "attn2d/runtime/transport.hpp"
@@ -13,6 +15,10 @@ namespace attn2d {
 struct Backend {
   std::unique_ptr<Device> device;
   std::unique_ptr<Transport> transport;
+  /// Of the libraries in use, as in {"nccl", "2.28.9"}.
+  std::vector<std::pair<std::string, std::string>> versions;
+  /// What about this job may make it fail or mislead. The same on every rank.
+  std::vector<std::string> warnings;
 };
 
 struct BackendSettings {

@@ -62,6 +62,7 @@ class Device {
 
   /// Whether allocations come out of the host's memory, which the ranks of a node share.
   virtual bool uses_host_memory() const = 0;
+  virtual std::int64_t total_bytes() const = 0;
   virtual std::int64_t available_bytes() const = 0;
   /// `bytes` is positive, as in upload and download.
   virtual DeviceMemory allocate(std::int64_t bytes) = 0;

@@ -40,6 +40,8 @@ class World {
 
   /// "threads" or "mpi".
   virtual const char* name() const = 0;
+  /// As in "Open MPI v4.1.4"; empty for threads.
+  virtual std::string library() const { return {}; }
   /// Sends and receives that progress together; returns when all are done. They match in order for
   /// each peer and channel. Each channel may have its own calling thread.
   virtual void exchange(int channel, std::span<const Message> sends,

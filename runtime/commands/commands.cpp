@@ -4,13 +4,16 @@
 
 #include <cstdio>
 
+#include "attn2d/runtime/transport/launch.hpp"
 #include "attn2d/runtime/transport/mpi_world.hpp"
 
 namespace attn2d {
 
 int run_program(const std::vector<BackendKind>& backends, int argc, const char* const* argv) {
+  const Launch launch;
   // Outlives the message: a launcher may kill rank 0 as soon as another rank exits.
-  const std::unique_ptr<World> mpi = launched_by_mpi() ? join_mpi_job(kDefaultTimeoutS) : nullptr;
+  const std::unique_ptr<World> mpi =
+      launch.may_have_peers() ? join_mpi_job(kDefaultTimeoutS) : nullptr;
   World* const processes = mpi && mpi->size() > 1 ? mpi.get() : nullptr;
   const bool speaks = processes == nullptr || processes->rank() == 0;
   // For --help and --version.
@@ -20,6 +23,7 @@ int run_program(const std::vector<BackendKind>& backends, int argc, const char* 
   int silent_status = 0;
   const int status = exit_status_of("attn2drun", [&] {
     try {
+      launch.require_whole_job(mpi ? mpi->size() : 1);
       dispatch({run_command(launcher), probe_command(launcher)}, argc, argv);
     } catch (const InputError&) {
       if (speaks) throw;

@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 #include <sys/mman.h>
+#include <unistd.h>
 
 #include <cstring>
 #include <new>
@@ -57,6 +58,9 @@ class CpuDevice final : public Device {
   void accept(const Workload& /*workload*/) override {}
 
   bool uses_host_memory() const override { return true; }
+  std::int64_t total_bytes() const override {
+    return std::int64_t{sysconf(_SC_PHYS_PAGES)} * sysconf(_SC_PAGESIZE);
+  }
   std::int64_t available_bytes() const override { return available_memory_bytes(); }
   DeviceMemory allocate(std::int64_t bytes) override {
     // A head's rows lie about a page apart, so the kernels gain from huge pages.

@@ -34,6 +34,10 @@ void CudaDevice::accept(const Workload& workload) {
   self_test_->require_pass(*this, streams_, workload);
 }
 
+std::int64_t CudaDevice::total_bytes() const {
+  return static_cast<std::int64_t>(properties_of(streams_.gpu()).totalGlobalMem);
+}
+
 std::int64_t CudaDevice::available_bytes() const {
   std::size_t free_bytes = 0;
   std::size_t total_bytes = 0;

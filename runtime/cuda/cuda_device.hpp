@@ -24,6 +24,7 @@ class CudaDevice final : public Device {
   void accept(const Workload& workload) override;
 
   bool uses_host_memory() const override { return false; }
+  std::int64_t total_bytes() const override;
   std::int64_t available_bytes() const override;
   DeviceMemory allocate(std::int64_t bytes) override;
   void upload(void* to, const void* from, std::int64_t bytes) override;

@@ -5,6 +5,14 @@
 
 namespace attn2d {
 
+Record versions_of(const Worker& worker) {
+  Record versions;
+  versions.set("attn2d", ATTN2D_VERSION);
+  for (const auto& [library, version] : worker.backend.versions) versions.set(library, version);
+  if (const std::string mpi = worker.world.library(); !mpi.empty()) versions.set("mpi", mpi);
+  return versions;
+}
+
 Record head_fields(const Workload& workload) {
   return Record()
       .set("batch", workload.batch)
@@ -40,6 +48,9 @@ void write_record(const std::string& path, const Worker& worker,
       .set("backend", worker.kind.name)
       .set("transport", worker.world.name())
       .set("device", device.name())
+      .set("kernels", "attn2d-" + worker.kind.name)
+      .set("versions", versions_of(worker))
+      .set("device_total_memory_bytes", device.total_bytes() / worker.ranks_sharing_memory())
       .set("device_memory_bytes", device.available_bytes() / worker.ranks_sharing_memory())
       .set("ranks", worker.world.size())
       .set("nodes", worker.layout.nodes)

@@ -9,6 +9,9 @@
 // The measurement records that `attn2dsim calibrate` reads. docs/running.md gives the format.
 namespace attn2d {
 
+/// Of attn2d and of the libraries that this rank uses.
+Record versions_of(const Worker& worker);
+
 /// The fields that give a kernel's or a run's heads and type.
 Record head_fields(const Workload& workload);
 

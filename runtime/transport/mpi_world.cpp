@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 #include <mpi.h>
+#include <sys/prctl.h>
 
 #include <algorithm>
 #include <array>
@@ -20,7 +21,7 @@ constexpr std::int64_t kLongestMpiMessageBytes = std::int64_t{1} << 30;
 
 // MPI's own waits spin, which would take cores from the kernels. Ours sleep between polls, for an
 // eighth of the time waited so far and within these bounds.
-constexpr std::chrono::nanoseconds kShortestNap = std::chrono::microseconds(10);
+constexpr std::chrono::nanoseconds kShortestNap = std::chrono::microseconds(2);
 constexpr std::chrono::nanoseconds kLongestNap = std::chrono::milliseconds(1);
 
 // A rank whose wait runs out calls the roll, since the rank that it waits for may only be waiting
@@ -46,9 +47,10 @@ Watchdog deadline_for(const char* call, double timeout_s) {
           }};
 }
 
-int number_in_environment(const char* name) {
-  const char* text = std::getenv(name);
-  return text == nullptr ? 0 : static_cast<int>(std::strtol(text, nullptr, 10));
+/// By default Linux lets a sleep last 50 us longer, which is more than a short transfer takes.
+void nap(std::chrono::nanoseconds time) {
+  [[maybe_unused]] thread_local const int status = prctl(PR_SET_TIMERSLACK, 1UL);
+  std::this_thread::sleep_for(time);
 }
 
 /// Requests, and the peer of each.
@@ -78,6 +80,16 @@ class MpiWorld final : public World {
 
   const char* name() const override { return "mpi"; }
 
+  std::string library() const override {
+    std::array<char, MPI_MAX_LIBRARY_VERSION_STRING> text{};
+    int length = 0;
+    const std::lock_guard lock(mpi_mutex);
+    MPI_Get_library_version(text.data(), &length);
+    std::replace(text.begin(), text.end(), '\t', ' ');
+    const std::string whole = text.data();
+    return whole.substr(0, whole.find_first_of(",\n"));
+  }
+
   void exchange(int channel, std::span<const Message> sends,
                 std::span<const Message> receives) override {
     MpiRequests requests;
@@ -91,7 +103,7 @@ class MpiWorld final : public World {
     for (int late = first_late_peer(requests); late >= 0; late = first_late_peer(requests)) {
       const auto now = std::chrono::steady_clock::now();
       if (now >= limit) give_up(fmt::format("rank {}", late));
-      std::this_thread::sleep_for(std::clamp((now - start) / 8, kShortestNap, kLongestNap));
+      nap(std::clamp((now - start) / 8, kShortestNap, kLongestNap));
     }
   }
 
@@ -205,11 +217,6 @@ class MpiWorld final : public World {
 
 }  // namespace
 
-bool launched_by_mpi() {
-  return std::getenv("OMPI_COMM_WORLD_SIZE") != nullptr || std::getenv("PMIX_RANK") != nullptr ||
-         std::getenv("PMI_RANK") != nullptr || number_in_environment("SLURM_STEP_NUM_TASKS") > 1;
-}
-
 std::unique_ptr<World> join_mpi_job(double timeout_s) {
   int thread_level = 0;
   {
@@ -222,10 +229,6 @@ std::unique_ptr<World> join_mpi_job(double timeout_s) {
   MPI_Comm_size(MPI_COMM_WORLD, &size);
   if (thread_level < MPI_THREAD_SERIALIZED) {
     abort_mpi_job("this MPI library cannot be called from several threads");
-  }
-  const bool from_mpirun = std::getenv("OMPI_COMM_WORLD_SIZE") != nullptr;
-  if (size == 1 && !from_mpirun && number_in_environment("SLURM_STEP_NUM_TASKS") > 1) {
-    abort_mpi_job("srun started several tasks that MPI cannot join; try srun --mpi=pmix");
   }
   return std::make_unique<MpiWorld>(rank, size, timeout_s);
 }

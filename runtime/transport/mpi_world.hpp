@@ -7,9 +7,6 @@
 
 namespace attn2d {
 
-/// Whether mpirun or srun started this process, as its environment shows.
-bool launched_by_mpi();
-
 /// Starts MPI, once in a process, and ends it when the world is destroyed.
 std::unique_ptr<World> join_mpi_job(double timeout_s);
 

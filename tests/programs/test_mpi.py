@@ -8,6 +8,7 @@ import subprocess
 import time
 import unittest
 from pathlib import Path
+from unittest import mock
 
 from programs import BIN, ProgramTest
 
@@ -45,12 +46,30 @@ class Mpi(ProgramTest):
         return errors
 
     def test_a_checked_run_reports_once(self) -> None:
-        job = self.launch("--algorithm attn2d-no --seq 100 --check --format json")
+        job = self.launch("--algorithm attn2d-no --seq 100 --check --format json --record r.json")
         output, errors = job.communicate(timeout=120)
         self.assertEqual(job.returncode, 0, errors)
         report = json.loads(output)
         self.assertEqual((report["transport"], report["workload"]["ranks"]), ("mpi", 4))
         self.assertLess(report["results"][0]["max_error"], 1e-4)
+        self.assertIn("MPI", json.loads((self.folder / "r.json").read_text())["versions"]["mpi"])
+
+    def test_a_launcher_that_mpi_cannot_join_is_refused(self) -> None:
+        line = "attn2drun --backend cpu --seq 16"
+        # Open MPI starts alone, and without a helper process.
+        alone = {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_btl": "self"}
+        alone["ASAN_OPTIONS"] = "detect_leaks=0"
+        for variables, cause in (
+            ({"PMI_RANK": "0", "PMI_SIZE": "4"}, "PMI_SIZE=4"),
+            ({"MV2_COMM_WORLD_SIZE": "2"}, "MV2_COMM_WORLD_SIZE=2"),
+            ({"WORLD_SIZE": "8", "TORCHELASTIC_RUN_ID": "none"}, "not torchrun"),
+        ):
+            with mock.patch.dict(os.environ, alone | variables):
+                self.assert_refused(line, "each would run alone", cause)
+        # One process inside a larger allocation, and a container's own variable.
+        for variables in ({"PMI_SIZE": "1", "SLURM_STEP_NUM_TASKS": "4"}, {"WORLD_SIZE": "8"}):
+            with mock.patch.dict(os.environ, alone | variables):
+                self.assertEqual(self.report(line)["workload"]["ranks"], 1)
 
     def test_bad_input_gets_one_message(self) -> None:
         for flags, cause in (

@@ -3,6 +3,7 @@
 import ast
 import json
 import math
+import os
 import random
 import struct
 import unittest
@@ -126,7 +127,15 @@ class Records(ProgramTest):
         line = f"{RUN} --ranks 4 --seq 64 --heads 2 --algorithm ulysses,ring --record r.json"
         refused, ring = self.results(line)
         self.assertEqual((refused["feasible"], ring["feasible"]), (False, True))
-        (row,) = json.loads((self.folder / "r.json").read_text())["measurements"]
+        record = json.loads((self.folder / "r.json").read_text())
+        self.assertEqual((record["format"], record["kernels"]), (1, "attn2d-cpu"))
+        self.assertEqual(
+            record["versions"], {"attn2d": self.output("attn2drun --version").split()[1]}
+        )
+        machine_bytes = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGESIZE")
+        self.assertEqual(record["device_total_memory_bytes"], machine_bytes // 4)
+        self.assertLess(record["device_memory_bytes"], record["device_total_memory_bytes"])
+        (row,) = record["measurements"]
         self.assertEqual(
             (row["algorithm"], row["time_s"]), (ring["algorithm"], ring["attention_s"])
         )
