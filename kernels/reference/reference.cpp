@@ -5,6 +5,8 @@
 #include <cmath>
 #include <limits>
 #include <numeric>
+#include <random>
+#include <utility>
 
 namespace attn2d::reference {
 namespace {
@@ -22,6 +24,51 @@ Rows times(const Eigen::Ref<const Rows>& left, const Eigen::Ref<const Rows>& rig
 Rows times_transposed(const Eigen::Ref<const Rows>& left, const Eigen::Ref<const Rows>& right) {
   return left * right.transpose();
 }
+
+/// The errors of Arithmetic::rounding_seed. Without a seed it changes nothing.
+class Rounding {
+ public:
+  Rounding(DataType type, std::optional<std::uint64_t> seed)
+      : type_(type), active_(seed.has_value()), random_(seed.value_or(0)) {}
+
+  Rows stored(Rows values) { return stored_as(type_, std::move(values)); }
+
+  Rows stored_as(DataType type, Rows values) {
+    if (!active_) return values;
+    const bool is_fp16 = type == DataType::kFp16;
+    const double half_unit = is_fp16 ? 0x1p-11 : 0x1p-8;
+    const double unit = type == DataType::kFp32 ? kSumUnit : half_unit;
+    const double least_normal = is_fp16 ? 0x1p-14 : 0x1p-126;
+    for (double& value : std::span(values.data(), values.size())) {
+      const double size = std::abs(value);
+      value += error_within(std::min(size, unit * std::max(size, least_normal)));
+    }
+    return values;
+  }
+
+  /// Of every row of `left` with every row of `right`. A sum errs in proportion to its terms.
+  Rows dots(const Rows& left, const Eigen::Ref<const Rows>& right) {
+    Rows sums = times_transposed(left, right);
+    if (!active_) return sums;
+    const Rows terms = times_transposed(Rows(left.cwiseAbs()), Rows(right.cwiseAbs()));
+    for (Eigen::Index i = 0; i < sums.size(); ++i) {
+      sums.data()[i] += error_within(kSumUnit * terms.data()[i]);
+    }
+    return sums;
+  }
+
+ private:
+  /// fp32 rounds to 2^-24, and the roundings of a sum's many terms add as noise.
+  static constexpr double kSumUnit = 0x1p-21;
+
+  double error_within(double bound) {
+    return bound * static_cast<double>(static_cast<std::int64_t>(random_())) * 0x1p-63;
+  }
+
+  DataType type_;
+  bool active_;
+  std::mt19937_64 random_;
+};
 
 std::vector<std::int64_t> every_token(const Workload& workload) {
   std::vector<std::int64_t> tokens(workload.seq);
@@ -56,13 +103,15 @@ class SampleSolver {
  public:
   /// Token i of the sample goes to row first_row + i * row_step of dK and dV, and to the matching
   /// group of rows of the other results.
-  SampleSolver(const Workload& workload, const Sample& sample, Results& results,
-               std::int64_t first_row, std::int64_t row_step)
+  SampleSolver(const Workload& workload, const Sample& sample, const Arithmetic& arithmetic,
+               Results& results, std::int64_t first_row, std::int64_t row_step)
       : workload_(workload),
         sample_(sample),
         results_(results),
         first_row_(first_row),
-        row_step_(row_step) {}
+        row_step_(row_step),
+        scale_(arithmetic.scale.value_or(1 / std::sqrt(workload.head_dim))),
+        rounding_(workload.type, arithmetic.rounding_seed) {}
 
   /// O, log-sum-exp and dQ.
   void solve_queries(const RowReader& read) {
@@ -81,8 +130,10 @@ class SampleSolver {
       const int head = sample_.kv_head * group_ + member;
       QueryHead queries{.q = read_rows(read, Tensor::kQ, all_tokens_, head),
                         .d_o = read_rows(read, Tensor::kDO, all_tokens_, head),
-                        .lse = read_rows(read, Tensor::kLse, all_tokens_, head)};
-      queries.delta = row_dots(queries.d_o, read_rows(read, Tensor::kO, all_tokens_, head));
+                        .lse = rounding_.stored_as(
+                            DataType::kFp32, read_rows(read, Tensor::kLse, all_tokens_, head))};
+      queries.delta =
+          row_dots(queries.d_o, rounding_.stored(read_rows(read, Tensor::kO, all_tokens_, head)));
       for (std::size_t index = 0; index < sample_.tokens.size(); index += kTokensAtOnce) {
         solve_key_block(read, queries, index);
       }
@@ -126,12 +177,12 @@ class SampleSolver {
   }
 
   Scores score(Tokens tokens, const Rows& rows, const Rows& other_side,
-               Interval (Mask::*seen_by)(std::int64_t) const) const {
+               Interval (Mask::*seen_by)(std::int64_t) const) {
     const Mask& mask = workload_.mask;
     const auto [lowest, highest] = std::minmax_element(tokens.begin(), tokens.end());
     const std::int64_t first = (mask.*seen_by)(*lowest).begin;
     const std::int64_t end = std::min((mask.*seen_by)(*highest).end, workload_.seq);
-    Scores scores{first, times_transposed(rows, other_side.middleRows(first, end - first))};
+    Scores scores{first, rounding_.dots(rows, other_side.middleRows(first, end - first))};
     for (Eigen::Index row = 0; row < rows.rows(); ++row) {
       const Interval seen = (mask.*seen_by)(tokens[row]);
       for (std::int64_t other = first; other < end; ++other) {
@@ -166,19 +217,26 @@ class SampleSolver {
 
     Scores p = score(tokens, read_rows(read, Tensor::kQ, tokens, head), k, &Mask::keys_of);
     add_strided(softmax(p.values), results_.lse, first, step);
-    const Rows o = times(p.values, p.rows_met(v));
+    const Rows o = rounding_.stored(times(rounding_.stored(p.values), p.rows_met(v)));
     add_strided(o, results_.o, first, step);
     if (!workload_.training) return;
 
     const Rows d_o = read_rows(read, Tensor::kDO, tokens, head);
     const Rows delta = row_dots(d_o, o);
-    Rows d_s = times_transposed(d_o, p.rows_met(v));
+    Rows d_s = rounding_.dots(d_o, p.rows_met(v));
     for (Eigen::Index query = 0; query < d_s.rows(); ++query) {
       for (Eigen::Index key = 0; key < d_s.cols(); ++key) {
         d_s(query, key) = scale_ * p.values(query, key) * (d_s(query, key) - delta(query, 0));
       }
     }
-    add_strided(times(d_s, p.rows_met(k)), results_.dq, first, step);
+    add_product(std::move(d_s), p.rows_met(k), results_.dq, first, step);
+  }
+
+  /// Adds weights x rows to a result.
+  void add_product(Rows weights, const Eigen::Ref<const Rows>& rows, std::vector<double>& to,
+                   std::int64_t first, std::int64_t step) {
+    add_strided(rounding_.stored(times(rounding_.stored(std::move(weights)), rows)), to, first,
+                step);
   }
 
   /// Here P and dS are transposed.
@@ -187,18 +245,18 @@ class SampleSolver {
     const Rows k = read_rows(read, Tensor::kK, tokens, sample_.kv_head);
     const Rows v = read_rows(read, Tensor::kV, tokens, sample_.kv_head);
     Scores p = score(tokens, k, queries.q, &Mask::queries_of);
-    Rows d_s = times_transposed(v, p.rows_met(queries.d_o));
+    Rows d_s = rounding_.dots(v, p.rows_met(queries.d_o));
     for (Eigen::Index key = 0; key < d_s.rows(); ++key) {
       for (Eigen::Index query = 0; query < d_s.cols(); ++query) {
         double& probability = p.values(key, query);
-        probability = std::exp(probability - queries.lse(p.first + query, 0));
+        probability = std::exp(std::min(0.0, probability - queries.lse(p.first + query, 0)));
         d_s(key, query) =
             scale_ * probability * (d_s(key, query) - queries.delta(p.first + query, 0));
       }
     }
     const std::int64_t first = first_row_ + index * row_step_;
-    add_strided(times(d_s, p.rows_met(queries.q)), results_.dk, first, row_step_);
-    add_strided(times(p.values, p.rows_met(queries.d_o)), results_.dv, first, row_step_);
+    add_product(std::move(d_s), p.rows_met(queries.q), results_.dk, first, row_step_);
+    add_product(p.values, p.rows_met(queries.d_o), results_.dv, first, row_step_);
   }
 
   const Workload& workload_;
@@ -206,13 +264,14 @@ class SampleSolver {
   Results& results_;
   std::int64_t first_row_, row_step_;
   int group_ = workload_.group_size();
-  double scale_ = 1 / std::sqrt(workload_.head_dim);
+  double scale_;
+  Rounding rounding_;
   std::vector<std::int64_t> all_tokens_ = every_token(workload_);
 };
 
 }  // namespace
 
-Results attend(const Workload& workload, const RowReader& read) {
+Results attend(const Workload& workload, const RowReader& read, const Arithmetic& arithmetic) {
   const std::int64_t kv_rows_per_token = std::int64_t{workload.batch} * workload.kv_heads;
   Results results = zero_results(workload, workload.seq * kv_rows_per_token);
   const RowReader read_with_results = [&](Tensor tensor, RowAddress at, std::span<double> row) {
@@ -225,16 +284,17 @@ Results attend(const Workload& workload, const RowReader& read) {
   for (std::int64_t row = 0; row < kv_rows_per_token; ++row) {
     sample.batch = static_cast<int>(row / workload.kv_heads);
     sample.kv_head = static_cast<int>(row % workload.kv_heads);
-    SampleSolver solver(workload, sample, results, row, kv_rows_per_token);
+    SampleSolver solver(workload, sample, arithmetic, results, row, kv_rows_per_token);
     solver.solve_queries(read);
     if (workload.training) solver.solve_keys(read_with_results);
   }
   return results;
 }
 
-Results attend_sample(const Workload& workload, const RowReader& read, const Sample& sample) {
+Results attend_sample(const Workload& workload, const RowReader& read, const Sample& sample,
+                      const Arithmetic& arithmetic) {
   Results results = zero_results(workload, static_cast<std::int64_t>(sample.tokens.size()));
-  SampleSolver solver(workload, sample, results, 0, 1);
+  SampleSolver solver(workload, sample, arithmetic, results, 0, 1);
   solver.solve_queries(read);
   if (workload.training) solver.solve_keys(read);
   return results;

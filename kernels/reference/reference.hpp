@@ -2,13 +2,14 @@
 
 #include <cstdint>
 #include <functional>
+#include <optional>
 #include <span>
 #include <vector>
 
 #include "attn2d/schedule/buffer.hpp"
 
-// Attention in fp64, straight from its definition, with scores scaled by 1 / sqrt(head_dim). It
-// shares no code with the kernels that it judges, and its memory is linear in the length.
+// Attention in fp64, straight from its definition. It shares no code with the kernels that it
+// judges, and its memory is linear in the length.
 namespace attn2d::reference {
 
 struct RowAddress {
@@ -26,8 +27,16 @@ struct Results {
   std::vector<double> o, lse, dq, dk, dv;
 };
 
+struct Arithmetic {
+  std::optional<double> scale;  ///< of the scores; 1 / sqrt(head_dim) if unset
+  /// If set, seeds random errors as large as the roundings of a fused kernel on one rank: sums in
+  /// fp32, and P, dS and the results in the workload's type. The results then differ from the true
+  /// ones by about as much as any such kernel's must.
+  std::optional<std::uint64_t> rounding_seed;
+};
+
 /// Every result. Time grows with the number of visible pairs.
-Results attend(const Workload& workload, const RowReader& read);
+Results attend(const Workload& workload, const RowReader& read, const Arithmetic& arithmetic = {});
 
 /// Some tokens of one sequence, on one kv head and the query heads that share it.
 struct Sample {
@@ -42,6 +51,7 @@ struct Sample {
 /// A key's gradients depend on the forward results of every query that sees it, which cost
 /// quadratic time. So in training `read` must also give O and log-sum-exp, from the run under test.
 /// Only dK and dV rely on them, and the sample's own O and log-sum-exp check them.
-Results attend_sample(const Workload& workload, const RowReader& read, const Sample& sample);
+Results attend_sample(const Workload& workload, const RowReader& read, const Sample& sample,
+                      const Arithmetic& arithmetic = {});
 
 }  // namespace attn2d::reference

@@ -1,6 +1,6 @@
 #include <fmt/core.h>
 
-#include "attn2d/cli/console.hpp"
+#include "attn2d/cli/report.hpp"
 #include "attn2d/cli/table.hpp"
 #include "attn2d/cli/workload_flags.hpp"
 #include "attn2d/runtime/commands/commands.hpp"
@@ -41,7 +41,10 @@ void probe_on(Worker& worker, const ProbeArguments& arguments) {
   const std::vector<Record> measurements = run_probe(worker, settings);
   on_rank_0(worker.world, [&] {
     write_record(arguments.out_path, worker, measurements);
-    print_output(probe_summary(worker, measurements.size(), arguments.out_path));
+    Report report;
+    report.text = probe_summary(worker, measurements.size(), arguments.out_path);
+    report.warnings = worker.backend.warnings;
+    print_report(report, Format::kTable);
   });
 }
 

@@ -1,6 +1,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <charconv>
 #include <limits>
 
 #include "attn2d/cli/console.hpp"
@@ -11,6 +12,7 @@
 #include "attn2d/runtime/files/input_folder.hpp"
 #include "attn2d/runtime/files/output_folder.hpp"
 #include "attn2d/runtime/files/record.hpp"
+#include "attn2d/support/text.hpp"
 
 namespace attn2d {
 namespace {
@@ -24,7 +26,21 @@ struct RunArguments {
   RunSettings settings{.iterations = 3, .warmup = 1};
   Format format = Format::kTable;
   std::string input_folder, output_folder, trace_path, record_path;
+  std::optional<TensorLayout> layout;
 };
+
+double parse_scale(const std::string& given) {
+  // Far beyond any model's, and far within what the kernels' fp32 arithmetic takes.
+  constexpr double kLeast = 1e-9;
+  constexpr double kMost = 1e9;
+  const std::string_view text = trim(given);
+  double scale = 0;
+  const char* const end = text.data() + text.size();
+  if (std::from_chars(text.data(), end, scale).ptr == end && scale >= kLeast && scale <= kMost)
+    return scale;
+  throw InputError(fmt::format("{} must be a number from {:g} to {:g}, such as 0.125", quote(given),
+                               kLeast, kMost));
+}
 
 /// One rank's part in the command.
 class RunJob {
@@ -39,7 +55,8 @@ class RunJob {
     settings_.trace = !arguments.trace_path.empty();
     if (!arguments.output_folder.empty()) {
       settings_.take_outputs = [&arguments](World& world, const RankOutputs& outputs) {
-        write_output_folder(world, outputs, arguments.output_folder);
+        write_output_folder(world, outputs, arguments.output_folder,
+                            arguments.layout.value_or(kBshd));
       };
     }
   }
@@ -50,17 +67,26 @@ class RunJob {
     if (std::none_of(outcomes.begin(), outcomes.end(), ran)) throw InputError(outcomes[0].reason);
 
     on_rank_0(world_, [&] {
-      print_report(run_report(worker_, chosen_, settings_, outcomes), arguments_.format);
+      Report report = run_report(worker_, chosen_, settings_, outcomes);
+      if (input_folder_) {
+        const std::vector<std::string>& doubts = input_folder_->warnings();
+        report.warnings.insert(report.warnings.begin(), doubts.begin(), doubts.end());
+      }
+      print_report(report, arguments_.format);
       write_files(outcomes);
     });
-    for (const Outcome& outcome : outcomes) require_passed_check(outcome);
+    for (const Outcome& outcome : outcomes) {
+      const std::string failure = failure_of(outcome, settings_);
+      if (!failure.empty()) throw AgreedFailure(failure);
+    }
   }
 
  private:
   void choose_inputs() {
     WorkloadFlags flags = arguments_.workload;
     if (!arguments_.input_folder.empty()) {
-      input_folder_.emplace(arguments_.input_folder, flags.training).set_shape(flags);
+      input_folder_.emplace(arguments_.input_folder, flags.training, arguments_.layout)
+          .set_shape(flags);
     }
     chosen_ = choose_workload(flags, {.seq = 2048,
                                       .heads = 8,
@@ -119,16 +145,6 @@ class RunJob {
       write_record(arguments_.record_path, worker_, measurements);
   }
 
-  static void require_passed_check(const Outcome& outcome) {
-    if (!outcome.result || outcome.result->max_error <= outcome.result->tolerance) return;
-    const WorstError& worst = outcome.result->worst;
-    throw AgreedFailure(fmt::format(
-        "{} fails the check: {} is off by {:.3g} at batch {}, token {}, head {}; the tolerance is "
-        "{:.3g}",
-        outcome.schedule.spec, name_of(worst.tensor), worst.error, worst.row.batch, worst.row.token,
-        worst.row.head, outcome.result->tolerance));
-  }
-
   Worker& worker_;
   World& world_;
   const RunArguments& arguments_;
@@ -151,10 +167,14 @@ void declare_run_flags(Flags& flags, RunArguments& arguments) {
   flags.count("--warmup", "Runs before those (default 1)", settings.warmup, 0, kMaxIterations);
   flags.count("--seed", "Of the random inputs (default 0)", settings.seed, 0,
               std::numeric_limits<std::int64_t>::max());
-  flags.text(
-      "--input", "DIR",
-      "Read q.npy, k.npy, v.npy and do.npy, each [batch, seq, heads, dim]; they set the shape",
-      arguments.input_folder);
+  flags.value("--scale", "X", "Multiplies the scores before the softmax (default 1/sqrt(head dim))",
+              [&settings](const std::string& text) { settings.scale = parse_scale(text); });
+  flags.text("--input", "DIR", "Read q.npy, k.npy, v.npy and do.npy, which set the shape",
+             arguments.input_folder);
+  flags.choice(
+      "--input-layout",
+      "The axes of the .npy files read and written (default bshd: [batch, seq, heads, dim])",
+      arguments.layout, {{kBshd.name, kBshd}, {kBhsd.name, kBhsd}, {kSbhd.name, kSbhd}});
 
   flags.section("Output");
   declare_format_flag(flags, arguments.format);
@@ -180,6 +200,9 @@ Command run_command(const Launcher& launcher) {
     if (arguments->specs.empty()) arguments->specs = {parse_spec(kBaselineAlgorithm)};
     if (!arguments->output_folder.empty() && arguments->specs.size() > 1) {
       throw InputError("--output holds the results of one algorithm; give --algorithm just one");
+    }
+    if (arguments->layout && arguments->input_folder.empty() && arguments->output_folder.empty()) {
+      throw InputError("--input-layout describes .npy files; give --input or --output with it");
     }
     launcher.run(arguments->job, arguments->workload.ranks,
                  [&](Worker& worker) { RunJob(worker, *arguments).run(); });

@@ -4,6 +4,8 @@
 
 #include "attn2d/cli/table.hpp"
 #include "attn2d/runtime/commands/job.hpp"
+#include "attn2d/runtime/files/record.hpp"
+#include "attn2d/support/text.hpp"
 #include "attn2d/support/units.hpp"
 
 namespace attn2d {
@@ -61,12 +63,57 @@ std::string method_note(const Workload& workload, const RunSettings& settings) {
   if (!settings.check) return note;
   return note + fmt::format(
                     " Errors are against the fp64 reference, on {} of every head, as a share "
-                    "of the largest true value; the tolerance is {:.1e}.",
+                    "of the largest true value; the usual tolerance is {:.1e}.",
                     check_takes_samples(workload) ? "sampled rows" : "all rows",
                     tolerance_of(workload));
 }
 
+std::string describe_row(const reference::RowAddress& row) {
+  return fmt::format("batch {}, token {}, head {}", row.batch, row.token, row.head);
+}
+
+std::string describe_overflow(const std::vector<NonFiniteRow>& rows, DataType type) {
+  std::vector<std::string> places;
+  places.reserve(rows.size());
+  for (const auto& [tensor, row] : rows) {
+    places.push_back(fmt::format("{} ({})", name_of(tensor), describe_row(row)));
+  }
+  return fmt::format(
+      "infinity or NaN in {}. {}", join(places, ", "),
+      type == DataType::kFp16
+          ? "fp16 overflows past 65,504: use --dtype bf16, or fp32 on the CPU"
+          : "No --dtype has a wider range: if the inputs or --scale are huge, lower them");
+}
+
+/// Empty unless the check passed only by allowing for these inputs.
+std::string rounding_warning(const Outcome& outcome) {
+  const Workload& workload = outcome.schedule.workload;
+  if (!outcome.result) return {};
+  const WorstError& worst = outcome.result->worst;
+  if (!worst.passes() || worst.error <= tolerance_of(workload)) return {};
+  return fmt::format(
+      "{}: {} is off by {:.2g} of its largest value. That passes only because these inputs magnify "
+      "the rounding of {} on one rank too, which raises the tolerance from {:.2g} to {:.2g}.{}",
+      outcome.schedule.spec, name_of(worst.tensor), worst.error, name_of(workload.type),
+      tolerance_of(workload), worst.tolerance,
+      workload.type == DataType::kFp32 ? "" : " --dtype fp32 on the CPU gives a sharper check.");
+}
+
 }  // namespace
+
+std::string failure_of(const Outcome& outcome, const RunSettings& settings) {
+  if (!outcome.result) return {};
+  const RunResult& result = *outcome.result;
+  const std::string& spec = outcome.schedule.spec;
+  if (!result.non_finite.empty()) {
+    return fmt::format("{} {}: {}", spec, settings.check ? "fails the check" : "overflows",
+                       describe_overflow(result.non_finite, outcome.schedule.workload.type));
+  }
+  const WorstError& worst = result.worst;
+  if (worst.passes()) return {};
+  return fmt::format("{} fails the check: {} is off by {:.3g} at {}; the tolerance is {:.3g}", spec,
+                     name_of(worst.tensor), worst.error, describe_row(worst.row), worst.tolerance);
+}
 
 Report run_report(const Worker& worker, const ChosenWorkload& chosen, const RunSettings& settings,
                   const std::vector<Outcome>& outcomes) {
@@ -77,8 +124,13 @@ Report run_report(const Worker& worker, const ChosenWorkload& chosen, const RunS
       .set("transport", worker.world.name())
       .set("device", worker.backend.device->name())
       .set("nodes", worker.layout.nodes)
-      .set("iterations", settings.iterations);
+      .set("iterations", settings.iterations)
+      .set("scale", settings.scale_for(workload))
+      .set("versions", versions_of(worker));
+  report.warnings = worker.backend.warnings;
   for (const Outcome& outcome : outcomes) {
+    if (const std::string warning = rounding_warning(outcome); !warning.empty())
+      report.warnings.push_back(warning);
     report.results.push_back(outcome_record(outcome, settings.check));
   }
   report.text = paragraph(describe_workload(workload), "Workload: ") +

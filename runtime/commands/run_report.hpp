@@ -17,6 +17,9 @@ struct Outcome {
   std::string reason;  ///< why there is no result
 };
 
+/// Why the results cannot be trusted: they are not finite, or fail the check. Else empty.
+std::string failure_of(const Outcome& outcome, const RunSettings& settings);
+
 Report run_report(const Worker& worker, const ChosenWorkload& chosen, const RunSettings& settings,
                   const std::vector<Outcome>& outcomes);
 

@@ -31,12 +31,12 @@ void sort_without_repeats(std::vector<StreamGroup>& groups) {
 }  // namespace
 
 Executor::Executor(World& world, Backend& backend, const Program& program, const Workload& workload,
-                   const MemoryPlan& memory, bool poison)
+                   const MemoryPlan& memory, double scale, bool poison)
     : world_(world),
       device_(*backend.device),
       transport_(*backend.transport),
       memory_(memory),
-      writer_(device_, workload) {
+      writer_(device_, workload, scale) {
   agree(world, [&] {
     arena_ = device_.allocate(memory.arena_bytes);
     for (const Pass pass : {Pass::kForward, Pass::kBackward}) {

@@ -23,10 +23,10 @@ struct PassReport {
 /// made, so a pass only queues ready tasks.
 class Executor {
  public:
-  /// Called by all ranks together. With `poison`, memory starts as NaN, so that a read of
-  /// something never written shows in the results.
+  /// Called by all ranks together. `scale` multiplies the scores. With `poison`, memory starts as
+  /// NaN, so that a read of something never written shows in the results.
   Executor(World& world, Backend& backend, const Program& program, const Workload& workload,
-           const MemoryPlan& memory, bool poison = false);
+           const MemoryPlan& memory, double scale, bool poison = false);
 
   PlacedBuffer place(const Buffer& buffer) const;
   std::vector<PlacedBuffer> place(const Buffers& buffers) const;

@@ -33,6 +33,13 @@ InputSource seeded_inputs(std::uint64_t seed) {
   };
 }
 
+reference::RowAddress address_of_row(const Buffer& buffer, std::int64_t row) {
+  const std::int64_t sequence_row = row / buffer.heads.size();
+  return {.token = buffer.tokens.at(sequence_row / buffer.batch),
+          .batch = static_cast<int>(sequence_row % buffer.batch),
+          .head = buffer.heads.begin + static_cast<int>(row % buffer.heads.size())};
+}
+
 void upload_input(Device& device, const PlacedBuffer& input, const InputSource& source) {
   constexpr std::int64_t kChunkBytes = std::int64_t{4} << 20;
   const Buffer& buffer = input.buffer;
@@ -45,12 +52,7 @@ void upload_input(Device& device, const PlacedBuffer& input, const InputSource& 
   for (std::int64_t first = 0; first < rows; first += rows_per_chunk) {
     const std::int64_t count = std::min(rows_per_chunk, rows - first);
     for (std::int64_t row = first; row < first + count; ++row) {
-      const std::int64_t sequence_row = row / buffer.heads.size();
-      source(buffer.tensor,
-             {.token = buffer.tokens.at(sequence_row / buffer.batch),
-              .batch = static_cast<int>(sequence_row % buffer.batch),
-              .head = buffer.heads.begin + static_cast<int>(row % buffer.heads.size())},
-             values);
+      source(buffer.tensor, address_of_row(buffer, row), values);
       cpu::from_floats(values.data(), buffer.dim, buffer.type, &chunk[(row - first) * row_bytes]);
     }
     device.upload(input.data + first * row_bytes, chunk.data(), count * row_bytes);

@@ -17,6 +17,9 @@ using InputSource =
 /// Uniform values of mean 0 and variance 1 that depend only on the seed and the position.
 InputSource seeded_inputs(std::uint64_t seed);
 
+/// Of the `row`-th run of `buffer.dim` elements in a buffer's memory.
+reference::RowAddress address_of_row(const Buffer& buffer, std::int64_t row);
+
 /// Fills a buffer on the device, rounding to its type.
 void upload_input(Device& device, const PlacedBuffer& input, const InputSource& source);
 

@@ -5,6 +5,7 @@
 #include <limits>
 
 #include "attn2d/kernels/cpu/elements.hpp"
+#include "attn2d/runtime/execute/inputs.hpp"
 
 namespace attn2d {
 namespace {
@@ -99,6 +100,30 @@ GatheredTensor RankOutputs::gather(World& world, Tensor tensor,
   messages = all_to_all(world, std::move(messages));
   if (world.rank() >= std::ssize(regions)) return {};
   return assemble(describe(tensor, regions[world.rank()]), messages);
+}
+
+std::vector<NonFiniteRow> RankOutputs::find_non_finite(World& world) const {
+  std::vector<NonFiniteRow> rows;
+  for (const Part& part : parts_) {
+    const Buffer& held = part.buffer;
+    std::vector<float> values(held.dim);
+    for (std::int64_t row = 0; row < held.elements() / held.dim; ++row) {
+      cpu::to_floats(&part.bytes[row * held.dim * element_bytes(held.type)], held.type, held.dim,
+                     values.data());
+      if (std::all_of(values.begin(), values.end(), [](float x) { return std::isfinite(x); }))
+        continue;
+      rows.push_back({held.tensor, address_of_row(held, row)});
+      break;
+    }
+  }
+  rows = all_gather_values(world, rows);
+  std::vector<NonFiniteRow> one_each;
+  for (const Tensor tensor : result_tensors(workload_)) {
+    const auto found = std::find_if(rows.begin(), rows.end(),
+                                    [&](const NonFiniteRow& row) { return row.tensor == tensor; });
+    if (found != rows.end()) one_each.push_back(*found);
+  }
+  return one_each;
 }
 
 }  // namespace attn2d

@@ -4,6 +4,7 @@
 #include <string>
 #include <vector>
 
+#include "attn2d/kernels/reference/reference.hpp"
 #include "attn2d/runtime/execute/tasks.hpp"
 
 namespace attn2d {
@@ -22,6 +23,12 @@ struct GatheredTensor {
   double disagreement = 0;
 };
 
+/// A row of a result that holds an infinity or NaN.
+struct NonFiniteRow {
+  Tensor tensor = Tensor::kO;
+  reference::RowAddress row;
+};
+
 /// The results that a workload has.
 std::vector<Tensor> result_tensors(const Workload& workload);
 
@@ -34,6 +41,8 @@ class RankOutputs {
 
   /// Called by all ranks together: rank r gets regions[r], and ranks past the list get nothing.
   GatheredTensor gather(World& world, Tensor tensor, std::span<const Region> regions) const;
+  /// Called by all ranks together: one such row of each result that has any.
+  std::vector<NonFiniteRow> find_non_finite(World& world) const;
 
  private:
   struct Part {

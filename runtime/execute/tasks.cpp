@@ -1,6 +1,5 @@
 #include "attn2d/runtime/execute/tasks.hpp"
 
-#include <cmath>
 #include <utility>
 
 namespace attn2d {
@@ -66,7 +65,7 @@ AttentionInputs TaskWriter::attention_inputs(const PlacedBuffer& q, const Placed
           .k = k.view(),
           .v = v.view(),
           .group_size = workload_.group_size(),
-          .scale = static_cast<float>(1 / std::sqrt(workload_.head_dim)),
+          .scale = scale_,
           .key_rows = table(visible_key_rows(workload_.mask, q.buffer.tokens, k.buffer.tokens))};
 }
 

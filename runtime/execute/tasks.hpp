@@ -40,7 +40,8 @@ struct PlacedBuffer {
 /// they point to on the device, so it must outlive them.
 class TaskWriter {
  public:
-  TaskWriter(Device& device, const Workload& workload) : device_(device), workload_(workload) {}
+  TaskWriter(Device& device, const Workload& workload, double scale)
+      : device_(device), workload_(workload), scale_(static_cast<float>(scale)) {}
 
   const Workload& workload() const { return workload_; }
   /// The tasks since the last call.
@@ -68,6 +69,7 @@ class TaskWriter {
 
   Device& device_;
   Workload workload_;
+  float scale_;  ///< of the scores
   Tasks tasks_;
   std::unordered_map<std::string, DeviceMemory> tables_;  ///< by content
 };

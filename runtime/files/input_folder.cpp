@@ -16,13 +16,24 @@
 #include "attn2d/support/files.hpp"
 #include "attn2d/support/names.hpp"
 #include "attn2d/support/text.hpp"
+#include "attn2d/support/units.hpp"
 
 namespace attn2d {
 namespace {
 
-enum InputAxis : std::uint8_t { kBatchAxis, kSeqAxis, kHeadAxis, kDimAxis };
-constexpr std::array kAxisNames = {"batch", "seq", "heads", "dim"};
 constexpr std::array<std::int64_t, 4> kAxisLimits = {kMaxBatch, kMaxTokens, kMaxHeads, kMaxHeadDim};
+
+/// An axis on which two tensors agree.
+struct SharedAxis {
+  Tensor tensor, other;
+  TensorAxis axis;
+};
+constexpr std::array kSharedAxes = {
+    SharedAxis{Tensor::kK, Tensor::kQ, kBatchAxis},  SharedAxis{Tensor::kK, Tensor::kQ, kSeqAxis},
+    SharedAxis{Tensor::kK, Tensor::kQ, kDimAxis},    SharedAxis{Tensor::kV, Tensor::kK, kBatchAxis},
+    SharedAxis{Tensor::kV, Tensor::kK, kSeqAxis},    SharedAxis{Tensor::kV, Tensor::kK, kHeadAxis},
+    SharedAxis{Tensor::kDO, Tensor::kQ, kBatchAxis}, SharedAxis{Tensor::kDO, Tensor::kQ, kSeqAxis},
+    SharedAxis{Tensor::kDO, Tensor::kQ, kHeadAxis},  SharedAxis{Tensor::kDO, Tensor::kV, kDimAxis}};
 
 struct Mapping {
   std::shared_ptr<const char> start;
@@ -45,17 +56,8 @@ Mapping map_file(const std::string& path) {
           bytes};
 }
 
-void require_input_shape(const Shape& shape) {
-  if (shape.size() != kAxisNames.size()) {
-    throw InputError(fmt::format("its shape is {}, but it must be [batch, seq, heads, dim]",
-                                 format_shape(shape)));
-  }
-  for (std::size_t axis = 0; axis < shape.size(); ++axis) {
-    if (shape[axis] >= 1 && shape[axis] <= kAxisLimits[axis]) continue;
-    throw InputError(
-        fmt::format("its shape {} is read as [batch, seq, heads, dim], and {} must be 1 to {}",
-                    format_shape(shape), kAxisNames[axis], kAxisLimits[axis]));
-  }
+std::string layout_advice(const TensorLayout& layout) {
+  return fmt::format("if the files are {}, give --input-layout {}", layout.axes(), layout.name);
 }
 
 }  // namespace
@@ -65,21 +67,26 @@ std::string npy_path(const std::string& folder, Tensor tensor) {
                      tensor == Tensor::kLse ? "lse" : lowercase(name_of(tensor)));
 }
 
-InputFolder::File InputFolder::open(const std::string& path, Tensor tensor) {
+InputFolder::File InputFolder::open(const std::string& path, Tensor tensor) const {
   try {
     if (tensor == Tensor::kDO && !path_exists(path)) {
       throw InputError("it is missing; add it, or give --pass forward");
     }
     const Mapping mapping = map_file(path);
     File file{path, mapping.start, NpyArray({mapping.start.get(), mapping.bytes})};
-    require_input_shape(file.array.shape());
+    if (file.array.shape().size() != kAxisNames.size()) {
+      throw InputError(fmt::format("its shape is {}, but it must be {}",
+                                   format_shape(file.array.shape()), layout_.axes()));
+    }
     return file;
   } catch (const InputError& error) {
     throw InputError(fmt::format("cannot read {}: {}", printable(path), error.what()));
   }
 }
 
-InputFolder::InputFolder(const std::string& folder, bool training) {
+InputFolder::InputFolder(const std::string& folder, bool training,
+                         const std::optional<TensorLayout>& layout)
+    : layout_(layout.value_or(kBshd)) {
   if (!is_folder(folder)) {
     throw InputError(
         fmt::format("--input: {} is not a folder; give the one that holds q.npy, k.npy and v.npy",
@@ -89,31 +96,69 @@ InputFolder::InputFolder(const std::string& folder, bool training) {
     if (tensor == Tensor::kDO && !training) continue;
     files_.emplace(tensor, open(npy_path(folder, tensor), tensor));
   }
-  require_same_length(Tensor::kK, Tensor::kQ, {kBatchAxis, kSeqAxis, kDimAxis});
-  require_same_length(Tensor::kV, Tensor::kK, {kBatchAxis, kSeqAxis, kHeadAxis});
-  if (training) {
-    require_same_length(Tensor::kDO, Tensor::kQ, {kBatchAxis, kSeqAxis, kHeadAxis});
-    require_same_length(Tensor::kDO, Tensor::kV, {kDimAxis});
+  if (const std::string problem = misfit(layout_); !problem.empty()) {
+    std::vector<std::string> parts{problem};
+    for (const TensorLayout& other : kTensorLayouts) {
+      if (misfit(other).empty()) parts.push_back(layout_advice(other));
+    }
+    throw InputError(join(parts, "; "));
   }
+  if (!layout) doubt_default_layout();
 }
 
-void InputFolder::require_same_length(Tensor tensor, Tensor other,
-                                      std::initializer_list<int> axes) const {
-  const File& file = files_.at(tensor);
-  const File& model = files_.at(other);
-  for (const int axis : axes) {
-    if (file.array.shape()[axis] == model.array.shape()[axis]) continue;
-    throw InputError(fmt::format(
-        "{} has shape {} and {} has {}; they are [batch, seq, heads, dim] and must agree on {}",
-        printable(file.path), format_shape(file.array.shape()), printable(model.path),
-        format_shape(model.array.shape()), kAxisNames[axis]));
+std::string InputFolder::misfit(const TensorLayout& layout) const {
+  for (const auto& [tensor, file] : files_) {
+    for (int axis = 0; axis < std::ssize(kAxisLimits); ++axis) {
+      const std::int64_t length = layout.length(file.array.shape(), axis);
+      if (length >= 1 && length <= kAxisLimits[axis]) continue;
+      return fmt::format("{} has shape {}, which is read as {}, and {} must be 1 to {}",
+                         printable(file.path), format_shape(file.array.shape()), layout.axes(),
+                         kAxisNames[axis], kAxisLimits[axis]);
+    }
   }
+  for (const auto& [tensor, other, axis] : kSharedAxes) {
+    if (!files_.contains(tensor)) continue;
+    const File& file = files_.at(tensor);
+    const File& model = files_.at(other);
+    if (layout.length(file.array.shape(), axis) == layout.length(model.array.shape(), axis))
+      continue;
+    return fmt::format("{} has shape {} and {} has {}; they are read as {} and must agree on {}",
+                       printable(file.path), format_shape(file.array.shape()),
+                       printable(model.path), format_shape(model.array.shape()), layout.axes(),
+                       kAxisNames[axis]);
+  }
+  return {};
+}
+
+void InputFolder::doubt_default_layout() {
+  // Tokens are all but always the longest of the first three axes.
+  constexpr std::int64_t kUnremarkable = 8;
+  constexpr std::int64_t kMostHeadsOfModels = 128;
+  constexpr std::int64_t kVeryMany = 100;
+  constexpr std::int64_t kFarMore = 12;
+  const File& q = files_.at(Tensor::kQ);
+  const Shape& shape = q.array.shape();
+  const bool by_heads = shape[kHeadAxis] >= shape[kBatchAxis];
+  const TensorLayout& likely = by_heads ? kBhsd : kSbhd;
+  const std::int64_t tokens = shape[kSeqAxis];
+  const std::int64_t longest = likely.length(shape, kSeqAxis);
+  if (longest <= std::max(tokens, kUnremarkable) || !misfit(likely).empty()) return;
+
+  const std::string doubt = fmt::format(
+      "{} has shape {}, which as {} is {} {} of only {}; {}, and otherwise --input-layout bshd",
+      printable(q.path), format_shape(shape), kBshd.axes(), longest,
+      by_heads ? "heads" : "sequences", counted(tokens, "token"), layout_advice(likely));
+  if ((longest >= kVeryMany && longest >= kFarMore * tokens) ||
+      (by_heads && longest > kMostHeadsOfModels)) {
+    throw InputError(doubt);
+  }
+  warnings_.push_back(doubt + ".");
 }
 
 void InputFolder::set_shape(WorkloadFlags& flags) const {
-  const auto set = [this](auto& flag, const char* name, Tensor tensor, InputAxis axis) {
+  const auto set = [this](auto& flag, const char* name, Tensor tensor, TensorAxis axis) {
     const File& file = files_.at(tensor);
-    const std::int64_t length = file.array.shape()[axis];
+    const std::int64_t length = layout_.length(file.array.shape(), axis);
     if (flag && *flag != length) {
       throw InputError(fmt::format("{} is {}, but {} has shape {}; leave the flag out", name, *flag,
                                    printable(file.path), format_shape(file.array.shape())));
@@ -131,8 +176,8 @@ void InputFolder::set_shape(WorkloadFlags& flags) const {
 InputSource InputFolder::source(DataType type) const {
   return [this, type](Tensor tensor, reference::RowAddress address, std::span<float> row) {
     const File& file = files_.at(tensor);
-    const std::array<std::int64_t, 3> index = {address.batch, address.token, address.head};
-    file.array.read_row(index, row);
+    const auto index = layout_.arrange<std::int64_t>({address.batch, address.token, address.head});
+    file.array.read_row(std::span(index).first(kDimAxis), row);
     // A kernel's tile would spread such a value to rows that the mask shields from it.
     float largest = 0;
     for (const float value : row) {

@@ -47,8 +47,7 @@ void require_memory(Worker& worker, const Schedule& schedule, const Program& pro
                     const MemoryPlan& memory, const RunSettings& settings) {
   const Device& device = *worker.backend.device;
   const auto device_bytes = static_cast<double>(memory.arena_bytes + memory.other_device_bytes);
-  std::int64_t other_bytes = memory.host_bytes;
-  if (settings.check || settings.take_outputs) other_bytes += total_bytes(program.outputs);
+  std::int64_t other_bytes = memory.host_bytes + total_bytes(program.outputs);
   if (settings.check) other_bytes += check_host_bytes(schedule.workload, program.rank);
   const double host_bytes =
       static_cast<double>(other_bytes) + (device.uses_host_memory() ? device_bytes : 0);
@@ -173,22 +172,24 @@ RunResult run_schedule(Worker& worker, const Schedule& schedule, const RunSettin
   });
   require_memory(worker, schedule, program, memory, settings);
 
-  Executor executor(world, worker.backend, program, workload, memory, settings.poison_memory);
+  const double scale = settings.scale_for(workload);
+  Executor executor(world, worker.backend, program, workload, memory, scale,
+                    settings.poison_memory);
   const InputSource inputs = settings.inputs ? settings.inputs : seeded_inputs(settings.seed);
   agree(world, [&] {
     for (const Buffer& input : program.inputs) upload_input(device, executor.place(input), inputs);
   });
   RunResult result = time_iterations(world, executor, workload, settings);
   if (settings.trace) result.trace = trace_iteration(world, executor, workload);
-  if (!settings.check && !settings.take_outputs) return result;
 
   const RankOutputs outputs(device, executor.place(program.outputs), workload);
+  result.non_finite = outputs.find_non_finite(world);
   if (settings.check) {
-    result.worst = check_outputs(world, outputs, inputs);
+    result.worst = check_outputs(world, outputs, inputs, scale);
     result.max_error = result.worst.error;
-    result.tolerance = tolerance_of(workload);
+    result.tolerance = result.worst.tolerance;
   }
-  if (settings.take_outputs) settings.take_outputs(world, outputs);
+  if (settings.take_outputs && result.non_finite.empty()) settings.take_outputs(world, outputs);
   return result;
 }
 

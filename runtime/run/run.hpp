@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cmath>
 #include <cstdint>
 #include <functional>
 #include <optional>
@@ -32,14 +33,19 @@ struct RunSettings {
   int iterations = 1;
   int warmup = 0;
   std::uint64_t seed = 0;
-  InputSource inputs;  ///< if unset, they come from the seed
+  InputSource inputs;           ///< if unset, they come from the seed
+  std::optional<double> scale;  ///< of the scores; positive
   bool check = false;
   bool poison_memory = false;  ///< see Executor
   bool trace = false;          ///< of one more iteration, so that it does not slow the timed ones
   std::function<void()> after_iteration;  ///< warm-up included
-  /// Called on every rank with its share of the results.
+  /// Called on every rank with its share of the results, unless some are not finite.
   std::function<void(World&, const RankOutputs&)> take_outputs;
   double timeout_s = kDefaultTimeoutS;  ///< for run_in_process
+
+  double scale_for(const Workload& workload) const {
+    return scale.value_or(1 / std::sqrt(workload.head_dim));
+  }
 };
 
 /// The same on every rank, but for the trace, which rank 0 alone gets.
@@ -52,6 +58,8 @@ struct RunResult {
   double slowest_s = 0;
   std::vector<std::int64_t> sent_bytes;  ///< by rank
   std::int64_t sent_bytes_per_rank = 0;  ///< the most
+
+  std::vector<NonFiniteRow> non_finite;
 
   // With `check`.
   double max_error = 0;

@@ -45,10 +45,14 @@ def load(path: Path) -> Array:
     return dict(zip(order, struct.unpack(f"={len(order)}f", content[start:]), strict=True))
 
 
-def causal_attention(q: Array, k: Array, v: Array, do: Array) -> dict[str, Array]:
+def arranged(array: Array, layout: str) -> Array:
+    return {tuple(index["bshd".index(axis)] for axis in layout): x for index, x in array.items()}
+
+
+def causal_attention(inputs: dict[str, Array], scale: float = DIM**-0.5) -> dict[str, Array]:
+    q, k, v, do = (inputs[name] for name in INPUT_SHAPES)
     o, dq, dk, dv = (dict.fromkeys(like, 0.0) for like in (do, q, k, v))
     lse: Array = {}
-    scale = 1 / math.sqrt(DIM)
     for b, i, h in indices((BATCH, SEQ, HEADS)):
         g, keys = h // (HEADS // KV_HEADS), range(i + 1)
         scores = [scale * sum(q[b, i, h, d] * k[b, j, g, d] for d in range(DIM)) for j in keys]
@@ -79,15 +83,75 @@ class Tensors(ProgramTest):
         save(self.folder / "v.npy", self.inputs["v"], ">f8")
         save(self.folder / "do.npy", self.inputs["do"], ">f4", fortran=True)
 
+    def assert_results(self, folder: str, expected: dict[str, Array]) -> None:
+        for name, truth in expected.items():
+            found = load(self.folder / folder / f"{name}.npy")
+            self.assertEqual(found.keys(), truth.keys())
+            for index, value in truth.items():
+                self.assertAlmostEqual(found[index], value, delta=1e-4, msg=f"{folder} {name}")
+
+    def save_zeros(self, q: Shape, kv: Shape) -> None:
+        for name, shape in (("q", q), ("k", kv), ("v", kv), ("do", q)):
+            save(self.folder / f"{name}.npy", dict.fromkeys(indices(shape), 0.0))
+
     def test_results_are_attention_in_natural_order(self) -> None:
-        expected = causal_attention(**self.inputs)
+        expected = causal_attention(self.inputs)
         for spec in ("attn2d-o", "ring-zigzag", "ulysses", "megatron-tp"):
             self.output(f"{RUN} --ranks 4 --algorithm {spec} --input . --output {spec} --check")
-            for name, truth in expected.items():
-                found = load(self.folder / spec / f"{name}.npy")
-                self.assertEqual(found.keys(), truth.keys())
-                for index, value in truth.items():
-                    self.assertAlmostEqual(found[index], value, delta=1e-4, msg=f"{spec} {name}")
+            self.assert_results(spec, expected)
+
+    def test_results_have_the_layout_of_the_inputs(self) -> None:
+        expected = causal_attention(self.inputs)
+        for layout in ("bhsd", "sbhd"):
+            for name, array in self.inputs.items():
+                save(self.folder / f"{name}.npy", arranged(array, layout), fortran=name == "k")
+            self.output(f"{RUN} --ranks 3 --input . --input-layout {layout} --output {layout}")
+            results = {name: arranged(expected[name], layout) for name in ("o", "dq", "dk", "dv")}
+            self.assert_results(layout, results | {"lse": expected["lse"]})
+
+    def test_tokens_are_not_taken_for_heads_or_sequences_in_silence(self) -> None:
+        line = f"{RUN} --input ."
+        for q, kv, layout in (
+            ((1, 4, 300, 2), (1, 4, 300, 2), "bhsd"),
+            ((2, 32, 200, 1), (2, 32, 200, 1), "bhsd"),
+            ((1, 4, 20, 2), (1, 2, 20, 2), "bhsd"),
+            ((1, 1, 5000, 1), (1, 1, 5000, 1), "bhsd"),
+            ((300, 2, 4, 2), (300, 2, 1, 2), "sbhd"),
+        ):
+            self.save_zeros(q, kv)
+            self.assert_refused(line, str(q), f"--input-layout {layout}")
+        report = self.report(f"{line} --input-layout bshd")
+        self.assertEqual((report["workload"]["batch"], report["warnings"]), (300, []))
+        self.save_zeros((1, 4, 64, 2), (1, 4, 64, 2))
+        (warning,) = self.report(line)["warnings"]
+        self.assertIn("--input-layout bhsd", warning)
+        self.save_zeros((1, 64, 4, 2), (1, 64, 4, 2))
+        self.assertEqual(self.report(line)["warnings"], [])
+        self.assert_refused(f"{RUN} --input-layout bhsd", "--input or --output")
+
+    def test_the_scale_reaches_both_passes_and_the_check(self) -> None:
+        for scale in (0.01, 2.0):
+            report = self.report(f"{RUN} --ranks 2 --input . --output out --scale {scale} --check")
+            self.assertEqual((report["scale"], report["warnings"]), (scale, []))
+            self.assert_results("out", causal_attention(self.inputs, scale))
+        for text in ("0", "-1", "nan", "inf", "1e999", "0,5", "1/8"):
+            self.assert_refused(f"{RUN} --scale={text}", "--scale", "such as 0.125")
+
+    def test_an_overflow_exits_with_1_and_leaves_no_results(self) -> None:
+        for name in ("v", "do"):
+            save(self.folder / f"{name}.npy", {i: 2000 * x for i, x in self.inputs[name].items()})
+        for flags in ("", "--output out", "--output out --check"):
+            run = self.start(f"{RUN} --ranks 2 --input . --dtype fp16 {flags}")
+            self.assertEqual(run.returncode, 1)
+            self.assertRegex(run.stderr, "NaN in dQ .*dK .*use --dtype bf16")
+            self.assertEqual(list(self.folder.glob("out/*")), [])
+        self.output(f"{RUN} --ranks 2 --input . --dtype bf16 --check")
+
+    def test_a_check_that_allows_for_its_inputs_says_so(self) -> None:
+        save(self.folder / "k.npy", {i: 200 + x for i, x in self.inputs["k"].items()})
+        report = self.report(f"{RUN} --ranks 2 --input . --dtype bf16 --check")
+        self.assertTrue(report["results"][0]["check_passed"])
+        self.assertRegex(report["warnings"][0], "dQ is off by .* raises the tolerance")
 
     def test_the_forward_pass_needs_no_gradient(self) -> None:
         (self.folder / "do.npy").unlink()

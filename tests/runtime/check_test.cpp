@@ -45,7 +45,35 @@ TEST(Check, FindsALostMergeAndALostGradientWithAndWithoutSampling) {
     EXPECT_GT(run_in_process(cpu_backend(), without<Merge>(schedule), settings).max_error, 1e-2);
     const RunResult result = run_in_process(cpu_backend(), without<Accumulate>(schedule), settings);
     EXPECT_GT(result.max_error, 1e-2);
+    EXPECT_EQ(result.tolerance, 1e-4);
     EXPECT_GE(result.worst.tensor, Tensor::kDQ);
+  }
+}
+
+TEST(Check, AllowsForRoundingThatTheInputsMagnifyAndStillFindsFaults) {
+  struct Case {
+    DataType type;
+    Tensor shifted;
+    float offset;
+  };
+  for (const Case& each :
+       {Case{DataType::kBf16, Tensor::kK, 100}, Case{DataType::kBf16, Tensor::kV, 100},
+        Case{DataType::kFp16, Tensor::kK, 100}, Case{DataType::kFp32, Tensor::kK, 1000}}) {
+    for (Workload workload : {small_workload(4, 64), sampled_workload()}) {
+      workload.type = each.type;
+      const Schedule schedule = make_schedule("ring", workload);
+      SCOPED_TRACE(command_for(schedule) + ", offset on " + name_of(each.shifted));
+      const RunSettings settings{.inputs = inputs_with_offset(each.shifted, each.offset),
+                                 .check = true};
+      const auto worst_of = [&](const Schedule& run) {
+        return run_in_process(cpu_backend(), run, settings).worst;
+      };
+      const WorstError healthy = worst_of(schedule);
+      EXPECT_GT(healthy.error, tolerance_of(workload));
+      EXPECT_TRUE(healthy.passes()) << healthy.error << " > " << healthy.tolerance;
+      EXPECT_FALSE(worst_of(without<Merge>(schedule)).passes());
+      EXPECT_FALSE(worst_of(without<Accumulate>(schedule)).passes());
+    }
   }
 }
 

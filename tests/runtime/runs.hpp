@@ -31,6 +31,14 @@ inline Workload masked(Workload workload, const Mask& mask) {
 
 inline RunSettings checked() { return {.check = true, .poison_memory = true, .timeout_s = 120}; }
 
+/// The seeded inputs, with `offset` added to every element of one of them.
+inline InputSource inputs_with_offset(Tensor shifted, float offset) {
+  return [=](Tensor tensor, reference::RowAddress address, std::span<float> row) {
+    seeded_inputs(0)(tensor, address, row);
+    for (float& value : row) value += tensor == shifted ? offset : 0;
+  };
+}
+
 /// Every algorithm that can take the workload, with `options` such as ":accumulate=fp32".
 inline std::vector<Schedule> feasible_schedules(const Workload& workload,
                                                 const std::string& options = "") {
@@ -55,8 +63,7 @@ inline std::string command_for(const Schedule& schedule) {
 /// The results match the reference, and each rank sent what the counters say.
 inline void expect_right(const Schedule& schedule, const RunResult& result) {
   SCOPED_TRACE(command_for(schedule));
-  const bool is_fp32 = schedule.workload.type == DataType::kFp32;
-  EXPECT_LE(result.max_error, is_fp32 ? 1e-4 : result.tolerance) << name_of(result.worst.tensor);
+  EXPECT_LE(result.max_error, tolerance_of(schedule.workload)) << name_of(result.worst.tensor);
   for (int rank = 0; rank < schedule.workload.ranks; ++rank) {
     EXPECT_EQ(result.sent_bytes.at(rank),
               count_program(schedule.program(rank), schedule.workload).sent_bytes)
