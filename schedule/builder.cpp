@@ -12,8 +12,11 @@ void append_buffers(Buffers& list, const Block& block) {
 }  // namespace
 
 ProgramBuilder::ProgramBuilder(std::shared_ptr<const Workload> workload, int rank,
-                               DataType partial_type)
-    : Steps(pending, workload->mask), workload_(std::move(workload)), partial_type_(partial_type) {
+                               DataType partial_type, std::shared_ptr<detail::CommonResult> common)
+    : Steps(pending, workload->mask),
+      workload_(std::move(workload)),
+      partial_type_(partial_type),
+      common_(std::move(common)) {
   program_.rank = rank;
 }
 

@@ -2,6 +2,7 @@
 
 #include <functional>
 #include <memory>
+#include <mutex>
 
 #include "attn2d/schedule/program.hpp"
 #include "attn2d/schedule/steps.hpp"
@@ -18,12 +19,20 @@ namespace detail {
 struct StraightLine {
   Operations pending;
 };
+
+/// What the programs of one schedule have worked out for each other.
+struct CommonResult {
+  std::once_flag made;
+  std::shared_ptr<const void> value;
+};
 }  // namespace detail
 
 /// What an algorithm writes one rank's program with: Steps, plus memory, loops and passes.
 class ProgramBuilder : private detail::StraightLine, public Steps {
  public:
-  ProgramBuilder(std::shared_ptr<const Workload> workload, int rank, DataType partial_type);
+  ProgramBuilder(
+      std::shared_ptr<const Workload> workload, int rank, DataType partial_type,
+      std::shared_ptr<detail::CommonResult> common = std::make_shared<detail::CommonResult>());
   ProgramBuilder(const ProgramBuilder&) = delete;
   ProgramBuilder& operator=(const ProgramBuilder&) = delete;
 
@@ -32,6 +41,14 @@ class ProgramBuilder : private detail::StraightLine, public Steps {
   /// The type in which partial outputs and gradients travel.
   DataType partial_type() const { return partial_type_; }
   Shard with_all_heads(const TokenSet& tokens) const { return {tokens, {0, workload_->heads}}; }
+
+  /// make(), which must be the same on every rank, and is called once for the whole schedule. An
+  /// algorithm may have one such result.
+  template <typename Result, typename Make>
+  std::shared_ptr<const Result> common(Make make) const {
+    std::call_once(common_->made, [&] { common_->value = std::make_shared<const Result>(make()); });
+    return std::static_pointer_cast<const Result>(common_->value);
+  }
 
   /// Declares what this rank starts with, and so where its results must end.
   Inputs own(const Shard& shard) { return own(shard, shard); }
@@ -69,6 +86,7 @@ class ProgramBuilder : private detail::StraightLine, public Steps {
 
   std::shared_ptr<const Workload> workload_;
   DataType partial_type_;
+  std::shared_ptr<detail::CommonResult> common_;
   Program program_;
   std::vector<Loop>* loops_ = &program_.forward;
 };

@@ -39,8 +39,18 @@ std::int64_t count_lane_pairs(const Progression& queries, const Progression& key
 /// Pairs with key < query + shift.
 std::int64_t count_pairs_below(const TokenSet& queries, const TokenSet& keys, std::int64_t shift) {
   std::int64_t pairs = 0;
+  const auto key_parts = keys.progressions();
+  std::size_t first_unpassed = 0;
+  std::int64_t passed_keys = 0;  // those below every query from here on
+  const auto last_of = [](const Progression& part) { return part.at(part.size - 1); };
   for (const Progression& query_runs : queries.progressions()) {
-    for (const Progression& key_runs : keys.progressions()) {
+    while (first_unpassed < key_parts.size() &&
+           last_of(key_parts[first_unpassed]) < query_runs.first + shift) {
+      passed_keys += key_parts[first_unpassed++].size;
+    }
+    pairs += passed_keys * query_runs.size;
+    for (const Progression& key_runs : key_parts.subspan(first_unpassed)) {
+      if (key_runs.first >= last_of(query_runs) + shift) break;
       for (int i = 0; i < query_runs.width; ++i) {
         for (int j = 0; j < key_runs.width; ++j) {
           pairs += count_lane_pairs(lane_of(query_runs, i), lane_of(key_runs, j), shift);

@@ -44,6 +44,20 @@ struct Clear {
   Buffer buffer;
 };
 
+/// The ranks first, first + stride, ...
+struct RankGroup {
+  int first = 0;
+  int stride = 1;
+  int size = 1;
+
+  int rank(int member) const { return first + member * stride; }
+  int member_of(int rank) const { return (rank - first) / stride; }
+  bool contains(int rank) const {
+    return rank >= first && (rank - first) % stride == 0 && member_of(rank) < size;
+  }
+  bool operator==(const RankGroup&) const = default;
+};
+
 struct Transfer {
   int peer = 0;  ///< never the rank itself
   Buffer buffer;
@@ -53,20 +67,11 @@ struct Transfer {
 /// unbuffered, and match in order for each peer and stream. A buffer may be empty.
 struct Exchange {
   std::vector<Transfer> sends, receives;
-  /// The ranks of the ring that it is a step of, or 0 for the whole job. Libraries share their
-  /// channels out among a communicator's peers, so this bears on its rate.
+  /// The size of `group`, or 0 for the whole job. Libraries share their channels out among a
+  /// communicator's peers, so this bears on its rate.
   int group_size = 0;
-};
-
-/// The ranks first, first + stride, ...
-struct RankGroup {
-  int first = 0;
-  int stride = 1;
-  int size = 1;
-
-  int rank(int member) const { return first + member * stride; }
-  int member_of(int rank) const { return (rank - first) / stride; }
-  bool operator==(const RankGroup&) const = default;
+  /// The communicator, which holds this rank and its peers. A group of one means the whole job.
+  RankGroup group;
 };
 
 enum class CollectiveKind : std::uint8_t { kAllGather, kReduceScatter, kAllReduce, kAllToAll };
@@ -93,6 +98,9 @@ struct Collective {
   Buffers inputs, outputs;
   std::function<Shard(int from, int to)> piece;
   Combine combine = Combine::kCopy;
+  /// For an all-to-all whose group changes from step to step: it runs as sends and receives on the
+  /// whole job's communicator. Ranks outside the group take no part.
+  bool on_job_communicator = false;
 };
 
 /// A stream runs its operations one after another. Any operation may sit on any stream: a transfer

@@ -131,9 +131,9 @@ Schedule make_schedule(const Spec& spec, const Workload& workload) {
   const Spec full = resolved(spec, workload);
   const DataType partial_type =
       full.options.is("accumulate", "fp32") ? DataType::kFp32 : workload.type;
-  auto program = [full, partial_type,
+  auto program = [full, partial_type, common = std::make_shared<detail::CommonResult>(),
                   shared = std::make_shared<const Workload>(workload)](int rank) {
-    ProgramBuilder builder(shared, rank, partial_type);
+    ProgramBuilder builder(shared, rank, partial_type, common);
     full.algorithm->build(builder, full.options);
     return builder.finish();
   };

@@ -43,6 +43,9 @@ struct Algorithm {
   /// be unset.
   std::function<std::vector<Options>(const Workload&, const Options&)> refinements;
   bool splits_weights = false;  ///< see Schedule
+  /// Whether it is another algorithm under its own name for this workload, so that a search of
+  /// both may pass over it. May be unset.
+  std::function<bool(const Workload&)> repeats_another;
 };
 
 /// Its own options and `accumulate`.

@@ -70,6 +70,12 @@ void Steps::clear_for_transfer(const Block& block) {
   for (const Buffer& target : block.buffers()) out_.push_back({transfers_, Clear{target}});
 }
 
+void Steps::copy_for_transfer(const Block& from, const Block& to) {
+  for (const Buffer& target : to.buffers()) {
+    out_.push_back({transfers_, Copy{from[target.tensor], target}});
+  }
+}
+
 void Steps::exchange(Messages& messages) {
   Exchange exchange = messages.take();
   if (exchange.sends.empty() && exchange.receives.empty()) return;
@@ -114,7 +120,7 @@ void Steps::collective(CollectiveKind kind, const RankGroup& group, const Block&
   inputs.reserve(to.buffers().size());
   for (const Buffer& output : to.buffers()) inputs.push_back(from[output.tensor]);
   out_.push_back({transfers_, Collective{kind, group, std::move(inputs), to.buffers(),
-                                         std::move(piece), combine}});
+                                         std::move(piece), combine, on_job_communicator_}});
 }
 
 }  // namespace attn2d

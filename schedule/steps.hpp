@@ -26,7 +26,13 @@ class Messages {
   Messages& shift(const Block& outgoing, int to_rank, const Block& incoming, int from_rank) {
     return send(outgoing, to_rank).receive(incoming, from_rank);
   }
-  /// See Exchange::group_size.
+  /// See Exchange::group. Of nested groups, the widest holds.
+  Messages& among(const RankGroup& group) {
+    if (group.size <= exchange_.group.size) return *this;
+    exchange_.group = group;
+    return among(group.size);
+  }
+  /// Tells the simulator a communicator's size alone; the runtime then uses the whole job's.
   Messages& among(int ranks) {
     exchange_.group_size = ranks;
     return *this;
@@ -44,7 +50,17 @@ class Steps {
   Steps(Operations& out, const Mask& mask, Stream transfers = Stream::kCommunication)
       : out_(out), mask_(mask), transfers_(transfers) {}
 
-  Steps transfers_on(Stream stream) const { return {out_, mask_, stream}; }
+  Steps transfers_on(Stream stream) const {
+    Steps steps = *this;
+    steps.transfers_ = stream;
+    return steps;
+  }
+  /// See Collective::on_job_communicator.
+  Steps on_job_communicator() const {
+    Steps steps = *this;
+    steps.on_job_communicator_ = true;
+    return steps;
+  }
   /// Whether the mask leaves any work between these two.
   bool sees(const TokenSet& queries, const TokenSet& keys) const {
     return any_visible(mask_, queries, keys);
@@ -64,6 +80,7 @@ class Steps {
   void clear(const Block& block);
   /// On the transfers' stream, where it does not queue behind the next kernel.
   void clear_for_transfer(const Block& block);
+  void copy_for_transfer(const Block& from, const Block& to);
 
   /// Takes the messages. Appends nothing when there are none.
   void exchange(Messages& messages);
@@ -91,6 +108,7 @@ class Steps {
   Operations& out_;
   const Mask& mask_;
   Stream transfers_;
+  bool on_job_communicator_ = false;
 };
 
 }  // namespace attn2d

@@ -52,10 +52,22 @@ TokenSet TokenSet::cyclic(std::int64_t first, std::int64_t period, std::int64_t 
   return tokens;
 }
 
+TokenSet TokenSet::union_of(std::span<const TokenSet> sets) {
+  std::vector<Progression> parts;
+  for (const TokenSet& set : sets) {
+    parts.insert(parts.end(), set.progressions().begin(), set.progressions().end());
+  }
+  std::ranges::sort(parts, {}, &Progression::first);
+  TokenSet all;
+  for (const Progression& part : parts) all.append(part);
+  return all;
+}
+
 void TokenSet::append(Progression part) {
   if (part.size <= 0) return;
+  if (many_.use_count() > 1) many_ = std::make_shared<Many>(*many_);
   if (count_ > 0) {
-    Progression& last = parts_[count_ - 1];
+    Progression& last = many_ ? many_->parts.back() : parts_[count_ - 1];
     if (part.first <= last.at(last.size - 1)) throw std::logic_error("token sets must ascend");
     if (last.stride == 1 && part.stride == 1 && last.first + last.size == part.first) {
       last.size += part.size;
@@ -63,21 +75,47 @@ void TokenSet::append(Progression part) {
       return;
     }
   }
-  if (count_ == kMaxProgressions) throw std::logic_error("too many progressions in a token set");
-  parts_[count_++] = part;
+  if (count_ == kMaxProgressions) {
+    many_ = std::make_shared<Many>();
+    many_->parts.assign(parts_.begin(), parts_.end());
+    many_->first_rows.resize(kMaxProgressions);
+    for (int i = 1; i < count_; ++i) {
+      many_->first_rows[i] = many_->first_rows[i - 1] + parts_[i - 1].size;
+    }
+  }
+  if (many_) {
+    many_->parts.push_back(part);
+    many_->first_rows.push_back(size_);
+  } else {
+    parts_[count_] = part;
+  }
+  ++count_;
   size_ += part.size;
+}
+
+void TokenSet::extend(const TokenSet& later) {
+  for (const Progression& part : later.progressions()) append(part);
 }
 
 TokenSet TokenSet::followed_by(const TokenSet& later) const {
   TokenSet joined = *this;
-  for (const Progression& part : later.progressions()) joined.append(part);
+  joined.extend(later);
   return joined;
 }
 
+TokenSet::Place TokenSet::place_before(std::int64_t row) const {
+  if (!many_ || row <= 0) return {};
+  const auto first_row = std::ranges::upper_bound(many_->first_rows, row) - 1;
+  return {static_cast<std::size_t>(first_row - many_->first_rows.begin()), *first_row};
+}
+
 TokenSet TokenSet::slice(Interval rows) const {
+  if (rows.begin <= 0 && rows.end >= size_) return *this;
   TokenSet sliced;
-  std::int64_t offset = 0;
-  for (const Progression& part : progressions()) {
+  const Place start = place_before(rows.begin);
+  std::int64_t offset = start.first_row;
+  for (const Progression& part : progressions().subspan(start.index)) {
+    if (offset >= rows.end) break;
     std::int64_t begin = std::max<std::int64_t>(rows.begin - offset, 0);
     const std::int64_t end = std::min<std::int64_t>(rows.end - offset, part.size);
     offset += part.size;
@@ -97,7 +135,9 @@ TokenSet TokenSet::within(Interval positions) const {
 }
 
 std::int64_t TokenSet::at(std::int64_t row) const {
-  for (const Progression& part : progressions()) {
+  const Place start = place_before(row);
+  row -= start.first_row;
+  for (const Progression& part : progressions().subspan(start.index)) {
     if (row < part.size) return part.at(row);
     row -= part.size;
   }
@@ -105,6 +145,11 @@ std::int64_t TokenSet::at(std::int64_t row) const {
 }
 
 std::int64_t TokenSet::count_below(std::int64_t position) const {
+  if (many_) {
+    const auto after = std::ranges::lower_bound(many_->parts, position, {}, &Progression::first);
+    const auto index = after - many_->parts.begin() - 1;
+    return index < 0 ? 0 : many_->first_rows[index] + many_->parts[index].count_below(position);
+  }
   std::int64_t count = 0;
   for (const Progression& part : progressions()) count += part.count_below(position);
   return count;
@@ -135,7 +180,8 @@ std::vector<std::int32_t> TokenSet::rows_of(const TokenSet& subset) const {
 
 bool TokenSet::operator==(const TokenSet& other) const {
   if (size_ != other.size_) return false;
-  if (parts_ == other.parts_) return true;
+  if (many_ && many_ == other.many_) return true;
+  if (std::ranges::equal(progressions(), other.progressions())) return true;
   for (std::int64_t row = 0; row < size_; ++row) {
     if (at(row) != other.at(row)) return false;
   }
@@ -144,13 +190,19 @@ bool TokenSet::operator==(const TokenSet& other) const {
 
 std::string to_string(const TokenSet& tokens) {
   if (tokens.empty()) return "none";
+  constexpr std::size_t kMostListed = 6;
+  const auto parts = tokens.progressions();
   std::string text;
-  for (const Progression& part : tokens.progressions()) {
+  for (const Progression& part : parts.first(std::min(parts.size(), kMostListed))) {
     if (!text.empty()) text += " + ";
     text += std::to_string(part.first);
     if (part.size > 1) text += fmt::format("..{}", part.at(part.size - 1));
     if (part.width > 1) text += fmt::format(" in runs of {}", part.width);
     if (part.stride > 1) text += fmt::format(" by {}", part.stride);
+  }
+  if (parts.size() > kMostListed) {
+    text +=
+        fmt::format(" + {} more runs, {} tokens in all", parts.size() - kMostListed, tokens.size());
   }
   return text;
 }

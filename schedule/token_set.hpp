@@ -2,6 +2,7 @@
 
 #include <array>
 #include <cstdint>
+#include <memory>
 #include <span>
 #include <string>
 #include <vector>
@@ -37,6 +38,7 @@ struct Progression {
 /// Because rows ascend, the keys that a query sees are one range of rows under every mask.
 class TokenSet {
  public:
+  /// This many are held in place. Any number more are shared between copies.
   static constexpr int kMaxProgressions = 4;
 
   static TokenSet range(Interval positions);
@@ -44,6 +46,11 @@ class TokenSet {
   static TokenSet cyclic(std::int64_t first, std::int64_t period, std::int64_t end,
                          std::int64_t width = 1);
 
+  /// The members of sets whose progressions do not interleave, given in any order.
+  static TokenSet union_of(std::span<const TokenSet> sets);
+
+  /// Adds `later`, whose positions must all be greater.
+  void extend(const TokenSet& later);
   /// This set and then `later`, whose positions must all be greater.
   TokenSet followed_by(const TokenSet& later) const;
   /// The rows [rows.begin, rows.end).
@@ -64,16 +71,29 @@ class TokenSet {
   /// The row here of each member of `subset`.
   std::vector<std::int32_t> rows_of(const TokenSet& subset) const;
   std::span<const Progression> progressions() const {
-    return {parts_.data(), static_cast<std::size_t>(count_)};
+    return {many_ ? many_->parts.data() : parts_.data(), static_cast<std::size_t>(count_)};
   }
 
   /// Equal members, however they are cut into progressions.
   bool operator==(const TokenSet& other) const;
 
  private:
+  struct Many {
+    std::vector<Progression> parts;
+    std::vector<std::int32_t> first_rows;
+  };
+  /// A progression, and the row at which it starts.
+  struct Place {
+    std::size_t index = 0;
+    std::int64_t first_row = 0;
+  };
+
   void append(Progression part);
+  /// Where a walk to this row may start.
+  Place place_before(std::int64_t row) const;
 
   std::array<Progression, kMaxProgressions> parts_{};
+  std::shared_ptr<Many> many_;  ///< in place of parts_; copied before it is changed
   std::int32_t count_ = 0;
   std::int32_t size_ = 0;
 };

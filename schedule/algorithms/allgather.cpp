@@ -4,12 +4,14 @@
 #include "attn2d/schedule/algorithms/built_in.hpp"
 #include "attn2d/schedule/algorithms/parts/gathered_attention.hpp"
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
+#include "attn2d/schedule/algorithms/parts/zigzag.hpp"
 
 namespace attn2d {
 namespace {
 
 void build_allgather(ProgramBuilder& b, const Options& options) {
-  const Team everyone = sequence_team({0, 1, b.workload().ranks}, b.workload().seq, zigzag_share);
+  const int ranks = b.workload().ranks;
+  const Team everyone = Zigzag(b, options, ranks).team({0, 1, ranks});
   const Inputs home = b.own(b.with_all_heads(everyone.share_of(b.rank())));
   GatheredAttention attention(b, {.column = {everyone},
                                   .head_chunk = options.count("head-chunk"),
@@ -41,7 +43,7 @@ std::vector<Options> allgather_candidates(const Workload& workload) {
 Algorithm allgather() {
   return {.name = "allgather",
           .summary = "Llama 3's: all-gather K/V a few heads at a time",
-          .options = {head_chunk_option()},
+          .options = {head_chunk_option(), balance_option()},
           .resolve = resolve_allgather,
           .build = build_allgather,
           .candidates = allgather_candidates};

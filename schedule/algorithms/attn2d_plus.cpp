@@ -3,11 +3,14 @@
 // backward pass gathers delta in place of O; and each line's collectives run in two levels, across
 // tiles and within them, so that a block enters a tile once.
 
+#include <algorithm>
+
 #include "attn2d/schedule/algorithms/attn2d_plus_options.hpp"
 #include "attn2d/schedule/algorithms/built_in.hpp"
 #include "attn2d/schedule/algorithms/parts/gathered_attention.hpp"
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
 #include "attn2d/schedule/algorithms/parts/ring_attention.hpp"
+#include "attn2d/schedule/algorithms/parts/zigzag.hpp"
 
 namespace attn2d {
 namespace {
@@ -66,6 +69,40 @@ GatheredAttention::Setup cyclic_lines(const Placement& at, int rank, std::int64_
                       TokenSet::cyclic(cell - row, cells, seq, rows))}};
 }
 
+/// Rank r owns zigzag share r, as in Megatron-LM. Any grid of such shares is balanced.
+class ZigzagTeams {
+ public:
+  ZigzagTeams(const ProgramBuilder& b, const Options& options)
+      : zigzag_(b, options, b.workload().ranks), rank_(b.rank()) {}
+
+  /// The team of `group`, whose members have gathered through the groups `before`.
+  Team after(const std::vector<RankGroup>& before, const RankGroup& group) const {
+    std::vector<int> held = {rank_};
+    for (const RankGroup& earlier : before) held = spread(held, earlier);
+    const auto share_of = [zigzag = zigzag_, held, group, rank = rank_](int member) {
+      std::vector<int> theirs = held;
+      for (int& index : theirs) index += group.rank(member) - rank;
+      return theirs.size() == 1 ? zigzag.share(theirs.front()) : zigzag.shares(theirs);
+    };
+    return {group, share_of, zigzag_.shares(spread(held, group))};
+  }
+
+ private:
+  /// What all members of `group` hold, where this rank holds `shares`.
+  std::vector<int> spread(const std::vector<int>& shares, const RankGroup& group) const {
+    std::vector<int> all;
+    all.reserve(shares.size() * group.size);
+    for (int member = 0; member < group.size; ++member) {
+      for (const int index : shares) all.push_back(index + group.rank(member) - rank_);
+    }
+    std::ranges::sort(all);
+    return all;
+  }
+
+  Zigzag zigzag_;
+  int rank_;
+};
+
 /// One column of contiguous shards, where a rank is sent only the keys that its queries see.
 GatheredAttention::Setup contiguous_column(const Placement& at, int rank,
                                            const Workload& workload) {
@@ -81,21 +118,33 @@ void build_attn2d_plus(ProgramBuilder& b, const Options& options) {
   const int members = options.count("ulysses");
   const Placement at = place_rank(b.rank(), members, options.shape("grid"), options.shape("place"));
   if (options.is("layout", "ring")) {  // overlaps even a single head, which chunks cannot
-    const Team column = sequence_team(only_column(at), b.workload().seq, zigzag_share);
+    const Team column = Zigzag(b, options, only_column(at).size).team(only_column(at));
     RingAttention attention(b, column, false, options.count("inner"));
     HeadAxis(b, at.heads, column.share_of(column.group.member_of(b.rank()))).run(attention);
+    return;
+  }
+  const auto with_chunks = [&](GatheredAttention::Setup setup) {
+    setup.head_chunk = options.count("head-chunk");
+    setup.load = head_load(b.workload(), members);
+    setup.overlap = options.is("overlap", "yes");
+    return GatheredAttention(b, std::move(setup));
+  };
+  if (options.is("layout", "zigzag")) {
+    const ZigzagTeams teams(b, options);
+    GatheredAttention attention =
+        with_chunks({.row = {teams.after({at.heads}, at.tile_column),
+                             teams.after({at.heads, at.tile_column}, at.column_in_tile)},
+                     .column = {teams.after({at.heads}, at.tile_row),
+                                teams.after({at.heads, at.tile_row}, at.row_in_tile)}});
+    HeadAxis(b, teams.after({}, at.heads)).run(attention);
     return;
   }
   GatheredAttention::Setup setup = options.is("layout", "cyclic")
                                        ? cyclic_lines(at, b.rank(), b.workload().seq)
                                        : contiguous_column(at, b.rank(), b.workload());
-  setup.head_chunk = options.count("head-chunk");
-  setup.load = head_load(b.workload(), members);
-  setup.overlap = options.is("overlap", "yes");
-
   const Team& first = setup.column.front();
   HeadAxis head_axis(b, at.heads, first.share_of(first.group.member_of(b.rank())));
-  GatheredAttention attention(b, std::move(setup));
+  GatheredAttention attention = with_chunks(std::move(setup));
   head_axis.run(attention);
 }
 

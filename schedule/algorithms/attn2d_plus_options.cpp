@@ -10,6 +10,7 @@
 #include "attn2d/schedule/algorithms/parts/head_chunks.hpp"
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
 #include "attn2d/schedule/algorithms/parts/ring_attention.hpp"
+#include "attn2d/schedule/algorithms/parts/zigzag.hpp"
 #include "attn2d/support/errors.hpp"
 
 namespace attn2d {
@@ -63,8 +64,12 @@ double ring_traffic(const Workload& workload, int members) {
   return axis_traffic(workload, members).total({workload.ranks / members, 1});
 }
 
+bool has_one_column(const Options& options) {
+  return options.is("layout", "contiguous") || options.is("layout", "ring");
+}
+
 LayoutTraffic traffic_of_layout(const Options& options) {
-  if (options.is("layout", "cyclic")) return cyclic_traffic;
+  if (!has_one_column(options)) return cyclic_traffic;
   return options.is("layout", "ring") ? ring_traffic : contiguous_traffic;
 }
 
@@ -119,7 +124,7 @@ std::vector<PlacedGrid> placed_grids(const Workload& workload, int members,
 
 void resolve_place(const Workload& workload, Options& options) {
   const GridShape grid = options.shape("grid");
-  const bool one_column = !options.is("layout", "cyclic");
+  const bool one_column = has_one_column(options);
   const GridShape best_tile = placed_grids(workload, options.count("ulysses"), {grid}).front().tile;
   options.set_default("place", to_string(one_column ? GridShape{} : best_tile));
   if (options.is("place", "ulysses-first")) options.set("place", "1x1");
@@ -168,12 +173,14 @@ std::vector<OptionInfo> attn2d_plus_options() {
            .choices = {"yes", "no"},
            .help = "whether the grid's collectives run during kernels"},
           {.name = "layout",
-           .choices = {"cyclic", "contiguous", "ring"},
-           .help = "for one column: contiguous shards receive only the keys that they see (the "
+           .choices = {"cyclic", "contiguous", "ring", "zigzag"},
+           .help = "zigzag puts any grid on Megatron-LM's shards. For one column: contiguous "
+                   "shards receive only the keys that they see (the "
                    "default where a window or short documents make that cheaper); ring passes K/V "
                    "round, as usp does",
            .always_printed = true},
-          inner_ring_option()};
+          inner_ring_option(),
+          balance_option()};
 }
 
 void resolve_attn2d_plus(const Workload& workload, Options& options) {
@@ -183,7 +190,7 @@ void resolve_attn2d_plus(const Workload& workload, Options& options) {
     require_grid_of(options.shape("grid"), workload.ranks);
   }
   options.set_default("layout", contiguous_is_cheaper(workload, options) ? "contiguous" : "cyclic");
-  const bool one_column = !options.is("layout", "cyclic");
+  const bool one_column = has_one_column(options);
 
   const int members = head_axis_for(workload, options, traffic_of_layout(options));
   require_head_axis(workload, members);
@@ -197,6 +204,10 @@ void resolve_attn2d_plus(const Workload& workload, Options& options) {
   if (ring ? options.has("head-chunk") || (options.has("overlap") && options.is("overlap", "no"))
            : options.has("inner")) {
     throw Infeasible("layout=ring always overlaps and has no head-chunk; only it has inner");
+  }
+  if (!ring && !options.is("layout", "zigzag") && options.has("balance") &&
+      options.is("balance", "sequence")) {
+    throw Infeasible("balance is an option of layout=ring and layout=zigzag");
   }
   if (ring) {
     resolve_inner_ring(options, workload.ranks / members);

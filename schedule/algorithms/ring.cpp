@@ -3,12 +3,12 @@
 #include "attn2d/schedule/algorithms/built_in.hpp"
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
 #include "attn2d/schedule/algorithms/parts/ring_attention.hpp"
+#include "attn2d/schedule/algorithms/parts/zigzag.hpp"
 
 namespace attn2d {
 namespace {
 
-void build_ring(ProgramBuilder& b, const Options& options, TokenLayout layout) {
-  const Team everyone = sequence_team({0, 1, b.workload().ranks}, b.workload().seq, layout);
+void build_ring(ProgramBuilder& b, const Options& options, const Team& everyone) {
   const Inputs home = b.own(b.with_all_heads(everyone.share_of(b.rank())));
   RingAttention attention(b, everyone, options.is("trailing-hop", "yes"));
 
@@ -19,12 +19,13 @@ void build_ring(ProgramBuilder& b, const Options& options, TokenLayout layout) {
 }
 
 Algorithm ring_with(const char* name, const char* summary, TokenLayout layout) {
-  return {.name = name,
-          .summary = summary,
-          .options = {trailing_hop_option()},
-          .build = [layout](ProgramBuilder& b, const Options& options) {
-            build_ring(b, options, layout);
-          }};
+  return {
+      .name = name,
+      .summary = summary,
+      .options = {trailing_hop_option()},
+      .build = [layout](ProgramBuilder& b, const Options& options) {
+        build_ring(b, options, sequence_team({0, 1, b.workload().ranks}, b.workload().seq, layout));
+      }};
 }
 
 }  // namespace
@@ -39,7 +40,13 @@ Algorithm ring_striped() {
 }
 
 Algorithm ring_zigzag() {
-  return ring_with("ring-zigzag", "Transformer Engine's balanced ring; the baseline", zigzag_share);
+  return {.name = "ring-zigzag",
+          .summary = "Transformer Engine's balanced ring; the baseline",
+          .options = {trailing_hop_option(), balance_option()},
+          .build = [](ProgramBuilder& b, const Options& options) {
+            const int ranks = b.workload().ranks;
+            build_ring(b, options, Zigzag(b, options, ranks).team({0, 1, ranks}));
+          }};
 }
 
 }  // namespace attn2d

@@ -3,8 +3,8 @@
 
 #include "attn2d/schedule/algorithms/built_in.hpp"
 #include "attn2d/schedule/algorithms/parts/head_axis.hpp"
-#include "attn2d/schedule/algorithms/parts/layouts.hpp"
 #include "attn2d/schedule/algorithms/parts/ring_attention.hpp"
+#include "attn2d/schedule/algorithms/parts/zigzag.hpp"
 
 namespace attn2d {
 namespace {
@@ -20,7 +20,7 @@ void build_usp(ProgramBuilder& b, const Options& options) {
   const RankGroup head_group = ulysses_first ? neighbours(members) : strided(ring_size, members);
   const RankGroup ring_group = ulysses_first ? strided(members, ring_size) : neighbours(ring_size);
 
-  const Team team = sequence_team(ring_group, b.workload().seq, zigzag_share);
+  const Team team = Zigzag(b, options, ring_size).team(ring_group);
   RingAttention attention(b, team, options.is("trailing-hop", "yes"), options.count("inner"));
   HeadAxis(b, head_group, team.share_of(ring_group.member_of(b.rank()))).run(attention);
 }
@@ -62,7 +62,8 @@ Algorithm usp() {
                        .help = "which group holds neighbouring ranks",
                        .always_printed = true},
                       inner_ring_option(),
-                      trailing_hop_option()},
+                      trailing_hop_option(),
+                      balance_option()},
           .resolve = resolve_usp,
           .build = build_usp,
           .candidates = usp_candidates};

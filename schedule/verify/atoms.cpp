@@ -40,12 +40,9 @@ Atoms::Atoms(const Workload& workload, const std::vector<Program>& programs)
 }
 
 Atoms::Key Atoms::key_of(const TokenSet& tokens) {
-  Key key{};
-  std::size_t next = 0;
+  Key key;
   for (const Progression& part : tokens.progressions()) {
-    for (const std::int32_t field : {part.first, part.width, part.stride, part.size}) {
-      key[next++] = field;
-    }
+    key.insert(key.end(), {part.first, part.width, part.stride, part.size});
   }
   return key;
 }

@@ -1,6 +1,5 @@
 #pragma once
 
-#include <array>
 #include <cstdint>
 #include <map>
 #include <span>
@@ -35,7 +34,7 @@ class Atoms {
   AtomBits partners(int atom, bool key_side) const;
 
  private:
-  using Key = std::array<std::int32_t, 4 * TokenSet::kMaxProgressions>;
+  using Key = std::vector<std::int32_t>;
   static Key key_of(const TokenSet& tokens);
 
   void note(const Buffer& buffer);

@@ -124,14 +124,23 @@ class PassRun {
       }
     };
     if (const auto* exchange = cursors_[rank].at<Exchange>()) {
-      for (const Transfer& send : exchange->sends) require_peer(send.peer);
-      for (const Transfer& receive : exchange->receives) require_peer(receive.peer);
+      for (const auto* transfers : {&exchange->sends, &exchange->receives}) {
+        for (const Transfer& transfer : *transfers) {
+          require_peer(transfer.peer);
+          const RankGroup& group = exchange->group;
+          if (group.size > 1 && !(group.contains(rank) && group.contains(transfer.peer))) {
+            throw Violation(fmt::format("its group lacks it or its peer {}", transfer.peer));
+          }
+        }
+      }
     } else if (const auto* collective = cursors_[rank].at<Collective>()) {
       const RankGroup& group = collective->group;
       const int last = group.rank(group.size - 1);
-      if (group.size < 2 || group.first < 0 || last >= workload_.ranks || rank < group.first ||
-          rank > last || group.rank(group.member_of(rank)) != rank) {
+      if (group.size < 2 || group.first < 0 || last >= workload_.ranks || !group.contains(rank)) {
         throw Violation("the collective's group must hold this rank and at least one other");
+      }
+      if (collective->on_job_communicator && collective->kind != CollectiveKind::kAllToAll) {
+        throw Violation("only an all-to-all can do without a communicator of its own");
       }
     }
   }
@@ -154,6 +163,9 @@ class PassRun {
                                       [&](const Transfer& entry) { return entry.peer == rank; });
     if (receive == theirs->receives.end()) return false;
     require_aligned(rank, send.peer);
+    if (theirs->group != cursors_[rank].at<Exchange>()->group) {
+      throw Violation(fmt::format("{} receives on another communicator", where(send.peer)));
+    }
     if (!send.buffer.holds_same_as(receive->buffer)) {
       throw Violation(fmt::format("it sends {}, but {} expects {}", to_string(send.buffer),
                                   where(send.peer), to_string(receive->buffer)));

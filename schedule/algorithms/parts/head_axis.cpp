@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <utility>
 
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
 #include "attn2d/support/errors.hpp"
@@ -10,17 +11,23 @@
 namespace attn2d {
 namespace {
 
-/// The slice of one member's tokens, for another member's heads.
+/// One member's tokens, for another member's heads.
 struct HeadAxisPieces {
-  TokenSet tokens;
+  Team team;
   int heads;
-  int members;
 
   Shard between(int token_owner, int head_owner) const {
-    return {tokens.slice(even_part(tokens.size(), members, token_owner)),
-            head_share(heads, members, head_owner)};
+    return {team.share_of(token_owner), head_share(heads, team.group.size, head_owner)};
   }
 };
+
+Team team_of_slices(const RankGroup& group, const TokenSet& tokens) {
+  return {group,
+          [tokens, members = group.size](int member) {
+            return tokens.slice(even_part(tokens.size(), members, member));
+          },
+          tokens};
+}
 
 bool shares_kv_heads(const Workload& workload, int members) {
   for (int member = 1; member < members; ++member) {
@@ -32,38 +39,40 @@ bool shares_kv_heads(const Workload& workload, int members) {
 }  // namespace
 
 HeadAxis::HeadAxis(ProgramBuilder& builder, const RankGroup& group, const TokenSet& tokens)
+    : HeadAxis(builder, team_of_slices(group, tokens)) {}
+
+HeadAxis::HeadAxis(ProgramBuilder& builder, Team team)
     : builder_(builder),
-      group_(group),
-      tokens_(tokens),
-      home_(builder.with_all_heads(
-          tokens.slice(even_part(tokens.size(), group.size, group.member_of(builder.rank()))))) {}
+      team_(std::move(team)),
+      home_(builder.with_all_heads(team_.share_of(team_.group.member_of(builder.rank())))) {}
 
 Block HeadAxis::to_heads(const Block& block) {
-  if (group_.size == 1) return block;
-  const HeadAxisPieces pieces{tokens_, builder_.workload().heads, group_.size};
-  const HeadRange mine = head_share(pieces.heads, group_.size, group_.member_of(builder_.rank()));
-  Block by_heads = builder_.allocate_like(block, {tokens_, mine});
+  if (team_.group.size == 1) return block;
+  const HeadAxisPieces pieces{team_, builder_.workload().heads};
+  const HeadRange mine =
+      head_share(pieces.heads, team_.group.size, team_.group.member_of(builder_.rank()));
+  Block by_heads = builder_.allocate_like(block, {team_.gathered, mine});
   builder_.all_to_all(
-      group_, block, by_heads, [pieces](int from, int to) { return pieces.between(from, to); },
+      team_.group, block, by_heads, [pieces](int from, int to) { return pieces.between(from, to); },
       Combine::kCopy);
   return by_heads;
 }
 
 Block HeadAxis::to_tokens(const Block& block, Combine combine) {
-  if (group_.size == 1) return block;
-  const HeadAxisPieces pieces{tokens_, builder_.workload().heads, group_.size};
+  if (team_.group.size == 1) return block;
+  const HeadAxisPieces pieces{team_, builder_.workload().heads};
   Block by_tokens = builder_.allocate_like(block, home_);
   if (combine == Combine::kAdd) builder_.clear(by_tokens);
   builder_.all_to_all(
-      group_, block, by_tokens, [pieces](int from, int to) { return pieces.between(to, from); },
-      combine);
+      team_.group, block, by_tokens,
+      [pieces](int from, int to) { return pieces.between(to, from); }, combine);
   return by_tokens;
 }
 
 void HeadAxis::output_gradients(const Block& gradients) {
   using enum Tensor;
   const DataType input_type = builder_.workload().type;
-  if (!shares_kv_heads(builder_.workload(), group_.size)) {
+  if (!shares_kv_heads(builder_.workload(), team_.group.size)) {
     builder_.output(to_tokens(builder_.converted(gradients, input_type), Combine::kCopy));
     return;
   }

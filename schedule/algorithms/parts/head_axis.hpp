@@ -12,6 +12,8 @@ namespace attn2d {
 class HeadAxis {
  public:
   HeadAxis(ProgramBuilder& builder, const RankGroup& group, const TokenSet& tokens);
+  /// Members start with the team's shares, in place of even slices.
+  HeadAxis(ProgramBuilder& builder, Team team);
 
   /// Wraps attention over the group's tokens, with `forward(q, kv)` and `backward(queries)` as in
   /// RingAttention, and so writes the whole program.
@@ -34,8 +36,7 @@ class HeadAxis {
   void output_gradients(const Block& gradients);
 
   ProgramBuilder& builder_;
-  RankGroup group_;
-  TokenSet tokens_;
+  Team team_;
   Shard home_;
 };
 

@@ -40,8 +40,9 @@ std::vector<Options> paper_grid_candidates(const Workload& workload) {
 TokenSet GridLine::share_after(int hops) const { return team.share_of((member + hops) % size()); }
 
 Messages& GridLine::shift(Messages& messages, const Block& outgoing, const Block& incoming) const {
-  return messages.among(size()).shift(outgoing, team.group.rank(wrap(member - 1, size())), incoming,
-                                      team.group.rank(wrap(member + 1, size())));
+  return messages.among(team.group)
+      .shift(outgoing, team.group.rank(wrap(member - 1, size())), incoming,
+             team.group.rank(wrap(member + 1, size())));
 }
 
 PaperGrid::PaperGrid(ProgramBuilder& builder, GridShape shape) : builder_(builder) {

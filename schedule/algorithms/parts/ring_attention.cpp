@@ -38,12 +38,24 @@ class RingSeats {
 
   Messages& shift(Messages& messages, const Block& outgoing, const Block& incoming, int rings_ahead,
                   int places_ahead) const {
-    return messages.among(rings_ahead == 0 ? inner_ : rings())
+    return messages.among(communicator(rings_ahead, places_ahead))
         .shift(outgoing, group_.rank(member_at(rings_ahead, places_ahead)), incoming,
                group_.rank(member_at(-rings_ahead, -places_ahead)));
   }
 
  private:
+  /// The inner ring or the outer one. A diagonal hop, and an outer ring whose members are unevenly
+  /// spaced, use the whole team's.
+  RankGroup communicator(int rings_ahead, int places_ahead) const {
+    const auto spaced = [this](int first, int step, int size) {
+      return RankGroup{group_.rank(first), group_.stride * step, size};
+    };
+    if (inner_ == 1 || (rings_ahead != 0 && places_ahead != 0)) return group_;
+    if (rings_ahead == 0) return spaced(member_at(0, -place_), interleaved_, inner_);
+    if (interleaved_ == 1) return spaced(member_at(-ring_, 0), inner_, rings());
+    return interleaved_ == rings() ? spaced(member_at(-ring_, 0), 1, rings()) : group_;
+  }
+
   RankGroup group_;
   int inner_;
   int interleaved_;

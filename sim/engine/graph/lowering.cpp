@@ -19,6 +19,7 @@ std::optional<Fingerprint> long_attention_shape(const Operation& operation) {
     Fingerprint shape =
         fingerprint(operation.action.index(), q.heads.size(), k.heads.size(), q.batch);
     for (const TokenSet* tokens : {&q.tokens, &k.tokens}) {
+      if (tokens->progressions().size() > TokenSet::kMaxProgressions) return std::nullopt;
       for (const Progression& part : tokens->progressions()) {
         shape =
             fingerprint(shape, tokens == &q.tokens, part.first, part.width, part.stride, part.size);
