@@ -1,10 +1,13 @@
 #include "attn2d/sim/engine/simgrid/simgrid.hpp"
 
+#include <simgrid/forward.h>
+#include <simgrid/version.h>
+
 #include <algorithm>
 #include <cmath>
 #include <deque>
 #include <simgrid/kernel/Timer.hpp>
-#include <simgrid/kernel/resource/NetworkModelIntf.hpp>
+#include <simgrid/kernel/resource/Model.hpp>
 #include <simgrid/kernel/routing/NetZoneImpl.hpp>
 #include <simgrid/s4u/Comm.hpp>
 #include <simgrid/s4u/Engine.hpp>
@@ -13,8 +16,9 @@
 
 #include "attn2d/sim/engine/jobs.hpp"
 #include "attn2d/sim/engine/packing.hpp"
+#include "attn2d/support/errors.hpp"
 
-// All that depends on the version of SimGrid is in this file.
+// All that depends on the version of SimGrid, from 3.30 to 4.x, is in this file.
 namespace attn2d {
 namespace {
 
@@ -22,27 +26,61 @@ namespace s4u = simgrid::s4u;
 namespace resource = simgrid::kernel::resource;
 namespace routing = simgrid::kernel::routing;
 
+#if SIMGRID_VERSION >= 40000
+s4u::Host* new_host(s4u::NetZone& zone, const std::string& name) {
+  return zone.add_host(name, 1.0);
+}
+s4u::Link* new_link(s4u::NetZone& zone, const std::string& name, double bytes_per_s) {
+  return zone.add_link(name, bytes_per_s);
+}
+#else
+s4u::Host* new_host(s4u::NetZone& zone, const std::string& name) {
+  return zone.create_host(name, 1.0);
+}
+s4u::Link* new_link(s4u::NetZone& zone, const std::string& name, double bytes_per_s) {
+  return zone.create_link(name, bytes_per_s);
+}
+#endif
+
+#if SIMGRID_VERSION >= 33400
+constexpr const char* kWorkPrecision = "precision/work-amount:1e-9";
+constexpr const char* kTimePrecision = "precision/timing:1e-12";
+#else
+constexpr const char* kWorkPrecision = "maxmin/precision:1e-9";
+constexpr const char* kTimePrecision = "surf/precision:1e-12";
+#endif
+
 /// The default model adds TCP's corrections; this one is plain max-min sharing.
 s4u::Engine& start_simgrid() {
   xbt_log_control_set("root.threshold:critical");
   s4u::Engine& engine = *new s4u::Engine("attn2dsim");  // lasts as long as the child process
   for (const char* setting : {"network/model:CM02", "network/crosstraffic:0", "network/TCP-gamma:0",
-                              "maxmin/precision:1e-9", "surf/precision:1e-12"}) {
+                              kWorkPrecision, kTimePrecision}) {
     s4u::Engine::set_config(setting);
   }
   return engine;
+}
+
+/// A zone names its network model too, but from 3.34 on by a type that no public header defines.
+resource::Model& network_model_of(const s4u::Engine& engine) {
+  for (resource::Model* model : engine.get_all_models()) {
+    if (model->get_name().starts_with("Network")) return *model;
+  }
+  throw RunError(SIMGRID_VERSION_STRING " has no network model that attn2d knows");
 }
 
 /// Answers SimGrid's request for a route with that of the flow being started. SimGrid's own zones
 /// tabulate routes between hosts, which is quadratic and cannot express folded links.
 class FlowZone : public routing::NetZoneImpl {
  public:
-  explicit FlowZone(const TaskGraph& graph)
+  /// From 4.0 on the engine has a `root` of its own. Before, the first zone becomes the root.
+  FlowZone(const TaskGraph& graph, const s4u::NetZone* root)
       : NetZoneImpl("cluster"), links_(graph.link_bytes_per_s.size(), nullptr) {
+    if (root != nullptr) set_parent(root->get_impl());
     for (const int link : graph.hops) {
       if (links_[link] != nullptr) continue;
       const double bytes_per_s = std::min(graph.link_bytes_per_s[link], kFastestBytesPerS);
-      links_[link] = get_iface()->create_link(std::to_string(link), bytes_per_s)->get_impl();
+      links_[link] = new_link(*get_iface(), std::to_string(link), bytes_per_s)->get_impl();
     }
   }
 
@@ -56,7 +94,7 @@ class FlowZone : public routing::NetZoneImpl {
     for (const int link : route_) route->link_list_.push_back(links_[link]);
   }
 
-  std::vector<resource::StandardLinkImpl*> links_;
+  decltype(routing::Route::link_list_) links_;
   std::span<const int> route_;
 };
 
@@ -68,12 +106,13 @@ class SimgridCarrier : public Carrier {
       : graph_(graph),
         max_rounds_(max_rounds),
         engine_(start_simgrid()),
-        zone_(new FlowZone(graph)),  // the engine owns it
-        sender_(zone_->get_iface()->create_host("sender", 1.0)),
-        receiver_(zone_->get_iface()->create_host("receiver", 1.0)),
-        network_model_(dynamic_cast<resource::Model&>(*zone_->get_iface()->get_network_model())) {
+        zone_(new FlowZone(graph, engine_.get_netzone_root())),  // the engine owns it
+        sender_(new_host(*zone_->get_iface(), "sender")),
+        receiver_(new_host(*zone_->get_iface(), "receiver")),
+        network_model_(network_model_of(engine_)) {
     zone_->get_iface()->seal();
     launcher_ = s4u::Comm::sendto_init(sender_, receiver_);
+    launcher_drops_actions_ = launcher_->get_impl() == nullptr;
     s4u::Engine::on_time_advance_cb([this](double /*elapsed_s*/) { collect_ended_flows(); });
   }
 
@@ -137,6 +176,7 @@ class SimgridCarrier : public Carrier {
 
     resource::Action& action = network_model_.get_started_action_set()->back();
     action.set_activity(nullptr);
+    if (launcher_drops_actions_) action.ref();
     if (std::isfinite(flow.max_bytes_per_s)) action.set_bound(flow.max_bytes_per_s * flow.count);
     if (flow.count > 1) action.set_sharing_penalty(1.0 / flow.count);
     passages_by_action_.emplace(&action, &passage);
@@ -170,6 +210,8 @@ class SimgridCarrier : public Carrier {
   s4u::Host* receiver_;
   resource::Model& network_model_;
   s4u::CommPtr launcher_;
+  /// In 3.30 a Comm makes its inner part anew at each start, and the old part releases its action.
+  bool launcher_drops_actions_ = false;
   std::deque<Passage> passages_;
   std::vector<Passage*> idle_;
   std::unordered_map<const resource::Action*, Passage*> passages_by_action_;
