@@ -58,6 +58,11 @@ std::string fenced_words(std::string_view name) {
   return words;
 }
 
+std::string digits_of(std::string name) {
+  std::erase_if(name, [](char letter) { return letter < '0' || letter > '9'; });
+  return name;
+}
+
 /// Lower for a likelier meaning of what was typed. Slips come before parts of names.
 std::size_t remoteness(std::string_view typed, std::string_view known) {
   const std::string typed_words = fenced_words(typed);
@@ -66,7 +71,10 @@ std::size_t remoteness(std::string_view typed, std::string_view known) {
   const std::string to = run_together(known_words).substr(1);
   // One edit turns any very short name into another.
   const std::size_t longer = std::max(from.size(), to.size());
-  const std::size_t slack = longer < 3 ? 1 : kEdit * (longer < 7 ? 1 : 2);
+  std::size_t edits = std::size_t{longer >= 3} + std::size_t{longer >= 7};
+  // Other digits mostly name another thing: a B200 is no misspelt A100.
+  if (edits > 0 && digits_of(from) != digits_of(to)) --edits;
+  const std::size_t slack = std::max<std::size_t>(edits * kEdit, 1);
   const bool negated = from == "no" + to || from == "non" + to;
   if (from.empty() || negated) return kNotClose;
   const std::size_t distance = edit_distance(from, to);

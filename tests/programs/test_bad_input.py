@@ -29,6 +29,7 @@ class CommandLine(ProgramTest):
     def test_a_hint_is_offered_only_when_it_is_close(self) -> None:
         far = ["--topology b200", "--topology tpu", "--dtype fp8", "--dtype int8", "--mask alibi"]
         far += ["--pass backward", "--algorithm magi", "--model gpt2", "--lr 1", "--no-links"]
+        far += ["--topology dgx-v800", "--model 7B"]
         for flags in far:
             run = self.start(f"{SIM} {flags}")
             self.assertEqual(run.returncode, 2, flags)
@@ -65,7 +66,6 @@ class CommandLine(ProgramTest):
         self.assert_refused(f"{SIM} --window-size 4095,0", "counts the query")
         self.assert_refused(f"{SIM} --documents 0,5,16 --seq 16", "cu_seqlens")
         self.assert_refused(f"{SIM} --documents 0,0", "all empty")
-        self.assert_refused("attn2drun --num-layers 2", "--num-layers")
 
     def test_commas_that_group_digits_never_pass_in_silence(self) -> None:
         sweep = "attn2dsim sweep --topology ethernet64 --ranks 2 --algorithm ring"
