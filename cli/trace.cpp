@@ -8,7 +8,10 @@
 #include <utility>
 #include <vector>
 
+#include "attn2d/cli/trace_arrows.hpp"
 #include "attn2d/cli/value.hpp"
+#include "attn2d/support/units.hpp"
+#include "attn2d/support/warnings.hpp"
 
 namespace attn2d {
 namespace {
@@ -37,6 +40,21 @@ std::string slice_event(const TraceEvent& event, int process) {
       R"("args":{{"sent_bytes":{}}}}})",
       to_json(event.label), event.pass == Pass::kForward ? "forward" : "backward", process,
       thread_of(event.stream), start_ns / 1e3, duration_ns / 1e3, event.sent_bytes);
+}
+
+/// An arrow runs from the start of one slice to the end of another. A viewer finds those by time,
+/// so each end lies a nanosecond inside, clear of the neighbouring slice.
+std::string flow_event(const TraceArrow& arrow, bool starts, std::int64_t id, int first_process) {
+  const TraceEvent& slice = starts ? *arrow.send : *arrow.receive;
+  const auto start_ns = std::llround(slice.start_s * 1e9);
+  const auto end_ns = std::llround(slice.end_s * 1e9);
+  const auto at_ns =
+      std::clamp(starts ? start_ns + 1 : end_ns - 1, start_ns, std::max(start_ns, end_ns));
+  return fmt::format(
+      R"({{"ph":{},"name":"message","cat":"message","id":{},"pid":{},"tid":{},"ts":{:.3f},)"
+      R"("args":{{"bytes":{}}}}})",
+      starts ? R"("s")" : R"("f","bp":"e")", id, first_process + slice.rank,
+      thread_of(slice.stream), at_ns / 1e3, arrow.bytes);
 }
 
 }  // namespace
@@ -75,6 +93,24 @@ void TraceFile::add(const std::string& spec, std::span<const TraceEvent> events)
     write_event(slice_event(event, process));
   }
   next_process_ += ranks;
+}
+
+void TraceFile::add(const Schedule& schedule, std::span<const TraceEvent> events) {
+  const int first_process = next_process_;
+  add(schedule.spec, events);
+  const auto arrows = trace_arrows(schedule, events);
+  if (!arrows) {
+    warn(fmt::format("the trace of {} has no arrows, as it has over {} messages; trace fewer ranks",
+                     schedule.spec, format_grouped(kMaxTraceArrows)));
+    return;
+  }
+  // Like the processes, the arrows of a simulated and a measured trace have different ids.
+  auto id = static_cast<std::int64_t>(first_process * kMaxTraceArrows);
+  for (const TraceArrow& arrow : *arrows) {
+    for (const bool starts : {true, false})
+      write_event(flow_event(arrow, starts, id, first_process));
+    ++id;
+  }
 }
 
 void TraceFile::commit() {

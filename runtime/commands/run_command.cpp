@@ -137,7 +137,7 @@ class RunJob {
     std::vector<Record> measurements;
     for (const Outcome& outcome : outcomes) {
       if (!outcome.result) continue;
-      if (trace) trace->add(outcome.schedule.spec, outcome.result->trace);
+      if (trace) trace->add(outcome.schedule, outcome.result->trace);
       measurements.push_back(attention_measurement(outcome.schedule, *outcome.result));
     }
     if (trace) trace->commit();

@@ -62,7 +62,11 @@ std::string chakra_node(const ExportTask& task, std::size_t id, int rank) {
   for (const int earlier : task.after) packed_ids += varint(earlier);
   if (!packed_ids.empty()) node += bytes_field(kNodeDataDeps, packed_ids);
   if (computes) node += number_field(kNodeDurationMicros, std::llround(task.seconds * 1e6));
-  node += chakra_attribute("is_cpu_op", kAttributeBool, 0);
+  // ASTRA-sim runs one GPU computation at a time, whatever its stream. Its CPU is the one other
+  // unit on which a copy can run beside a kernel.
+  const bool beside_kernels = computes && task.stream != Stream::kCompute;
+  node += chakra_attribute("is_cpu_op", kAttributeBool, beside_kernels ? 1 : 0);
+  node += chakra_attribute("stream", kAttributeInt64, static_cast<int>(task.stream));
   if (computes) return node;
   return node + chakra_attribute("comm_src", kAttributeInt32, sends ? rank : task.peer) +
          chakra_attribute("comm_dst", kAttributeInt32, sends ? task.peer : rank) +

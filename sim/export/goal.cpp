@@ -9,13 +9,17 @@
 namespace attn2d {
 namespace {
 
+/// LogGOPSim runs what shares a CPU one after another, so each stream gets its own. A transfer on
+/// the compute stream is kept from overlapping by its dependencies.
 std::string goal_statement(const ExportTask& task) {
   if (task.kind == ExportTask::Kind::kCompute) {
-    return fmt::format("calc {}", std::llround(task.seconds * 1e9));
+    const std::string calc = fmt::format("calc {}", std::llround(task.seconds * 1e9));
+    if (task.stream == Stream::kCompute) return calc;
+    return fmt::format("{} cpu {}", calc, static_cast<int>(task.stream));
   }
   return task.kind == ExportTask::Kind::kSend
-             ? fmt::format("send {}b to {} tag {}", task.bytes, task.peer, task.tag)
-             : fmt::format("recv {}b from {} tag {}", task.bytes, task.peer, task.tag);
+             ? fmt::format("send {}b to {} tag {} cpu 1", task.bytes, task.peer, task.tag)
+             : fmt::format("recv {}b from {} tag {} cpu 1", task.bytes, task.peer, task.tag);
 }
 
 }  // namespace

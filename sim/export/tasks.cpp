@@ -137,6 +137,7 @@ class TaskLowering {
   }
 
   int add_task(ExportTask task) {
+    task.stream = stream_;
     task.after = frontier_;
     tasks_.push_back(std::move(task));
     return static_cast<int>(tasks_.size()) - 1;

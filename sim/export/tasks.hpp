@@ -18,6 +18,7 @@ struct ExportTask {
 
   Kind kind = Kind::kCompute;
   std::string name;
+  Stream stream = Stream::kCompute;
   double seconds = 0;  ///< of a computation
   int peer = 0;
   int tag = 0;  ///< used once between one sender and one receiver

@@ -1,9 +1,10 @@
 """attn2dsim schedule. Exports are decoded here, from their formats' descriptions, and replayed."""
 
 import io
+import json
 import re
 import unittest
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from graphlib import TopologicalSorter
 from typing import Any
@@ -19,6 +20,7 @@ class Task:
     amount: int  # bytes, or a computation's time in the format's unit
     route: tuple[int, ...] = ()  # sender, receiver, tag
     after: list[int] = field(default_factory=list)
+    beside_kernels: bool = False  # of a computation: it is not on the compute unit
 
 
 def read_goal(text: str) -> list[list[Task]]:
@@ -32,11 +34,11 @@ def read_goal(text: str) -> list[list[Task]]:
             labels = {}
         elif match := re.fullmatch(r"(\w+) requires (\w+)", line):
             ranks[rank][labels[match[1]]].after.append(labels[match[2]])
-        elif match := re.fullmatch(r"([a-z]\w*): calc (\d+)", line):
+        elif match := re.fullmatch(r"([a-z]\w*): calc (\d+)( cpu [12])?", line):
             labels[match[1]] = len(ranks[rank])
-            ranks[rank].append(Task("calc", int(match[2])))
+            ranks[rank].append(Task("calc", int(match[2]), beside_kernels=bool(match[3])))
         elif match := re.fullmatch(
-            r"([a-z]\w*): (send|recv) (\d+)b (to|from) (\d+) tag (\d+)", line
+            r"([a-z]\w*): (send|recv) (\d+)b (to|from) (\d+) tag (\d+) cpu 1", line
         ):
             labels[match[1]] = len(ranks[rank])
             ends = (rank, int(match[5])) if match[4] == "to" else (int(match[5]), rank)
@@ -73,9 +75,11 @@ def read_chakra(data: bytes) -> list[Task]:
     while stream.more():
         node = stream.delimited().fields()
         attributes = {a[1][0].read().decode(): a for a in map(Protobuf.fields, node[10])}
-        assert node[1] == [len(tasks)] and attributes["is_cpu_op"][27] == [0]
+        assert node[1] == [len(tasks)]
+        (on_cpu,) = attributes["is_cpu_op"][27]
+        assert on_cpu == (node[3] == [4] and attributes["stream"][9] != [0])
         if node[3] == [4]:
-            tasks.append(Task("calc", node[7][0]))
+            tasks.append(Task("calc", node[7][0], beside_kernels=bool(on_cpu)))
         else:
             route = tuple(attributes[f"comm_{name}"][7][0] for name in ("src", "dst", "tag"))
             kind = {5: "send", 6: "recv"}[node[3][0]]
@@ -149,8 +153,52 @@ class Schedules(ProgramTest):
             self.assertTrue(0.999 * fastest <= result["attention_s"] <= 1.001 * slowest)
         self.assertAlmostEqual(slowest / result["attention_s"], 1, delta=0.001)
 
+    def test_copies_are_on_the_streams_that_the_simulator_has_them_on(self) -> None:
+        flags = f"--topology dgx-a100 {RAGGED} --algorithm allgather"
+        self.output(f"attn2dsim {flags} --trace t.json")
+        slices = [e for e in self.trace() if e["ph"] == "X" and e["pid"] == 1]
+        copies = [e for e in slices if e["name"] == "staging copy" and e["tid"] > 1]
+        beside = [task for task in self.goal(flags)[1][0] if task.beside_kernels]
+        self.assertGreater(len(copies), 0)
+        self.assertEqual(len(beside), len(copies))
+
+    def trace(self) -> list[dict[str, Any]]:
+        return list(json.loads((self.folder / "t.json").read_text())["traceEvents"])
+
+    def test_traces_have_an_arrow_from_each_send_to_its_receive(self) -> None:
+        flags = "--ranks 4 --seq 203 --heads 4 --head-dim 16 --dtype fp32 --trace t.json"
+        routes, ids = [], []
+        for program in ("attn2dsim --topology dgx-a100", "attn2drun --backend cpu --iterations 1"):
+            self.output(f"{program} {flags} --algorithm ring,ulysses,attn2d-no,attn2d-o,lightseq")
+            events = self.trace()
+            names = {e["pid"]: e["args"] for e in events if e["name"] == "process_name"}
+            slices = defaultdict(list)
+            for event in events:
+                if event["ph"] == "X":
+                    slices[event["pid"], event["tid"]].append(event)
+            starts, ends = ({e["id"]: e for e in events if e["ph"] == phase} for phase in "sf")
+            self.assertEqual(starts.keys(), ends.keys())
+            ids += list(starts)
+            routes.append(Counter())
+            for key, start in starts.items():
+                (send,), (receive,) = (
+                    [s for s in slices[e["pid"], e["tid"]] if 0 < e["ts"] - s["ts"] < s["dur"]]
+                    for e in (start, ends[key])
+                )
+                self.assertEqual(send["name"].split()[0], receive["name"].split()[0])
+                if program.startswith("attn2dsim"):  # measured ranks have clocks of their own
+                    self.assertLess(start["ts"], ends[key]["ts"])
+                send["args"]["sent_bytes"] -= start["args"]["bytes"]
+                sender, receiver = names[send["pid"]], names[receive["pid"]]
+                routes[-1][sender["algorithm"], sender["rank"], receiver["rank"]] += 1
+            self.assertEqual({s["args"]["sent_bytes"] for own in slices.values() for s in own}, {0})
+        self.assertEqual(routes[0], routes[1])
+        self.assertEqual(len(set(ids)), len(ids))
+        pairs = {route[1:] for route in routes[0] if route[0] == "ulysses"}
+        self.assertEqual(pairs, {(a, b) for a in range(4) for b in range(4) if a != b})
+
     def test_chakra_holds_the_same_graph_as_goal(self) -> None:
-        for name in ("attn2d-no", "usp"):
+        for name in ("attn2d-no", "usp", "allgather"):
             flags = f"{RAGGED} --algorithm {name}"
             self.output(f"attn2dsim schedule {flags} --export chakra --out s")
             for rank, tasks in enumerate(self.goal(flags)[1]):
