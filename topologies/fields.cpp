@@ -33,6 +33,10 @@ class FieldList {
   void rate(const char* key, double& value, const char* meaning) {
     real(key, Unit::kBytesPerS, value, 1e3, 1e18, meaning);
   }
+  void optional_rate(const char* key, double& value, const char* meaning) {
+    rate(key, value, meaning);
+    fields_.back().may_be_zero = true;
+  }
   /// A rate that may be unlimited.
   void cap(const char* key, double& value, const char* meaning) {
     real(key, Unit::kBytesPerS, value, 1e3, kUnlimited, meaning);
@@ -83,6 +87,7 @@ void list_connection(FieldList& list, ConnectionSpec& connection) {
   list.bytes("fill_size", connection.fill_bytes, 1, "pays half of fill");
   list.cap("send_rate", connection.send_bytes_per_s, "cap on the sends to one peer");
   list.cap("collective_rate", connection.collective_bytes_per_s, "cap on one hop of a ring");
+  list.cap("all_to_all_rate", connection.all_to_all_bytes_per_s, "cap on one GPU's all-to-all");
   list.ratio("overlap_slowdown", connection.overlap_slowdown, 0, 10,
              "of a capped send, beside kernels");
 }
@@ -90,20 +95,23 @@ void list_connection(FieldList& list, ConnectionSpec& connection) {
 void list_node(FieldList& list, NodeSpec& node) {
   list.enter("node");
   list.count("gpus", node.gpus, kMaxTopologyGpus, "in one node");
-  list.rate("nvlink_rate", node.nvlink_bytes_per_s, "of one GPU, each way");
-  list.rate("pcie_rate", node.pcie_bytes_per_s, "of one GPU, each way");
+  list.optional_rate("nvlink_rate", node.nvlink_bytes_per_s, "of one GPU, each way");
+  list.optional_rate("pcie_rate", node.pcie_bytes_per_s, "of one GPU, each way");
+  list.optional_rate("nvlink_wire_rate", node.nvlink_wire_bytes_per_s, "the datasheet's");
+  list.optional_rate("pcie_wire_rate", node.pcie_wire_bytes_per_s, "the datasheet's");
   list_connection(list, node.connection);
   list.count("channels", node.channels, 1024, "that a communicator's ranks share for sends");
   list.bytes("channel_size", node.channel_bytes, 1, "of a message earns one channel");
   list.cap("channel_rate", node.channel_bytes_per_s, "of one channel");
-  list.rate("switch_reduction_rate", node.switch_reduction_bytes_per_s,
-            "of an all-reduce in the switch");
+  list.optional_rate("switch_reduction_rate", node.switch_reduction_bytes_per_s,
+                     "of an all-reduce in the switch");
 }
 
 void list_network(FieldList& list, NetworkSpec& network) {
   list.enter("network");
   list.count("nics", network.nics, kMaxTopologyGpus, "in one node");
   list.rate("rate", network.nic_bytes_per_s, "of one NIC, each way");
+  list.optional_rate("wire_rate", network.wire_bytes_per_s, "the datasheet's");
   list_connection(list, network.connection);
   list.cap("node_collective_rate", network.node_collective_bytes_per_s,
            "cap on all rings out of a node");
@@ -115,7 +123,8 @@ void list_network(FieldList& list, NetworkSpec& network) {
   list.ratio("oversubscription", network.oversubscription, 0.01, 1000, "NIC over uplink capacity");
   list.count("switches_per_group", network.switches_per_group, 128, "of a dragonfly");
   list.count("dimensions", network.dimensions, 6, "of a torus");
-  list.rate("link_rate", network.link_bytes_per_s, "between neighbouring switches, each way");
+  list.optional_rate("link_rate", network.link_bytes_per_s,
+                     "between neighbouring switches, each way");
 }
 
 }  // namespace
@@ -157,7 +166,13 @@ std::string format_quantity(double value, Unit unit, int digits) {
 }
 
 const std::vector<std::string>& provenance_words() {
-  static const std::vector<std::string> words = {"datasheet", "fitted to a paper", "calibrated"};
+  static const std::vector<std::string> words = {"datasheet", "fitted to a paper", "calibrated",
+                                                 "poorly fitted"};
+  return words;
+}
+
+const std::vector<std::string>& attention_calls_words() {
+  static const std::vector<std::string> words = {"fused", "stock", "stock-varlen"};
   return words;
 }
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <cstdint>
 #include <string>
 #include <string_view>
@@ -21,6 +22,7 @@ struct NumberField {
   double least = 0;
   double most = kUnlimited;
   const char* meaning = "";
+  bool may_be_zero = false;  ///< a rate whose link or feature is absent at 0
 
   double value() const { return real != nullptr ? *real : *count; }
 };
@@ -31,11 +33,23 @@ std::vector<NumberField> number_fields(Topology& topology);
 /// The key must exist.
 NumberField number_field(Topology& topology, std::string_view key);
 
+/// A link's rate, and the key of the datasheet's rate that bounds it.
+struct WiredRate {
+  const char* key;
+  const char* wire_key;
+};
+inline constexpr std::array<WiredRate, 3> kWiredRates = {{
+    {"node.nvlink_rate", "node.nvlink_wire_rate"},
+    {"node.pcie_rate", "node.pcie_wire_rate"},
+    {"network.rate", "network.wire_rate"},
+}};
+
 /// With its unit, as a file would have it but without quotes.
 std::string format_quantity(double value, Unit unit, int digits);
 
 // The words of a file, in the order of each enum.
 const std::vector<std::string>& provenance_words();
+const std::vector<std::string>& attention_calls_words();
 const std::vector<std::string>& interconnect_words();
 const std::vector<std::string>& fabric_words();
 const std::vector<std::string>& straggler_part_words();

@@ -5,6 +5,7 @@
 
 #include <algorithm>
 #include <filesystem>
+#include <set>
 
 #include "attn2d/support/embedded.hpp"
 #include "attn2d/support/errors.hpp"
@@ -12,8 +13,9 @@
 #include "attn2d/support/names.hpp"
 #include "attn2d/support/nesting.hpp"
 #include "attn2d/support/text.hpp"
-#include "attn2d/support/units.hpp"
 #include "attn2d/topologies/fields.hpp"
+#include "attn2d/topologies/provenance.hpp"
+#include "attn2d/topologies/toml_values.hpp"
 
 namespace attn2d {
 
@@ -31,49 +33,6 @@ const EmbeddedFile* find_topology_preset(std::string_view name) {
   return nullptr;
 }
 
-// These throw an InputError that says what is wrong; TopologyReader adds where.
-
-std::string toml_text(const toml::node& node) {
-  if (!node.is_string()) throw InputError("expected text in quotes");
-  return node.as_string()->get();
-}
-
-template <typename Enum>
-Enum toml_choice(const toml::node& node, const std::vector<std::string>& words) {
-  const std::string word = toml_text(node);
-  const auto found = std::find(words.begin(), words.end(), lowercase(trim(word)));
-  if (found == words.end()) throw InputError(unknown_name_message("value", word, words));
-  return static_cast<Enum>(found - words.begin());
-}
-
-double toml_quantity(const toml::node& node, Unit unit) {
-  if (unit == Unit::kCount) {
-    if (!node.is_integer()) throw InputError("expected a whole number, without quotes");
-    return static_cast<double>(node.as_integer()->get());
-  }
-  if (unit == Unit::kRatio) {
-    if (!node.is_number()) throw InputError("expected a number, without quotes");
-    return node.value_or(kUnlimited);
-  }
-  if (node.is_number() && node.value_or(1.0) == 0) return 0;
-  if (!node.is_string()) {
-    throw InputError(fmt::format("expected a number with its unit, in quotes, as in \"{}\"",
-                                 format_quantity(unit == Unit::kSeconds ? 25e-6 : 40e9, unit, 2)));
-  }
-  const std::string text = toml_text(node);
-  if (lowercase(trim(text)) == "unlimited") return kUnlimited;
-  if (unit == Unit::kSeconds) return parse_seconds(text);
-  if (unit == Unit::kBytes) return parse_bytes(text);
-  return unit == Unit::kBytesPerS ? parse_bytes_per_s(text) : parse_flops_per_s(text);
-}
-
-double toml_quantity(const toml::node& node, Unit unit, double least, double most) {
-  const double value = toml_quantity(node, unit);
-  if (value >= least && value <= most) return value;
-  throw InputError(fmt::format("{} is out of range; use {} to {}", format_quantity(value, unit, 3),
-                               format_quantity(least, unit, 3), format_quantity(most, unit, 3)));
-}
-
 class TopologyReader {
  public:
   explicit TopologyReader(std::string source) : source_(std::move(source)) {}
@@ -84,10 +43,8 @@ class TopologyReader {
     topology_.name = std::filesystem::path(source_).stem().string();
     fields_ = number_fields(topology_);
     read_table(root, "");
-    // A preset's word for its figures does not cover figures that were typed over them.
-    if (changed_figures_ && !root.contains("provenance")) {
-      topology_.provenance = Provenance::kDatasheet;
-    }
+    settle_provenance();
+    forget_replaced_wires();
     check_whole();
     return topology_;
   }
@@ -130,7 +87,39 @@ class TopologyReader {
     topology_.description = fmt::format("based on {}", topology_.name);
   }
 
+  static std::string provenance_key(TopologyPart part) {
+    return fmt::format("part_provenance.{}", name_of(part));
+  }
+
+  /// A preset's word for its figures does not cover figures that were typed over them.
+  void settle_provenance() {
+    const bool has_own_word = given_.contains("provenance");
+    for (const TopologyPart part : kTopologyParts) {
+      if (given_.contains(provenance_key(part))) continue;
+      if (has_own_word) {
+        topology_.part_provenance.at(static_cast<std::size_t>(part)).reset();
+      } else {
+        set_provenance(topology_, part,
+                       changed_parts_.contains(part) ? Provenance::kDatasheet
+                                                     : provenance_of(topology_, part));
+      }
+    }
+    if (has_own_word) return;
+    topology_.provenance =
+        weakest_provenance(topology_, {kTopologyParts.begin(), kTopologyParts.end()});
+  }
+
+  /// A file that gives a link another rate may mean another kind of link than its base's.
+  void forget_replaced_wires() {
+    for (const WiredRate& rate : kWiredRates) {
+      if (given_.contains(rate.key) && !given_.contains(rate.wire_key)) {
+        *number_field(topology_, rate.wire_key).real = 0;
+      }
+    }
+  }
+
   bool is_table_name(const std::string& key) const {
+    if (key == "part_provenance") return true;
     return std::any_of(fields_.begin(), fields_.end(),
                        [&](const NumberField& field) { return field.key.starts_with(key + "."); });
   }
@@ -150,6 +139,12 @@ class TopologyReader {
   }
 
   void read_value(const std::string& key, const toml::node& node) {
+    given_.insert(key);
+    for (const TopologyPart part : kTopologyParts) {
+      if (key != provenance_key(part)) continue;
+      set_provenance(topology_, part, toml_choice<Provenance>(node, provenance_words()));
+      return;
+    }
     if (key == "name") {
       topology_.name = toml_text(node);
     } else if (key == "description") {
@@ -158,16 +153,20 @@ class TopologyReader {
       topology_.provenance = toml_choice<Provenance>(node, provenance_words());
     } else if (key == "gpu.name") {
       topology_.gpu.name = toml_text(node);
+    } else if (key == "attention.kernels") {
+      topology_.attention.kernels = toml_text(node);
+    } else if (key == "attention.calls") {
+      topology_.attention.calls = toml_choice<AttentionCalls>(node, attention_calls_words());
     } else if (key == "node.interconnect") {
       topology_.node.interconnect = toml_choice<Interconnect>(node, interconnect_words());
-      changed_figures_ = true;
+      changed_parts_.insert(part_of_key(key));
     } else if (key == "network.fabric") {
       topology_.network.fabric = toml_choice<Fabric>(node, fabric_words());
-      changed_figures_ = true;
+      changed_parts_.insert(part_of_key(key));
     } else if (key == "network.simgrid_platform") {
       const std::filesystem::path folder = std::filesystem::absolute(source_).parent_path();
       topology_.network.simgrid_platform = (folder / toml_text(node)).string();
-      changed_figures_ = true;
+      changed_parts_.insert(part_of_key(key));
     } else {
       read_number(key, node);
     }
@@ -177,8 +176,8 @@ class TopologyReader {
     const auto field = std::find_if(fields_.begin(), fields_.end(),
                                     [&](const NumberField& known) { return known.key == key; });
     if (field == fields_.end()) throw InputError(unknown_key_complaint(key));
-    const double value = toml_quantity(node, field->unit, field->least, field->most);
-    if (key != "nodes" && value != field->value()) changed_figures_ = true;
+    const double value = toml_number(node, *field);
+    if (key != "nodes" && value != field->value()) changed_parts_.insert(part_of_key(key));
     if (field->real != nullptr) {
       *field->real = value;
     } else {
@@ -188,11 +187,20 @@ class TopologyReader {
 
   std::string unknown_key_complaint(const std::string& key) const {
     if (is_table_name(key)) return fmt::format("expected a table, written [{}]", key);
-    std::vector<std::string> known = {"format",         "base",
-                                      "name",           "description",
-                                      "provenance",     "straggler",
-                                      "gpu.name",       "node.interconnect",
-                                      "network.fabric", "network.simgrid_platform"};
+    std::vector<std::string> known = {"format",
+                                      "base",
+                                      "name",
+                                      "description",
+                                      "provenance",
+                                      "straggler",
+                                      "gpu.name",
+                                      "node.interconnect",
+                                      "network.fabric",
+                                      "network.simgrid_platform",
+                                      "attention.kernels",
+                                      "attention.calls",
+                                      "part_provenance"};
+    for (const TopologyPart part : kTopologyParts) known.push_back(provenance_key(part));
     for (const NumberField& field : fields_) {
       known.push_back(field.key);
       known.push_back(field.key.substr(0, field.key.rfind('.')));
@@ -275,7 +283,8 @@ class TopologyReader {
   std::string source_;
   Topology topology_;
   std::vector<NumberField> fields_;
-  bool changed_figures_ = false;
+  std::set<std::string> given_;  ///< keys
+  std::set<TopologyPart> changed_parts_;
 };
 
 }  // namespace

@@ -1,8 +1,10 @@
 #pragma once
 
+#include <array>
 #include <cstdint>
 #include <limits>
 #include <memory>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -13,9 +15,12 @@ namespace attn2d {
 inline constexpr double kUnlimited = std::numeric_limits<double>::infinity();
 inline constexpr int kMaxTopologyGpus = 32768;
 
-enum class Provenance : std::uint8_t { kDatasheet, kFittedToPaper, kCalibrated };
-/// "datasheet", "fitted to a paper" or "calibrated".
+enum class Provenance : std::uint8_t { kDatasheet, kFittedToPaper, kCalibrated, kPoorFit };
+/// "datasheet", "fitted to a paper", "calibrated" or "poorly fitted".
 const char* name_of(Provenance provenance);
+
+/// What is measured, and labelled, apart: a GPU and its kernels, a node's links, and the network.
+enum class TopologyPart : std::uint8_t { kKernels, kNode, kNetwork };
 
 struct GpuSpec {
   std::string name = "GPU";
@@ -41,12 +46,17 @@ struct AttentionPassSpec {
   double setup_s = 0;             ///< for each call, besides the launch
 };
 
+/// How a block of attention reaches the kernels: whole, or cut into calls that stock kernels take.
+enum class AttentionCalls : std::uint8_t { kFused, kStock, kStockVarlen };
+
 struct AttentionSpec {
   /// Tokens along a tile's side. 1 charges exactly the visible pairs.
   int tile = 1;
   int head_dim_multiple = 1;  ///< head sizes are padded to this
   double merge_passes = 1;    ///< over memory, to merge two partial results; 1 when fused
   AttentionPassSpec forward, backward;
+  std::string kernels;  ///< whose kernels these figures are of; may be empty
+  AttentionCalls calls = AttentionCalls::kFused;
 };
 
 /// What a transfer costs besides the links that it crosses.
@@ -60,6 +70,8 @@ struct ConnectionSpec {
   double collective_bytes_per_s = kUnlimited;  ///< cap on one hop of a collective's ring
   /// A capped send is this share slower on a stream that runs beside kernels.
   double overlap_slowdown = 0;
+  /// Cap on all that one GPU sends over such connections in an all-to-all.
+  double all_to_all_bytes_per_s = kUnlimited;
 };
 
 enum class Interconnect : std::uint8_t { kNvswitch, kNvlinkPairs, kPcie };
@@ -77,8 +89,12 @@ struct NodeSpec {
   double channel_bytes = 16 << 20;
   double channel_bytes_per_s = kUnlimited;
 
-  /// Of an all-reduce that the switch sums (NVLink SHARP); 0 where it cannot.
+  /// Of an all-reduce that an NVSwitch sums (NVLink SHARP); 0 where it cannot.
   double switch_reduction_bytes_per_s = 0;
+
+  // The datasheet's rates, which only calibration reads; 0 where they are not given.
+  double nvlink_wire_bytes_per_s = 0;
+  double pcie_wire_bytes_per_s = 0;
 };
 
 enum class Fabric : std::uint8_t { kSwitch, kFatTree, kTorus, kDragonfly };
@@ -115,6 +131,8 @@ struct NetworkSpec {
   /// A SimGrid platform file, or empty. Once read into `routes`, it replaces NICs and fabric.
   std::string simgrid_platform;
   std::shared_ptr<const RouteTable> routes;
+
+  double wire_bytes_per_s = 0;  ///< of one NIC; see NodeSpec
 };
 
 /// A part that runs `slowdown` times slower than its peers. It has no effect on a job too small
@@ -137,6 +155,8 @@ struct Topology {
   NodeSpec node;
   NetworkSpec network;
   std::vector<Straggler> stragglers;
+  /// By TopologyPart. Where one is unset, `provenance` holds.
+  std::array<std::optional<Provenance>, 3> part_provenance;
 
   int gpus() const { return nodes * node.gpus; }
 };

@@ -4,6 +4,7 @@
 
 #include "attn2d/support/text.hpp"
 #include "attn2d/topologies/fields.hpp"
+#include "attn2d/topologies/provenance.hpp"
 
 namespace attn2d {
 namespace {
@@ -32,6 +33,12 @@ std::string choice_line(std::string_view key, Enum value, const std::vector<std:
 std::string table_opening(const std::string& table, const Topology& topology) {
   std::string text = fmt::format("\n[{}]\n", table);
   if (table == "gpu") text += text_line("name", topology.gpu.name);
+  if (table == "attention" && !topology.attention.kernels.empty()) {
+    text += text_line("kernels", topology.attention.kernels);
+  }
+  if (table == "attention" && topology.attention.calls != AttentionCalls::kFused) {
+    text += choice_line("calls", topology.attention.calls, attention_calls_words());
+  }
   if (table == "node") {
     text += choice_line("interconnect", topology.node.interconnect, interconnect_words());
   }
@@ -41,6 +48,17 @@ std::string table_opening(const std::string& table, const Topology& topology) {
     if (!platform.empty()) text += text_line("simgrid_platform", platform);
   }
   return text;
+}
+
+/// Empty where the topology's own word holds for every part.
+std::string part_provenance_table(const Topology& topology) {
+  std::string lines;
+  for (const TopologyPart part : kTopologyParts) {
+    const Provenance provenance = provenance_of(topology, part);
+    if (provenance == topology.provenance) continue;
+    lines += choice_line(name_of(part), provenance, provenance_words());
+  }
+  return lines.empty() ? "" : "\n[part_provenance]\n" + lines;
 }
 
 std::string number_line(const std::string& key, const NumberField& field,
@@ -74,6 +92,7 @@ std::string to_toml(Topology topology, const std::map<std::string, std::string>&
     text += number_line(field.key.substr(dot + 1), field,
                         remark == remarks.end() ? "" : remark->second);
   }
+  text += part_provenance_table(topology);
   for (const Straggler& straggler : topology.stragglers) {
     text += "\n[[straggler]]\n" + choice_line("part", straggler.part, straggler_part_words());
     text += fmt::format("gpu = {}\nslowdown = {}\n", straggler.gpu, straggler.slowdown);

@@ -39,6 +39,7 @@ def calibrate(simulator: Simulator, topology: str, measurements: list[Json]) -> 
         "kind": "attn2drun-record",
         "backend": "cuda",
         "device": "GPU",
+        "kernels": "flash-attn",
         "gpus_per_node": 1,
         "measurements": measurements,
     }

@@ -4,10 +4,13 @@
 
 #include <algorithm>
 #include <cmath>
+#include <iterator>
 #include <map>
 
-#include "attn2d/schedule/counters.hpp"
+#include "attn2d/sim/calibrate/adoption.hpp"
+#include "attn2d/sim/calibrate/checks.hpp"
 #include "attn2d/sim/calibrate/observations.hpp"
+#include "attn2d/support/text.hpp"
 #include "attn2d/topologies/writer.hpp"
 
 namespace attn2d {
@@ -17,83 +20,12 @@ using Keys = std::vector<std::string>;
 
 /// A fit looks at no more rows than this, evenly spread; residuals cover all of them.
 constexpr std::size_t kMaxFittedRows = 600;
-/// For a link that the base lacks and the measurements cross. The fit replaces it.
-constexpr double kPlaceholderBytesPerS = 1e9;
-
-double fastest_flops_per_s(const Measurements& measurements) {
-  double fastest = 0;
-  for (const GemmTiming& gemm : measurements.gemms) {
-    fastest = std::max(fastest, 2 * gemm.m * gemm.n * gemm.k / gemm.seconds);
-  }
-  for (const KernelTiming& kernel : measurements.kernels) {
-    const Workload& workload = kernel.workload;
-    const double pairs =
-        static_cast<double>(count_visible_pairs(workload.mask, TokenSet::range({0, kernel.queries}),
-                                                TokenSet::range({0, kernel.keys}))) *
-        workload.batch * workload.heads;
-    fastest =
-        std::max(fastest, attention_flops(workload, kernel.passes[0], pairs) / kernel.seconds);
-  }
-  return fastest;
-}
-
-/// A CPU has no datasheet peak here, and none of a GPU's waves.
-void adopt_cpu(const Measurements& measurements, Calibration& calibration) {
-  Topology& topology = calibration.topology;
-  if (topology.gpu.processors > 1) {
-    GpuSpec plain;
-    plain.peak_flops_per_s = topology.gpu.peak_flops_per_s;
-    topology.gpu = plain;
-    topology.attention = {};
-    topology.node.connection = topology.network.connection = {};
-    topology.node.channel_bytes_per_s = topology.network.crowded_send_bytes_per_s = kUnlimited;
-    topology.node.switch_reduction_bytes_per_s = 0;
-    calibration.notes.emplace_back("The records are from a CPU, so the base's GPU is dropped.");
-  }
-  const double fastest = fastest_flops_per_s(measurements);
-  if (fastest > 0) {
-    topology.gpu.peak_flops_per_s = std::max(fastest, number_field(topology, "gpu.peak").least);
-    calibration.notes.emplace_back("gpu.peak is the fastest kernel that was measured.");
-  }
-}
-
-/// Takes over the device, and makes room for every rank that was measured.
-void adopt_machine(const Measurements& measurements, Calibration& calibration) {
-  Topology& topology = calibration.topology;
-  const MeasuredDevice& device = measurements.device;
-  if (device.is_cpu) adopt_cpu(measurements, calibration);
-  if (!device.name.empty()) topology.gpu.name = device.name;
-  if (device.memory_bytes > std::max(topology.gpu.reserved_bytes * 2, 1e6)) {
-    topology.gpu.memory_bytes = device.memory_bytes;
-  }
-
-  int gpus = std::max(device.gpus_per_node, device.is_cpu ? 1 : topology.node.gpus);
-  int nodes = 1;
-  for (const TransferTiming& transfer : measurements.transfers) {
-    gpus = std::max(gpus, transfer.gpus_per_node);
-    nodes = std::max(nodes, transfer.nodes);
-  }
-  for (const RunTiming& run : measurements.runs) {
-    nodes = std::max(nodes, (run.workload.ranks + gpus - 1) / gpus);
-  }
-  if (gpus != topology.node.gpus) {
-    calibration.notes.push_back(
-        fmt::format("node.gpus is {}, as measured, not the base's {}.", gpus, topology.node.gpus));
-  }
-  topology.node.gpus = gpus;
-  topology.network.nics = std::min(topology.network.nics, gpus);
-  topology.nodes = std::min(std::max(topology.nodes, nodes), kMaxTopologyGpus / gpus);
-
-  const auto need = [](bool crossed, double& bytes_per_s) {
-    if (crossed && bytes_per_s == 0) bytes_per_s = kPlaceholderBytesPerS;
-  };
-  const Interconnect interconnect = topology.node.interconnect;
-  need(gpus > 1 && interconnect != Interconnect::kPcie, topology.node.nvlink_bytes_per_s);
-  need(gpus > 1 && interconnect != Interconnect::kNvswitch, topology.node.pcie_bytes_per_s);
-  need(nodes > 1, topology.network.nic_bytes_per_s);
-}
+/// Kernels that take this many times as long as the base's get a warning.
+constexpr double kNotableSlowdown = 1.25;
 
 // In each list the plainest explanation comes first.
+
+Keys memory_keys() { return {"gpu.memory_rate", "gpu.launch", "attention.merge_passes"}; }
 
 Keys kernel_keys() {
   Keys keys;
@@ -111,7 +43,9 @@ Keys node_link_keys(const NodeSpec& node) {
   if (node.interconnect != Interconnect::kNvswitch) keys.emplace_back("node.pcie_rate");
   keys.insert(keys.end(), {"node.latency", "node.step_latency", "node.channel_rate", "node.fill",
                            "node.fill_size", "node.collective_rate", "node.send_rate"});
-  if (node.switch_reduction_bytes_per_s > 0) keys.emplace_back("node.switch_reduction_rate");
+  if (node.interconnect == Interconnect::kNvswitch && node.switch_reduction_bytes_per_s > 0) {
+    keys.emplace_back("node.switch_reduction_rate");
+  }
   return keys;
 }
 
@@ -124,13 +58,22 @@ Keys network_link_keys(const NetworkSpec& network) {
   return keys;
 }
 
-Unknown unknown_for(const NumberField& field) {
+/// No fit passes a wire's rate, unless the measurements show that the base has the wrong wire.
+double fastest_rate(const NumberField& field, Topology& topology) {
+  for (const WiredRate& rate : kWiredRates) {
+    const double wire = field.key == rate.key ? number_field(topology, rate.wire_key).value() : 0;
+    if (wire > 0) return std::max(wire, field.value());
+  }
+  return 1e14;
+}
+
+Unknown unknown_for(const NumberField& field, Topology& topology) {
   Topology defaults;
   Unknown unknown{field.value(), number_field(defaults, field.key).value(), field.least,
                   field.most};
   if (unknown.neutral < field.least) unknown.neutral = unknown.base;
   if (field.unit == Unit::kSeconds) unknown.least = 1e-7;
-  if (field.unit == Unit::kBytesPerS) unknown.most = 1e14;
+  if (field.unit == Unit::kBytesPerS) unknown.most = fastest_rate(field, topology);
   if (field.unit == Unit::kBytes) {
     unknown.least = 1e4;
     unknown.most = 1e8;
@@ -140,11 +83,11 @@ Unknown unknown_for(const NumberField& field) {
 }
 
 std::vector<Estimate> fit_fields(const std::vector<NumberField>& fields,
-                                 const Observations& observations, const Topology& topology) {
+                                 const Observations& observations, Topology& topology) {
   std::vector<Unknown> unknowns;
   std::vector<Estimate> untouched;
   for (const NumberField& field : fields) {
-    unknowns.push_back(unknown_for(field));
+    unknowns.push_back(unknown_for(field, topology));
     untouched.push_back({field.value()});
   }
   if (observations.empty() || fields.empty()) return untouched;
@@ -176,47 +119,165 @@ void fit_keys(const Keys& keys, const Observations& observations, Calibration& c
   }
 }
 
-Keys main_rates_left_open(const Calibration& calibration) {
-  Keys keys;
-  for (const FittedParameter& parameter : calibration.parameters) {
-    const bool is_main = parameter.key.ends_with(".efficiency") ||
-                         parameter.key == "network.rate" || parameter.key == "node.nvlink_rate" ||
-                         parameter.key == "node.pcie_rate";
-    if (is_main && parameter.estimate.finding == Finding::kUndetermined) {
-      keys.push_back(parameter.key);
-    }
-  }
-  // Links first: a base is more often right about the GPU than about the network.
-  std::reverse(keys.begin(), keys.end());
+/// Those of `keys` that no fit has determined.
+Keys left_open(Keys keys, const Calibration& calibration) {
+  std::erase_if(keys, [&](const std::string& key) {
+    return calibration.finding(key) != Finding::kUndetermined;
+  });
   return keys;
 }
 
-}  // namespace
+/// The geometric mean of measured over predicted.
+double measured_over_predicted(const Observations& observations, const Topology& topology) {
+  double sum = 0;
+  for (const Observation& row : observations)
+    sum += std::log(row.measured_s / row.predict_s(topology));
+  return std::exp(sum / static_cast<double>(observations.size()));
+}
 
-Calibration calibrate(Topology base, const Measurements& measurements) {
-  Calibration calibration{std::move(base), {}, {}, {}};
-  adopt_machine(measurements, calibration);
-  const Topology& topology = calibration.topology;
-  const ObservationSets sets = observe(measurements, topology);
+class Calibrator {
+ public:
+  Calibrator(const Topology& base, const Measurements& measurements,
+             const CalibrationOptions& options)
+      : base_(base), measurements_(measurements), options_(options) {
+    result_.topology = base;
+    result_.warnings = measurements.warnings;
+  }
 
-  fit_keys({"gpu.memory_rate", "gpu.launch", "attention.merge_passes"}, sets.memory, calibration);
-  fit_keys({"gpu.gemm_efficiency"}, sets.gemms, calibration);
-  fit_keys(kernel_keys(), sets.kernels, calibration);
-  fit_keys(node_link_keys(topology.node), sets.node_links, calibration);
-  fit_keys(network_link_keys(topology.network), sets.network_links, calibration);
-  fit_keys({"gpu.overlap_slowdown", "node.overlap_slowdown", "network.overlap_slowdown"},
-           sets.overlaps, calibration);
-  if (!sets.runs.empty()) fit_keys(main_rates_left_open(calibration), sets.runs, calibration);
+  Calibration run() {
+    Topology& topology = result_.topology;
+    adopt_machine(measurements_, result_);
+    check_against_hardware(measurements_, result_);
+    const std::optional<std::string> kernels = choose_kernels(base_, measurements_, options_);
+    const KernelFamilyTimings timings =
+        kernels ? measurements_.by_kernels.at(*kernels) : KernelFamilyTimings();
 
-  for (const Observations* set : {&sets.memory, &sets.gemms, &sets.kernels, &sets.node_links,
-                                  &sets.network_links, &sets.overlaps, &sets.runs}) {
-    for (const Observation& observation : *set) {
-      calibration.residuals.push_back({observation.group, observation.detail,
-                                       observation.measured_s, observation.predict_s(topology)});
+    fit(memory_keys(), observe_memory(timings.memory_passes), {TopologyPart::kKernels});
+    fit({"gpu.gemm_efficiency"}, observe_gemms(measurements_.gemms), {TopologyPart::kKernels});
+    fit(kernel_keys(), observe_attention(timings.attention, topology), {TopologyPart::kKernels});
+    GpuSpec staging = topology.gpu;
+    for (const auto& [name, others] : measurements_.by_kernels) {
+      if (name != kernels && !others.empty()) staging = set_aside(name, others);
+    }
+    fit_links(TopologyPart::kNode, node_link_keys(topology.node), staging);
+    fit_links(TopologyPart::kNetwork, network_link_keys(topology.network), staging);
+    fit({"gpu.overlap_slowdown", "node.overlap_slowdown", "network.overlap_slowdown"},
+        observe_overlaps(timings.overlaps, topology), {TopologyPart::kKernels});
+    if (!timings.runs.empty()) fit_runs(observe_runs(timings.runs));
+    if (kernels) name_kernels(*kernels, timings);
+
+    for (const Evidence& evidence : evidence_) {
+      for (const Observation& row : evidence.observations) {
+        result_.residuals.push_back(
+            {row.group, row.detail, row.measured_s, row.predict_s(topology), evidence.parts});
+      }
+    }
+    award_provenance(base_, measurements_, options_, result_);
+    return std::move(result_);
+  }
+
+ private:
+  struct Evidence {
+    Observations observations;
+    TopologyParts parts;
+  };
+
+  void fit(const Keys& keys, const Observations& observations, const TopologyParts& parts) {
+    fit_keys(keys, observations, result_);
+    evidence_.push_back({observations, parts});
+  }
+
+  /// An all-to-all can be slow for reasons of its own, so it is fitted last, and to no cap but its
+  /// own. The other collectives do not depend on the caps of sends.
+  void fit_links(TopologyPart part, const Keys& keys, const GpuSpec& staging) {
+    if (keys.empty()) return;
+    std::vector<TransferTiming> all_to_alls, others;
+    for (const TransferTiming& transfer : measurements_.transfers) {
+      if ((transfer.nodes > 1) != (part == TopologyPart::kNetwork)) continue;
+      (transfer.pattern == Pattern::kAllToAll ? all_to_alls : others).push_back(transfer);
+    }
+    fit(keys, observe_transfers(others, result_.topology, staging), {part});
+
+    const Observations rows = observe_transfers(all_to_alls, result_.topology, staging);
+    Keys own = {fmt::format("{}.all_to_all_rate", name_of(part))};
+    Keys open = others.empty() ? keys : Keys();
+    std::erase_if(open, [](const std::string& key) { return key.ends_with("send_rate"); });
+    std::ranges::copy_if(open, std::back_inserter(own),
+                         [](const std::string& key) { return !key.ends_with("rate"); });
+    fit(own, rows, {part});
+    // Alone, and no slower than the base allows, they do speak of the links.
+    if (result_.finding(own.front()) == Finding::kUndetermined) fit_keys(open, rows, result_);
+  }
+
+  /// Links come first: a base is more often right about the GPU than about the network.
+  void fit_runs(const Observations& runs) {
+    Keys keys = left_open({"network.rate", "node.pcie_rate", "node.nvlink_rate",
+                           "attention.backward.efficiency", "attention.forward.efficiency"},
+                          result_);
+    std::erase_if(keys, [&](const std::string& key) {
+      return std::ranges::count(result_.parameters, key, &FittedParameter::key) == 0;
+    });
+    fit(keys, runs, {});
+    for (const std::string& key : keys) {
+      if (result_.finding(key) == Finding::kUndetermined) continue;
+      evidence_.back().parts.push_back(part_of_key(key));
     }
   }
-  calibration.topology.provenance = Provenance::kCalibrated;
-  return calibration;
+
+  /// Reports kernels that are not taken. Returns a GPU with their memory rate, at which their
+  /// record's staging copies ran.
+  GpuSpec set_aside(const std::string& name, const KernelFamilyTimings& timings) {
+    const Observations attention = observe_attention(timings.attention, result_.topology);
+    const std::string comparison =
+        attention.empty()
+            ? ""
+            : fmt::format(", whose attention took {:.2g} times as long as the topology's",
+                          measured_over_predicted(attention, result_.topology));
+    result_.warnings.push_back(fmt::format(
+        "Nothing is fitted to the kernels {}{}, nor to runs that used them. {}", quote(name),
+        comparison,
+        options_.take_kernels
+            ? "--take-kernels chose others."
+            : "They are not known to be what training runs. To predict them, add --take-kernels."));
+    evidence_.push_back({attention, {}});
+    evidence_.push_back({observe_runs(timings.runs), {}});
+
+    Calibration aside;
+    aside.topology = result_.topology;
+    fit_keys(memory_keys(), observe_memory(timings.memory_passes), aside);
+    return aside.topology.gpu;
+  }
+
+  void name_kernels(const std::string& name, const KernelFamilyTimings& timings) {
+    const Keys efficiencies = {"attention.forward.efficiency", "attention.backward.efficiency"};
+    if (left_open(efficiencies, result_).size() == efficiencies.size()) return;
+    result_.topology.attention.kernels = name;
+    result_.topology.attention.calls = timings.calls;
+    if (measurements_.device.is_cpu || timings.attention.empty()) return;
+    const double slowdown =
+        measured_over_predicted(observe_attention(timings.attention, base_), base_);
+    (slowdown > kNotableSlowdown ? result_.warnings : result_.notes)
+        .push_back(fmt::format("The kernels {} replace the base's. They take {:.2g} times as long.",
+                               quote(name), slowdown));
+  }
+
+  const Topology& base_;
+  const Measurements& measurements_;
+  const CalibrationOptions& options_;
+  Calibration result_;
+  std::vector<Evidence> evidence_;
+};
+
+}  // namespace
+
+Finding Calibration::finding(std::string_view key) const {
+  const auto found = std::ranges::find(parameters, key, &FittedParameter::key);
+  return found == parameters.end() ? Finding::kUndetermined : found->estimate.finding;
+}
+
+Calibration calibrate(const Topology& base, const Measurements& measurements,
+                      const CalibrationOptions& options) {
+  return Calibrator(base, measurements, options).run();
 }
 
 std::string to_toml(const Calibration& calibration) {

@@ -2,14 +2,18 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <cmath>
+#include <filesystem>
 #include <nlohmann/json.hpp>
 
 #include "attn2d/sim/measurements/patterns.hpp"
 #include "attn2d/support/errors.hpp"
+#include "attn2d/support/files.hpp"
 #include "attn2d/support/json.hpp"
 #include "attn2d/support/names.hpp"
 #include "attn2d/support/text.hpp"
+#include "attn2d/topologies/fields.hpp"
 
 namespace attn2d {
 namespace {
@@ -119,27 +123,28 @@ RunTiming recorded_run(const RecordRow& row) {
           workload.training ? row.seconds("backward_s") : 0};
 }
 
-void add_recorded_row(const RecordRow& row, Measurements& measurements) {
+void add_recorded_row(const RecordRow& row, KernelFamilyTimings& timings,
+                      Measurements& measurements) {
   const std::string op = row.text("op");
   if (op == "attend") {
-    measurements.kernels.push_back(recorded_kernel(row, {Pass::kForward}));
+    timings.attention.push_back(recorded_kernel(row, {Pass::kForward}));
   } else if (op == "attend-backward") {
-    measurements.kernels.push_back(recorded_kernel(row, {Pass::kBackward}));
+    timings.attention.push_back(recorded_kernel(row, {Pass::kBackward}));
   } else if (op == "attend-both") {
-    measurements.kernels.push_back(recorded_kernel(row, {Pass::kForward, Pass::kBackward}));
+    timings.attention.push_back(recorded_kernel(row, {Pass::kForward, Pass::kBackward}));
   } else if (op == "merge" || op == "accumulate" || op == "copy") {
-    measurements.memory_passes.push_back(
+    timings.memory_passes.push_back(
         {op == "merge", row.number("bytes", 1, kMaxRecordedAmount), row.seconds("time_s")});
   } else if (op == "gemm") {
     const auto side = [&](const char* name) { return row.number(name, 1, kMaxTokens); };
     measurements.gemms.push_back(
         {side("m"), side("n"), side("k"), row.type(), row.seconds("time_s")});
   } else if (op == "overlap") {
-    measurements.overlaps.push_back({recorded_transfer(RecordRow(row.field("transfer"))),
-                                     RecordRow(row.field("kernel")).seconds("time_s"),
-                                     row.seconds("transfer_s"), row.seconds("kernel_s")});
+    timings.overlaps.push_back({recorded_transfer(RecordRow(row.field("transfer"))),
+                                RecordRow(row.field("kernel")).seconds("time_s"),
+                                row.seconds("transfer_s"), row.seconds("kernel_s")});
   } else if (op == "attention") {
-    measurements.runs.push_back(recorded_run(row));
+    timings.runs.push_back(recorded_run(row));
   } else {
     measurements.transfers.push_back(recorded_transfer(row));
   }
@@ -154,8 +159,31 @@ void add_recorded_device(const RecordRow& record, MeasuredDevice& device) {
   device.name = record.text("device").empty() ? "device" : record.text("device");
   device.gpus_per_node = std::max(device.gpus_per_node, record.count("gpus_per_node", kMaxRanks));
   if (record.has("device_memory_bytes")) {
-    device.memory_bytes = record.number("device_memory_bytes", 0, kMaxRecordedAmount);
+    device.free_bytes = record.number("device_memory_bytes", 0, kMaxRecordedAmount);
   }
+  if (record.has("device_total_memory_bytes")) {
+    device.total_bytes = record.number("device_total_memory_bytes", 0, kMaxRecordedAmount);
+  }
+}
+
+void add_recorded_versions(const RecordRow& record, Measurements& measurements) {
+  if (!record.has("versions")) return;
+  if (!record.field("versions").is_object()) throw InputError("'versions' must be an object");
+  const RecordRow versions(record.field("versions"));
+  for (const auto& entry : record.field("versions").items()) {
+    const std::string version = versions.text(entry.key().c_str());
+    const std::string& first =
+        measurements.versions.try_emplace(entry.key(), version).first->second;
+    if (first == version) continue;
+    measurements.warnings.push_back(
+        fmt::format("The records differ in the version of {}: {} and {}.", quote(entry.key()),
+                    quote(first), quote(version)));
+  }
+}
+
+/// A record that does not name its kernels is attn2drun's.
+std::string recorded_kernels(const RecordRow& record) {
+  return record.has("kernels") ? record.text("kernels") : "attn2d-" + record.text("backend");
 }
 
 void add_record(std::string_view text, const std::string& file_name, Measurements& measurements) {
@@ -169,27 +197,64 @@ void add_record(std::string_view text, const std::string& file_name, Measurement
           fmt::format("this attn2d reads format {}, not {}; upgrade it", kRecordFormat, format));
     }
     add_recorded_device(record, measurements.device);
+    if (!measurements.device.is_cpu) measurements.gpu_names.insert(measurements.device.name);
+    add_recorded_versions(record, measurements);
+    KernelFamilyTimings& timings = measurements.by_kernels[recorded_kernels(record)];
+    if (record.has("calls")) {
+      timings.calls = static_cast<AttentionCalls>(record.choice("calls", attention_calls_words()));
+    }
     if (record.list("measurements").empty()) throw InputError("it has no measurements");
     int index = 0;
     for (const nlohmann::json& row : record.list("measurements")) {
       place = fmt::format("{}: measurement {}", printable(file_name), ++index);
-      add_recorded_row(RecordRow(row), measurements);
+      add_recorded_row(RecordRow(row), timings, measurements);
     }
   } catch (const InputError& error) {
     throw InputError(fmt::format("{}: {}", place, error.what()));
   }
 }
 
+bool is_record(std::string_view text) { return text.find(kRecordKind) != std::string_view::npos; }
+
+/// With each folder replaced by its files, in the order of their names.
+std::vector<std::string> measurement_files(const std::vector<std::string>& paths,
+                                           const std::string& out) {
+  std::error_code error;
+  std::vector<std::string> files;
+  for (const std::string& path : paths) {
+    if (std::filesystem::equivalent(path, out, error)) {
+      throw InputError(fmt::format("--out would overwrite the measurements in {}", quote(path)));
+    }
+    if (!is_folder(path)) {
+      files.push_back(path);
+      continue;
+    }
+    const auto first = std::ssize(files);
+    for (const auto& entry : std::filesystem::directory_iterator(path, error)) {
+      const std::filesystem::path& file = entry.path();
+      const bool is_out = std::filesystem::equivalent(file, out, error);
+      if (is_out && file.extension() != ".toml") {
+        throw InputError(fmt::format("--out would overwrite the measurements in {}", quote(out)));
+      }
+      if (!is_out && !file.filename().string().starts_with('.')) files.push_back(file.string());
+    }
+    if (first == std::ssize(files)) throw InputError(fmt::format("{} holds no files", quote(path)));
+    std::sort(files.begin() + first, files.end());
+  }
+  return files;
+}
+
 }  // namespace
 
 void add_measurements(std::string_view text, const std::string& file_name, const NcclHints& hints,
                       Measurements& measurements) {
-  if (text.find(kRecordKind) != std::string_view::npos) {
+  if (is_record(text)) {
     add_record(text, file_name, measurements);
     return;
   }
   const NcclLog log = parse_nccl_log(text, file_name, hints);
   for (const NcclRun& run : log.runs) {
+    if (!run.gpu_name.empty()) measurements.gpu_names.insert(run.gpu_name);
     for (const NcclRow& row : run.rows) {
       measurements.transfers.push_back({run.pattern, static_cast<double>(row.bytes), run.nodes,
                                         run.gpus_per_node(), false, row.seconds});
@@ -197,6 +262,26 @@ void add_measurements(std::string_view text, const std::string& file_name, const
   }
   measurements.warnings.insert(measurements.warnings.end(), log.warnings.begin(),
                                log.warnings.end());
+}
+
+Measurements read_measurements(const std::vector<std::string>& paths, const NcclHints& hints,
+                               const std::string& out) {
+  Measurements measurements;
+  const std::vector<std::string> files = measurement_files(paths, out);
+  std::vector<std::string> refusals;
+  for (const std::string& file : files) {
+    std::string text;
+    try {
+      text = read_text_file(file, "measurement file");
+      add_measurements(text, file, hints, measurements);
+    } catch (const InputError& refusal) {
+      if (is_record(text) || !path_exists(file)) throw;
+      refusals.emplace_back(refusal.what());
+      measurements.warnings.push_back(fmt::format("Skipped a file: {}", refusal.what()));
+    }
+  }
+  if (!refusals.empty() && refusals.size() == files.size()) throw InputError(refusals.front());
+  return measurements;
 }
 
 }  // namespace attn2d

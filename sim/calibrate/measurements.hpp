@@ -1,9 +1,13 @@
 #pragma once
 
+#include <map>
+#include <set>
 #include <string>
+#include <string_view>
 #include <vector>
 
 #include "attn2d/sim/measurements/nccl_log.hpp"
+#include "attn2d/topologies/topology.hpp"
 
 namespace attn2d {
 
@@ -54,27 +58,45 @@ struct RunTiming {
   double backward_s = 0;
 };
 
+/// All that was timed with one family of kernels.
+struct KernelFamilyTimings {
+  std::vector<KernelTiming> attention;
+  std::vector<MemoryTiming> memory_passes;
+  std::vector<OverlapTiming> overlaps;
+  std::vector<RunTiming> runs;
+  AttentionCalls calls = AttentionCalls::kFused;
+
+  bool empty() const {
+    return attention.empty() && memory_passes.empty() && overlaps.empty() && runs.empty();
+  }
+};
+
 /// What a record says of the machine that it was taken on.
 struct MeasuredDevice {
   std::string name;  ///< empty where no record was read
   bool is_cpu = false;
-  double memory_bytes = 0;
+  double free_bytes = 0;  ///< 0: not recorded
   int gpus_per_node = 0;
+  double total_bytes = 0;
 };
 
 struct Measurements {
   MeasuredDevice device;
+  std::set<std::string> gpu_names;  ///< in logs and records
+  std::map<std::string, std::string> versions;
   std::vector<TransferTiming> transfers;
-  std::vector<KernelTiming> kernels;
-  std::vector<MemoryTiming> memory_passes;
   std::vector<GemmTiming> gemms;
-  std::vector<OverlapTiming> overlaps;
-  std::vector<RunTiming> runs;
+  std::map<std::string, KernelFamilyTimings> by_kernels;  ///< by a record's `kernels`
   std::vector<std::string> warnings;
 };
 
 /// Adds an attn2drun record or an nccl-tests log, whichever `text` is. Throws InputError.
 void add_measurements(std::string_view text, const std::string& file_name, const NcclHints& hints,
                       Measurements& measurements);
+
+/// Reads files, and the files in folders. One that exists, is no record and cannot be used is left
+/// out with a warning, unless none is left. `out` is the file to be written, and is never read.
+Measurements read_measurements(const std::vector<std::string>& paths, const NcclHints& hints,
+                               const std::string& out);
 
 }  // namespace attn2d

@@ -2,6 +2,10 @@
 
 #include <fmt/core.h>
 
+#include <map>
+#include <memory>
+#include <tuple>
+
 #include "attn2d/schedule/registry.hpp"
 #include "attn2d/sim/calibrate/pattern_time.hpp"
 #include "attn2d/sim/cost/kernel_cost.hpp"
@@ -26,16 +30,6 @@ double staging_copies_s(const TransferTiming& transfer, const GpuSpec& gpu) {
   return transfer.pattern == Pattern::kAllToAll ? 2 * gpus * piece_s : whole_s + piece_s;
 }
 
-Observation observe_transfer(const TransferTiming& transfer) {
-  return {
-      fmt::format("{}, {} x {} GPUs", name_of(transfer.pattern), transfer.nodes,
-                  transfer.gpus_per_node),
-      format_binary_bytes(transfer.bytes), transfer.seconds, [transfer](const Topology& topology) {
-        return pattern_seconds(network_of(transfer, topology), transfer.pattern, transfer.bytes) +
-               staging_copies_s(transfer, topology.gpu);
-      }};
-}
-
 Observation observe_kernel(const KernelTiming& kernel, const AttentionSpec& attention) {
   const Workload& workload = kernel.workload;
   std::vector<KernelShape> shapes;
@@ -57,7 +51,7 @@ Observation observe_kernel(const KernelTiming& kernel, const AttentionSpec& atte
           }};
 }
 
-Observation observe_memory(const MemoryTiming& pass) {
+Observation observe_memory_pass(const MemoryTiming& pass) {
   return {pass.is_merge ? "merge" : "copy or accumulate", format_binary_bytes(pass.bytes),
           pass.seconds, [pass](const Topology& topology) {
             return pass.is_merge ? merge_seconds(topology, pass.bytes)
@@ -73,20 +67,20 @@ Observation observe_gemm(const GemmTiming& gemm) {
 }
 
 /// Each side is predicted from its own time alone, so that only the slowdown is left to fit.
-void observe_overlap(const OverlapTiming& overlap, Observations& observations) {
+void observe_overlap(const OverlapTiming& overlap, const Topology& shape,
+                     Observations& observations) {
   const TransferTiming transfer = overlap.transfer;
-  const std::string detail = observe_transfer(transfer).group;
+  const std::string detail = group_of(transfer);
+  const PatternTimer timer(network_of(transfer, shape), transfer.pattern);
   observations.push_back({"kernel beside a transfer", detail, overlap.kernel_beside_s,
                           [alone_s = overlap.kernel_alone_s](const Topology& topology) {
                             return alone_s * (1 + topology.gpu.overlap_slowdown);
                           }});
   observations.push_back({"transfer beside a kernel", detail, overlap.transfer_beside_s,
-                          [transfer](const Topology& topology) {
+                          [transfer, timer](const Topology& topology) {
                             const Network network = network_of(transfer, topology);
-                            return transfer.seconds *
-                                   pattern_seconds(network, transfer.pattern, transfer.bytes,
-                                                   true) /
-                                   pattern_seconds(network, transfer.pattern, transfer.bytes);
+                            return transfer.seconds * timer.seconds(network, transfer.bytes, true) /
+                                   timer.seconds(network, transfer.bytes);
                           }});
 }
 
@@ -106,24 +100,64 @@ void observe_run(const RunTiming& run, Observations& observations) {
 
 }  // namespace
 
-ObservationSets observe(const Measurements& measurements, const Topology& topology) {
-  ObservationSets sets;
-  for (const TransferTiming& transfer : measurements.transfers) {
-    (transfer.nodes > 1 ? sets.network_links : sets.node_links)
-        .push_back(observe_transfer(transfer));
+std::string group_of(const TransferTiming& transfer) {
+  return fmt::format("{}, {} x {} GPUs", name_of(transfer.pattern), transfer.nodes,
+                     transfer.gpus_per_node);
+}
+
+Observations observe_transfers(const std::vector<TransferTiming>& transfers,
+                               const Topology& topology, const GpuSpec& staging) {
+  std::map<std::tuple<Pattern, int, int>, std::shared_ptr<const PatternTimer>> timers;
+  Observations observations;
+  observations.reserve(transfers.size());
+  for (const TransferTiming& transfer : transfers) {
+    auto& timer = timers[{transfer.pattern, transfer.nodes, transfer.gpus_per_node}];
+    if (!timer) {
+      timer = std::make_shared<PatternTimer>(network_of(transfer, topology), transfer.pattern);
+    }
+    observations.push_back(
+        {group_of(transfer), format_binary_bytes(transfer.bytes), transfer.seconds,
+         [transfer, timer, copies_s = staging_copies_s(transfer, staging)](const Topology& trial) {
+           return timer->seconds(network_of(transfer, trial), transfer.bytes) + copies_s;
+         }});
   }
-  for (const KernelTiming& kernel : measurements.kernels) {
-    sets.kernels.push_back(observe_kernel(kernel, topology.attention));
+  return observations;
+}
+
+Observations observe_attention(const std::vector<KernelTiming>& kernels, const Topology& topology) {
+  Observations observations;
+  observations.reserve(kernels.size());
+  for (const KernelTiming& kernel : kernels) {
+    observations.push_back(observe_kernel(kernel, topology.attention));
   }
-  for (const MemoryTiming& pass : measurements.memory_passes) {
-    sets.memory.push_back(observe_memory(pass));
-  }
-  for (const GemmTiming& gemm : measurements.gemms) sets.gemms.push_back(observe_gemm(gemm));
-  for (const OverlapTiming& overlap : measurements.overlaps) {
-    observe_overlap(overlap, sets.overlaps);
-  }
-  for (const RunTiming& run : measurements.runs) observe_run(run, sets.runs);
-  return sets;
+  return observations;
+}
+
+Observations observe_memory(const std::vector<MemoryTiming>& passes) {
+  Observations observations;
+  observations.reserve(passes.size());
+  for (const MemoryTiming& pass : passes) observations.push_back(observe_memory_pass(pass));
+  return observations;
+}
+
+Observations observe_gemms(const std::vector<GemmTiming>& gemms) {
+  Observations observations;
+  observations.reserve(gemms.size());
+  for (const GemmTiming& gemm : gemms) observations.push_back(observe_gemm(gemm));
+  return observations;
+}
+
+Observations observe_overlaps(const std::vector<OverlapTiming>& overlaps,
+                              const Topology& topology) {
+  Observations observations;
+  for (const OverlapTiming& overlap : overlaps) observe_overlap(overlap, topology, observations);
+  return observations;
+}
+
+Observations observe_runs(const std::vector<RunTiming>& runs) {
+  Observations observations;
+  for (const RunTiming& run : runs) observe_run(run, observations);
+  return observations;
 }
 
 }  // namespace attn2d

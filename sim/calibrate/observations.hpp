@@ -11,19 +11,25 @@ namespace attn2d {
 
 /// One measured time, and how the model predicts it.
 struct Observation {
-  std::string group;   ///< as in "all-gather, 10 nodes of 8"
+  std::string group;   ///< as in "all-gather, 10 x 8 GPUs"
   std::string detail;  ///< what sets it apart within its group
   double measured_s = 0;
   std::function<double(const Topology&)> predict_s;
 };
 using Observations = std::vector<Observation>;
 
-/// Measurements by the part of a topology that they speak of.
-struct ObservationSets {
-  Observations memory, gemms, kernels, node_links, network_links, overlaps, runs;
-};
+// Predictions hold for topologies of the same shape as `topology`, with the same attention.tile.
 
-/// Predictions hold for topologies with the same attention.tile as `topology`.
-ObservationSets observe(const Measurements& measurements, const Topology& topology);
+/// Copies to and from staging memory are charged at the rates of `staging`.
+Observations observe_transfers(const std::vector<TransferTiming>& transfers,
+                               const Topology& topology, const GpuSpec& staging);
+Observations observe_attention(const std::vector<KernelTiming>& kernels, const Topology& topology);
+Observations observe_memory(const std::vector<MemoryTiming>& passes);
+Observations observe_gemms(const std::vector<GemmTiming>& gemms);
+Observations observe_overlaps(const std::vector<OverlapTiming>& overlaps, const Topology& topology);
+Observations observe_runs(const std::vector<RunTiming>& runs);
+
+/// As in "all-gather, 10 x 8 GPUs".
+std::string group_of(const TransferTiming& transfer);
 
 }  // namespace attn2d

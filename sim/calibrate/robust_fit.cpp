@@ -146,6 +146,16 @@ class RobustFitter {
     return weights.asDiagonal() * matrix;
   }
 
+  /// An unknown that presses against a bound cannot move, and the others must not count on it.
+  Eigen::MatrixXd without_blocked(Eigen::MatrixXd slopes, const Point& point) const {
+    const Eigen::VectorXd gradient = weighted(slopes, point).transpose() * point.residuals;
+    for (int i = 0; i < size(); ++i) {
+      const double bound = gradient[i] < 0 ? unknowns_[i].most : unknowns_[i].least;
+      if (point.values[i] == bound) slopes.col(i).setZero();
+    }
+    return slopes;
+  }
+
   static Eigen::MatrixXd damped_inverse(const Eigen::MatrixXd& normal, double damping) {
     const Eigen::MatrixXd identity = Eigen::MatrixXd::Identity(normal.rows(), normal.cols());
     return Eigen::MatrixXd(normal + damping * identity).ldlt().solve(identity);
@@ -164,7 +174,7 @@ class RobustFitter {
   Point refine(Point point) const {
     double damping = 1e-3;
     for (int iteration = 0; iteration < kRefiningSteps; ++iteration) {
-      const Eigen::MatrixXd slopes = jacobian(point);
+      const Eigen::MatrixXd slopes = without_blocked(jacobian(point), point);
       const Eigen::MatrixXd pulls = weighted(slopes, point).transpose();
       const Eigen::MatrixXd normal = pulls * slopes;
       const Eigen::VectorXd descent = -(pulls * point.residuals);

@@ -5,44 +5,29 @@
 #include <filesystem>
 #include <memory>
 
-#include "attn2d/cli/console.hpp"
 #include "attn2d/cli/report.hpp"
 #include "attn2d/cli/table.hpp"
 #include "attn2d/sim/calibrate/calibration.hpp"
 #include "attn2d/sim/commands/commands.hpp"
 #include "attn2d/sim/engine/simgrid/platform_file.hpp"
 #include "attn2d/sim/measurements/patterns.hpp"
+#include "attn2d/support/errors.hpp"
 #include "attn2d/support/files.hpp"
+#include "attn2d/support/names.hpp"
 #include "attn2d/support/text.hpp"
 #include "attn2d/support/units.hpp"
+#include "attn2d/topologies/reader.hpp"
 
 namespace attn2d {
 namespace {
-
-/// A mean error past this gets a warning.
-constexpr double kPoorFit = 0.25;
 
 struct CalibrateArguments {
   std::string base, out;
   std::vector<std::string> files;
   NcclHints hints;
+  CalibrationOptions options;
   Format format = Format::kTable;
 };
-
-Measurements read_measurement_files(const CalibrateArguments& arguments, const Topology& base) {
-  NcclHints hints = arguments.hints;
-  if (hints.nodes == 0 && hints.gpus_per_node == 0) hints.gpus_per_node = base.node.gpus;
-  Measurements measurements;
-  for (const std::string& file : arguments.files) {
-    std::error_code no_such_file;
-    if (std::filesystem::equivalent(file, arguments.out, no_such_file)) {
-      throw InputError(fmt::format("--out would overwrite the measurements in {}", quote(file)));
-    }
-    add_measurements(read_text_file(file, "measurement file"), file, hints, measurements);
-  }
-  for (const std::string& warning : measurements.warnings) print_note("warning: " + warning);
-  return measurements;
-}
 
 double mean_size_of_error(const std::vector<Residual>& residuals) {
   double sum = 0;
@@ -87,14 +72,34 @@ std::string residual_summary(std::vector<Residual> left) {
         *std::max_element(group.begin(), group.end(), [](const Residual& a, const Residual& b) {
           return std::abs(a.error()) < std::abs(b.error());
         });
-    table.add_row({name, std::to_string(group.size()),
+    table.add_row({worst.parts.empty() ? name + " (not fitted)" : name,
+                   std::to_string(group.size()),
                    fmt::format("{:.1f}%", 100 * mean_size_of_error(group)),
                    fmt::format("{:+.1f}%", 100 * worst.error()), worst.detail});
   }
   return table.text();
 }
 
-Report calibration_report(const Calibration& calibration, const std::string& out) {
+std::vector<Residual> fitted_rows(std::vector<Residual> rows) {
+  std::erase_if(rows, [](const Residual& row) { return row.parts.empty(); });
+  return rows;
+}
+
+/// Adds each part's label to the head, and returns them as a sentence.
+std::string add_provenance(const Topology& topology, Record& head) {
+  Record parts;
+  std::vector<std::string> clauses;
+  for (const TopologyPart part : parts_in_use(topology.nodes, topology.node.gpus)) {
+    const char* label = name_of(provenance_of(topology, part));
+    parts.set(name_of(part), label);
+    clauses.push_back(fmt::format("{}: {}", name_of(part), label));
+  }
+  head.set("provenance", name_of(topology.provenance)).set("part_provenance", parts);
+  return fmt::format("Provenance of the {}.", join(clauses, "; of the "));
+}
+
+Report calibration_report(const Calibration& calibration, const Measurements& measurements,
+                          const std::string& out) {
   std::vector<Record> parameters;
   std::vector<std::string> undetermined;
   for (const FittedParameter& parameter : calibration.parameters) {
@@ -109,9 +114,15 @@ Report calibration_report(const Calibration& calibration, const std::string& out
             .set("finding", name_of(estimate.finding))
             .set("relative_error", has_error ? Value(estimate.relative_error) : Value()));
   }
-  const double mean_error = mean_size_of_error(calibration.residuals);
+  const std::vector<Residual> fitted = fitted_rows(calibration.residuals);
+  Record versions;
+  for (const auto& [name, version] : measurements.versions) versions.set(name, version);
   Report report;
-  report.head.set("out", out).set("mean_error", mean_error);
+  report.warnings = calibration.warnings;
+  report.head.set("out", out)
+      .set("mean_error", fitted.empty() ? Value() : Value(mean_size_of_error(fitted)));
+  const std::string provenance = add_provenance(calibration.topology, report.head);
+  report.head.set("failures", calibration.failures).set("versions", versions);
   report.head.set("parameters", parameters).set("undetermined", undetermined);
   for (const Residual& residual : calibration.residuals) {
     report.results.push_back(Record()
@@ -119,31 +130,39 @@ Report calibration_report(const Calibration& calibration, const std::string& out
                                  .set("detail", residual.detail)
                                  .set("measured_s", residual.measured_s)
                                  .set("predicted_s", residual.predicted_s)
-                                 .set("error", residual.error()));
+                                 .set("error", residual.error())
+                                 .set("fitted", !residual.parts.empty()));
   }
   report.text = parameter_summary(calibration.parameters) + "\n" +
                 residual_summary(calibration.residuals) + "\n";
   for (const std::string& note : calibration.notes) report.text += paragraph(note);
+  report.text += paragraph(provenance);
   report.text += paragraph(
-      fmt::format("Wrote {}. It is {:.1f}% off on average over the {} that it was fitted to.", out,
-                  100 * mean_error, counted(calibration.residuals.size(), "measurement")));
+      fitted.empty()
+          ? fmt::format("Wrote {}. Nothing was fitted.", out)
+          : fmt::format("Wrote {}. It is {:.1f}% off on average over the {} that it was fitted to.",
+                        out, 100 * mean_size_of_error(fitted),
+                        counted(fitted.size(), "measurement")));
   return report;
 }
 
-void run_calibration(const CalibrateArguments& arguments) {
+void run_calibration(CalibrateArguments arguments) {
   const Topology base = load_cluster(arguments.base);
   check_writable(arguments.out);
-  Calibration calibration = calibrate(base, read_measurement_files(arguments, base));
+  NcclHints& hints = arguments.hints;
+  if (hints.nodes == 0 && hints.gpus_per_node == 0) hints.gpus_per_node = base.node.gpus;
+  arguments.options.base_is_preset =
+      std::ranges::count(topology_preset_names(), lowercase(trim(arguments.base))) > 0;
+
+  const Measurements measurements = read_measurements(arguments.files, hints, arguments.out);
+  Calibration calibration = calibrate(base, measurements, arguments.options);
   calibration.topology.name = std::filesystem::path(arguments.out).stem().string();
-  calibration.topology.description = fmt::format(
-      "{}, calibrated on {}", base.name, counted(calibration.residuals.size(), "measurement"));
+  calibration.topology.description =
+      fmt::format("{}, fitted to {}", base.name,
+                  counted(fitted_rows(calibration.residuals).size(), "measurement"));
   write_file(arguments.out, to_toml(calibration));
-  print_report(calibration_report(calibration, arguments.out), arguments.format);
-  if (mean_size_of_error(calibration.residuals) > kPoorFit) {
-    print_note(
-        "warning: the fit is poor; the machine may have been busy, the files may be from different "
-        "clusters, or the base may have the wrong shape");
-  }
+  print_report(calibration_report(calibration, measurements, arguments.out), arguments.format);
+  if (!calibration.failures.empty()) throw RunError(join(calibration.failures, " "));
 }
 
 }  // namespace
@@ -161,8 +180,11 @@ Command calibrate_command() {
             arguments->base)
       .required = true;
   flags.text("--out", "FILE", "the topology to write", arguments->out).required = true;
-  flags.positionals("MEASUREMENT", "records and logs", arguments->files).required = true;
+  flags.positionals("MEASUREMENT", "records and logs, or folders of them", arguments->files)
+      .required = true;
   declare_format_flag(flags, arguments->format);
+  flags.toggle("--take-kernels", "replace the base's kernels even with attn2drun's own",
+               arguments->options.take_kernels);
   flags.section("For logs that do not say it themselves");
   flags.value("--op", "OP", "the collective that was timed", [arguments](const std::string& name) {
     arguments->hints.pattern = parse_pattern(name);

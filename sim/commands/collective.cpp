@@ -11,6 +11,7 @@
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/text.hpp"
 #include "attn2d/support/units.hpp"
+#include "attn2d/topologies/provenance.hpp"
 
 namespace attn2d {
 namespace {
@@ -51,6 +52,8 @@ void predict_collective(const CollectiveArguments& arguments) {
   const double bytes_per_s = arguments.bytes / seconds;
   const double bus_bytes_per_s = bytes_per_s * bus_factor(arguments.pattern, gpus);
 
+  const TopologyParts links = links_in_use(nodes, per_node);
+  const char* provenance = name_of(weakest_provenance(topology, links));
   const Record result = Record()
                             .set("op", name_of(arguments.pattern))
                             .set("bytes", static_cast<std::int64_t>(arguments.bytes))
@@ -60,14 +63,17 @@ void predict_collective(const CollectiveArguments& arguments) {
                             .set("algorithm_bytes_per_s", bytes_per_s)
                             .set("bus_bytes_per_s", bus_bytes_per_s)
                             .set("topology", topology.name)
-                            .set("provenance", name_of(topology.provenance));
+                            .set("provenance", provenance);
   // There is one result, so JSON has it at the top as well.
-  Report report{arguments.format == Format::kJson ? result : Record(), {result}, ""};
+  Report report{arguments.format == Format::kJson ? result : Record(),
+                {result},
+                "",
+                provenance_warnings(topology, links)};
   report.text = paragraph(fmt::format(
       "{} of {} on {} of {}, topology {} ({}): {}, algbw {}, busbw {}", name_of(arguments.pattern),
       format_binary_bytes(arguments.bytes), counted(nodes, "node"), counted(per_node, "GPU"),
-      topology.name, name_of(topology.provenance), format_seconds(seconds),
-      format_bytes_per_s(bytes_per_s), format_bytes_per_s(bus_bytes_per_s)));
+      topology.name, provenance, format_seconds(seconds), format_bytes_per_s(bytes_per_s),
+      format_bytes_per_s(bus_bytes_per_s)));
   print_report(report, arguments.format);
 }
 

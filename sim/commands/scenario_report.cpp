@@ -2,20 +2,33 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <cmath>
 
 #include "attn2d/cli/table.hpp"
 #include "attn2d/cli/workload_flags.hpp"
 #include "attn2d/models/weights.hpp"
 #include "attn2d/support/units.hpp"
+#include "attn2d/support/warnings.hpp"
+#include "attn2d/topologies/provenance.hpp"
 
 namespace attn2d {
 namespace {
 
+TopologyParts parts_of_job(const Scenario& scenario) {
+  return parts_in_use(
+      scenario.topology.nodes,
+      std::min(scenario.topology.node.gpus, total_gpus(scenario.workload, scenario.step)));
+}
+
+const char* provenance_name(const Scenario& scenario) {
+  return name_of(weakest_provenance(scenario.topology, parts_of_job(scenario)));
+}
+
 std::string cluster_sentence(const Scenario& scenario) {
   const Topology& topology = scenario.topology;
   std::string text =
-      fmt::format("{} ({}): {} x {} with {}, on {}", topology.name, name_of(topology.provenance),
+      fmt::format("{} ({}): {} x {} with {}, on {}", topology.name, provenance_name(scenario),
                   format_grouped(total_gpus(scenario.workload, scenario.step)), topology.gpu.name,
                   format_binary_bytes(topology.gpu.memory_bytes), counted(topology.nodes, "node"));
   if (topology.stragglers.empty()) return text;
@@ -37,17 +50,6 @@ std::string model_sentence(const Model& model) {
   return fmt::format("{}: {}, {} billion parameters", model.name,
                      counted(model.layer_count(), "layer"),
                      format_number(count_parameters(model) / 1e9));
-}
-
-const char* provenance_sentence(Provenance provenance) {
-  if (provenance == Provenance::kCalibrated)
-    return "The topology's rates are fitted to measurements.";
-  if (provenance == Provenance::kFittedToPaper) {
-    return "The topology's network is fitted to whole runs that a paper reports, not to "
-           "measurements of its links.";
-  }
-  return "The topology's rates come from datasheets and are not calibrated, so real runs may well "
-         "be slower; see attn2dsim calibrate.";
 }
 
 const char* engine_sentence(Engine engine) {
@@ -105,10 +107,13 @@ Record step_record(const StepPrediction& step) {
 }  // namespace
 
 Record scenario_record(const Scenario& scenario) {
+  for (const std::string& doubt : provenance_warnings(scenario.topology, parts_of_job(scenario))) {
+    warn(doubt);
+  }
   return Record()
       .set("workload", workload_record({scenario.workload, scenario.model}))
       .set("topology", scenario.topology.name)
-      .set("provenance", name_of(scenario.topology.provenance))
+      .set("provenance", provenance_name(scenario))
       .set("engine", name_of(scenario.engine))
       .set("gpus", total_gpus(scenario.workload, scenario.step))
       .set("nodes", scenario.topology.nodes)
@@ -136,8 +141,9 @@ std::string scenario_text(const Scenario& scenario) {
 }
 
 std::vector<std::string> assumptions_of(const Scenario& scenario) {
-  std::vector<std::string> sentences = {provenance_sentence(scenario.topology.provenance),
-                                        engine_sentence(scenario.engine)};
+  std::vector<std::string> sentences = {
+      provenance_sentence(scenario.topology, parts_of_job(scenario)),
+      engine_sentence(scenario.engine)};
   if (scenario.model) {
     const auto more = step_assumptions(*scenario.model, scenario.workload, scenario.step);
     sentences.insert(sentences.end(), more.begin(), more.end());

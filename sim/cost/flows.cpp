@@ -85,13 +85,14 @@ double ring_step_latency_s(const ConnectionSpec& connection, const RingWork& wor
 }
 
 CollectiveSteps steps_in_one_node(const Network& network, CollectiveKind kind,
-                                  const RankGroup& group, double bytes) {
+                                  const RingLayout& layout, double bytes) {
   const NodeSpec& node = network.topology().node;
-  RingWork work = ring_work(kind, group.size, bytes);
+  RingWork work = ring_work(kind, layout.members, bytes);
   double cap = node.connection.collective_bytes_per_s;
-  if (kind == CollectiveKind::kAllReduce && node.switch_reduction_bytes_per_s > 0) {
+  if (kind == CollectiveKind::kAllReduce && node.interconnect == Interconnect::kNvswitch &&
+      node.switch_reduction_bytes_per_s > 0) {
     // Each member sends its buffer to the switch once, and then its part of the sum.
-    const double reduced_bytes = bytes + bytes / group.size;
+    const double reduced_bytes = bytes + bytes / layout.members;
     if (reduced_bytes / node.switch_reduction_bytes_per_s <
         work.bytes / std::min(cap, node.nvlink_bytes_per_s)) {
       work.bytes = reduced_bytes;
@@ -100,58 +101,41 @@ CollectiveSteps steps_in_one_node(const Network& network, CollectiveKind kind,
   }
   const double latency_s = ring_step_latency_s(node.connection, work);
   CollectiveSteps result{work.steps, {}};
-  for (int member = 0; member < group.size; ++member) {
-    result.flows.push_back({group.rank(member), group.rank((member + 1) % group.size),
-                            work.bytes / work.steps, latency_s, cap});
+  for (const RingHop& hop : layout.hops) {
+    result.flows.push_back({hop.from, hop.to, work.bytes / work.steps, latency_s, cap});
   }
   return result;
 }
 
-/// Ring r leaves each node at the last member on its r-th NIC. A member passes on inside the node
-/// every ring that it does not lead out.
 CollectiveSteps steps_across_nodes(const Network& network, CollectiveKind kind,
-                                   const RankGroup& group, double bytes) {
+                                   const RingLayout& layout, double bytes) {
   const Topology& topology = network.topology();
-  const std::vector<NodeRun> runs = node_runs(network, group);
-  const int nodes = static_cast<int>(runs.size());
-  int rings = group.size;
-  for (const NodeRun& run : runs) rings = std::min(rings, run.nics);
-
-  RingWork work = ring_work(kind, group.size, bytes);
+  RingWork work = ring_work(kind, layout.members, bytes);
   // NCCL sums inside the nodes and across them as two levels, which saves steps but few bytes.
-  if (kind == CollectiveKind::kAllReduce) work.steps = 2 * (nodes + group.size / nodes - 2);
-  const double ring_bytes = work.bytes / work.steps / rings;
+  if (kind == CollectiveKind::kAllReduce) {
+    work.steps = 2 * (layout.nodes + layout.members / layout.nodes - 2);
+  }
+  const double ring_bytes = work.bytes / work.steps / layout.rings;
   const double latency_s = ring_step_latency_s(topology.network.connection, work);
   const double ring_cap = std::min(topology.network.connection.collective_bytes_per_s,
-                                   topology.network.node_collective_bytes_per_s / rings);
-
+                                   topology.network.node_collective_bytes_per_s / layout.rings);
   CollectiveSteps result{work.steps, {}};
-  for (int node = 0; node < nodes; ++node) {
-    const NodeRun& run = runs[node];
-    const NodeRun& next_run = runs[(node + 1) % nodes];
-    // Rings enter just after the members that lead them out; with NICs to spare, none is the last.
-    int entry = next_run.begin;
-    if (next_run.nics > rings) entry = first_on_next_nic(network, group, next_run, entry);
-    int rings_led = 0;
-    for (int member = run.begin; member < run.end; ++member) {
-      const int from = group.rank(member);
-      const bool leads = rings_led < rings && last_on_nic(network, group, run, member);
-      if (leads) {
-        const int to = group.rank(entry);
-        result.flows.push_back(
-            {from, to, ring_bytes, latency_s + network.route_latency_s(from, to), ring_cap});
-        ++rings_led;
-        entry = first_on_next_nic(network, group, next_run, entry);
-      }
-      const int rings_passed = leads ? rings - 1 : rings;
-      if (rings_passed > 0) {
-        const int next = member + 1 < run.end ? member + 1 : run.begin;
-        result.flows.push_back({from, group.rank(next), ring_bytes * rings_passed, latency_s,
-                                topology.node.connection.collective_bytes_per_s});
-      }
-    }
+  for (const RingHop& hop : layout.hops) {
+    result.flows.push_back({hop.from, hop.to, ring_bytes * hop.rings,
+                            latency_s + network.route_latency_s(hop.from, hop.to),
+                            network.same_node(hop.from, hop.to)
+                                ? topology.node.connection.collective_bytes_per_s
+                                : ring_cap});
   }
   return result;
+}
+
+/// How many members of a group are on the node of one of them.
+int members_on_node_of(const Network& network, const RankGroup& group, int gpu) {
+  const int place = gpu % network.gpus_per_node();
+  const int member = group.member_of(gpu);
+  return 1 + std::min(place / group.stride, member) +
+         std::min((network.gpus_per_node() - 1 - place) / group.stride, group.size - 1 - member);
 }
 
 }  // namespace
@@ -171,19 +155,61 @@ Flow all_to_all_flow(const Network& network, const RankGroup& group, int from, i
                      double bytes) {
   // With every peer served at once all channels are busy, so only a connection's own cap is left.
   const ConnectionSpec& connection = connection_between(network, from, to);
+  const int neighbours = members_on_node_of(network, group, from);
   const double cap = network.same_node(from, to)
-                         ? connection.send_bytes_per_s
-                         : network_send_cap(network.topology().network, group.size);
+                         ? std::min(connection.send_bytes_per_s,
+                                    connection.all_to_all_bytes_per_s / (neighbours - 1))
+                         : std::min(network_send_cap(network.topology().network, group.size),
+                                    connection.all_to_all_bytes_per_s / (group.size - neighbours));
   const double latency_s = call_latency_s(connection, bytes * (group.size - 1));
   return {from, to, bytes, latency_s + network.route_latency_s(from, to), cap};
+}
+
+// Ring r leaves each node at the last member on its r-th NIC. A member passes on inside the node
+// every ring that it does not lead out.
+RingLayout ring_layout(const Network& network, const RankGroup& group) {
+  const std::vector<NodeRun> runs = node_runs(network, group);
+  RingLayout layout{group.size, static_cast<int>(runs.size()), 1, {}};
+  if (layout.nodes == 1) {
+    for (int member = 0; member < group.size; ++member) {
+      layout.hops.push_back({group.rank(member), group.rank((member + 1) % group.size)});
+    }
+    return layout;
+  }
+  layout.rings = std::ranges::min(runs, {}, &NodeRun::nics).nics;
+  for (int node = 0; node < layout.nodes; ++node) {
+    const NodeRun& run = runs[node];
+    const NodeRun& next_run = runs[(node + 1) % layout.nodes];
+    // Rings enter just after the members that lead them out; with NICs to spare, none is the last.
+    int entry = next_run.begin;
+    if (next_run.nics > layout.rings) entry = first_on_next_nic(network, group, next_run, entry);
+    int rings_led = 0;
+    for (int member = run.begin; member < run.end; ++member) {
+      const int from = group.rank(member);
+      const bool leads = rings_led < layout.rings && last_on_nic(network, group, run, member);
+      if (leads) {
+        layout.hops.push_back({from, group.rank(entry)});
+        ++rings_led;
+        entry = first_on_next_nic(network, group, next_run, entry);
+      }
+      const int rings_passed = leads ? layout.rings - 1 : layout.rings;
+      const int next = member + 1 < run.end ? member + 1 : run.begin;
+      if (rings_passed > 0) layout.hops.push_back({from, group.rank(next), rings_passed});
+    }
+  }
+  return layout;
+}
+
+CollectiveSteps steps_over_hops(const Network& network, CollectiveKind kind,
+                                const RingLayout& layout, double bytes) {
+  return layout.nodes == 1 ? steps_in_one_node(network, kind, layout, bytes)
+                           : steps_across_nodes(network, kind, layout, bytes);
 }
 
 CollectiveSteps ring_collective_steps(const Network& network, CollectiveKind kind,
                                       const RankGroup& group, double bytes) {
   if (group.size < 2) return {};
-  return network.same_node(group.first, group.rank(group.size - 1))
-             ? steps_in_one_node(network, kind, group, bytes)
-             : steps_across_nodes(network, kind, group, bytes);
+  return steps_over_hops(network, kind, ring_layout(network, group), bytes);
 }
 
 }  // namespace attn2d

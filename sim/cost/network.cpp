@@ -72,6 +72,12 @@ double Network::link_slowdown(int link) const {
   return slowdown;
 }
 
+LinkKind Network::link_kind(int link) const {
+  if (link >= first_fabric_link()) return LinkKind::kFabric;
+  if (link >= first_nic_link()) return LinkKind::kNic;
+  return is_nvlink(link) ? LinkKind::kNvlink : LinkKind::kPcie;
+}
+
 double Network::link_bytes_per_s(int link) const {
   if (link >= first_fabric_link()) return fabric_->bytes_per_s(link - first_fabric_link());
   double rate = topology_.network.nic_bytes_per_s;

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cstdint>
 #include <memory>
 #include <string>
 #include <vector>
@@ -9,6 +10,8 @@
 namespace attn2d {
 
 class FabricLinks;
+
+enum class LinkKind : std::uint8_t { kNvlink, kPcie, kNic, kFabric };
 
 /// The directed links that join a job's GPUs, numbered from 0, and the routes over them.
 ///
@@ -31,6 +34,7 @@ class Network {
 
   /// Some numbers may belong to links that no route uses.
   int link_count() const;
+  LinkKind link_kind(int link) const;
   double link_bytes_per_s(int link) const;
   /// As in "node 3 NIC 0 out".
   std::string link_name(int link) const;

@@ -16,11 +16,9 @@ constexpr std::array kPatternNames{"send-recv", "all-gather", "reduce-scatter", 
 const char* name_of(Pattern pattern) { return kPatternNames.at(static_cast<std::size_t>(pattern)); }
 
 Pattern parse_pattern(std::string_view name) {
-  for (std::size_t index = 0; index < kPatternNames.size(); ++index) {
-    if (lowercase(name) == kPatternNames[index]) return static_cast<Pattern>(index);
-  }
-  throw InputError(
-      unknown_name_message("collective", name, {kPatternNames.begin(), kPatternNames.end()}));
+  const std::vector<std::string> known(kPatternNames.begin(), kPatternNames.end());
+  if (const auto index = find_name(name, known)) return static_cast<Pattern>(*index);
+  throw InputError(unknown_name_message("collective", name, known));
 }
 
 }  // namespace attn2d

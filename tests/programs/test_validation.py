@@ -33,11 +33,11 @@ class Accuracy(unittest.TestCase):
             experiment = paper.run_experiment(SIMULATOR, topology, model, 64, 1 << 17)
             self.assertAlmostEqual(experiment.speedup(paper.NO) / claimed, 1, delta=0.2)
 
-    def test_calibration_finds_an_h100_cluster_from_an_a100_base(self) -> None:
+    def test_calibration_finds_an_h100_cluster_from_its_datasheet(self) -> None:
         quoted = quoted_rows("collectives.csv")
         rows = [r for r in quoted if r["source"] == "nccl-tests-cluster"][::3]
         measurements = [fit_presets.transfer_measurement(row) for row in rows]
-        fit = fit_presets.calibrate(SIMULATOR, "dgx-a100", measurements)
+        fit = fit_presets.calibrate(SIMULATOR, "h100-datasheet.toml", measurements)
         self.assertLess(fit["mean_error"], 0.1)
         values = {parameter["key"]: parameter["value"] for parameter in fit["parameters"]}
         self.assertAlmostEqual(values["network.rate"] / 50e9, 1, delta=0.1)

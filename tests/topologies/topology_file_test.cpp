@@ -2,6 +2,7 @@
 
 #include "attn2d/support/errors.hpp"
 #include "attn2d/topologies/fields.hpp"
+#include "attn2d/topologies/provenance.hpp"
 #include "attn2d/topologies/reader.hpp"
 #include "attn2d/topologies/writer.hpp"
 
@@ -44,6 +45,35 @@ TEST(TopologyFile, ABaseKeepsItsProvenanceUntilAFigureChanges) {
   EXPECT_DOUBLE_EQ(changed.network.nic_bytes_per_s, 1e9);
 }
 
+TEST(TopologyFile, EachPartHasItsOwnProvenance) {
+  const Topology read = parse_topology(
+      kBased + "network.rate = \"1GB/s\"\npart_provenance.node = \"poorly fitted\"", "a");
+  for (const Topology& topology : {read, parse_topology(to_toml(read), "b")}) {
+    EXPECT_EQ(topology.provenance, Provenance::kPoorFit);
+    EXPECT_EQ(weakest_provenance(topology, parts_in_use(1, 1)), Provenance::kCalibrated);
+    EXPECT_EQ(weakest_provenance(topology, parts_in_use(2, 1)), Provenance::kDatasheet);
+    EXPECT_THAT(provenance_warnings(topology, parts_in_use(1, 8)),
+                ::testing::ElementsAre(HasSubstr("node")));
+    EXPECT_EQ(topology.network.wire_bytes_per_s, 0) << "the base's wire is not this link's";
+  }
+}
+
+TEST(TopologyFile, EveryInheritedCapAndFeatureCanBeTurnedOff) {
+  Topology neutral;
+  for (const NumberField& field : number_fields(neutral)) {
+    if (field.key == "gpu.peak" || field.key == "node.gpus" || field.key == "node.nvlink_rate" ||
+        field.key == "network.rate") {
+      continue;
+    }
+    Topology topology = parse_topology(kBased + field.key + " = \"none\"", "a");
+    EXPECT_EQ(number_field(topology, field.key).value(), field.value()) << field.key;
+  }
+  for (const char* off : {"0", "\"0 GB/s\"", "\"off\"", "false"}) {
+    const Topology topology = parse_topology(kBased + "node.switch_reduction_rate = " + off, "a");
+    EXPECT_EQ(topology.node.switch_reduction_bytes_per_s, 0) << off;
+  }
+}
+
 TEST(TopologyFile, EveryMistakeIsNamedWithItsLine) {
   const std::vector<std::pair<std::string, std::string>> cases = {
       {"[network]\nlatancy = \"1us\"",
@@ -56,6 +86,7 @@ TEST(TopologyFile, EveryMistakeIsNamedWithItsLine) {
       {"network.rate = \"400gb/s\"", "mine.toml:2: 'network.rate'"},
       {"network.rate = \"0 GB/s\"", "out of range"},
       {"network.rate = \"unlimited\"", "out of range"},
+      {"network.send_rate = 0", "write \"none\""},
       {"network.fabric = \"fattree\"", "did you mean 'fat-tree'?"},
       {"network.fabric = \"torus\"", "network.link_rate is missing"},
       {"network.oversubscription = 4", "needs network.fabric"},

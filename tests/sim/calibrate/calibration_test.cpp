@@ -20,7 +20,8 @@ constexpr std::array kEveryPattern = {Pattern::kRingShift, Pattern::kAllGather,
 
 Topology plain_switch() {
   return parse_topology(
-      "nodes = 8\ngpu.peak = \"1 TFLOP/s\"\nnetwork.rate = \"1 GB/s\"\nnetwork.latency = \"10us\"",
+      "nodes = 8\ngpu.peak = \"1 TFLOP/s\"\nnetwork.rate = \"1 GB/s\"\nnetwork.latency = \"10us\"\n"
+      "network.wire_rate = \"10 GB/s\"",
       "plain");
 }
 
@@ -63,6 +64,23 @@ TEST(PatternTime, AgreesWithSimgrid) {
   }
 }
 
+// A fit keeps one timer for all the rates that it tries.
+TEST(PatternTime, ATimerHoldsForOtherRates) {
+  for (const char* name : {"dgx-h100", "ethernet-a100", "fat-tree", "dragonfly"}) {
+    Topology topology = load_topology(name);
+    topology.node.nvlink_bytes_per_s = topology.network.nic_bytes_per_s;
+    const Network first(topology, 96);
+    topology.node.nvlink_bytes_per_s /= 50;
+    topology.network.connection.latency_s *= 7;
+    const Network second(topology, 96);
+    for (const Pattern pattern : kEveryPattern) {
+      EXPECT_DOUBLE_EQ(PatternTimer(first, pattern).seconds(second, 1e8),
+                       pattern_seconds(second, pattern, 1e8))
+          << name;
+    }
+  }
+}
+
 // The truth is written out here, and is 16,000 times slower than the base.
 TEST(Calibration, FindsASlowNetworkThroughNoiseAndOutliers) {
   constexpr double kRate = 3e6;
@@ -84,7 +102,8 @@ TEST(Calibration, FindsASlowNetworkThroughNoiseAndOutliers) {
   }
   const Calibration calibration = calibrate(load_topology("dgx-h100"), measurements);
   const Topology written = parse_topology(to_toml(calibration), "fit.toml");
-  EXPECT_EQ(written.provenance, Provenance::kCalibrated);
+  EXPECT_EQ(provenance_of(written, TopologyPart::kNetwork), Provenance::kCalibrated);
+  EXPECT_EQ(written.provenance, Provenance::kDatasheet) << "no kernel was timed";
   EXPECT_EQ(written.node.gpus, 1);
   EXPECT_NEAR(written.network.nic_bytes_per_s / kRate, 1, 0.02);
   EXPECT_NEAR(written.network.connection.send_bytes_per_s / kSendRate, 1, 0.02);

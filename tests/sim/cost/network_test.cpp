@@ -129,6 +129,28 @@ TEST(Flows, ACollectiveUsesEveryNicEqually) {
   EXPECT_DOUBLE_EQ(leaving["node 0 NIC 1 out"], 0.5e6);
 }
 
+TEST(Flows, OnlyAnNvswitchSums) {
+  const auto sent_bytes = [](const std::string& interconnect) {
+    const Network network(small_cluster("node.switch_reduction_rate = \"100 GB/s\"\n"
+                                        "node.pcie_rate = \"20 GB/s\"\nnode.interconnect = " +
+                                        interconnect),
+                          4);
+    const CollectiveSteps sum =
+        ring_collective_steps(network, CollectiveKind::kAllReduce, {0, 1, 4}, 4e6);
+    return sum.steps * sum.flows[0].bytes;
+  };
+  EXPECT_DOUBLE_EQ(sent_bytes("'nvswitch'"), 5e6);
+  EXPECT_DOUBLE_EQ(sent_bytes("'pcie'"), 6e6);
+  EXPECT_DOUBLE_EQ(sent_bytes("'nvlink-pairs'"), 6e6);
+}
+
+TEST(Flows, PeersOnOtherNodesShareTheCapOfAnAllToAll) {
+  const Network network(small_cluster("network.all_to_all_rate = \"6 GB/s\""), 16);
+  EXPECT_DOUBLE_EQ(all_to_all_flow(network, {0, 1, 16}, 5, 9, 1e6).max_bytes_per_s, 6e9 / 12);
+  EXPECT_DOUBLE_EQ(all_to_all_flow(network, {1, 2, 5}, 7, 9, 1e6).max_bytes_per_s, 6e9 / 3);
+  EXPECT_DOUBLE_EQ(all_to_all_flow(network, {1, 2, 5}, 9, 1, 1e6).max_bytes_per_s, 6e9 / 4);
+}
+
 TEST(Flows, ASendsCapFollowsItsCommunicator) {
   const Network network(
       small_cluster("node.channel_rate = \"1 GB/s\"\nnetwork.send_rate = \"4 GB/s\"\n"

@@ -1,0 +1,33 @@
+#pragma once
+
+#include <toml++/toml.h>
+
+#include <string>
+#include <vector>
+
+#include "attn2d/topologies/fields.hpp"
+
+// Single values of a topology file. These throw an InputError that says what is wrong; the reader
+// adds where.
+namespace attn2d {
+
+std::string toml_text(const toml::node& node);
+
+/// The index of the text among `words`.
+int toml_word(const toml::node& node, const std::vector<std::string>& words);
+
+template <typename Enum>
+Enum toml_choice(const toml::node& node, const std::vector<std::string>& words) {
+  return static_cast<Enum>(toml_word(node, words));
+}
+
+double toml_quantity(const toml::node& node, Unit unit);
+double toml_quantity(const toml::node& node, Unit unit, double least, double most);
+
+/// "none", "off" or false.
+bool is_turned_off(const toml::node& node);
+
+/// What the field is to become. Turned off, that is its default.
+double toml_number(const toml::node& node, const NumberField& field);
+
+}  // namespace attn2d
