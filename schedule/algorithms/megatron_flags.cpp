@@ -5,20 +5,19 @@
 namespace attn2d {
 namespace {
 
-/// Transformer Engine's --cp-comm-type, with what its context_parallel.py asserts for each.
+/// Transformer Engine's --cp-comm-type, with what context_parallel.py of its version 2.20 asserts
+/// for each. All take packed documents and cut each apart, and none has a kernel for fp32.
 std::optional<std::string> cp_comm_type(const Spec& spec, const Workload& workload) {
   const std::string& name = spec.algorithm->name;
   const Options& options = spec.options;
-  const bool windowed = workload.mask.window() > 0;
-  const bool packed = !workload.mask.document_ends().empty();
-  const bool latent = workload.head_dim != workload.v_head_dim;
-  if (name == "ring-zigzag" && !windowed && options.is("trailing-hop", "no")) return "p2p";
-  if (packed) return std::nullopt;
-  if (name == "ulysses" && !latent && workload.kv_heads % workload.ranks == 0) return "a2a";
-  if (name == "allgather" && !latent && options.count("head-chunk") >= workload.heads) {
-    return "all_gather";
-  }
-  if (name != "usp" || windowed) return std::nullopt;
+  if (workload.type == DataType::kFp32) return std::nullopt;
+  const bool packed = workload.mask.document_ends().size() > 1;
+  if (packed && options.has("balance") && options.is("balance", "sequence")) return std::nullopt;
+  if (name == "ulysses" && workload.kv_heads % workload.ranks == 0) return "a2a";
+  if (name == "allgather" && options.count("head-chunk") >= workload.heads) return "all_gather";
+  if (workload.mask.window() > 0) return std::nullopt;
+  if (name == "ring-zigzag" && options.is("trailing-hop", "no")) return "p2p";
+  if (name != "usp") return std::nullopt;
   const int members = options.count("ulysses");
   const bool two_levels =
       members > 1 && members < workload.ranks && workload.kv_heads % members == 0;
@@ -31,19 +30,20 @@ std::optional<std::string> cp_comm_type(const Spec& spec, const Workload& worklo
 
 }  // namespace
 
-std::optional<std::string> megatron_flags(const Spec& spec, const Workload& workload) {
-  if (workload.ranks == 1) return "--context-parallel-size 1";
+std::optional<MegatronSplit> megatron_split(const Spec& spec, const Workload& workload) {
+  const std::string& name = spec.algorithm->name;
   if (!spec.options.is("accumulate", "input")) return std::nullopt;
+  if (workload.ranks == 1) {
+    // Any algorithm is plain attention here, but only Megatron-LM's own may stand for it.
+    if (name != "ring-zigzag" && name != "ulysses") return std::nullopt;
+    return MegatronSplit{};
+  }
   if (spec.algorithm->splits_weights) {
-    const bool along_sequence = spec.algorithm->name == "megatron-sp";
-    if (workload.kv_heads % workload.ranks != 0) return std::nullopt;
-    if (along_sequence && workload.seq % workload.ranks != 0) return std::nullopt;
-    return fmt::format("--tensor-model-parallel-size {}{}", workload.ranks,
-                       along_sequence ? " --sequence-parallel" : "");
+    return MegatronSplit{.tensor = workload.ranks, .sequence_parallel = name == "megatron-sp"};
   }
   const std::optional<std::string> type = cp_comm_type(spec, workload);
-  if (!type || workload.seq % (2 * workload.ranks) != 0) return std::nullopt;
-  return fmt::format("--context-parallel-size {} --cp-comm-type {}", workload.ranks, *type);
+  if (!type) return std::nullopt;
+  return MegatronSplit{.context = workload.ranks, .comm_flags = "--cp-comm-type " + *type};
 }
 
 }  // namespace attn2d

@@ -34,7 +34,7 @@ void write_simulated_trace(const std::string& path, const Scenario& scenario,
   if (schedules.empty()) return;
   TraceFile trace(path, TraceOrigin::kSimulated);
   for (const Schedule& schedule : schedules) {
-    trace.add(schedule.spec, simulate(schedule, scenario.topology, options).timeline);
+    trace.add(schedule, simulate(schedule, scenario.topology, options).timeline);
   }
   trace.commit();
 }

@@ -125,18 +125,40 @@ std::string winner_text(const Plan& plan) {
                      run_line(winner));
 }
 
+Record megatron_record(const Plan& plan) {
+  const MegatronLine line = megatron_line(plan.megatron->trial, plan.megatron->evaluation);
+  return choice_record(*plan.megatron, plan)
+      .set("flags", line.flags)
+      .set("environment",
+           Record().set("CUDA_DEVICE_MAX_CONNECTIONS", std::to_string(line.max_connections)))
+      .set("notes", line.notes);
+}
+
 std::string megatron_text(const Plan& plan) {
+  const Choice& winner = plan.ranking.front();
+  std::string padding;
+  if (const std::int64_t seq = megatron_padded_seq(*winner.trial.scenario);
+      seq != winner.trial.scenario->workload.seq) {
+    padding = fmt::format(
+        " It cannot split this length in the winner's layout; plan again with --seq {}.", seq);
+  }
   if (!plan.megatron) {
     return paragraph(
-        "Of these settings, Megatron-LM with Transformer Engine offers none that fits.");
+        "Of these settings, Megatron-LM with Transformer Engine offers none that fits." + padding);
   }
-  const Evaluation& best = plan.megatron->evaluation;
-  return paragraph(
-             fmt::format("The best that Megatron-LM with Transformer Engine offers is {}, at {}: "
-                         "{:.2f} times the winner's time. Its flags:",
-                         algorithm_name(*plan.megatron), format_seconds(best.time_s()),
-                         best.time_s() / plan.ranking.front().evaluation.time_s())) +
-         fmt::format("  {}\n", megatron_arguments(plan.megatron->trial, best));
+  const Choice& best = *plan.megatron;
+  const MegatronLine line = megatron_line(best.trial, best.evaluation);
+  const bool shares_sequence = best.trial.scenario->workload.ranks > 1;
+  std::string text = paragraph(fmt::format(
+      "The best that Megatron-LM with Transformer Engine offers is {}, at {}: {:.2f} times the "
+      "winner's time.{} Add to your model's own flags:",
+      shares_sequence ? algorithm_name(best) : "plain attention with no context parallelism",
+      format_seconds(best.evaluation.time_s()),
+      best.evaluation.time_s() / winner.evaluation.time_s(), padding));
+  text += fmt::format("  {}\nand run it after:\n  export CUDA_DEVICE_MAX_CONNECTIONS={}\n",
+                      line.flags, line.max_connections);
+  for (const std::string& note : line.notes) text += paragraph(note);
+  return text;
 }
 
 }  // namespace
@@ -149,11 +171,8 @@ Report plan_report(const Plan& plan, bool layouts_vary) {
                            .set("estimated", plan.estimated)
                            .set("confirmed", plan.confirmed)
                            .set("dropped", plan.dropped))
-      .set("megatron", Value());
-  if (plan.megatron) {
-    const std::string flags = megatron_arguments(plan.megatron->trial, plan.megatron->evaluation);
-    report.head.set("megatron", choice_record(*plan.megatron, plan).set("flags", flags));
-  }
+      .set("megatron", plan.megatron ? Value(megatron_record(plan)) : Value())
+      .set("megatron_seq", megatron_padded_seq(scenario));
   for (const Choice& choice : plan.ranking) report.results.push_back(choice_record(choice, plan));
 
   std::vector<std::string> assumptions = assumptions_of(scenario);

@@ -36,6 +36,38 @@ class PlanTest(ProgramTest):
         self.assertIn("p2p", self.report(f"attn2dsim plan {case}")["megatron"]["flags"])
         self.assertIsNone(self.report(f"attn2dsim plan {case} --window 4096")["megatron"])
 
+    def megatron(self, flags):
+        return self.report(f"attn2dsim plan --topology dgx-h100 --engine analytic {flags}")
+
+    def test_megatron_gets_what_the_prediction_assumed(self):
+        job = "--model llama-3.1-8b --seq 32K --ranks 4 --algorithm ring-zigzag"
+        sharded, plain = (self.megatron(f"{job} --zero {zero}")["megatron"] for zero in (3, 1))
+        for flag in ("bf16", "grad-reduce-in-bf16", "overlap-grad-reduce", "overlap-param-gather"):
+            self.assertIn(f"--{flag}", plain["flags"].split())
+        self.assertIn("--ckpt-format fsdp_dtensor", sharded["flags"])
+        self.assertEqual(plain["environment"], {"CUDA_DEVICE_MAX_CONNECTIONS": "1"})
+        self.assertNotEqual(sharded["environment"], plain["environment"])
+
+    def test_megatron_is_not_offered_a_length_that_it_cannot_split(self):
+        job = "--model llama-3.1-8b --ranks 8 --tp 8 --algorithm ring-zigzag"
+        report = self.megatron(f"{job} --seq 100000")
+        self.assertIsNone(report["megatron"])
+        self.assertEqual(report["megatron_seq"], 100032)
+        self.assertIsNotNone(self.megatron(f"{job} --seq 100032")["megatron"])
+
+    def test_megatron_with_one_rank_uneven_stages_and_few_kv_heads(self):
+        best = self.megatron("--model llama-3.1-8b --seq 8K --ranks 1 --tp 16 --pp 3")["megatron"]
+        self.assertIn("--pipeline-model-parallel-layout 'Et*11|t*11|t*10L'", best["flags"])
+        self.assertIn("--tensor-model-parallel-size 16", best["flags"])
+        self.assertNotIn("attn2d", best["algorithm"])
+
+    def test_megatron_follows_transformer_engine(self):
+        packed = "--ranks 4 --heads 8 --documents 4K,12K --algorithm allgather:head-chunk=8"
+        self.assertIn("all_gather", self.megatron(packed)["megatron"]["flags"])
+        self.assertIsNone(self.megatron(f"{packed} --dtype fp32")["megatron"])
+        some_windows = "--model gemma-3-27b --layers 6 --seq 8K --ranks 4 --algorithm ring-zigzag"
+        self.assertIsNone(self.megatron(some_windows)["megatron"])
+
     def test_it_says_when_nothing_fits(self):
         report = self.report("attn2dsim plan --topology dgx-a100 --model 175B --ranks 2")
         self.assertEqual([row["fits"] for row in report["results"]], [False])
