@@ -9,7 +9,7 @@
 
 namespace attn2d {
 
-/// A rank group that runs collectives on a stream.
+/// The ranks among which a stream transfers: for NCCL, a communicator.
 struct StreamGroup {
   Stream stream = Stream::kCompute;
   RankGroup group;
@@ -40,8 +40,9 @@ class Transport {
   virtual ~Transport() = default;
 
   /// Queues sends and receives that progress together. They match in order for each peer and
-  /// stream. There is at least one, none is empty, and no peer is the rank itself.
-  virtual void exchange(Stream stream, std::span<const Message> sends,
+  /// stream. There is at least one, none is empty, and each peer is another rank of the group,
+  /// which has been announced.
+  virtual void exchange(const StreamGroup& where, std::span<const Message> sends,
                         std::span<const Message> receives) = 0;
 
   /// Without collectives of its own, a transport is given their ring form as exchanges.
@@ -54,6 +55,9 @@ class Transport {
   virtual void collective(const StreamGroup& /*where*/, CollectiveKind /*kind*/,
                           std::span<const DenseTensor> /*tensors*/) {}
 
+  /// Called by all ranks together. Holds back the compute stream until every rank's has come this
+  /// far, so that an event after it counts no host's lateness. Only queueing may precede `finish`.
+  virtual void line_up() = 0;
   /// Waits for everything on the device's streams, kernels included. Throws RunError on a failure
   /// or past the world's timeout. Either way, queued work no longer touches memory afterwards.
   virtual void finish() = 0;

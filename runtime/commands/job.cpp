@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <cctype>
 
+#include "attn2d/cli/console.hpp"
 #include "attn2d/runtime/transport/thread_world.hpp"
 #include "attn2d/support/names.hpp"
 #include "attn2d/support/text.hpp"
@@ -69,6 +70,10 @@ void Launcher::run(const JobFlags& flags, std::optional<int> ranks,
                    const std::function<void(Worker&)>& body) const {
   const auto run_rank = [&](World& world) {
     Worker worker(world, choose_backend(world, flags.backend), flags.threads);
+    // Also at the start, since a job that fails for such a reason never prints its report.
+    for (const std::string& warning : worker.backend.warnings) {
+      if (world.rank() == 0) print_note("warning: " + warning);
+    }
     body(worker);
   };
   if (mpi_ == nullptr) {

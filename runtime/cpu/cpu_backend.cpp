@@ -125,8 +125,9 @@ class HostTransport final : public Transport {
  public:
   HostTransport(World& world, HostStreams& streams) : world_(world), streams_(streams) {}
 
-  void exchange(Stream stream, std::span<const Message> sends,
+  void exchange(const StreamGroup& where, std::span<const Message> sends,
                 std::span<const Message> receives) override {
+    const Stream stream = where.stream;
     streams_.enqueue(
         stream, [&world = world_, stream, out = std::vector<Message>(sends.begin(), sends.end()),
                  in = std::vector<Message>(receives.begin(), receives.end())] {
@@ -134,6 +135,9 @@ class HostTransport final : public Transport {
         });
   }
 
+  void line_up() override {
+    streams_.enqueue(Stream::kCompute, [&world = world_] { barrier(world); });
+  }
   void finish() override { streams_.drain(); }
 
  private:

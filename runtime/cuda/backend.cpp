@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 #include <nccl.h>
 
+#include <algorithm>
 #include <cstdlib>
 #include <map>
 
@@ -16,12 +17,20 @@ constexpr int kOldestCapability = 8;
 /// The first with communicators that do not block, on which every deadline rests.
 constexpr int kOldestNccl = NCCL_VERSION(2, 14, 0);
 
+std::string cuda_version_text(int version) {
+  return fmt::format("{}.{}", version / 1000, version % 1000 / 10);
+}
+
+std::string nccl_version_text(int version) {
+  return fmt::format("{}.{}.{}", version / 10000, version % 10000 / 100, version % 100);
+}
+
 int visible_gpus() {
   int count = 0;
   const cudaError_t status = cudaGetDeviceCount(&count);
   if (status == cudaErrorInsufficientDriver) {
-    throw RunError(fmt::format("there is no NVIDIA driver, or it is too old for CUDA {}.{}",
-                               CUDART_VERSION / 1000, CUDART_VERSION % 1000 / 10));
+    throw RunError(fmt::format("there is no NVIDIA driver, or it is too old for CUDA {}",
+                               cuda_version_text(CUDART_VERSION)));
   }
   if (status == cudaErrorNoDevice) throw RunError("the NVIDIA driver sees no GPU");
   cuda::check(status, "counting the GPUs");
@@ -40,10 +49,7 @@ std::string cuda_obstacle() {
     visible_gpus();
     const cudaDeviceProp first = cuda::properties_of(0);
     if (!has_bf16_tensor_cores(first)) return too_old_message(first);
-    int version = 0;
-    if (ncclGetVersion(&version) != ncclSuccess || version < kOldestNccl) {
-      return "the NCCL library is older than 2.14";
-    }
+    if (cuda::nccl_version() < kOldestNccl) return "the NCCL library is older than 2.14";
     return {};
   } catch (const RunError& error) {
     return error.what();
@@ -67,23 +73,55 @@ void require_a_gpu_each(World& world, const cudaDeviceProp& gpu, int gpu_count) 
   }
 }
 
+/// Called by all ranks together.
+std::vector<std::string> warnings_about_job(World& world, const NodeLayout& layout, int gpu_count) {
+  const bool misses_gpus = gpu_count < layout.local_ranks;
+  const std::vector<int> hidden = all_gather_values<int>(world, {misses_gpus ? 1 : 0});
+  const std::vector<int> versions = all_gather_values<int>(world, {cuda::nccl_version()});
+  std::vector<std::string> warnings;
+  if (const auto first = std::find(hidden.begin(), hidden.end(), 1); first != hidden.end()) {
+    warnings.push_back(fmt::format(
+        "Rank {} does not see the GPUs of its node's other ranks, so NCCL may fail, or go round "
+        "NVLink and be slow. Leave all of a node's GPUs visible: no --gpus-per-task or --gpu-bind, "
+        "and one CUDA_VISIBLE_DEVICES for all its ranks.",
+        first - hidden.begin()));
+  }
+  const auto blocking =
+      std::find_if(versions.begin(), versions.end(), cuda::needs_blocking_communicators);
+  if (world.size() > 1 && blocking != versions.end()) {
+    warnings.push_back(fmt::format(
+        "NCCL {} is unsafe with communicators that do not block, so these do, and --timeout cannot "
+        "end a wait to connect. Keep a time limit on the job, or use NCCL 2.27 or later.",
+        nccl_version_text(*blocking)));
+  }
+  return warnings;
+}
+
 Backend create_cuda_backend(World& world, const BackendSettings& settings,
                             const std::shared_ptr<cuda::SelfTest>& self_test) {
   int gpu_count = 0;
   int ordinal = 0;
+  int driver_version = 0;
   cudaDeviceProp gpu{};
   agree(world, [&] {
     gpu_count = visible_gpus();
+    cuda::check(cudaDriverGetVersion(&driver_version), "reading the driver's version");
     ordinal = settings.layout.local_rank % gpu_count;
     gpu = cuda::properties_of(ordinal);
     if (!has_bf16_tensor_cores(gpu)) throw InputError(too_old_message(gpu));
   });
   require_a_gpu_each(world, gpu, gpu_count);
+  std::vector<std::string> warnings = warnings_about_job(world, settings.layout, gpu_count);
 
   std::unique_ptr<cuda::CudaDevice> device;
   agree(world, [&] { device = std::make_unique<cuda::CudaDevice>(ordinal, self_test); });
   auto transport = std::make_unique<cuda::NcclTransport>(world, device->streams());
-  return {std::move(device), std::move(transport)};
+  return {std::move(device),
+          std::move(transport),
+          {{"nccl", nccl_version_text(cuda::nccl_version())},
+           {"cuda", cuda_version_text(CUDART_VERSION)},
+           {"driver", cuda_version_text(driver_version)}},
+          std::move(warnings)};
 }
 
 }  // namespace

@@ -12,13 +12,13 @@
 
 namespace {
 
-/// Looks where the system would, and then where the build found the library.
+/// Looks where the build found the library, which may be newer than the system's, and then where
+/// the system would.
 void* open_library(const std::string& name, const char* build_folder) {
-  if (void* const library = dlopen(name.c_str(), RTLD_NOW)) return library;
-  const std::string reason = dlerror();
   const std::string path = fmt::format("{}/{}", build_folder, name);
   if (void* const library = dlopen(path.c_str(), RTLD_NOW)) return library;
-  throw attn2d::RunError(fmt::format("{}; add its folder to LD_LIBRARY_PATH", reason));
+  if (void* const library = dlopen(name.c_str(), RTLD_NOW)) return library;
+  throw attn2d::RunError(fmt::format("{}; add its folder to LD_LIBRARY_PATH", dlerror()));
 }
 
 void* nccl_library() {

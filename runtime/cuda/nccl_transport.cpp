@@ -18,11 +18,6 @@ struct Invitation {
   ncclUniqueId id;
 };
 
-bool has_member(const RankGroup& group, int rank) {
-  const int member = group.member_of(rank);
-  return member >= 0 && member < group.size && group.rank(member) == rank;
-}
-
 ncclDataType_t nccl_type_of(DataType type) {
   if (type == DataType::kFp32) return ncclFloat32;
   return type == DataType::kBf16 ? ncclBfloat16 : ncclFloat16;
@@ -44,12 +39,27 @@ ncclResult_t call_collective(CollectiveKind kind, const DenseTensor& tensor, int
 
 }  // namespace
 
+int nccl_version() {
+  int version = 0;
+  return ncclGetVersion(&version) == ncclSuccess ? version : 0;
+}
+
+bool needs_blocking_communicators(int version) {
+  return version >= NCCL_VERSION(2, 23, 0) && version < NCCL_VERSION(2, 27, 0);
+}
+
 NcclTransport::NcclTransport(World& world, const Streams& streams)
     : world_(world), streams_(streams) {
+  agree(world, [this] {
+    void* token = nullptr;
+    check(cudaMalloc(&token, sizeof(float)), "allocating 4 bytes");
+    line_up_token_.reset(token);
+  });
   announce({});
 }
 
 NcclTransport::~NcclTransport() {
+  gate_.open();
   // Closing in good order needs every rank, which a failure rules out.
   if (std::uncaught_exceptions() == 0 && streams_.query() == cudaSuccess) {
     try {
@@ -61,14 +71,20 @@ NcclTransport::~NcclTransport() {
   abort_all();
 }
 
-void NcclTransport::exchange(Stream stream, std::span<const Message> sends,
+void NcclTransport::exchange(const StreamGroup& where, std::span<const Message> sends,
                              std::span<const Message> receives) {
-  launch_group(all_ranks_on(stream), [&](ncclComm_t handle, cudaStream_t on) {
+  const auto member_for = [&](const Message& message) {
+    if (where.group.contains(message.peer)) return where.group.member_of(message.peer);
+    throw RunError(
+        fmt::format("rank {} transfers with rank {}, which is not in the exchange's group",
+                    world_.rank(), message.peer));
+  };
+  launch_group(where, [&](ncclComm_t handle, cudaStream_t on) {
     for (const Message& send : sends) {
-      check_nccl(ncclSend(send.data, send.bytes, ncclChar, send.peer, handle, on));
+      check_nccl(ncclSend(send.data, send.bytes, ncclChar, member_for(send), handle, on));
     }
     for (const Message& receive : receives) {
-      check_nccl(ncclRecv(receive.data, receive.bytes, ncclChar, receive.peer, handle, on));
+      check_nccl(ncclRecv(receive.data, receive.bytes, ncclChar, member_for(receive), handle, on));
     }
   });
 }
@@ -99,7 +115,15 @@ void NcclTransport::launch_group(const StreamGroup& where,
   });
 }
 
+void NcclTransport::line_up() {
+  gate_.close(streams_[Stream::kCompute]);
+  if (world_.size() == 1) return;
+  const DenseTensor token{line_up_token_.get(), DataType::kFp32, 1};
+  collective(line_up_group(), CollectiveKind::kAllReduce, {&token, 1});
+}
+
 void NcclTransport::finish() {
+  gate_.open();
   aborting_on_failure([&] {
     poll_until(
         [&] {
@@ -115,14 +139,9 @@ void NcclTransport::finish() {
 
 void NcclTransport::announce(const std::vector<StreamGroup>& groups) {
   if (world_.size() == 1) return;
-  std::vector<StreamGroup> wanted;
-  wanted.reserve(kStreamCount + groups.size());
-  for (int stream = 0; stream < kStreamCount; ++stream) {
-    wanted.push_back(all_ranks_on(static_cast<Stream>(stream)));
-  }
-  for (const StreamGroup& where : groups) {
-    if (std::find(wanted.begin(), wanted.end(), where) == wanted.end()) wanted.push_back(where);
-  }
+  std::vector<StreamGroup> wanted = groups;
+  if (std::find(groups.begin(), groups.end(), line_up_group()) == groups.end())
+    wanted.push_back(line_up_group());
   aborting_on_failure([&] { keep_only(wanted); });
 }
 
@@ -139,7 +158,7 @@ void NcclTransport::keep_only(const std::vector<StreamGroup>& groups) {
   // Every rank sees the invitations in one order, so no two wait for each other's communicators.
   for (const Invitation& invitation : all_gather_values(world_, own)) {
     const StreamGroup& where = groups[invitation.group_index];
-    if (has_member(where.group, world_.rank())) open(where, invitation.id);
+    if (where.group.contains(world_.rank())) open(where, invitation.id);
   }
 }
 
@@ -152,7 +171,7 @@ ncclComm_t NcclTransport::find(const StreamGroup& where) const {
 
 void NcclTransport::open(const StreamGroup& where, const ncclUniqueId& id) {
   ncclConfig_t config = NCCL_CONFIG_INITIALIZER;
-  config.blocking = 0;
+  config.blocking = needs_blocking_communicators(nccl_version()) ? 1 : 0;
   ncclComm_t& handle = communicators_.emplace_back(Communicator{where}).handle;
   check_nccl(ncclCommInitRankConfig(&handle, where.group.size, id,
                                     where.group.member_of(world_.rank()), &config));
@@ -202,6 +221,7 @@ void NcclTransport::aborting_on_failure(const std::function<void()>& step) {
 }
 
 void NcclTransport::abort_all() {
+  gate_.open();
   // All at once: an abort frees memory, which waits for the other communicators' stuck kernels.
   std::vector<std::jthread> aborts;
   for (const Communicator& communicator : communicators_) {

@@ -10,16 +10,21 @@
 
 namespace attn2d::cuda {
 
-/// NCCL runs a communicator's operations one after another, so each stream has communicators of its
-/// own: one of all ranks, for sends and receives, and one for each group with collectives. None of
-/// them blocks, so that connecting has a deadline too. The first failure aborts them all.
+/// As in NCCL_VERSION; 0 if the library does not say.
+int nccl_version();
+/// Whether this NCCL crashes (2.23 to 2.25) or may hang (2.26) unless its communicators block.
+bool needs_blocking_communicators(int version);
+
+/// NCCL runs a communicator's operations one after another and shares its channels out by its size,
+/// so each stream has a communicator for each group that it transfers in. Where NCCL allows, none
+/// blocks, so that connecting has a deadline too. The first failure aborts them all.
 class NcclTransport final : public Transport {
  public:
   /// Called by all ranks together.
   NcclTransport(World& world, const Streams& streams);
   ~NcclTransport() override;
 
-  void exchange(Stream stream, std::span<const Message> sends,
+  void exchange(const StreamGroup& where, std::span<const Message> sends,
                 std::span<const Message> receives) override;
 
   bool has_collectives() const override { return true; }
@@ -27,6 +32,7 @@ class NcclTransport final : public Transport {
   void collective(const StreamGroup& where, CollectiveKind kind,
                   std::span<const DenseTensor> tensors) override;
 
+  void line_up() override;
   void finish() override;
 
  private:
@@ -35,7 +41,7 @@ class NcclTransport final : public Transport {
     ncclComm_t handle = nullptr;
   };
 
-  StreamGroup all_ranks_on(Stream stream) const { return {stream, {0, 1, world_.size()}}; }
+  StreamGroup line_up_group() const { return {Stream::kCompute, {0, 1, world_.size()}}; }
   /// Null if this rank has none for the group.
   ncclComm_t find(const StreamGroup& where) const;
   /// Leaves this rank with exactly the communicators for `groups` that it is a member of.
@@ -59,6 +65,8 @@ class NcclTransport final : public Transport {
 
   World& world_;
   const Streams& streams_;
+  Gate gate_;
+  Owned<void*, cudaFree> line_up_token_;     ///< one float, whose value means nothing
   std::vector<Communicator> communicators_;  ///< in the order of opening, which all ranks share
 };
 

@@ -1,5 +1,7 @@
 #include "attn2d/runtime/cuda/streams.hpp"
 
+#include <chrono>
+
 namespace attn2d::cuda {
 
 Streams::Streams(int gpu) : gpu_(gpu) {
@@ -29,6 +31,28 @@ cudaError_t Streams::synchronize() const {
     if (const cudaError_t status = cudaStreamSynchronize(stream.get())) return status;
   }
   return cudaSuccess;
+}
+
+void Gate::close(cudaStream_t stream) {
+  {
+    const std::lock_guard lock(mutex_);
+    is_open_ = false;
+  }
+  check(cudaLaunchHostFunc(stream, wait, this), "holding back a stream");
+}
+
+void Gate::open() {
+  const std::lock_guard lock(mutex_);
+  is_open_ = true;
+  opened_.notify_all();
+}
+
+void Gate::wait(void* gate) {
+  // The host may itself be waiting for the stream: for room in a full queue, or to load a kernel.
+  constexpr std::chrono::milliseconds kLongestWait{100};
+  Gate& self = *static_cast<Gate*>(gate);
+  std::unique_lock lock(self.mutex_);
+  self.opened_.wait_for(lock, kLongestWait, [&] { return self.is_open_; });
 }
 
 }  // namespace attn2d::cuda

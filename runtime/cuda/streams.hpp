@@ -1,6 +1,8 @@
 #pragma once
 
 #include <array>
+#include <condition_variable>
+#include <mutex>
 
 #include "attn2d/runtime/cuda/handles.hpp"
 #include "attn2d/schedule/operation.hpp"
@@ -23,6 +25,22 @@ class Streams {
  private:
   int gpu_;
   std::array<Owned<cudaStream_t, cudaStreamDestroy>, kStreamCount> streams_;
+};
+
+/// Holds back a stream while the host queues work behind it, so that the host's pauses leave no
+/// gaps between timed events. It must outlive the stream's work.
+class Gate {
+ public:
+  /// The stream must have passed the gate's last use.
+  void close(cudaStream_t stream);
+  void open();
+
+ private:
+  static void wait(void* gate);
+
+  std::mutex mutex_;
+  std::condition_variable opened_;
+  bool is_open_ = true;
 };
 
 }  // namespace attn2d::cuda

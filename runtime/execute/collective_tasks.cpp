@@ -99,7 +99,7 @@ class CollectiveWriter {
 
   void all_to_all() {
     pack_all();
-    ExchangeTask exchange;
+    ExchangeTask exchange{.group = communicator()};
     std::vector<std::vector<PlacedBuffer>> arrivals(size_);
     for (int tensor = 0; tensor < tensors(); ++tensor) {
       arrivals[member_].push_back(piece(tensor, member_));
@@ -120,6 +120,9 @@ class CollectiveWriter {
 
  private:
   int tensors() const { return static_cast<int>(rings_.size()); }
+  RankGroup communicator() const {
+    return collective_.on_job_communicator ? whole_job(writer_.workload()) : collective_.group;
+  }
   int member_at(int distance) const { return ((member_ + distance) % size_ + size_) % size_; }
 
   std::vector<std::byte*> part_starts(const PlacedBuffer& input, const TensorStaging& staging,
@@ -186,7 +189,7 @@ class CollectiveWriter {
 
   void gather_round_ring() {
     for (int step = 0; step < size_ - 1; ++step) {
-      ExchangeTask exchange;
+      ExchangeTask exchange{.group = communicator()};
       for (const RingTensor& ring : rings_) {
         exchange.sends.push_back(part_message(ring, member_at(-step), 1));
         exchange.receives.push_back(part_message(ring, member_at(-step - 1), -1));
@@ -198,7 +201,7 @@ class CollectiveWriter {
   void sum_round_ring() {
     for (int step = 0; step < size_ - 1; ++step) {
       const int arriving = member_at(-step - 2);
-      ExchangeTask exchange;
+      ExchangeTask exchange{.group = communicator()};
       for (const RingTensor& ring : rings_) {
         exchange.sends.push_back(part_message(ring, member_at(-step - 1), 1));
         exchange.receives.push_back(part_message(ring, arriving, -1));

@@ -119,7 +119,8 @@ void Executor::write_tasks(const Operation& operation) {
                                is_lse ? -std::numeric_limits<float>::infinity() : 0.0F});
       },
       [&](const Exchange& op) {
-        writer_.exchange({messages(op.sends), messages(op.receives)});
+        writer_.exchange({messages(op.sends), messages(op.receives),
+                          op.group.size > 1 ? op.group : whole_job(writer_.workload())});
       },
       [&](const Collective& op) {
         std::byte* staging =
@@ -138,8 +139,11 @@ void Executor::announce_groups() {
   for (const std::vector<Step>& steps : steps_) {
     for (const Step& step : steps) {
       for (const Task& task : step.tasks) {
-        const auto* collective = std::get_if<CollectiveTask>(&task);
-        if (collective != nullptr) groups.push_back({step.stream, collective->group});
+        if (const auto* exchange = std::get_if<ExchangeTask>(&task)) {
+          groups.push_back({step.stream, exchange->group});
+        } else if (const auto* collective = std::get_if<CollectiveTask>(&task)) {
+          groups.push_back({step.stream, collective->group});
+        }
       }
     }
   }
@@ -158,7 +162,7 @@ void Executor::queue(const Step& step, int index, bool timed) {
   const Overloaded handlers{
       [&](const Kernel& kernel) { device_.launch(step.stream, kernel); },
       [&](const ExchangeTask& task) {
-        transport_.exchange(step.stream, task.sends, task.receives);
+        transport_.exchange({step.stream, task.group}, task.sends, task.receives);
       },
       [&](const CollectiveTask& task) {
         transport_.collective({step.stream, task.group}, task.kind, task.tensors);
@@ -174,7 +178,9 @@ PassReport Executor::run(Pass pass, bool time_steps) {
   const auto count = static_cast<int>(steps.size());
   PassReport report;
 
+  // Ranks leave a long wait at different times, so a second, short one follows on the device.
   barrier(world_);
+  transport_.line_up();
   device_.record(Stream::kCompute, kPassStart);
   for (const Stream stream : kTransferStreams) device_.wait(stream, kPassStart);
   for (int index = 0; index < count; ++index) {

@@ -13,6 +13,7 @@ namespace attn2d {
 
 struct ExchangeTask {
   std::vector<Message> sends, receives;
+  RankGroup group;
 };
 
 /// A collective that the transport runs itself.
@@ -24,6 +25,8 @@ struct CollectiveTask {
 
 using Task = std::variant<Kernel, ExchangeTask, CollectiveTask>;
 using Tasks = std::vector<Task>;
+
+inline RankGroup whole_job(const Workload& workload) { return {0, 1, workload.ranks}; }
 
 /// What `rank` hands to its transport. A collective counts as its ring form.
 std::int64_t handed_bytes(const Task& task, int rank);

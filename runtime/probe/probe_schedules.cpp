@@ -76,7 +76,9 @@ class ProbeProgram {
     const RankGroup& group = transfer.group;
     const Shard all{TokenSet::range({0, transfer.rows}), {0, 1}};
     return {{{group.rank((member + 1) % group.size), rows(all)}},
-            {{group.rank((member + group.size - 1) % group.size), rows(all)}}};
+            {{group.rank((member + group.size - 1) % group.size), rows(all)}},
+            group.size,
+            group};
   }
 
   Collective collective(const ProbeTransfer& transfer, int member) {

@@ -22,8 +22,8 @@ endfunction()
 
 if(TARGET attn2d_cuda_host)
   attn2d_test(cuda_backend LABEL cuda-emulated
-    SOURCES algorithms_test.cpp backend_test.cpp double/cublas.cpp double/cuda_runtime.cpp
-            double/machine.cpp double/nccl.cpp double/transfers.cpp
+    SOURCES algorithms_test.cpp backend_test.cpp double/assumptions.cpp double/cublas.cpp
+            double/cuda_runtime.cpp double/machine.cpp double/nccl.cpp double/transfers.cpp
     LIBRARIES attn2d_cuda_host cuda_emulator)
 else()
   skip_cuda_tests(CudaBackend.NeedsTheCudaAndNcclHeaders "the double implements their functions")
@@ -36,6 +36,11 @@ endif()
 
 attn2d_test(cuda_build LABEL cuda-build SOURCES build_test.cpp
             LIBRARIES attn2d_runtime_cuda attn2d_cuda_headers fmt::fmt)
+add_library(decoy_nccl MODULE double/decoy_nccl.cpp)
+set_target_properties(decoy_nccl PROPERTIES OUTPUT_NAME nccl SUFFIX .so.2
+                      LIBRARY_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR}/decoy)
+set_target_properties(cuda_build_test PROPERTIES BUILD_RPATH ${CMAKE_CURRENT_BINARY_DIR}/decoy)
+add_dependencies(cuda_build_test decoy_nccl)
 list(JOIN ATTN2D_CUDA_TARGETS "," architectures)
 target_compile_definitions(cuda_build_test PRIVATE ATTN2D_ARCHITECTURES=${architectures}
                            ATTN2D_PTXAS_LOGS="$<TARGET_PROPERTY:attn2d_kernels_cuda,BINARY_DIR>")

@@ -11,6 +11,7 @@
 #include "attn2d/schedule/counters.hpp"
 #include "attn2d/schedule/registry.hpp"
 #include "cuda/double/machine.hpp"
+#include "runtime/runs.hpp"
 
 // Whole schedules through the executor, the CUDA device, the NCCL transport and the kernels.
 namespace attn2d {
@@ -59,13 +60,19 @@ void expect_right_run(Worker& worker, const Schedule& schedule, std::uint64_t se
   EXPECT_GT(result.forward_s, 0);
 }
 
+/// Shared, so that each self-test runs once.
+const BackendKind& emulated_backend() {
+  static const BackendKind backend = cuda_backend();
+  return backend;
+}
+
 /// Runs the schedules in one job, and returns how many of NCCL's collectives that took.
 int expect_right_runs(const std::vector<Schedule>& schedules, std::uint64_t seed) {
-  static const BackendKind backend = cuda_backend();
   const int ranks = schedules[0].workload.ranks;
   emulator::Machine machine({.gpus = ranks, .seed = seed});
+  for (const Schedule& schedule : schedules) machine.assumed.add(schedule);
   EXPECT_NO_THROW(run_on_threads(ranks, kEmulationTimeoutS, [&](World& world) {
-    Worker worker(world, backend, 1);
+    Worker worker(world, emulated_backend(), 1);
     for (const Schedule& schedule : schedules) expect_right_run(worker, schedule, seed);
   }));
   EXPECT_THAT(machine.complaints(), testing::IsEmpty()) << ranks << " ranks, seed " << seed;
@@ -125,6 +132,60 @@ TEST(CudaAlgorithms, TwoCommunicatorsToOnePeerLaunchInOneOrder) {
     return program;
   };
   for (const std::uint64_t seed : {1, 2}) expect_right_runs({schedule}, seed);
+}
+
+/// With every exchange on the whole job's communicator.
+Schedule without_rings(Schedule schedule) {
+  schedule.program = [with_rings = schedule.program](int rank) {
+    Program program = with_rings(rank);
+    for (Loop& loop : program.forward) {
+      loop.body = [body = loop.body](int iteration, Operations& out) {
+        body(iteration, out);
+        for (Operation& operation : out) {
+          auto* const exchange = std::get_if<Exchange>(&operation.action);
+          if (exchange != nullptr) *exchange = {exchange->sends, exchange->receives};
+        }
+      };
+    }
+    return program;
+  };
+  return schedule;
+}
+
+TEST(NcclDouble, FailsARunOnOtherCommunicatorsThanTheSimulators) {
+  Workload workload = even_workload(4);
+  workload.training = false;
+  const Schedule rings = make_schedule("usp:ulysses=2", workload);
+  const auto complaints_about = [](const Schedule& run, const Schedule& simulated) {
+    emulator::Machine machine({.gpus = 4});
+    machine.assumed.add(simulated);
+    EXPECT_THROW(run_in_process(emulated_backend(), run, {}), RunError);
+    return machine.complaints();
+  };
+  EXPECT_THAT(complaints_about(without_rings(rings), rings),
+              testing::Contains("more bytes on a communicator than the simulator assumes"));
+  EXPECT_THAT(complaints_about(rings, without_rings(rings)),
+              testing::Contains("a communicator that the simulator does not assume"));
+}
+
+TEST(CudaAlgorithms, TimesLeaveOutTheHostsPauses) {
+  // Each launch takes the host a second, and each piece of work takes a GPU a microsecond.
+  const emulator::Machine machine({.gpus = 2, .launch_us = 1'000'000});
+  const Schedule schedule = make_schedule("ring", even_workload(2));
+  EXPECT_LT(run_in_process(emulated_backend(), schedule, {}).attention_s(), 1e-3);
+}
+
+TEST(CudaAlgorithms, TheScaleReachesTheKernelsAndTheCheckAllowsForTheirRounding) {
+  const emulator::Machine machine({.gpus = 2});
+  const Schedule schedule = make_schedule("ring", ragged_workload(2));
+  const RunResult scaled =
+      run_in_process(emulated_backend(), schedule, {.scale = 1.5, .check = true});
+  EXPECT_LE(scaled.max_error, tolerance_of(schedule.workload));
+  const RunResult shifted =
+      run_in_process(emulated_backend(), schedule,
+                     {.inputs = runtime_test::inputs_with_offset(Tensor::kK, 100), .check = true});
+  EXPECT_GT(shifted.max_error, tolerance_of(schedule.workload));
+  EXPECT_LE(shifted.max_error, shifted.tolerance);
 }
 
 TEST(CudaAlgorithms, TheProbeRunsOnGpus) {

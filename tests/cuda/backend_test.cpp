@@ -2,6 +2,7 @@
 
 #include <gmock/gmock.h>
 
+#include "attn2d/runtime/files/record.hpp"
 #include "attn2d/runtime/run/run.hpp"
 #include "attn2d/runtime/transport/thread_world.hpp"
 #include "attn2d/schedule/registry.hpp"
@@ -16,6 +17,9 @@ using testing::HasSubstr;
 using testing::IsEmpty;
 using testing::ThrowsMessage;
 
+constexpr StreamGroup kPair{Stream::kCommunication, {0, 1, 2}};
+constexpr StreamGroup kSidePair{Stream::kSide, {0, 1, 2}};
+
 void run_ring(const Workload& workload) {
   run_in_process(cuda_backend(), make_schedule("ring", workload), {.timeout_s = 120});
 }
@@ -25,6 +29,7 @@ void on_gpus(int ranks, double timeout_s, const std::function<void(World&, Backe
   const BackendKind kind = cuda_backend();
   run_on_threads(ranks, timeout_s, [&](World& world) {
     Worker worker(world, kind, 1);
+    worker.backend.transport->announce({kPair, kSidePair});
     body(world, worker.backend);
   });
 }
@@ -33,7 +38,7 @@ void swap_with_other_rank(World& world, Backend& backend) {
   const DeviceMemory memory = backend.device->allocate(8);
   const Message send{1 - world.rank(), memory.get(), 4};
   const Message receive{1 - world.rank(), memory.get() + 4, 4};
-  backend.transport->exchange(Stream::kCommunication, {&send, 1}, {&receive, 1});
+  backend.transport->exchange(kPair, {&send, 1}, {&receive, 1});
   backend.transport->finish();
 }
 
@@ -59,6 +64,42 @@ TEST(CudaBackend, RefusesWhatItCannotTakeAsBadInput) {
               ThrowsMessage<InputError>(HasSubstr("up to 256, not 264")));
   EXPECT_THAT([] { run_ring({.seq = 1 << 20, .heads = 64, .kv_heads = 64, .head_dim = 64}); },
               ThrowsMessage<InputError>(HasSubstr("of memory on a GPU")));
+  EXPECT_THAT(machine.complaints(), IsEmpty());
+}
+
+TEST(CudaBackend, NamesItsLibrariesAndItsWholeMemory) {
+  const Machine machine({.nccl_version = NCCL_VERSION(2, 27, 5)});
+  run_on_threads(1, 1, [](World& world) {
+    const Worker worker(world, cuda_backend(), 1);
+    const Record versions = versions_of(worker);
+    EXPECT_EQ(to_json(*versions.find("nccl")), R"("2.27.5")");
+    EXPECT_EQ(to_json(*versions.find("driver")), R"("14.2")");
+    EXPECT_THAT(to_json(*versions.find("cuda")),
+                HasSubstr(std::to_string(CUDART_VERSION / 1000) + "."));
+    EXPECT_EQ(worker.backend.device->total_bytes(), 1 << 30);
+    EXPECT_LT(worker.backend.device->available_bytes(), 1 << 30);
+  });
+}
+
+TEST(CudaBackend, BlocksAndWarnsOnlyWhereNcclNeedsIt) {
+  for (const int minor : {22, 23, 25, 26, 27}) {
+    Machine machine({.gpus = 2, .nccl_version = NCCL_VERSION(2, minor, 1)});
+    on_gpus(2, 120, [&](World& world, Backend& backend) {
+      swap_with_other_rank(world, backend);
+      EXPECT_EQ(backend.warnings.size(), minor >= 23 && minor <= 26 ? 1U : 0U) << minor;
+    });
+    EXPECT_THAT(machine.complaints(), IsEmpty()) << minor;
+  }
+}
+
+TEST(CudaBackend, WarnsRanksThatEachSeeOneGpu) {
+  Machine machine({.gpus = 2});
+  const BackendKind kind = cuda_backend();
+  run_on_threads(2, 120, [&](World& world) {
+    Machine::only_visible_gpu = world.rank();
+    const Worker worker(world, kind, 1);
+    EXPECT_THAT(worker.backend.warnings, testing::ElementsAre(HasSubstr("--gpus-per-task")));
+  });
   EXPECT_THAT(machine.complaints(), IsEmpty());
 }
 
@@ -112,7 +153,7 @@ TEST(CudaBackend, ARankThatFailsWithATransferQueuedEndsTheJob) {
     if (world.rank() == 0) return swap_with_other_rank(world, backend);
     const DeviceMemory memory = backend.device->allocate(4);
     const Message unmatched{0, memory.get(), 4};
-    backend.transport->exchange(Stream::kSide, {&unmatched, 1}, {});
+    backend.transport->exchange(kSidePair, {&unmatched, 1}, {});
     throw RunError("out of luck");
   };
   EXPECT_THAT([&] { on_gpus(2, 120, body); }, ThrowsMessage<RunError>(HasSubstr("out of luck")));
@@ -157,18 +198,18 @@ std::vector<std::string> complaints_about(
 
 TEST(NcclDouble, DoesNotBufferSends) {
   const auto both_send_first = [](int /*rank*/, Transport& transport, const Message& message) {
-    transport.exchange(Stream::kCommunication, {&message, 1}, {});
-    transport.exchange(Stream::kCommunication, {}, {&message, 1});
+    transport.exchange(kPair, {&message, 1}, {});
+    transport.exchange(kPair, {}, {&message, 1});
   };
   EXPECT_THAT(complaints_about(both_send_first), testing::Contains(HasSubstr("deadlock")));
 }
 
 TEST(NcclDouble, NeedsOneLaunchOrderAcrossCommunicators) {
   const auto crossed = [](int rank, Transport& transport, const Message& message) {
-    if (rank == 0) transport.exchange(Stream::kCommunication, {&message, 1}, {});
-    if (rank == 0) transport.exchange(Stream::kSide, {&message, 1}, {});
-    if (rank == 1) transport.exchange(Stream::kSide, {}, {&message, 1});
-    if (rank == 1) transport.exchange(Stream::kCommunication, {}, {&message, 1});
+    if (rank == 0) transport.exchange(kPair, {&message, 1}, {});
+    if (rank == 0) transport.exchange(kSidePair, {&message, 1}, {});
+    if (rank == 1) transport.exchange(kSidePair, {}, {&message, 1});
+    if (rank == 1) transport.exchange(kPair, {}, {&message, 1});
   };
   EXPECT_THAT(complaints_about(crossed), testing::Contains(HasSubstr("deadlock")));
 }
@@ -176,8 +217,8 @@ TEST(NcclDouble, NeedsOneLaunchOrderAcrossCommunicators) {
 TEST(NcclDouble, NeedsEqualCounts) {
   const auto unequal = [](int rank, Transport& transport, const Message& message) {
     const Message shorter{message.peer, message.data, 4};
-    if (rank == 0) transport.exchange(Stream::kCommunication, {&shorter, 1}, {});
-    if (rank == 1) transport.exchange(Stream::kCommunication, {}, {&message, 1});
+    if (rank == 0) transport.exchange(kPair, {&shorter, 1}, {});
+    if (rank == 1) transport.exchange(kPair, {}, {&message, 1});
   };
   EXPECT_THAT(complaints_about(unequal), testing::Contains(HasSubstr("count")));
 }

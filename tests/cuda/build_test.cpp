@@ -106,7 +106,8 @@ TEST(CudaBuild, ElementwiseKernelsKeepToRegisters) {
   for (const KernelReport& report : reports) EXPECT_EQ(report.stack_bytes, 0) << report.symbol;
 }
 
-TEST(CudaBuild, OpensTheRealLibrariesOnFirstUse) {
+// A decoy of NCCL comes first on this program's library path.
+TEST(CudaBuild, OpensTheBuildsOwnLibrariesOnFirstUse) {
   int version = 0;
   EXPECT_EQ(ncclGetVersion(&version), ncclSuccess);
   EXPECT_EQ(version / 10000, NCCL_MAJOR);

@@ -84,11 +84,12 @@ class DawdlingTransport final : public Transport {
  public:
   explicit DawdlingTransport(std::unique_ptr<Transport> inner) : inner_(std::move(inner)) {}
 
-  void exchange(Stream stream, std::span<const Message> sends,
+  void exchange(const StreamGroup& where, std::span<const Message> sends,
                 std::span<const Message> receives) override {
     std::this_thread::sleep_for(std::chrono::milliseconds(1));
-    inner_->exchange(stream, sends, receives);
+    inner_->exchange(where, sends, receives);
   }
+  void line_up() override { inner_->line_up(); }
   void finish() override { inner_->finish(); }
 
  private:

@@ -1,5 +1,6 @@
 #include <cuda_runtime_api.h>
 
+#include <algorithm>
 #include <cstring>
 
 #include "cuda/double/machine.hpp"
@@ -25,6 +26,17 @@ cudaError_t cuda_call(Body body) {
   });
 }
 
+constexpr std::size_t kGpuBytes = std::size_t{1} << 30;
+
+int visible_gpu_count(const Machine& machine) {
+  return Machine::only_visible_gpu ? 1 : machine.settings.gpus;
+}
+
+int gpu_of_ordinal(const Machine& machine, int ordinal) {
+  insist(ordinal >= 0 && ordinal < visible_gpu_count(machine), "the number of no visible GPU");
+  return Machine::only_visible_gpu.value_or(ordinal);
+}
+
 cudaError_t state_after_running(Machine& machine, const emulator::Queue& queue) {
   machine.run();
   const cudaError_t error = machine.gpus[queue.gpu].error;
@@ -41,30 +53,35 @@ const char* cudaGetErrorString(cudaError_t /*error*/) { return "an error from th
 
 cudaError_t cudaGetDeviceCount(int* count) {
   return Machine::call(cudaErrorUnknown, [&](Machine& machine) {
-    *count = machine.settings.gpus;
+    *count = visible_gpu_count(machine);
     if (!machine.settings.has_driver) return cudaErrorInsufficientDriver;
     return *count == 0 ? cudaErrorNoDevice : cudaSuccess;
   });
 }
 
-cudaError_t cudaGetDeviceProperties(cudaDeviceProp* properties, int gpu) {
+cudaError_t cudaDriverGetVersion(int* version) {
+  *version = 14020;
+  return cudaSuccess;
+}
+
+cudaError_t cudaGetDeviceProperties(cudaDeviceProp* properties, int ordinal) {
   return cuda_call([&](Machine& machine) {
-    insist(gpu >= 0 && gpu < machine.settings.gpus, "the properties of no GPU");
+    const int gpu = gpu_of_ordinal(machine, ordinal);
     *properties = {.name = "emulated GPU"};
+    properties->totalGlobalMem = kGpuBytes;
     properties->major = machine.settings.capability;
     std::memcpy(properties->uuid.bytes, &gpu, sizeof(gpu));
   });
 }
 
-cudaError_t cudaSetDevice(int gpu) {
-  return cuda_call([&](Machine& machine) {
-    insist(gpu >= 0 && gpu < machine.settings.gpus, "selecting no GPU");
-    Machine::current_gpu = gpu;
-  });
+cudaError_t cudaSetDevice(int ordinal) {
+  return cuda_call(
+      [&](Machine& machine) { Machine::current_gpu = gpu_of_ordinal(machine, ordinal); });
 }
 
 cudaError_t cudaMemGetInfo(size_t* free_bytes, size_t* total_bytes) {
-  *free_bytes = *total_bytes = size_t{1} << 30;
+  *total_bytes = kGpuBytes;
+  *free_bytes = kGpuBytes / 4 * 3;
   return cudaSuccess;
 }
 
@@ -126,6 +143,15 @@ cudaError_t cudaStreamSynchronize(cudaStream_t stream) {
     const cudaError_t state = state_after_running(machine, machine.queue_of(stream));
     insist(state != cudaErrorNotReady, "a wait, with no deadline, for a transfer");
     return state;
+  });
+}
+
+cudaError_t cudaLaunchHostFunc(cudaStream_t stream, cudaHostFn_t function, void* data) {
+  return cuda_call([&](Machine& machine) {
+    machine.enqueue_action(machine.queue_of(stream), [&machine, function, data] {
+      function(data);
+      machine.clock_us = std::max(machine.clock_us, machine.host_clock_us);
+    });
   });
 }
 

@@ -54,6 +54,7 @@ Queue& Machine::queue_of(cudaStream_t stream) {
 
 void Machine::enqueue(Queue& queue, Work work) {
   gpus[queue.gpu].host_waits = false;
+  work.queued_us = host_clock_us;
   queue.work.push_back(std::move(work));
 }
 
@@ -84,6 +85,7 @@ bool Machine::is_ready_to_run(int gpu) const {
 
 bool Machine::advance(Queue& queue) {
   if (queue.work.empty()) return false;
+  clock_us = std::max(clock_us, queue.work.front().queued_us);
   Progress progress = Progress::kDone;
   try {
     progress = queue.work.front().advance();

@@ -7,10 +7,12 @@
 #include <functional>
 #include <memory>
 #include <mutex>
+#include <optional>
 #include <random>
 #include <string>
 #include <vector>
 
+#include "cuda/double/assumptions.hpp"
 #include "cuda/emulator/grid.hpp"
 
 // A node of GPUs behind the CUDA runtime, NCCL and cuBLAS symbols that the back end calls. Work is
@@ -28,6 +30,8 @@ struct MachineSettings {
   bool has_driver = true;
   int capability = 9;
   int nccl_version = NCCL_VERSION_CODE;
+  /// What the host spends on each NCCL launch.
+  std::int64_t launch_us = 0;
   /// Stops the first transfer for good.
   NetworkFault network_fault = NetworkFault::kNone;
   /// Leaves out the last block of the machine's kernel with this number.
@@ -40,6 +44,7 @@ struct Work {
   std::function<Progress()> advance;
   /// Set on NCCL launches: whether all peers have made their calls.
   std::function<bool()> is_matched;
+  std::int64_t queued_us = 0;  ///< on the hosts' clock
 };
 
 struct Queue final : CUstream_st {
@@ -73,6 +78,10 @@ class Machine {
 
   /// The rules broken so far, and what was never released.
   std::vector<std::string> complaints();
+
+  AssumedCommunicators assumed;
+  /// Set on a rank's thread, hides the other GPUs from it, as CUDA_VISIBLE_DEVICES would.
+  inline static thread_local std::optional<int> only_visible_gpu;
 
   // The rest is for the doubles, which hold the lock that `call` takes.
 
@@ -108,8 +117,9 @@ class Machine {
   std::mt19937_64 random;
   std::vector<Gpu> gpus;
   std::int64_t clock_us = 0;  ///< a tick for each piece of work
+  std::int64_t host_clock_us = 0;
   int kernels = 0;
-  int collectives = 0;
+  int collectives = 0;  ///< of more than the one element that makes a barrier
   inline static thread_local int current_gpu = 0;
 
  private:

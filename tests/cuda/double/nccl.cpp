@@ -2,13 +2,15 @@
 
 #include <algorithm>
 #include <atomic>
+#include <chrono>
 #include <cstring>
+#include <thread>
 #include <utility>
 
 #include "cuda/double/transfers.hpp"
 
-// Communicators that do not block: a call may stay in progress, and has no effect on a stream until
-// polling has seen it end.
+// On a communicator that does not block, a call may stay in progress, and has no effect on a stream
+// until polling has seen it end.
 namespace attn2d::emulator {
 namespace {
 
@@ -18,6 +20,19 @@ thread_local std::vector<Call> grouped_calls;
 template <typename Body>
 ncclResult_t nccl_call(Body body) {
   return Machine::call(ncclInvalidUsage, body);
+}
+
+/// For a call on `communicator`, which is known once `body` has run: a blocking one returns only
+/// when the call has ended.
+template <typename Body>
+ncclResult_t call_on(const ncclComm_t& communicator, Body body) {
+  ncclResult_t status = nccl_call(body);
+  while (status == ncclInProgress && communicator->blocks) {
+    std::this_thread::sleep_for(std::chrono::microseconds(100));
+    const ncclResult_t asked = ncclCommGetAsyncError(communicator, &status);
+    if (asked != ncclSuccess) return asked;
+  }
+  return status;
 }
 
 void insist_none_in_progress(const Machine& machine, int gpu) {
@@ -83,8 +98,13 @@ ncclResult_t ncclGetUniqueId(ncclUniqueId* id) {
 
 ncclResult_t ncclCommInitRankConfig(ncclComm_t* handle, int size, ncclUniqueId id, int member,
                                     ncclConfig_t* config) {
-  return nccl_call([&](Machine& machine) {
-    insist(config->blocking == 0, "a blocking communicator, which no deadline can interrupt");
+  return call_on(*handle, [&](Machine& machine) {
+    const int minor = machine.settings.nccl_version / 100 % 100;
+    if (minor >= 23 && minor <= 26) {
+      insist(config->blocking == 1, "a communicator that does not block, on which this NCCL fails");
+    } else {
+      insist(config->blocking == 0, "a blocking communicator, which no deadline can interrupt");
+    }
     insist_none_in_progress(machine, Machine::current_gpu);
     const std::shared_ptr<Clique> clique = clique_named(machine, id, size);
     insist(std::ssize(clique->members) == size && member >= 0 && member < size &&
@@ -95,11 +115,14 @@ ncclResult_t ncclCommInitRankConfig(ncclComm_t* handle, int size, ncclUniqueId i
     }
     auto& communicator = machine.make<ncclComm>();
     communicator.id = id;
+    communicator.blocks = config->blocking == 1;
     communicator.clique = clique;
     communicator.member = member;
     communicator.gpu = Machine::current_gpu;
     machine.gpus[communicator.gpu].communicators.push_back(&communicator);
     *handle = clique->members[member] = &communicator;
+    if (std::count(clique->members.begin(), clique->members.end(), nullptr) == 0)
+      machine.assumed.require_known(clique->gpus());
     return until_all_members(communicator, [](const ncclComm* other) { return other != nullptr; });
   });
 }
@@ -115,7 +138,7 @@ ncclResult_t ncclCommGetAsyncError(ncclComm_t handle, ncclResult_t* state) {
 }
 
 ncclResult_t ncclCommFinalize(ncclComm_t handle) {
-  return nccl_call([&](Machine& machine) {
+  return call_on(handle, [&](Machine& machine) {
     insist_none_in_progress(machine, live(handle).gpu);
     insist(handle->launches.empty(), "finalizing a communicator with transfers outstanding");
     handle->finalized = true;
@@ -145,11 +168,13 @@ ncclResult_t ncclGroupStart() {
 }
 
 ncclResult_t ncclGroupEnd() {
-  return nccl_call([&](Machine& machine) {
+  ncclComm_t handle = grouped_calls.empty() ? nullptr : grouped_calls[0].communicator;
+  return call_on(handle, [&](Machine& machine) {
     insist(group_depth > 0, "ending a group that was not started");
     if (--group_depth > 0 || grouped_calls.empty()) return ncclSuccess;
     const std::vector<Call> calls = std::exchange(grouped_calls, {});
-    ncclComm& communicator = *calls[0].communicator;
+    ncclComm& communicator = *handle;
+    machine.host_clock_us += machine.settings.launch_us;
     insist_none_in_progress(machine, communicator.gpu);
     const int polls = static_cast<int>(machine.random() % 3);
     if (polls == 0) {

@@ -60,6 +60,14 @@ void check_buffers(const Call& call) {
   insist(apart || in_place, "a collective's buffers overlap, but not in place");
 }
 
+/// As the simulator counts them. An all-reduce gives wrong sums on any communicator but its own.
+std::int64_t bytes_to_account_for(const Call& call) {
+  if (call.kind == CallKind::kReceive || call.kind == CallKind::kAllReduce) return 0;
+  const std::size_t pieces =
+      is_collective(call) ? call.communicator->clique->members.size() - 1 : 1;
+  return static_cast<std::int64_t>(pieces * counted_bytes(call));
+}
+
 std::shared_ptr<Meeting> join_meeting(const Call& call) {
   ncclComm& communicator = *call.communicator;
   const int members = static_cast<int>(communicator.clique->members.size());
@@ -131,6 +139,8 @@ class Launch {
       insist(call.communicator == &communicator_ && call.stream == calls[0].stream,
              "the double knows only groups on one communicator and stream");
       check_buffers(call);
+      machine.assumed.spend(communicator_.gpu, communicator_.clique->gpus(),
+                            bytes_to_account_for(call));
       meetings_.push_back(join_meeting(call));
     }
     communicator_.launches.push_back(number_);
@@ -177,7 +187,8 @@ class Launch {
       if (++meeting->running < meeting->sides.size() || !meeting->can_happen()) continue;
       move_data(*meeting);
       meeting->done = true;
-      machine_.collectives += is_collective(*meeting->sides[0]) ? 1 : 0;
+      machine_.collectives +=
+          is_collective(*meeting->sides[0]) && meeting->sides[0]->count > 1 ? 1 : 0;
     }
     return Progress::kMoved;
   }
@@ -192,6 +203,13 @@ class Launch {
 };
 
 }  // namespace
+
+std::vector<int> Clique::gpus() const {
+  std::vector<int> list(members.size());
+  std::transform(members.begin(), members.end(), list.begin(),
+                 [](const ncclComm* member) { return member->gpu; });
+  return list;
+}
 
 void launch_calls(Machine& machine, const std::vector<Call>& calls) {
   Queue& queue = machine.queue_of(calls[0].stream);

@@ -35,6 +35,9 @@ using Route = std::pair<int, int>;
 struct Clique {
   std::vector<ncclComm_t> members;
   std::map<Route, std::vector<std::shared_ptr<Meeting>>> meetings;
+
+  /// Once all members have joined.
+  std::vector<int> gpus() const;
 };
 
 /// Checks calls and puts them on their stream as one kernel.
@@ -47,6 +50,7 @@ struct ncclComm : attn2d::emulator::Resource {
   std::shared_ptr<attn2d::emulator::Clique> clique;
   int member = 0;
   int gpu = 0;
+  bool blocks = false;
   bool finalized = false;
   ncclResult_t error = ncclSuccess;
   /// While the last call is in progress: does a little of it, and says whether it has ended.

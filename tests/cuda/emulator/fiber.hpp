@@ -1,6 +1,11 @@
 #pragma once
 
+// Clang has this header only where its sanitizers are installed.
+#if __has_include(<sanitizer/asan_interface.h>)
 #include <sanitizer/asan_interface.h>
+#else
+#define ASAN_UNPOISON_MEMORY_REGION(start, bytes)
+#endif
 
 #include <boost/context/detail/fcontext.hpp>
 #include <cstddef>
