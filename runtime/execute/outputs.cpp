@@ -16,20 +16,28 @@ double difference_between_copies(float left, float right) {
   return std::isnan(difference) ? std::numeric_limits<double>::infinity() : difference;
 }
 
-/// Puts together messages that hold, part after part, a Buffer and its values.
+/// A part of a region as it travels, followed by its rows in the region and then by its values.
+struct PartHeader {
+  HeadRange heads;
+  std::int64_t rows = 0;
+};
+
+/// Puts together messages that hold part after part.
 GatheredTensor assemble(const Buffer& whole, const std::vector<std::string>& messages) {
   GatheredTensor gathered;
   gathered.values.assign(whole.elements(), std::numeric_limits<float>::quiet_NaN());
   std::vector<bool> written(whole.elements());
   for (std::string_view rest : messages) {
     while (!rest.empty()) {
-      const Buffer part = take_values<Buffer>(rest, 1)[0];
-      const std::vector<float> values = take_values<float>(rest, part.elements());
+      const PartHeader part = take_values<PartHeader>(rest, 1)[0];
+      const std::vector<std::int32_t> rows = take_values<std::int32_t>(rest, part.rows);
+      const std::int64_t width = std::int64_t{part.heads.size()} * whole.dim;
+      const std::vector<float> values = take_values<float>(rest, part.rows * width);
       const float* next = values.data();
-      for (const std::int64_t row : whole.tokens.rows_of(part.tokens)) {
+      for (const std::int64_t row : rows) {
         const std::int64_t first =
             (row * whole.heads.size() + part.heads.begin - whole.heads.begin) * whole.dim;
-        for (std::int64_t i = first; i < first + part.heads.size() * part.dim; ++i, ++next) {
+        for (std::int64_t i = first; i < first + width; ++i, ++next) {
           if (written[i]) {
             gathered.disagreement = std::max(gathered.disagreement,
                                              difference_between_copies(gathered.values[i], *next));
@@ -79,7 +87,9 @@ std::string RankOutputs::pack(Tensor tensor, const Region& region) const {
     piece.heads = common_heads(piece.heads, held.heads);
     if (piece.elements() == 0) continue;
 
-    append_values<Buffer>(message, {&piece, 1});
+    const PartHeader header{piece.heads, piece.tokens.size()};
+    append_values<PartHeader>(message, {&header, 1});
+    append_values<std::int32_t>(message, TokenSet::range(region.tokens).rows_of(piece.tokens));
     values.resize(piece.heads.size() * piece.dim);
     const std::int64_t first_row = held.tokens.count_below(region.tokens.begin);
     for (std::int64_t row = first_row; row < first_row + piece.tokens.size(); ++row) {
