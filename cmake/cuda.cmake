@@ -4,7 +4,7 @@
 # CUDAToolkit_ROOT and NCCL_ROOT say where to look, and CUDAHOSTCXX names nvcc's host compiler.
 include_guard(GLOBAL)
 
-set(ATTN2D_CUDA AUTO CACHE STRING "Build the CUDA back end: AUTO (if it can be built), ON or OFF")
+set(ATTN2D_CUDA AUTO CACHE STRING "Build the CUDA back end: AUTO (where there is a GPU), ON or OFF")
 set_property(CACHE ATTN2D_CUDA PROPERTY STRINGS AUTO ON OFF)
 set(ATTN2D_CUDA_ARCHITECTURES "80;90;100" CACHE STRING
     "GPU architectures to build for, as far as nvcc knows them")
@@ -70,10 +70,14 @@ if(NOT obstacle)
                                                            ${CUDAToolkit_INCLUDE_DIRS})
 endif()
 
+# The driver's device files; the last is that of Windows' Linux subsystem.
+file(GLOB gpus /dev/nvidia[0-9]* /proc/driver/nvidia/gpus/* /dev/dxg)
 set(architectures "")
 string(TOUPPER "${ATTN2D_CUDA}" wanted)
 if(NOT wanted)
   set(obstacle "ATTN2D_CUDA is OFF")
+elseif(wanted STREQUAL "AUTO" AND NOT gpus)
+  set(obstacle "this machine has no GPU (-DATTN2D_CUDA=ON builds it all the same)")
 elseif(NOT obstacle)
   attn2d_query_nvcc(architectures obstacle)
 endif()
@@ -84,5 +88,5 @@ if(NOT obstacle)
 elseif(wanted AND NOT wanted STREQUAL "AUTO")
   message(FATAL_ERROR "ATTN2D_CUDA is ${ATTN2D_CUDA}, but ${obstacle}")
 else()
-  message(STATUS "CUDA back end: not built, because ${obstacle}")
+  attn2d_leave_out("attn2drun's CUDA back end" "${obstacle}")
 endif()

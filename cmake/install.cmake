@@ -1,8 +1,10 @@
 # What `cmake --install` lays down, and the packages that CPack makes of it.
 include(CMakePackageConfigHelpers)
 
-install(TARGETS attn2dsim attn2drun)
-add_subdirectory(python)
+install(TARGETS ${attn2d_programs})
+if(TARGET attn2dplot)
+  install(PROGRAMS ${CMAKE_RUNTIME_OUTPUT_DIRECTORY}/attn2dplot TYPE BIN)
+endif()
 
 # These are a promise: what it takes to define, verify, simulate and execute an algorithm.
 set(public_headers
@@ -19,16 +21,20 @@ set(public_headers
     topologies/reader topologies/topology)
 foreach(header IN LISTS public_headers)
   cmake_path(GET header PARENT_PATH folder)
-  install(FILES ${header}.hpp DESTINATION ${CMAKE_INSTALL_INCLUDEDIR}/attn2d/${folder})
+  string(REGEX MATCH "^[a-z]+" library ${header})
+  if(library IN_LIST attn2d_folders)
+    install(FILES ${header}.hpp DESTINATION ${CMAKE_INSTALL_INCLUDEDIR}/attn2d/${folder})
+  endif()
 endforeach()
 
 set(package_folder ${CMAKE_INSTALL_LIBDIR}/cmake/attn2d)
-install(TARGETS attn2d_support attn2d_schedule attn2d_models attn2d_topologies attn2d_kernels
-                attn2d_cli attn2d_sim attn2d_runtime
-        EXPORT attn2d-targets)
+list(TRANSFORM attn2d_folders PREPEND attn2d_ OUTPUT_VARIABLE libraries)
+install(TARGETS ${libraries} EXPORT attn2d-targets)
 install(EXPORT attn2d-targets NAMESPACE attn2d:: DESTINATION ${package_folder})
 write_basic_package_version_file(attn2d-config-version.cmake COMPATIBILITY AnyNewerVersion)
-install(FILES cmake/attn2d-config.cmake ${PROJECT_BINARY_DIR}/attn2d-config-version.cmake
+configure_file(cmake/attn2d-config.cmake . @ONLY)
+install(FILES ${PROJECT_BINARY_DIR}/attn2d-config.cmake
+              ${PROJECT_BINARY_DIR}/attn2d-config-version.cmake
         DESTINATION ${package_folder})
 
 file(GLOB root_documents CONFIGURE_DEPENDS *.md *.cff)
@@ -64,7 +70,7 @@ string(REGEX REPLACE "[][+.*?^$()|\\]" "\\\\\\0" root "${PROJECT_SOURCE_DIR}")
 string(REGEX REPLACE "[][+.*?^$()|\\]" "\\\\\\0" build "${PROJECT_BINARY_DIR}")
 set(CPACK_SOURCE_IGNORE_FILES
     "^${build}(/|$)"
-    "^${root}/(examples/[^/]+/)?build[^/]*(/|$)"
+    "^${root}/(examples/[^/]+/)?(build[^/]*|dist)(/|$)"
     "^${root}/(.*/)?(\\.git|\\.venv|\\.[a-z]+_cache|__pycache__|_CPack_Packages)(/|$)"
     "^${root}/[^/]*\\.(deb|tar\\.gz)$")
 include(CPack)

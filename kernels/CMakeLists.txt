@@ -1,6 +1,3 @@
-find_package(Eigen3 REQUIRED NO_MODULE)
-find_package(hwy REQUIRED)
-
 attn2d_library(kernels
   SOURCES cpu/backward.cpp cpu/blocking.cpp cpu/elementwise.cpp cpu/forward.cpp cpu/gemm.cpp
           cpu/rows.cpp cpu/scratch.cpp cpu/simd/primitives.cpp cpu/thread_pool.cpp

@@ -1,6 +1,6 @@
 find_package(Python3 COMPONENTS Interpreter)
 if(NOT Python3_FOUND)
-  message(STATUS "attn2dplot and the Python package: not built, because no Python 3 was found")
+  attn2d_leave_out("attn2dplot and the Python package" "no Python 3 was found")
   return()
 endif()
 
@@ -14,7 +14,7 @@ foreach(entry IN LISTS entries)
 endforeach()
 file(CREATE_LINK ${CMAKE_RUNTIME_OUTPUT_DIRECTORY} ${package}/bin SYMBOLIC)
 add_custom_target(attn2d_python)
-add_dependencies(attn2d_python attn2dsim attn2drun)
+add_dependencies(attn2d_python ${attn2d_programs})
 add_subdirectory(bindings)
 
 # attn2dplot is one file, a Python zip application, so that it runs wherever it is copied.
@@ -38,4 +38,3 @@ add_custom_command(
   COMMENT "Packing attn2dplot"
   VERBATIM)
 add_custom_target(attn2dplot ALL DEPENDS ${program})
-install(PROGRAMS ${program} TYPE BIN)

@@ -23,7 +23,7 @@ int run_program(const std::vector<BackendKind>& backends, int argc, const char* 
   int silent_status = 0;
   const int status = exit_status_of("attn2drun", [&] {
     try {
-      launch.require_whole_job(mpi ? mpi->size() : 1);
+      launch.require_whole_job(mpi ? mpi->size() : 0);
       dispatch({run_command(launcher), probe_command(launcher)}, argc, argv);
     } catch (const InputError&) {
       if (speaks) throw;

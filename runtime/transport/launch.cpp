@@ -17,6 +17,8 @@ struct LaunchVariable {
   const char* only_with = nullptr;  ///< for a name that plain shells have too
 };
 
+constexpr const char* kBuildWithMpi =
+    "this attn2drun was built without MPI: start it alone with --ranks, or build it with MPI";
 constexpr const char* kMatchMpi = "use the mpirun of the MPI that attn2drun was built with";
 
 /// The first that is set decides, so a launcher stands before those that it may run inside.
@@ -58,7 +60,7 @@ void Launch::require_whole_job(int joined) const {
   throw InputError(fmt::format(
       "a launcher started several processes ({}), but this one cannot join the others, and each "
       "would run alone; {}",
-      evidence_, remedy_));
+      evidence_, joined == 0 ? kBuildWithMpi : remedy_));
 }
 
 }  // namespace attn2d

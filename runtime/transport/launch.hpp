@@ -13,7 +13,7 @@ class Launch {
   /// Whether there may be other processes to join.
   bool may_have_peers() const { return may_have_peers_; }
   /// Throws InputError if a process that found nobody to join is one of several: each of them would
-  /// run a job of its own. `joined` is the size of its world, 1 without MPI.
+  /// run a job of its own. `joined` is the size of its world, 0 without MPI.
   void require_whole_job(int joined) const;
 
  private:

@@ -14,8 +14,8 @@ from unittest import mock
 
 BIN = Path(os.environ.get("ATTN2D_BIN", Path(__file__).parents[2] / "build/bin")).resolve()
 sys.path.insert(0, str(BIN / "attn2dplot"))
-command = importlib.import_module("attn2dplot.command")
-canvas = importlib.import_module("attn2dplot.canvas")
+command = importlib.import_module("attn2d.plot.command")
+canvas = importlib.import_module("attn2d.plot.canvas")
 
 WORKLOAD = {"heads": 8, "seq": 131072, "ranks": 16, "dtype": "bf16"}
 

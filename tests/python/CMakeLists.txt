@@ -3,6 +3,16 @@ if(ATTN2D_SANITIZE)
   return()
 endif()
 find_package(Python3 REQUIRED COMPONENTS Interpreter)
+execute_process(COMMAND ${Python3_EXECUTABLE} -c "import pytest" RESULT_VARIABLE lacks_pytest
+                ERROR_QUIET)
+if(lacks_pytest OR NOT TARGET attn2d_core)
+  set(reason "${Python3_EXECUTABLE} lacks pytest, nanobind or Python.h")
+  if(ATTN2D_WERROR)
+    message(FATAL_ERROR ${reason})
+  endif()
+  attn2d_skipped_test(python.needs_pytest_and_nanobind ${reason})
+  return()
+endif()
 
 # One entry for the files here, and one for each folder: every `import torch` costs seconds.
 file(GLOB suites CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} */test_*.py)
@@ -15,8 +25,9 @@ foreach(suite package ${suites})
   else()
     set(files ${CMAKE_CURRENT_SOURCE_DIR}/${suite})
   endif()
-  add_test(NAME python.${suite} COMMAND Python3::Interpreter -B -m pytest ${files})
+  # Exit status 5: every file was skipped. The cost starts these long entries first.
+  add_test(NAME python.${suite} COMMAND Python3::Interpreter -m pytest ${files})
   set_tests_properties(python.${suite} PROPERTIES
     ENVIRONMENT "ATTN2D_BIN=${CMAKE_RUNTIME_OUTPUT_DIRECTORY};PYTHONPATH=${PROJECT_BINARY_DIR}/python"
-    LABELS python TIMEOUT 900)
+    LABELS python SKIP_RETURN_CODE 5 TIMEOUT 900 COST 100)
 endforeach()

@@ -1,4 +1,23 @@
+import os
+
 import pytest
+
+
+def refuse_missing_library(report):
+    """`pytest.importorskip` must not hide a failed installation from CI."""
+    if os.environ.get("CI") and report.skipped and "could not import" in str(report.longrepr):
+        report.outcome, report.longrepr = "failed", f"in CI: {report.longrepr[-1]}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return refuse_missing_library((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return refuse_missing_library((yield))
 
 
 @pytest.fixture(scope="session")

@@ -2,6 +2,10 @@ attn2d_test(runtime
   SOURCES algorithms_test.cpp check_test.cpp hard_cases_test.cpp npy_test.cpp world_test.cpp
   LIBRARIES attn2d::runtime)
 
+if(NOT attn2d_with_mpi)
+  attn2d_skipped_test(runtime.mpi "this build has no MPI")
+  return()
+endif()
 add_executable(runtime_mpi_test mpi_test.cpp)
 set_target_properties(runtime_mpi_test PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests)
 target_compile_options(runtime_mpi_test PRIVATE -O0)
