@@ -6,6 +6,7 @@
 #include <numeric>
 
 #include "attn2d/models/catalog.hpp"
+#include "attn2d/models/weights.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/names.hpp"
 #include "attn2d/support/units.hpp"
@@ -25,8 +26,7 @@ const char* mask_name(const Mask& mask) { return mask.is_causal() ? "causal" : "
 const char* pass_name(const Workload& workload) { return workload.training ? "train" : "forward"; }
 
 /// Kv heads and the V size follow an overridden Q side wherever they were equal to it.
-template <typename Shape>
-void override_heads(Shape& shape, const WorkloadFlags& flags) {
+void override_heads(HeadShape& shape, const WorkloadFlags& flags) {
   if (shape.kv_heads == shape.heads) shape.kv_heads = flags.heads.value_or(shape.heads);
   if (shape.v_head_dim == shape.head_dim)
     shape.v_head_dim = flags.head_dim.value_or(shape.head_dim);
@@ -38,8 +38,19 @@ void override_heads(Shape& shape, const WorkloadFlags& flags) {
 
 Model overridden_model(const WorkloadFlags& flags) {
   Model model = load_model(flags.model);
-  override_heads(model, flags);
-  for (Layer& layer : model.layers) layer.window = flags.window.value_or(layer.window);
+  override_heads(model.shape, flags);
+  for (Layer& layer : model.layers) {
+    if (!layer.attention) continue;
+    override_heads(layer.attention->shape, flags);
+    layer.attention->window = flags.window.value_or(layer.attention->window);
+  }
+  for (const std::string& sentence : model.warnings) {
+    warn(fmt::format("{}: {}", model.name, sentence));
+  }
+  if (count_attention_layers(model) == 0) {
+    warn(fmt::format("{}: No layer has softmax attention; the attention shown is no part of it.",
+                     model.name));
+  }
   return model;
 }
 
@@ -81,8 +92,8 @@ void declare_workload_flags(Flags& flags, WorkloadFlags& target, const DefaultsH
   flags.choice("--dtype", fmt::format("Of inputs and traffic (default {})", defaults.type),
                target.type,
                {{"bf16", DataType::kBf16}, {"fp16", DataType::kFp16}, {"fp32", DataType::kFp32}});
-  flags.choice("--mask", "Whether a query sees only earlier keys (default causal)", target.causal,
-               {{"causal", true}, {"full", false}});
+  flags.choice("--mask", "Whether a query sees only earlier keys (default: the model's, or causal)",
+               target.causal, {{"causal", true}, {"full", false}});
   flags.count("--window", "Query i sees key j only where |i - j| < N", target.window, 1,
               kMaxTokens);
   flags.list("--documents", "N", "Lengths of packed documents, which add up to --seq",
@@ -120,16 +131,12 @@ ChosenWorkload choose_workload(const WorkloadFlags& flags, const Workload& defau
   ChosenWorkload chosen{defaults, std::nullopt};
   Workload& workload = chosen.workload;
   std::int64_t window = flags.window.value_or(0);
+  HeadShape shape{defaults.heads, defaults.heads, defaults.head_dim, defaults.head_dim};
   if (flags.model.empty()) {
-    workload.kv_heads = workload.heads;
-    workload.v_head_dim = workload.head_dim;
-    override_heads(workload, flags);
+    override_heads(shape, flags);
   } else {
     const Model& model = chosen.model.emplace(overridden_model(flags));
-    workload.heads = model.heads;
-    workload.kv_heads = model.kv_heads;
-    workload.head_dim = model.head_dim;
-    workload.v_head_dim = model.v_head_dim;
+    shape = model.shape;
     window = widest_window(model);
   }
   workload.seq = chosen_seq(flags, defaults.seq);
@@ -137,7 +144,9 @@ ChosenWorkload choose_workload(const WorkloadFlags& flags, const Workload& defau
   workload.type = flags.type.value_or(defaults.type);
   workload.training = flags.training;
   workload.ranks = flags.ranks.value_or(defaults.ranks);
-  workload.mask = (flags.causal ? Mask::causal() : Mask::full()).with_window(window);
+  const bool causal = flags.causal.value_or(!chosen.model || chosen.model->causal);
+  workload.mask = causal ? Mask::causal() : Mask::full();
+  workload = with_attention(workload, shape, window);
   // Padded cu_seqlens give empty documents.
   std::vector<std::int64_t> lengths = flags.documents;
   std::erase(lengths, 0);
@@ -156,6 +165,10 @@ Record workload_record(const ChosenWorkload& chosen) {
       .set("head_dim", workload.head_dim)
       .set("v_head_dim", workload.v_head_dim)
       .set("layers", chosen.model ? chosen.model->layer_count() : 1)
+      .set("attention_layers", chosen.model ? count_attention_layers(*chosen.model) : 1)
+      .set("windowed_layers",
+           chosen.model ? count_windowed_layers(*chosen.model) : int{mask.window() > 0})
+      .set("parameters", chosen.model ? Value(count_parameters(*chosen.model)) : Value())
       .set("seq", workload.seq)
       .set("batch", workload.batch)
       .set("ranks", workload.ranks)

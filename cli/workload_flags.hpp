@@ -19,7 +19,7 @@ struct WorkloadFlags {
   std::optional<std::int64_t> seq;
   std::optional<int> batch;
   std::optional<DataType> type;
-  bool causal = true;
+  std::optional<bool> causal;
   std::optional<std::int64_t> window;
   std::vector<std::int64_t> documents;
   bool training = true;

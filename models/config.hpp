@@ -1,45 +1,43 @@
 #pragma once
 
 #include <cstdint>
-#include <initializer_list>
+#include <functional>
+#include <map>
 #include <memory>
 #include <nlohmann/json_fwd.hpp>
 #include <optional>
+#include <set>
 #include <string>
 #include <string_view>
 #include <vector>
 
+#include "attn2d/models/formula.hpp"
+
 namespace attn2d {
 
-/// The spellings of one key, the usual one first. A dot reaches into an object.
-using Spellings = std::initializer_list<std::string_view>;
-
-/// Typed access to the language model's part of a config.json. A key that is left out takes its
-/// family's default; one that is null counts as not set. A value of the wrong kind is an
-/// InputError.
+/// The language model's part of a config.json, seen through the terms of models/families/, such as
+/// "KvHeads". Every accessor takes a formula, and throws InputError for a value of the wrong kind.
 class Config {
  public:
-  /// `origin` starts every message.
-  Config(std::string_view json_text, std::string origin);
+  /// `origin` names the file if it is not JSON.
+  Config(std::string_view json_text, const std::string& origin);
 
-  bool has(Spellings key) const { return find(key).value != nullptr; }
-  bool is_list(Spellings key) const;
-  bool is_text(Spellings key) const;
-  /// Whether the language model is one part of a larger one.
-  bool is_nested() const { return section_ != document_.get(); }
+  /// Formulas then speak of this layer; with none, of what the plain keys say.
+  void select_layer(std::optional<int> layer);
 
-  /// A whole number within the bounds, or a list that repeats one.
-  std::optional<int> count(Spellings key, int least = 1, int most = kLargestCount) const;
-  int required_count(Spellings key, int most = kLargestCount) const;
-  std::optional<double> ratio(Spellings key) const;
-  std::optional<bool> flag(Spellings key) const;
-  /// Trimmed and in lower case; empty when not set.
-  std::string text(Spellings key) const;
-  /// Empty when not set. A null counts as 0.
-  std::vector<int> counts(Spellings key) const;
-  std::vector<std::string> texts(Spellings key) const;
+  Reading read(std::string_view formula);
+  std::optional<int> count(std::string_view formula, int least = 1, int most = kLargestCount);
+  int required_count(std::string_view term, int most = kLargestCount);
+  /// False where it has no value.
+  bool flag(std::string_view formula);
 
-  [[noreturn]] void fail(std::string_view problem) const;
+  /// As the file spells it; empty if it names none.
+  const std::string& family_name() const { return family_name_; }
+  /// The items of the common list of this name, and then the family's.
+  std::vector<const nlohmann::json*> rules(const char* list) const;
+  /// The keys that are set but that no formula has used so far; nested ones as "outer.inner".
+  /// Those that a checked family's defaults name are not among them.
+  std::set<std::string> unused_keys() const;
 
   // These keep a model's parameter count within 64 bits.
   static constexpr int kLargestCount = 1 << 20;
@@ -47,18 +45,34 @@ class Config {
   static constexpr int kMostExperts = 2048;
 
  private:
-  struct Entry {
-    std::string_view key;
-    const nlohmann::json* value = nullptr;
+  /// Where a value comes from. Among a term's formulas, the later source here wins.
+  enum class Source : std::uint8_t { kDefault, kOuterSection, kFile, kFileInFamilysSpelling };
+  struct Candidate {
+    Reading value;
+    Source source = Source::kDefault;
+    std::vector<std::string> keys;
   };
-  Entry find(Spellings key) const;
-  int to_count(Entry entry, int least, int most) const;
-  [[noreturn]] void refuse(Entry entry, std::string_view expected) const;
+
+  void choose_family();
+  void find_layer_sections();
+  std::vector<std::string_view> formulas_of(std::string_view term) const;
+  const Candidate& evaluate(std::string_view formula);
+  Candidate evaluate_anew(std::string_view formula);
+  Reading read_key(std::string_view key, Candidate& reader) const;
+  Candidate choose_among_formulas(std::string_view term);
+  void mark_used(const Candidate& candidate);
 
   std::shared_ptr<const nlohmann::json> document_;
   const nlohmann::json* section_;
-  const nlohmann::json* defaults_ = nullptr;
-  std::string origin_;
+  const nlohmann::json* family_ = nullptr;
+  std::string family_name_;
+  std::map<int, const nlohmann::json*> layer_sections_;  ///< keys that hold for one layer
+  std::set<std::string, std::less<>> layer_keys_;        ///< those in any of them
+
+  std::optional<int> layer_;
+  std::set<std::string, std::less<>> used_keys_;
+  /// What formulas and terms came to, for all layers and for the selected one.
+  std::map<std::string, Candidate, std::less<>> model_results_, layer_results_;
 };
 
 }  // namespace attn2d

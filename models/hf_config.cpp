@@ -2,148 +2,185 @@
 
 #include <fmt/core.h>
 
-#include <cmath>
+#include <algorithm>
+#include <nlohmann/json.hpp>
 
-#include "attn2d/models/layer_pattern.hpp"
-#include "attn2d/schedule/workload.hpp"
+#include "attn2d/models/config.hpp"
+#include "attn2d/models/unused_keys.hpp"
+#include "attn2d/support/errors.hpp"
 #include "attn2d/support/text.hpp"
 
 namespace attn2d {
 namespace {
 
-int read_kv_heads(const Config& config, int heads) {
-  const std::optional<int> stated =
-      config.count({"num_key_value_heads", "num_kv_heads", "n_head_kv", "n_kv_heads",
-                    "num_query_groups", "attn_config.kv_n_heads"},
-                   1, kMaxHeads);
-  // Falcon states a number of kv heads even where multi_query overrules it.
-  if (config.flag({"new_decoder_architecture"}).value_or(false)) return stated.value_or(heads);
-  if (config.flag({"multi_query"}).value_or(false)) return 1;
-  if (config.text({"attn_config.attn_type"}) == "multiquery_attention") return 1;
-  if (config.flag({"multi_query_attention"}).value_or(false)) {
-    return config.count({"multi_query_group_num"}, 1, kMaxHeads).value_or(1);
-  }
-  return stated.value_or(heads);
+const std::string& item_at(const nlohmann::json* rule, std::size_t index) {
+  return rule->at(index).get_ref<const std::string&>();
 }
 
-void read_latent_heads(const Config& config, Model& model) {
-  LatentAttention latent;
-  latent.kv_rank = config.required_count({"kv_lora_rank"});
-  latent.query_rank = config.count({"q_lora_rank"}, 0).value_or(0);
-  latent.rotary_dim = config.count({"qk_rope_head_dim"}, 0, kMaxHeadDim).value_or(0);
-  model.latent = latent;
-  model.kv_heads = model.heads;
-  model.head_dim = config.required_count({"qk_nope_head_dim"}, kMaxHeadDim) + latent.rotary_dim;
-  model.approximations.emplace_back(
-      "Latent attention is expanded to a key and a value for each head before anything is sent, "
-      "as in training; sending the latent vectors instead is not modelled.");
+HeadShape read_head_shape(Config& config) {
+  HeadShape shape;
+  shape.heads = config.required_count("Heads", kMaxHeads);
+  shape.kv_heads = config.required_count("KvHeads", kMaxHeads);
+  if (shape.heads % shape.kv_heads != 0) {
+    throw InputError(fmt::format("its {} heads are not a multiple of its {} kv heads", shape.heads,
+                                 shape.kv_heads));
+  }
+  if (config.flag("KvRank")) config.required_count("UnrotatedDim", kMaxHeadDim);
+  if (!config.read("HeadDim").given()) {
+    throw InputError(
+        fmt::format("the hidden size {} is not a multiple of the {} heads; add 'head_dim'",
+                    config.required_count("Hidden"), shape.heads));
+  }
+  shape.head_dim = config.required_count("HeadDim", kMaxHeadDim);
+  shape.v_head_dim = config.required_count("VHeadDim", kMaxHeadDim);
+  return shape;
 }
 
-void read_plain_heads(const Config& config, Model& model) {
-  model.kv_heads = read_kv_heads(config, model.heads);
-  if (model.heads % model.kv_heads != 0) {
-    config.fail(fmt::format("its {} heads are not a multiple of its {} kv heads", model.heads,
-                            model.kv_heads));
-  }
-  const std::optional<int> head_dim = config.count(
-      {"head_dim", "kv_channels", "d_kv", "d_head", "attention_head_dim"}, 1, kMaxHeadDim);
-  if (!head_dim && model.hidden % model.heads != 0) {
-    config.fail(fmt::format("the hidden size {} is not a multiple of the {} heads; add 'head_dim'",
-                            model.hidden, model.heads));
-  }
-  model.head_dim = head_dim.value_or(model.hidden / model.heads);
+Attention read_attention(Config& config) {
+  Attention attention;
+  attention.query_rank = config.count("QueryRank", 0).value_or(0);
+  attention.kv_rank = config.count("KvRank", 0).value_or(0);
+  attention.rotary_dim = config.count("RotaryDim if KvRank", 0, kMaxHeadDim).value_or(0);
+  attention.output_rank = config.count("OutputRank", 0, Config::kLargestHidden).value_or(0);
+  attention.output_groups = config.count("OutputGroups", 1, kMaxHeads).value_or(1);
+  attention.shape = read_head_shape(config);
+  attention.window = std::max(0, config.count("Window if Windowed", -1, kMaxTokens).value_or(0));
+  attention.gated = config.flag("GatedAttention");
+  if (config.flag("KeysAreValues")) attention.keys = KeySource::kSameAsValues;
+  if (config.flag("BorrowsKeys")) attention.keys = KeySource::kEarlierLayer;
+  return attention;
 }
 
-int read_mlp_width(const Config& config, Model& model) {
-  const std::optional<int> width = config.count(
-      {"intermediate_size_mlp", "intermediate_size", "ffn_hidden_size", "ffn_dim", "n_inner",
-       "d_ff", "decoder_ffn_dim", "inner_hidden_size", "hidden_dim", "ffn_config.ffn_hidden_size"});
-  if (width) return config.flag({"attn2d_mlp_width_doubled"}) ? (*width + 1) / 2 : *width;
-  const std::optional<double> ratio = config.ratio({"expansion_ratio", "mlp_ratio"});
-  if (!ratio) {
-    model.approximations.emplace_back(
-        "The file gives no 'intermediate_size'; the MLP is taken as 4 times the hidden size.");
-  }
-  return static_cast<int>(std::ceil(ratio.value_or(4) * model.hidden));
+LinearMixer read_linear_mixer(Config& config) {
+  const std::string kind = config.read("Mixer").text.value_or("");
+  return {.inputs = config.required_count(kind + "Inputs"),
+          .width = config.required_count(kind + "Width"),
+          .state = config.count(kind + "State", 0, kMaxHeadDim).value_or(0)};
 }
 
-bool read_gating(const Config& config, Model& model) {
-  // The first ChatGLM shares its successors' model_type, but not their gate.
-  if (config.has({"inner_hidden_size"})) return false;
-  if (const std::optional<bool> gated = config.flag({"attn2d_gated_mlp", "is_gated_act"})) {
-    return *gated;
+Mlp read_mlp(Config& config) {
+  Mlp mlp{.gated = config.flag("GatedMlp")};
+  const int experts = config.count("Experts", 0, Config::kMostExperts).value_or(0);
+  if (!config.flag("HasExperts")) {
+    mlp.width = config.required_count("DenseWidth");
+    return mlp;
   }
-  const std::string activation =
-      config.text({"feed_forward_proj", "hidden_act", "hidden_activation", "activation_function",
-                   "activation"});
-  if (activation == "silu" || activation == "swish" || activation.ends_with("glu") ||
-      activation.starts_with("gated")) {
-    return true;
-  }
-  // ReLU, GELU and their many variants.
-  if (activation.find("elu") != std::string::npos) return false;
-  const bool gated = !config.has({"expansion_ratio"}) && model.mlp_width != 4 * model.hidden;
-  if (!activation.empty()) {
-    model.approximations.push_back(
-        fmt::format("The activation {} is unknown; by its width, the MLP is taken as {}.",
-                    quote(activation), gated ? "gated" : "not gated"));
-  }
-  return gated;
+  mlp.experts = {.count = experts,
+                 .active = config.required_count("ActiveExperts", experts),
+                 .width = config.required_count("ExpertWidth"),
+                 .latent = config.count("ExpertLatent", 0, Config::kLargestHidden).value_or(0)};
+  mlp.width = config.count("SharedWidth", 0).value_or(0);
+  return mlp;
 }
 
-int read_layer_count(const Config& config) {
-  return config.required_count({"num_hidden_layers", "num_decoder_layers", "decoder_layers",
-                                "n_layer", "n_layers", "num_layers"},
-                               kMaxLayers);
+Matrices read_other_weights(Config& config) {
+  constexpr int kMostCopies = 256;
+  Matrices matrices;
+  for (const bool multiplied : {true, false}) {
+    for (const nlohmann::json* rule : config.rules(multiplied ? "matrices" : "tables")) {
+      const int copies = config.count(item_at(rule, 0), 0, kMostCopies).value_or(0);
+      if (copies == 0) continue;
+      const int inputs = config.count(item_at(rule, 1), 0).value_or(0);
+      const int outputs = config.count(item_at(rule, 2), 0).value_or(0);
+      if (inputs == 0 || outputs == 0) continue;
+      matrices.push_back({inputs, outputs, Cut::kOutputs, copies, multiplied ? copies : 0});
+    }
+  }
+  return matrices;
 }
 
-void note_what_is_left_out(const Config& config, Model& model) {
-  const auto note_if = [&](bool applies, const char* sentence) {
-    if (applies) model.approximations.emplace_back(sentence);
-  };
-  note_if(model.vocabulary == 0,
-          "The file gives no 'vocab_size'; the embedding and the logits are left out.");
-  note_if(config.is_nested() || config.has({"vision_config", "audio_config"}),
-          "Only the language model is costed, without image or audio encoders.");
-  note_if(config.flag({"is_encoder_decoder"}).value_or(false),
-          "Only the decoder is costed, without the encoder and cross-attention.");
-  note_if(config.has({"attn2d_encoder"}),
-          "This is an encoder, whose attention is not causal: use --mask full.");
-  note_if(config.has({"local_attention"}), "Its local attention is costed as global attention.");
-  note_if(config.has({"index_topk", "blocksparse_block_size"}),
-          "Its sparse attention is costed as dense attention, which overstates it.");
-  note_if(config.count({"num_nextn_predict_layers"}, 0).value_or(0) > 0,
-          "Its multi-token prediction layers are left out.");
-  note_if(config.has({"quantization_config"}),
-          "Its quantisation is ignored: weights have the type of --dtype.");
+Layer read_layer(Config& config) {
+  Layer layer;
+  if (config.flag("HasAttention")) layer.attention = read_attention(config);
+  if (config.flag("HasLinearMixer")) layer.linear_mixer = read_linear_mixer(config);
+  if (config.flag("HasMlp")) layer.mlp = read_mlp(config);
+  layer.other_weights = read_other_weights(config);
+  return layer;
+}
+
+/// The sentences of one list of rules, each said once, for the first layer that it applies to.
+class Remarks {
+ public:
+  Remarks(const Config& config, const char* list) : unsaid_(config.rules(list)) {}
+
+  void collect(Config& config, std::vector<std::string>& sentences) {
+    std::erase_if(unsaid_, [&](const nlohmann::json* rule) {
+      if (!config.flag(item_at(rule, 0))) return false;
+      sentences.push_back(filled_in(config, item_at(rule, 1)));
+      return true;
+    });
+  }
+
+ private:
+  static std::string filled_in(Config& config, std::string sentence) {
+    for (std::size_t open = sentence.find('{'); open != std::string::npos;) {
+      const std::size_t length = sentence.find('}', open) - open + 1;
+      const Reading value = config.read(sentence.substr(open + 1, length - 2));
+      const std::string words =
+          value.number ? fmt::format("{}", *value.number) : quote(value.text.value_or(""));
+      sentence.replace(open, length, words);
+      open = sentence.find('{', open + words.size());
+    }
+    return sentence;
+  }
+
+  std::vector<const nlohmann::json*> unsaid_;
+};
+
+/// That of the plain keys if some layer has it, or if none has attention; or else the first
+/// layer's.
+HeadShape shape_to_show(Config& config, const Model& model) {
+  const std::vector<AttentionKind> kinds = attention_kinds(model);
+  if (kinds.empty()) return read_head_shape(config);
+  for (const AttentionKind& kind : kinds) {
+    if (config.read("Heads").number == kind.shape.heads &&
+        config.read("KvHeads").number == kind.shape.kv_heads &&
+        config.read("HeadDim").number == kind.shape.head_dim) {
+      return kind.shape;
+    }
+  }
+  return kinds.front().shape;
+}
+
+Model read_model(Config& config) {
+  Model model;
+  model.hidden = config.required_count("Hidden", Config::kLargestHidden);
+  model.layers.resize(config.required_count("Layers", kMaxLayers));
+  model.causal = config.flag("Causal");
+  model.vocabulary = config.count("Vocabulary").value_or(0);
+  model.tied_embeddings = config.flag("Tied ?? 1");
+
+  Remarks approximations(config, "approximations");
+  Remarks warnings(config, "warnings");
+  for (int index = 0; index < model.layer_count(); ++index) {
+    config.select_layer(index);
+    model.layers[index] = read_layer(config);
+    approximations.collect(config, model.approximations);
+    warnings.collect(config, model.warnings);
+  }
+  config.select_layer(std::nullopt);
+  if (std::all_of(model.layers.begin(), model.layers.end(),
+                  [](const Layer& layer) { return !layer.has_mixer() && layer.mlp.empty(); })) {
+    throw InputError("none of its layers has a mixer or an MLP");
+  }
+  model.shape = shape_to_show(config, model);
+
+  const std::vector<std::string> doubts = doubts_about(config);
+  model.warnings.insert(model.warnings.begin(), doubts.begin(), doubts.end());
+  return model;
 }
 
 }  // namespace
 
 Model parse_hf_config(std::string_view text, const std::string& name) {
-  const Config config(text, name);
-  Model model;
-  model.name = name;
-  model.heads = config.required_count({"num_attention_heads", "n_head", "n_heads", "num_heads",
-                                       "decoder_attention_heads", "attention_heads"},
-                                      kMaxHeads);
-  model.hidden = config.required_count({"hidden_size", "n_embd", "n_embed", "d_model", "dim"},
-                                       Config::kLargestHidden);
-  model.layers.resize(read_layer_count(config));
-  if (config.has({"kv_lora_rank"})) {
-    read_latent_heads(config, model);
-  } else {
-    read_plain_heads(config, model);
+  Config config(text, name);
+  try {
+    Model model = read_model(config);
+    model.name = name;
+    return model;
+  } catch (const InputError& error) {
+    throw InputError(fmt::format("{}: {}", name, error.what()));
   }
-  model.v_head_dim = config.count({"v_head_dim"}, 1, kMaxHeadDim).value_or(model.head_dim);
-  model.mlp_width = read_mlp_width(config, model);
-  model.gated_mlp = read_gating(config, model);
-  model.vocabulary = config.count({"padded_vocab_size", "vocab_size"}).value_or(0);
-  model.tied_embeddings = config.flag({"tie_word_embeddings"}).value_or(true);
-  read_windows(config, model);
-  read_experts(config, model);
-  note_what_is_left_out(config, model);
-  return model;
 }
 
 }  // namespace attn2d

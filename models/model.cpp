@@ -18,13 +18,52 @@ Model with_layers(Model model, int count) {
   return model;
 }
 
+std::vector<AttentionKind> attention_kinds(const Model& model) {
+  std::vector<AttentionKind> kinds;
+  for (const Layer& layer : model.layers) {
+    if (!layer.attention) continue;
+    const Attention& attention = *layer.attention;
+    auto kind = std::find_if(kinds.begin(), kinds.end(), [&](const AttentionKind& known) {
+      return known.describes(attention);
+    });
+    if (kind == kinds.end()) kind = kinds.insert(kind, {attention.shape, attention.window});
+    ++kind->layers;
+  }
+  return kinds;
+}
+
+int count_attention_layers(const Model& model) {
+  int count = 0;
+  for (const Layer& layer : model.layers) count += layer.attention.has_value();
+  return count;
+}
+
+int count_windowed_layers(const Model& model) {
+  int count = 0;
+  for (const Layer& layer : model.layers) count += layer.attention && layer.attention->window > 0;
+  return count;
+}
+
 std::int64_t widest_window(const Model& model) {
   std::int64_t widest = 0;
-  for (const Layer& layer : model.layers) {
-    if (layer.window == 0) return 0;
-    widest = std::max(widest, layer.window);
+  for (const AttentionKind& kind : attention_kinds(model)) {
+    if (kind.window == 0) return 0;
+    widest = std::max(widest, kind.window);
   }
   return widest;
+}
+
+HeadShape shape_of(const Workload& workload) {
+  return {workload.heads, workload.kv_heads, workload.head_dim, workload.v_head_dim};
+}
+
+Workload with_attention(Workload workload, const HeadShape& shape, std::int64_t window) {
+  workload.heads = shape.heads;
+  workload.kv_heads = shape.kv_heads;
+  workload.head_dim = shape.head_dim;
+  workload.v_head_dim = shape.v_head_dim;
+  workload.mask = workload.mask.with_window(window);
+  return workload;
 }
 
 }  // namespace attn2d

@@ -5,50 +5,111 @@
 #include <string>
 #include <vector>
 
+#include "attn2d/schedule/workload.hpp"
+
 namespace attn2d {
 
 inline constexpr int kMaxLayers = 4096;
 
-/// DeepSeek's multi-head latent attention: Q, K and V are projected through narrow bottlenecks.
-struct LatentAttention {
-  int query_rank = 0;  ///< 0: Q is projected directly
-  int kv_rank = 0;
-  int rotary_dim = 0;  ///< the part of a key that all heads share
+/// The side of a matrix that tensor parallelism cuts.
+enum class Cut : std::uint8_t { kNone, kInputs, kOutputs };
+
+/// `copies` weight matrices of one shape, of which each token goes through `active`.
+struct Matrix {
+  std::int64_t inputs = 0;
+  std::int64_t outputs = 0;
+  Cut cut = Cut::kNone;
+  int copies = 1;
+  int active = 1;
+
+  bool operator==(const Matrix&) const = default;
 };
+using Matrices = std::vector<Matrix>;
 
-/// A mixture of experts in place of the MLP.
-struct Experts {
-  int count = 0;
-  int active = 0;  ///< for each token
-  int width = 0;
-  int shared_width = 0;  ///< of the experts that every token visits, together
-};
-
-/// What differs between the layers of one model.
-struct Layer {
-  std::int64_t window = 0;  ///< as in Mask::with_window; 0 for none
-  bool has_experts = false;
-
-  bool operator==(const Layer&) const = default;
-};
-
-/// The shape of a transformer.
-struct Model {
-  std::string name;
-  std::vector<Layer> layers;
-  int hidden = 0;
+struct HeadShape {
   int heads = 0;
   int kv_heads = 0;
   int head_dim = 0;  ///< of Q and K
   int v_head_dim = 0;
-  int mlp_width = 0;
-  bool gated_mlp = false;  ///< three matrices, as in SwiGLU, instead of two
+
+  bool operator==(const HeadShape&) const = default;
+};
+
+enum class KeySource : std::uint8_t {
+  kOwn,
+  kSameAsValues,  ///< one projection gives both
+  kEarlierLayer,  ///< keys and values alike: no projection and no cache
+};
+
+/// Softmax attention over the sequence, with its projections.
+struct Attention {
+  HeadShape shape;
+  std::int64_t window = 0;  ///< as in Mask::with_window; 0 for none
+  KeySource keys = KeySource::kOwn;
+  bool gated = false;  ///< a further projection scales each element of the output
+
+  // Bottlenecks in the projections, as in DeepSeek's latent attention; 0 for none.
+  int query_rank = 0;
+  int kv_rank = 0;
+  int rotary_dim = 0;   ///< the part of a latent key that all heads share
+  int output_rank = 0;  ///< of each of the output_groups groups of heads
+  int output_groups = 1;
+
+  bool operator==(const Attention&) const = default;
+};
+
+/// A mixer whose cost is linear in the sequence: state-space, linear attention or convolution.
+struct LinearMixer {
+  int inputs = 0;  ///< columns of the projection into it, gates included
+  int width = 0;   ///< channels that it mixes, and projects back
+  int state = 0;   ///< elements that a channel carries from token to token
+
+  bool operator==(const LinearMixer&) const = default;
+};
+
+/// Routed experts; none where `count` is 0.
+struct Experts {
+  int count = 0;
+  int active = 0;  ///< for each token
+  int width = 0;
+  int latent = 0;  ///< tokens are narrowed to this before they are routed; 0: they are not
+
+  bool operator==(const Experts&) const = default;
+};
+
+struct Mlp {
+  int width = 0;       ///< of what every token visits: a dense MLP, or the shared experts together
+  bool gated = false;  ///< three matrices, as in SwiGLU, instead of two
+  Experts experts;
+
+  bool empty() const { return width == 0 && experts.count == 0; }
+  bool operator==(const Mlp&) const = default;
+};
+
+/// A mixer block and an MLP block, of which either may be absent. Two mixers run side by side.
+struct Layer {
+  std::optional<Attention> attention;
+  std::optional<LinearMixer> linear_mixer;
+  Mlp mlp;
+  /// Such as an indexer, cross-attention, or a table that no token multiplies (`active` is 0).
+  Matrices other_weights;
+
+  bool has_mixer() const { return attention || linear_mixer; }
+  bool operator==(const Layer&) const = default;
+};
+
+struct Model {
+  std::string name;
+  std::vector<Layer> layers;
+  int hidden = 0;
+  HeadShape shape;     ///< the one that reports show; a layer may have another
+  bool causal = true;  ///< if not, the mask is full by default and prefill keeps no cache
   int vocabulary = 0;
   bool tied_embeddings = false;
-  std::optional<LatentAttention> latent;
-  Experts experts;
-  /// Sentences on where this shape only approximates the real model. Show them to the user.
+  /// Sentences on how what was understood is simplified: a result's assumptions.
   std::vector<std::string> approximations;
+  /// Sentences on what was guessed, not understood or is costed wrongly: a report's warnings.
+  std::vector<std::string> warnings;
 
   int layer_count() const { return static_cast<int>(layers.size()); }
 };
@@ -57,7 +118,25 @@ struct Model {
 /// Throws InputError unless 1 <= count <= kMaxLayers.
 Model with_layers(Model model, int count);
 
-/// The window of the layer whose attention costs most; 0 if any layer has none.
+/// Layers that run the same attention kernels and send the same bytes.
+struct AttentionKind {
+  HeadShape shape;
+  std::int64_t window = 0;
+  int layers = 0;
+
+  bool describes(const Attention& attention) const {
+    return shape == attention.shape && window == attention.window;
+  }
+};
+/// In the order of their first layers.
+std::vector<AttentionKind> attention_kinds(const Model& model);
+
+int count_attention_layers(const Model& model);
+int count_windowed_layers(const Model& model);
+/// The window of the layer whose attention costs most; 0 if any attention has none.
 std::int64_t widest_window(const Model& model);
+
+HeadShape shape_of(const Workload& workload);
+Workload with_attention(Workload workload, const HeadShape& shape, std::int64_t window);
 
 }  // namespace attn2d

@@ -5,22 +5,41 @@
 namespace attn2d {
 namespace {
 
-Matrices latent_projections(const Model& model, const LatentAttention& latent) {
-  const std::int64_t heads = model.heads;
-  const std::int64_t kv_per_head =
-      std::max(0, model.head_dim - latent.rotary_dim) + model.v_head_dim;
-  Matrices matrices{
-      {model.hidden, latent.query_rank + latent.kv_rank + latent.rotary_dim, Cut::kNone},
-      {latent.kv_rank, heads * kv_per_head, Cut::kOutputs}};
-  const int query_inputs = latent.query_rank > 0 ? latent.query_rank : model.hidden;
-  matrices.push_back({query_inputs, heads * model.head_dim, Cut::kOutputs});
-  return matrices;
+/// Projections that read the layer's input run as one GEMM, and so do those into bottlenecks.
+void append_attention_inputs(std::int64_t hidden, const Attention& attention, Matrices& out) {
+  const HeadShape& shape = attention.shape;
+  const std::int64_t heads = shape.heads;
+  const std::int64_t kv_heads = shape.kv_heads;
+  std::int64_t direct = attention.gated ? heads * shape.v_head_dim : 0;
+  std::int64_t narrowed = attention.query_rank;
+
+  if (attention.query_rank > 0) {
+    out.push_back({attention.query_rank, heads * shape.head_dim, Cut::kOutputs});
+  } else {
+    direct += heads * shape.head_dim;
+  }
+  if (attention.keys != KeySource::kEarlierLayer) {
+    const int values = attention.keys == KeySource::kOwn ? shape.v_head_dim : 0;
+    if (attention.kv_rank > 0) {
+      const int keys = std::max(0, shape.head_dim - attention.rotary_dim);
+      narrowed += attention.kv_rank + attention.rotary_dim;
+      out.push_back({attention.kv_rank, heads * (keys + values), Cut::kOutputs});
+    } else {
+      direct += kv_heads * (shape.head_dim + values);
+    }
+  }
+  if (narrowed > 0) out.push_back({hidden, narrowed, Cut::kNone});
+  if (direct > 0) out.push_back({hidden, direct, Cut::kOutputs});
 }
 
-void append_mlp(const Model& model, std::int64_t width, int copies, int active, Matrices& out) {
-  if (width == 0) return;
-  out.push_back({model.hidden, model.gated_mlp ? 2 * width : width, Cut::kOutputs, copies, active});
-  out.push_back({width, model.hidden, Cut::kInputs, copies, active});
+void append_attention_output(std::int64_t hidden, const Attention& attention, Matrices& out) {
+  std::int64_t width = std::int64_t{attention.shape.heads} * attention.shape.v_head_dim;
+  if (attention.output_rank > 0) {
+    // The groups' matrices, stacked.
+    out.push_back({width, attention.output_rank, Cut::kInputs});
+    width = std::int64_t{attention.output_groups} * attention.output_rank;
+  }
+  out.push_back({width, hidden, Cut::kInputs});
 }
 
 std::int64_t count_elements(const Model& model, int Matrix::*multiplicity) {
@@ -31,33 +50,50 @@ std::int64_t count_elements(const Model& model, int Matrix::*multiplicity) {
     return sum;
   };
   std::int64_t total = elements({logits_matrix(model)}) * (model.tied_embeddings ? 1 : 2);
-  total += elements(attention_matrices(model)) * model.layer_count();
-  for (const Layer& layer : model.layers) total += elements(mlp_matrices(model, layer));
+  for (const Layer& layer : model.layers) total += elements(layer_matrices(model, layer));
   return total;
 }
 
 }  // namespace
 
-Matrices attention_matrices(const Model& model) {
-  const std::int64_t heads = model.heads;
-  const std::int64_t kv_heads = model.kv_heads;
-  const std::int64_t qkv = heads * model.head_dim + kv_heads * (model.head_dim + model.v_head_dim);
-  Matrices matrices = model.latent ? latent_projections(model, *model.latent)
-                                   : Matrices{{model.hidden, qkv, Cut::kOutputs}};
-  matrices.push_back({heads * model.v_head_dim, model.hidden, Cut::kInputs});
+Matrices mixer_matrices(const Model& model, const Layer& layer) {
+  Matrices matrices;
+  if (layer.attention) {
+    append_attention_inputs(model.hidden, *layer.attention, matrices);
+    append_attention_output(model.hidden, *layer.attention, matrices);
+  }
+  if (layer.linear_mixer) {
+    matrices.push_back({model.hidden, layer.linear_mixer->inputs, Cut::kOutputs});
+    matrices.push_back({layer.linear_mixer->width, model.hidden, Cut::kInputs});
+  }
   return matrices;
 }
 
 Matrices mlp_matrices(const Model& model, const Layer& layer) {
   Matrices matrices;
-  if (!layer.has_experts) {
-    append_mlp(model, model.mlp_width, 1, 1, matrices);
-    return matrices;
-  }
-  const Experts& experts = model.experts;
+  const auto append = [&](std::int64_t outer, std::int64_t width, int copies, int active) {
+    matrices.push_back({outer, layer.mlp.gated ? 2 * width : width, Cut::kOutputs, copies, active});
+    matrices.push_back({width, outer, Cut::kInputs, copies, active});
+  };
+  if (layer.mlp.width > 0) append(model.hidden, layer.mlp.width, 1, 1);
+
+  const Experts& experts = layer.mlp.experts;
+  if (experts.count == 0) return matrices;
   matrices.push_back({model.hidden, experts.count, Cut::kNone});
-  append_mlp(model, experts.width, experts.count, experts.active, matrices);
-  append_mlp(model, experts.shared_width, 1, 1, matrices);
+  if (experts.latent > 0) {
+    matrices.push_back({model.hidden, experts.latent, Cut::kNone});
+    matrices.push_back({experts.latent, model.hidden, Cut::kNone});
+  }
+  append(experts.latent > 0 ? experts.latent : model.hidden, experts.width, experts.count,
+         experts.active);
+  return matrices;
+}
+
+Matrices layer_matrices(const Model& model, const Layer& layer) {
+  Matrices matrices = mixer_matrices(model, layer);
+  const Matrices mlp = mlp_matrices(model, layer);
+  matrices.insert(matrices.end(), mlp.begin(), mlp.end());
+  matrices.insert(matrices.end(), layer.other_weights.begin(), layer.other_weights.end());
   return matrices;
 }
 

@@ -30,7 +30,7 @@ Record attention_measurement(const Schedule& schedule, const RunResult& result) 
   const Record described = workload_record({workload, std::nullopt});
   for (const Field& field : described.fields()) {
     const bool is_null = std::holds_alternative<std::monostate>(field.value.held);
-    if (!is_null && field.name != "layers") row.set(field.name, field.value);
+    if (!is_null && !field.name.ends_with("layers")) row.set(field.name, field.value);
   }
   return row.set("gpus_per_node", workload.ranks_per_node)
       .set("forward_s", result.forward_s)

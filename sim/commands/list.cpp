@@ -48,17 +48,17 @@ void list_models(Report& report) {
     const Model model = load_model(name);
     const std::int64_t parameters = count_parameters(model);
     table.add_row({name, format_number(parameters / 1e9) + " billion",
-                   std::to_string(model.layer_count()), std::to_string(model.heads),
-                   std::to_string(model.kv_heads), std::to_string(model.head_dim)});
+                   std::to_string(model.layer_count()), std::to_string(model.shape.heads),
+                   std::to_string(model.shape.kv_heads), std::to_string(model.shape.head_dim)});
     report.results.push_back(Record()
                                  .set("kind", "model")
                                  .set("name", name)
                                  .set("parameters", parameters)
                                  .set("layers", model.layer_count())
-                                 .set("heads", model.heads)
-                                 .set("kv_heads", model.kv_heads)
-                                 .set("head_dim", model.head_dim)
-                                 .set("v_head_dim", model.v_head_dim));
+                                 .set("heads", model.shape.heads)
+                                 .set("kv_heads", model.shape.kv_heads)
+                                 .set("head_dim", model.shape.head_dim)
+                                 .set("v_head_dim", model.shape.v_head_dim));
   }
   report.text +=
       fmt::format("\nModels, for --model; or give a Hugging Face config.json\n\n{}", table.text());

@@ -24,9 +24,14 @@ std::vector<int> degrees_of(int gpus, std::optional<int> fixed, Allowed allowed)
 
 std::vector<Scenario> layouts_within(const Scenario& scenario, const GpuBudget& budget) {
   const Workload& workload = scenario.workload;
+  std::vector<AttentionKind> kinds = attention_kinds(*scenario.model);
+  kinds.push_back({shape_of(workload)});
   const auto splits_heads = [&](int tensor) {
-    return workload.heads % tensor == 0 &&
-           (workload.kv_heads % tensor == 0 || tensor % workload.kv_heads == 0);
+    return std::all_of(kinds.begin(), kinds.end(), [&](const AttentionKind& kind) {
+      const HeadShape& shape = kind.shape;
+      return shape.heads % tensor == 0 &&
+             (shape.kv_heads % tensor == 0 || tensor % shape.kv_heads == 0);
+    });
   };
   const auto has_layers = [&](int stages) { return stages <= scenario.model->layer_count(); };
   const auto splits_batch = [&](int replicas) {

@@ -1,5 +1,7 @@
 #include <fmt/core.h>
 
+#include <utility>
+
 #include "attn2d/sim/step/layout.hpp"
 #include "attn2d/sim/step/parts.hpp"
 #include "attn2d/sim/step/step.hpp"
@@ -23,6 +25,28 @@ std::string describe_choice(const StepOptions& options, bool training) {
                      chooses_recompute ? "ZeRO and recomputation are" : "the ZeRO stage is");
 }
 
+/// How the layers differ from the attention that a report shows.
+std::vector<std::string> describe_layers(const Model& model, const Workload& shown) {
+  int other_heads = 0;
+  int narrower = 0;
+  for (const AttentionKind& kind : attention_kinds(model)) {
+    if (kind.shape != shape_of(shown)) other_heads += kind.layers;
+    if (kind.window != shown.mask.window()) narrower += kind.layers;
+  }
+  const std::pair<int, const char*> differences[] = {
+      {model.layer_count() - count_attention_layers(model),
+       "no softmax attention; the step runs it only in the others"},
+      {other_heads, "other heads than the attention shown; the step simulates each kind"},
+      {narrower, "a narrower window than the attention shown; the step simulates each kind"}};
+  std::vector<std::string> sentences;
+  for (const auto& [layers, what] : differences) {
+    if (layers == 0) continue;
+    sentences.push_back(
+        fmt::format("{} of the {} layers have {}.", layers, model.layer_count(), what));
+  }
+  return sentences;
+}
+
 }  // namespace
 
 std::vector<std::string> step_assumptions(const Model& model, const Workload& workload,
@@ -36,7 +60,7 @@ std::vector<std::string> step_assumptions(const Model& model, const Workload& wo
         fmt::format("Weights and gradients are {}, with {} bytes of Adam state for each; they "
                     "travel while attention leaves the links idle.",
                     name_of(workload.type), optimizer_bytes_per_parameter(workload.type)));
-  } else {
+  } else if (model.causal) {
     sentences.emplace_back("Memory includes the whole batch's KV cache.");
   }
   if (options.tensor_parallel > 1) {
@@ -49,15 +73,8 @@ std::vector<std::string> step_assumptions(const Model& model, const Workload& wo
                     "with a larger --batch.",
                     100 * (layout.stages - 1) / (layout.micro_batches + layout.stages - 1)));
   }
-  const std::int64_t widest = widest_window(model);
-  int windowed_layers = 0;
-  for (const Layer& layer : model.layers) windowed_layers += layer.window != widest;
-  if (windowed_layers > 0) {
-    sentences.push_back(
-        fmt::format("{} of the {} layers have a narrower window than the attention shown; the step "
-                    "simulates each kind.",
-                    windowed_layers, model.layer_count()));
-  }
+  const std::vector<std::string> layers = describe_layers(model, workload);
+  sentences.insert(sentences.end(), layers.begin(), layers.end());
   sentences.insert(sentences.end(), model.approximations.begin(), model.approximations.end());
   return sentences;
 }

@@ -27,14 +27,18 @@ Sharing sharing_of(const Schedule& schedule) {
   return all_reduces ? Sharing::kWeights : Sharing::kWeightsAndTokens;
 }
 
+Workload Layout::attention_of(const HeadShape& shape, std::int64_t window) const {
+  Workload share = group_workload(with_attention(attention, shape, window),
+                                  {.tensor_parallel = tensor_parallel});
+  share.ranks_per_node = attention.ranks_per_node;
+  return share;
+}
+
 Layout make_layout(const Model& model, const Workload& workload, const StepOptions& options) {
   validate(workload);
   Layout layout;
   layout.model = model;
-  layout.model.heads = workload.heads;
-  layout.model.kv_heads = workload.kv_heads;
-  layout.model.head_dim = workload.head_dim;
-  layout.model.v_head_dim = workload.v_head_dim;
+  layout.tensor_parallel = options.tensor_parallel;
 
   layout.stages = options.pipeline_parallel;
   layout.stage_gpus = total_gpus(workload, options) / layout.stages;
@@ -50,6 +54,9 @@ Layout make_layout(const Model& model, const Workload& workload, const StepOptio
   }
   layout.micro_batches = layout.attention.batch / options.micro_batch;
   layout.attention.batch = options.micro_batch;
+  for (const AttentionKind& kind : attention_kinds(model)) {
+    validate(layout.attention_of(kind.shape, kind.window));
+  }
 
   layout.weight_split = options.tensor_parallel;
   layout.weight_replicas = workload.ranks * options.data_parallel;

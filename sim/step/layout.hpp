@@ -18,8 +18,9 @@ Sharing sharing_of(const Schedule& schedule);
 
 /// What one GPU holds and works on. Token counts are for one micro-batch on the busiest GPU.
 struct Layout {
-  Model model;         ///< with the workload's heads
-  Workload attention;  ///< of one micro-batch in one context-parallel group
+  Model model;
+  Workload attention;  ///< of one micro-batch in one context-parallel group, as reports show it
+  int tensor_parallel = 1;
   Sharing sharing = Sharing::kTokens;
   int stages = 1;
   int stage_gpus = 1;
@@ -29,12 +30,14 @@ struct Layout {
   double matrix_tokens = 0;    ///< that go through a cut matrix
   double residual_tokens = 0;  ///< held between blocks
 
+  /// The same for a layer with these heads, of which the group has its share, and this window.
+  Workload attention_of(const HeadShape& shape, std::int64_t window) const;
   int gpus() const { return stages * stage_gpus; }
   double element_size() const { return element_bytes(attention.type); }
   double residual_bytes() const { return residual_tokens * model.hidden * element_size(); }
 };
 
-/// Throws InputError where layers or batch cannot be divided as the options ask.
+/// Throws InputError where layers, heads or batch cannot be divided as the options ask.
 Layout make_layout(const Model& model, const Workload& workload, const StepOptions& options);
 
 /// The same job with the sequence's GPUs sharing something other than tokens. Throws Infeasible if

@@ -10,14 +10,15 @@ namespace {
 
 constexpr double kFp32Bytes = element_bytes(DataType::kFp32);
 
-/// The activations that one token has inside the MLP, over all the experts that it visits.
-double active_mlp_width(const Model& model, const Layer& layer) {
-  if (!layer.has_experts) return model.mlp_width;
-  return static_cast<double>(model.experts.active) * model.experts.width +
-         model.experts.shared_width;
-}
+/// Tokens that a linear mixer's kernel takes at a time. Assumed: flash-linear-attention's default.
+constexpr int kScanChunk = 64;
 
 }  // namespace
+
+Matrix scan_matrix(const LinearMixer& mixer) {
+  // A channel writes its state, reads it, and attends to its chunk. A convolution does none of it.
+  return {mixer.state > 0 ? 2 * mixer.state + kScanChunk : 0, mixer.width, Cut::kOutputs};
+}
 
 double optimizer_bytes_per_parameter(DataType type) {
   return (type == DataType::kFp32 ? 2 : 3) * kFp32Bytes;
@@ -31,7 +32,8 @@ void PartCosts::add_matrix(const Matrix& matrix, double tokens, Part& part) cons
   const double outputs = share(matrix.outputs, Cut::kOutputs);
   const double rows = tokens * matrix.active;
   const double parameters = inputs * outputs * matrix.copies;
-  if (parameters == 0) return;
+  part.parameters += parameters;
+  if (parameters == 0 || matrix.active == 0) return;
 
   // Experts run as one grouped GEMM, which still has to read every one of them.
   const double least_s = memory_pass_seconds(*gpu_, parameters * layout_->element_size());
@@ -40,7 +42,6 @@ void PartCosts::add_matrix(const Matrix& matrix, double tokens, Part& part) cons
   };
   const double input_gradient_s = product_s(rows, inputs, outputs);
   const double weight_gradient_s = product_s(inputs * matrix.copies, outputs, rows / matrix.copies);
-  part.parameters += parameters;
   part.forward.gemm_s += product_s(rows, outputs, inputs);
   part.backward.gemm_s += input_gradient_s + weight_gradient_s;
 }
@@ -63,17 +64,90 @@ void PartCosts::add_norm(Part& part) const {
   add_elementwise(layout_->residual_tokens * layout_->model.hidden, 2, 3, part);
 }
 
-double PartCosts::kv_cache_bytes(const Layer& layer) const {
-  const Workload& attention = layout_->attention;
-  const auto& latent = layout_->model.latent;
+double PartCosts::kv_cache_bytes(const Attention& attention) const {
+  if (!layout_->model.causal || attention.keys == KeySource::kEarlierLayer) return 0;
+  const Workload share = layout_->attention_of(attention.shape, attention.window);
   const bool splits_heads = layout_->sharing != Sharing::kTokens;
-  const double kept = layer.window > 0 ? std::min(layer.window, attention.seq) : attention.seq;
-  const double tokens = std::ceil(kept / (splits_heads ? 1 : attention.ranks)) * attention.batch;
+  const double kept = attention.window > 0 ? std::min(attention.window, share.seq) : share.seq;
+  const double tokens = std::ceil(kept / (splits_heads ? 1 : share.ranks)) * share.batch;
   const double heads =
-      std::ceil(static_cast<double>(attention.kv_heads) / (splits_heads ? attention.ranks : 1));
-  const double width = latent ? latent->kv_rank + latent->rotary_dim
-                              : heads * (attention.head_dim + attention.v_head_dim);
+      std::ceil(static_cast<double>(share.kv_heads) / (splits_heads ? share.ranks : 1));
+  const double width = attention.kv_rank > 0 ? attention.kv_rank + attention.rotary_dim
+                                             : heads * (share.head_dim + share.v_head_dim);
   return tokens * width * layout_->element_size();
+}
+
+void PartCosts::hold(double bytes, Part& part) const {
+  if (layout_->attention.training) part.saved_bytes += bytes;
+  part.working_bytes = std::max(part.working_bytes, bytes);
+}
+
+void PartCosts::add_block(bool communicates, Part& part) const {
+  add_norm(part);
+  add_elementwise(layout_->residual_tokens * layout_->model.hidden, 3, 3, part);
+  if (layout_->attention.training) part.saved_bytes += 2 * layout_->residual_bytes();
+  if (!communicates) return;
+  part.forward.tensor_comm_s += block_comm_s_;
+  part.backward.tensor_comm_s += block_comm_s_;
+}
+
+void PartCosts::add_attention(const Attention& attention, const AttentionCost& cost,
+                              Part& part) const {
+  const HeadShape& shape = attention.shape;
+  const double rotated = cut_tokens() * (shape.heads + shape.kv_heads) * shape.head_dim;
+  add_elementwise(rotated, 2, 2, part);
+  if (attention.gated) {
+    const double outputs = cut_tokens() * shape.heads * shape.v_head_dim;
+    add_elementwise(outputs, 3, 5, part);
+    hold(2 * outputs * layout_->element_size(), part);
+  }
+  part.forward.attention_s = cost.forward_s;
+  part.backward.attention_s = cost.backward_s;
+  part.forward.attention_link_s = cost.forward_s * cost.link_utilisation;
+  part.backward.attention_link_s = cost.backward_s * cost.link_utilisation;
+
+  if (layout_->attention.training) {
+    // The bottlenecks are kept before and after their own norms.
+    const double latent = layout_->residual_tokens * (attention.query_rank + attention.kv_rank);
+    part.saved_bytes += 2 * latent * layout_->element_size() + cost.saved_bytes;
+    part.working_bytes = std::max(part.working_bytes, cost.peak_bytes - cost.saved_bytes);
+  } else {
+    part.saved_bytes += kv_cache_bytes(attention);
+    part.working_bytes = std::max(part.working_bytes, cost.peak_bytes);
+  }
+}
+
+void PartCosts::add_linear_mixer(const LinearMixer& mixer, Part& part) const {
+  Part scan;
+  add_matrix(scan_matrix(mixer), layout_->matrix_tokens, scan);
+  part.forward.gemm_s += scan.forward.gemm_s;
+  part.backward.gemm_s += scan.backward.gemm_s;
+
+  const double inputs = cut_tokens() * mixer.inputs;
+  const double outputs = cut_tokens() * mixer.width;
+  add_elementwise(inputs, 2, 3, part);   // the short convolution
+  add_elementwise(outputs, 3, 5, part);  // the gate and its norm
+  hold((inputs + 2 * outputs) * layout_->element_size(), part);
+  if (mixer.state == 0) return;
+
+  // The state after each chunk is written and read; the backward pass makes it again.
+  add_elementwise(outputs * mixer.state / kScanChunk, 2, 4, part);
+  if (!layout_->attention.training && layout_->model.causal) {
+    part.saved_bytes +=
+        kFp32Bytes * layout_->attention.batch * mixer.width * mixer.state / layout_->weight_split;
+  }
+}
+
+void PartCosts::add_mlp(const Mlp& mlp, Part& part) const {
+  const Experts& experts = mlp.experts;
+  const double inner =
+      cut_tokens() * (mlp.width + static_cast<double>(experts.active) * experts.width);
+  const double routed = layout_->residual_tokens * experts.active *
+                        (experts.latent > 0 ? experts.latent : layout_->model.hidden);
+  const int inputs = mlp.gated ? 2 : 1;
+  add_elementwise(inner, inputs + 1, 2 * inputs + 1, part);    // the activation function
+  if (experts.count > 0) add_elementwise(routed, 4, 4, part);  // to the experts and back
+  hold(((inputs + 1) * inner + 2 * routed) * layout_->element_size(), part);
 }
 
 Part PartCosts::embedding() const {
@@ -87,47 +161,21 @@ Part PartCosts::embedding() const {
 }
 
 Part PartCosts::layer(const Layer& layer, const AttentionCost& attention) const {
-  const Model& model = layout_->model;
-  const double cut_tokens = layout_->matrix_tokens / layout_->weight_split;
-  const double residual = layout_->residual_tokens * model.hidden;
-  const double mlp = cut_tokens * active_mlp_width(model, layer);
-  const int mlp_inputs = model.gated_mlp ? 2 : 1;
-  const double routed = layer.has_experts ? residual * model.experts.active : 0;
-
   Part part;
   part.is_layer = true;
-  add_matrices(attention_matrices(model), part);
-  add_matrices(mlp_matrices(model, layer), part);
-  for (int block = 0; block < 2; ++block) {
-    add_norm(part);
-    add_elementwise(residual, 3, 3, part);  // the residual sum
+  add_matrices(layer_matrices(layout_->model, layer), part);
+  if (layer.has_mixer()) {
+    // A schedule that splits the weights moves the attention block's activations itself.
+    add_block(!layer.attention || layout_->sharing == Sharing::kTokens, part);
   }
-  add_elementwise(cut_tokens * (model.heads + model.kv_heads) * model.head_dim, 2, 2,
-                  part);                                           // rotary
-  add_elementwise(mlp, mlp_inputs + 1, 2 * mlp_inputs + 1, part);  // the activation function
-  if (layer.has_experts) add_elementwise(routed, 4, 4, part);      // to the experts and back
-
-  // A schedule that splits the weights moves the attention block's activations itself.
-  const int blocks = layout_->sharing == Sharing::kTokens ? 2 : 1;
-  part.forward.tensor_comm_s = part.backward.tensor_comm_s = blocks * block_comm_s_;
-  part.forward.attention_s = attention.forward_s;
-  part.backward.attention_s = attention.backward_s;
-  part.forward.attention_link_s = attention.forward_s * attention.link_utilisation;
-  part.backward.attention_link_s = attention.backward_s * attention.link_utilisation;
-
-  const double size = layout_->element_size();
-  const double mlp_bytes = ((mlp_inputs + 1) * mlp + 2 * routed) * size;
-  const double gathered_bytes = layout_->matrix_tokens * model.hidden * size;
-  if (layout_->attention.training) {
-    // Both norms' inputs and outputs; the bottlenecks before and after their own norms.
-    const double latent = model.latent ? model.latent->query_rank + model.latent->kv_rank : 0;
-    part.saved_bytes = (4 * residual + 2 * latent * layout_->residual_tokens) * size + mlp_bytes +
-                       attention.saved_bytes;
-    part.working_bytes = std::max(attention.peak_bytes - attention.saved_bytes, mlp_bytes);
-  } else {
-    part.saved_bytes = kv_cache_bytes(layer);
-    part.working_bytes = std::max(attention.peak_bytes, mlp_bytes);
+  if (layer.attention) add_attention(*layer.attention, attention, part);
+  if (layer.linear_mixer) add_linear_mixer(*layer.linear_mixer, part);
+  if (!layer.mlp.empty()) {
+    add_block(/*communicates=*/true, part);
+    add_mlp(layer.mlp, part);
   }
+  const double gathered_bytes =
+      layout_->matrix_tokens * layout_->model.hidden * layout_->element_size();
   part.working_bytes += layout_->residual_bytes() + gathered_bytes;
   return part;
 }

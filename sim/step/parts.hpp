@@ -23,7 +23,7 @@ struct Part {
   bool is_layer = false;
   PassCost forward, backward;
   double parameters = 0;
-  double saved_bytes = 0;    ///< for the backward pass; in prefill, the KV cache
+  double saved_bytes = 0;    ///< for the backward pass; in prefill, the cache
   double working_bytes = 0;  ///< besides, while it runs
 };
 
@@ -45,6 +45,7 @@ class PartCosts {
       : layout_(&layout), gpu_(&gpu), block_comm_s_(block_comm_s), slowdown_(slowdown) {}
 
   Part embedding() const;
+  /// `attention` is all zeros for a layer without any.
   Part layer(const Layer& layer, const AttentionCost& attention) const;
   /// With the last norm and the loss. In prefill, of each sequence's last token only.
   Part logits() const;
@@ -56,13 +57,25 @@ class PartCosts {
   /// One kernel in each pass, which moves the given multiples of `elements`.
   void add_elementwise(double elements, int forward_moves, int backward_moves, Part& part) const;
   void add_norm(Part& part) const;
-  double kv_cache_bytes(const Layer& layer) const;
+  /// A norm before it, a residual sum after it, and what it keeps of them.
+  void add_block(bool communicates, Part& part) const;
+  void add_attention(const Attention& attention, const AttentionCost& cost, Part& part) const;
+  void add_linear_mixer(const LinearMixer& mixer, Part& part) const;
+  void add_mlp(const Mlp& mlp, Part& part) const;
+  /// Activations that a block works on and, in training, keeps.
+  void hold(double bytes, Part& part) const;
+  double kv_cache_bytes(const Attention& attention) const;
+  /// Tokens x the share of a cut matrix's columns that one GPU has.
+  double cut_tokens() const { return layout_->matrix_tokens / layout_->weight_split; }
 
   const Layout* layout_;
   const GpuSpec* gpu_;
   double block_comm_s_;
   double slowdown_;
 };
+
+/// A product with the FLOPs of a linear mixer's scan. It stands for no weights.
+Matrix scan_matrix(const LinearMixer& mixer);
 
 /// Adam's two moments, and a master copy of 16-bit weights, all in fp32.
 double optimizer_bytes_per_parameter(DataType type);

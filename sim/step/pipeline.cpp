@@ -1,7 +1,7 @@
 #include "attn2d/sim/step/pipeline.hpp"
 
 #include <algorithm>
-#include <map>
+#include <utility>
 
 namespace attn2d {
 namespace {
@@ -52,16 +52,23 @@ StepTimes repeated(StepTimes times, int count) {
 }  // namespace
 
 Pipeline::Pipeline(const Layout& layout, const PartCosts& costs,
-                   const std::function<AttentionCost(std::int64_t window)>& attention_of)
+                   const std::function<AttentionCost(const Workload&)>& cost_of)
     : layout_(&layout), costs_(&costs), stages_(layout.stages) {
   const Model& model = layout.model;
-  std::map<std::int64_t, AttentionCost> attention;
-  std::map<std::pair<std::int64_t, bool>, Part> kinds;
+  std::vector<std::pair<AttentionKind, AttentionCost>> attention_costs;
+  for (const AttentionKind& kind : attention_kinds(model)) {
+    attention_costs.emplace_back(kind, cost_of(layout.attention_of(kind.shape, kind.window)));
+  }
+  std::vector<std::pair<const Layer*, Part>> priced;
   const auto part_of = [&](const Layer& layer) {
-    if (!attention.contains(layer.window)) attention[layer.window] = attention_of(layer.window);
-    const auto [kind, is_new] = kinds.try_emplace({layer.window, layer.has_experts});
-    if (is_new) kind->second = costs.layer(layer, attention[layer.window]);
-    return kind->second;
+    for (const auto& [known, part] : priced) {
+      if (*known == layer) return part;
+    }
+    AttentionCost attention;
+    for (const auto& [kind, cost] : attention_costs) {
+      if (layer.attention && kind.describes(*layer.attention)) attention = cost;
+    }
+    return priced.emplace_back(&layer, costs.layer(layer, attention)).second;
   };
 
   stages_.front().push_back(costs.embedding());

@@ -27,9 +27,9 @@ struct StepTraffic {
 /// The layout and the costs must outlive it.
 class Pipeline {
  public:
-  /// Asks for the attention of each window once.
+  /// Asks for the attention of each kind of layer once.
   Pipeline(const Layout& layout, const PartCosts& costs,
-           const std::function<AttentionCost(std::int64_t window)>& attention_of);
+           const std::function<AttentionCost(const Workload&)>& cost_of);
 
   double largest_layer_parameters() const;
   StepTimes times(Setting setting, const StepTraffic& traffic) const;

@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <map>
 
 #include "attn2d/schedule/counters.hpp"
 #include "attn2d/sim/cost/kernel_cost.hpp"
@@ -10,11 +9,6 @@
 
 namespace attn2d {
 namespace {
-
-Workload windowed(Workload workload, std::int64_t window) {
-  workload.mask = workload.mask.with_window(window);
-  return workload;
-}
 
 AttentionCost simulated_attention(const Schedule& schedule, int rank_stride,
                                   SimulationCache& simulations) {
@@ -65,6 +59,7 @@ double tensor_block_comm_s(const Layout& layout, SimulationCache& simulations) {
 StepTraffic simulated_traffic(const Layout& layout, double bucket_parameters, Zero zero,
                               SimulationCache& simulations) {
   const auto s_per_parameter = [&](Pattern pattern) {
+    if (bucket_parameters == 0) return 0.0;  // --layers may leave only empty ones
     const std::int64_t bytes = std::llround(bucket_parameters * layout.element_size());
     return simulations.collective_s(
                {pattern, bytes, layout.stage_gpus, layout.weight_replicas, layout.weight_split}) /
@@ -121,16 +116,15 @@ double model_flops(const Model& model, const Workload& workload) {
   };
   const TokenSet tokens = TokenSet::range({0, workload.seq});
   const double seq = workload.seq;
-  const double projection_flops = flops_per_token(attention_matrices(model));
   double flops = flops_per_token({logits_matrix(model)}) * (workload.training ? seq : 1);
-  std::map<std::int64_t, int> layers_of_window;
   for (const Layer& layer : model.layers) {
-    flops += seq * (projection_flops + flops_per_token(mlp_matrices(model, layer)));
-    ++layers_of_window[layer.window];
+    flops += seq * flops_per_token(layer_matrices(model, layer));
+    if (layer.linear_mixer) flops += seq * flops_per_token({scan_matrix(*layer.linear_mixer)});
   }
-  for (const auto& [window, layers] : layers_of_window) {
-    const double pairs = count_visible_pairs(workload.mask.with_window(window), tokens, tokens);
-    flops += layers * attention_flops(workload, Pass::kForward, pairs * workload.heads);
+  for (const AttentionKind& kind : attention_kinds(model)) {
+    const Workload attention = with_attention(workload, kind.shape, kind.window);
+    const double pairs = count_visible_pairs(attention.mask, tokens, tokens);
+    flops += kind.layers * attention_flops(attention, Pass::kForward, pairs * attention.heads);
   }
   return flops * workload.batch * (workload.training ? 3 : 1);
 }
@@ -141,15 +135,13 @@ StepPrediction predict_step(const Model& model, const Spec& spec, const Workload
                             const StepOptions& options, SimulationCache& simulations) {
   const Topology& topology = simulations.topology();
   Layout layout = make_layout(model, workload, options);
-  const auto schedule_of = [&](std::int64_t window) {
-    return make_schedule(spec, windowed(layout.attention, window));
-  };
-  layout = with_sharing(layout, sharing_of(schedule_of(widest_window(model))));
+  layout = with_sharing(layout, sharing_of(make_schedule(spec, layout.attention)));
 
   const PartCosts costs(layout, topology.gpu, tensor_block_comm_s(layout, simulations),
                         slowest_gpu_slowdown(topology, layout.gpus()));
-  const Pipeline pipeline(layout, costs, [&](std::int64_t window) {
-    return simulated_attention(schedule_of(window), options.tensor_parallel, simulations);
+  const Pipeline pipeline(layout, costs, [&](const Workload& attention) {
+    return simulated_attention(make_schedule(spec, attention), options.tensor_parallel,
+                               simulations);
   });
 
   StepPrediction step;
@@ -186,8 +178,8 @@ double compute_only_step_s(const Model& model, const Workload& workload, const S
                            const Topology& topology) {
   const Layout layout = make_layout(model, workload, options);
   const PartCosts costs(layout, topology.gpu, /*block_comm_s=*/0, /*slowdown=*/1);
-  const Pipeline pipeline(layout, costs, [&](std::int64_t window) {
-    return ideal_attention(windowed(layout.attention, window), topology);
+  const Pipeline pipeline(layout, costs, [&](const Workload& attention) {
+    return ideal_attention(attention, topology);
   });
   return pipeline.times({Zero::kOptimizer, Recompute::kNone}, {}).total_s();
 }

@@ -13,7 +13,7 @@ namespace attn2d {
 /// Where the slowest pipeline stage spends a step.
 struct StepTimes {
   double attention_s = 0;      ///< with its exposed communication
-  double gemm_s = 0;           ///< projections, MLP and logits
+  double gemm_s = 0;           ///< projections, linear mixers, MLP and logits
   double elementwise_s = 0;    ///< norms, activations, embedding and loss
   double recompute_s = 0;      ///< the layers' second forward pass, all of it
   double tensor_comm_s = 0;    ///< activations, between GPUs that split the weights
@@ -59,8 +59,8 @@ struct StepPrediction {
   StepMemory memory;
 };
 
-/// `workload` is the whole job: all heads (they override the model's), the global batch, and the
-/// context-parallel ranks. Its window is ignored for those of the model's layers.
+/// `workload` is the whole job: all heads, the global batch, and the context-parallel ranks. Each
+/// layer runs it with its own heads and window.
 ///
 /// Throws InputError for options that cannot work, and Infeasible as make_schedule does.
 StepPrediction predict_step(const Model& model, const Spec& spec, const Workload& workload,

@@ -7,6 +7,8 @@
 #include "attn2d/models/weights.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/files.hpp"
+#include "attn2d/support/names.hpp"
+#include "attn2d/support/text.hpp"
 
 namespace attn2d {
 namespace {
@@ -23,7 +25,9 @@ TEST(ModelCatalog, PresetsHaveTheirPublishedParameterCounts) {
       {"qwen2.5-72b", 72.7e9},   {"gemma-3-27b", 27.0e9},    {"deepseek-v3", 671e9}};
   EXPECT_EQ(std::size(published), model_names().size());
   for (const auto& [name, parameters] : published) {
-    EXPECT_NEAR(count_parameters(load_model(name)) / parameters, 1, 0.006) << name;
+    const Model model = load_model(name);
+    EXPECT_NEAR(count_parameters(model) / parameters, 1, 0.006) << name;
+    EXPECT_THAT(model.warnings, testing::IsEmpty()) << name;
   }
 }
 
@@ -48,7 +52,7 @@ TEST(ModelCatalog, ReadsAFolderWithAConfigSavedOnWindows) {
   EXPECT_THAT([&] { load_model(folder); }, ThrowsMessage<InputError>(HasSubstr("config.json")));
   write_file(folder + "/config.json",
              "\xEF\xBB\xBF{\"n_embd\": 64,\r\n\"n_head\": 4, \"n_layer\": 2}\r\n");
-  EXPECT_EQ(load_model(folder).head_dim, 16);
+  EXPECT_EQ(load_model(folder).shape.head_dim, 16);
   std::filesystem::remove_all(folder);
 }
 
@@ -63,12 +67,29 @@ TEST(ModelCatalog, PresetsAgreeWithThePublishersFiles) {
     const Model file = load_model(path);
     EXPECT_EQ(count_parameters(file), count_parameters(preset)) << name;
     EXPECT_EQ(file.layers, preset.layers) << name;
-    EXPECT_EQ(std::tie(file.heads, file.kv_heads, file.head_dim, file.v_head_dim),
-              std::tie(preset.heads, preset.kv_heads, preset.head_dim, preset.v_head_dim))
-        << name;
+    EXPECT_EQ(file.shape, preset.shape) << name;
+    EXPECT_THAT(file.warnings, testing::IsEmpty()) << name;
     ++compared;
   }
   EXPECT_GT(compared, 0);
+}
+
+TEST(ModelCatalog, RecentFilesHaveTheirExpectedShapes) {
+  const std::string folder = ATTN2D_SAMPLE_CONFIGS "/recent/";
+  if (!is_folder(folder)) GTEST_SKIP() << "no sample files in " << folder;
+  const auto lines = split(trim(read_text_file(folder + "expected.csv", "table")), '\n');
+  ASSERT_GT(lines.size(), 1U);
+  for (std::size_t line = 1; line < lines.size(); ++line) {
+    const std::vector<std::string> cells = split(lines[line], ',');
+    SCOPED_TRACE(cells[0]);
+    const Model model = load_model(folder + cells[0] + ".json");
+    EXPECT_NEAR(count_parameters(model) / std::stod(cells[1]), 1, 0.005);
+    const int found[] = {count_attention_layers(model), count_windowed_layers(model),
+                         model.shape.heads, model.shape.kv_heads, model.shape.head_dim};
+    for (int column = 0; column < 5; ++column) {
+      EXPECT_EQ(found[column], std::stoi(cells[column + 2])) << "column " << column + 2;
+    }
+  }
 }
 
 TEST(ModelLayers, ACutOrStretchedModelKeepsItsPattern) {

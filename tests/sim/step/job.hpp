@@ -24,11 +24,10 @@ struct Job {
   Engine engine = Engine::kAnalytic;
 
   Job() {
-    model.layers.resize(kLayers);
     model.hidden = kHidden;
-    model.mlp_width = 4 * model.hidden;
-    workload.heads = workload.kv_heads = 8;
-    workload.head_dim = workload.v_head_dim = model.hidden / workload.heads;
+    model.shape = {8, 8, model.hidden / 8, model.hidden / 8};
+    model.layers.assign(kLayers, {.attention = Attention{model.shape}, .mlp = {4 * model.hidden}});
+    workload = with_attention(workload, model.shape, 0);
     topology.nodes = 64;
     topology.gpu.peak_flops_per_s = kPeakFlopsPerS;
     topology.network.nic_bytes_per_s = 1e21;
@@ -37,13 +36,8 @@ struct Job {
   /// Presets, with a causal mask.
   Job(const std::string& model_name, const std::string& topology_name, int ranks, std::int64_t seq)
       : model(load_model(model_name)), topology(load_topology(topology_name)) {
-    workload = {.seq = seq,
-                .heads = model.heads,
-                .kv_heads = model.kv_heads,
-                .head_dim = model.head_dim,
-                .v_head_dim = model.v_head_dim,
-                .ranks = ranks,
-                .ranks_per_node = topology.node.gpus};
+    workload = with_attention({.seq = seq, .ranks = ranks, .ranks_per_node = topology.node.gpus},
+                              model.shape, widest_window(model));
   }
 
   StepPrediction predict() const {

@@ -112,5 +112,18 @@ TEST(StepMemory, ThePapersOtherRunsFitWithoutRecomputation) {
   }
 }
 
+TEST(StepMemory, OnlyLayersWithKeysOfTheirOwnKeepACache) {
+  Job job;
+  job.workload.training = false;
+  job.model.layers[0].attention.reset();
+  job.model.layers[1].attention->keys = KeySource::kEarlierLayer;
+  job.model.layers[2].attention.reset();
+  job.model.layers[2].linear_mixer = {.inputs = 1536, .width = 512, .state = 32};
+  EXPECT_DOUBLE_EQ(job.predict().memory.activation_bytes,
+                   5 * Job::kSeq * 2 * Job::kHidden * 2 + 512 * 32 * 4);
+  job.model.causal = false;
+  EXPECT_EQ(job.predict().memory.activation_bytes, 0);
+}
+
 }  // namespace
 }  // namespace attn2d

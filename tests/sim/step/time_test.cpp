@@ -136,7 +136,7 @@ TEST(StepTime, TensorGroupsShareANodesNic) {
 
 TEST(StepTime, EachLayerPaysForItsOwnWindow) {
   Job job;
-  for (int layer = 0; layer < 6; ++layer) job.model.layers[layer].window = 100;
+  for (int layer = 0; layer < 6; ++layer) job.model.layers[layer].attention->window = 100;
   const double share_seen = (199 * Job::kSeq - 99 * 100) / (Job::kSeq * Job::kSeq);
   EXPECT_THAT(job.predict().times.attention_s,
               close_to(3.5 * kForwardAttentionS * (2 + 6 * share_seen) / 8));
@@ -144,10 +144,43 @@ TEST(StepTime, EachLayerPaysForItsOwnWindow) {
               Contains(HasSubstr("6 of the 8 layers")));
 }
 
+TEST(StepTime, EachLayerPaysForItsOwnHeads) {
+  Job job;
+  job.model.layers[0].attention->shape = {
+      .heads = 6, .kv_heads = 2, .head_dim = 256, .v_head_dim = 256};
+  EXPECT_THAT(job.predict().times.attention_s, close_to(3.5 * kForwardAttentionS * (7 + 3) / 8));
+  EXPECT_THAT(step_assumptions(job.model, job.workload, job.options),
+              Contains(HasSubstr("1 of the 8 layers have other heads")));
+  job.options.tensor_parallel = 4;
+  EXPECT_THAT([&] { job.predict(); }, ThrowsMessage<InputError>(HasSubstr("divide the 6 heads")));
+}
+
+TEST(StepTime, AHybridRunsAttentionOnlyWhereItIs) {
+  Job job;
+  for (int layer = 0; layer < 6; ++layer) {
+    job.model.layers[layer].attention.reset();
+    // As many weights as the attention that it replaces.
+    job.model.layers[layer].linear_mixer = {.inputs = 1536, .width = 512, .state = 32};
+  }
+  const StepTimes times = job.predict().times;
+  EXPECT_THAT(times.attention_s, close_to(3.5 * kForwardAttentionS * 2 / 8));
+  const double scans_s = 6 * 2 * Job::kSeq * 512 * (2 * 32 + 64) / Job::kPeakFlopsPerS;
+  EXPECT_THAT(times.gemm_s, close_to(3 * (kForwardGemmS + scans_s)));
+}
+
+TEST(StepTime, ATableCostsMemoryButNoProduct) {
+  Job job;
+  const double plain_bytes = job.predict().memory.weight_bytes;
+  job.model.layers[0].other_weights = {{.inputs = 1000, .outputs = 500, .active = 0}};
+  EXPECT_THAT(job.predict().times.gemm_s, close_to(3 * kForwardGemmS));
+  EXPECT_THAT(job.predict().memory.weight_bytes, close_to(plain_bytes + 2 * 1000 * 500));
+}
+
 TEST(StepTime, ATokenPaysOnlyForItsExperts) {
   Job job;
-  job.model.experts = {.count = 16, .active = 2, .width = job.model.mlp_width / 2};
-  for (Layer& layer : job.model.layers) layer.has_experts = true;
+  for (Layer& layer : job.model.layers) {
+    layer.mlp = {.experts = {.count = 16, .active = 2, .width = layer.mlp.width / 2}};
+  }
   const double router_share = Job::kHidden * 16 / Job::kLayerParameters;
   EXPECT_THAT(job.predict().times.gemm_s, close_to(3 * kForwardGemmS * (1 + router_share)));
 }
