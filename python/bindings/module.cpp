@@ -9,6 +9,7 @@
 
 #include "attn2d/schedule/registry.hpp"
 #include "attn2d/support/errors.hpp"
+#include "schedule.hpp"
 
 namespace nb = nanobind;
 
@@ -41,4 +42,6 @@ std::vector<std::string> algorithm_names() {
 NB_MODULE(_core, core) {
   nb::register_exception_translator(attn2d::translate_error);
   core.def("algorithm_names", attn2d::algorithm_names, "The names that a spec may start with.");
+  attn2d::bind_operations(core);
+  attn2d::bind_schedules(core);
 }

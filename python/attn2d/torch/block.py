@@ -1,0 +1,158 @@
+"""Attention of some queries over some keys, as the kernel calls that C++ cut it into."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from attn2d import _core
+from attn2d.torch.kernels import CallMask, Kernels, Pair, Triple
+from attn2d.torch.parts import Part, from_bytes, row_dot, wide_type
+
+
+def stand_in_output(d_o: Tensor, delta: Tensor) -> Tensor:
+    """An O with rowsum(dO * O) = delta, which is all that a backward kernel takes from O."""
+    factor = (delta / row_dot(d_o, d_o)).nan_to_num_(0.0, 0.0, 0.0)
+    return (d_o * factor).to(d_o.dtype)
+
+
+@dataclass(frozen=True)
+class _Call:
+    queries: Part
+    keys: Part
+    mask: CallMask
+
+
+def _side(ranges: list[list[int]], device: torch.device) -> tuple[Part, Tensor, int]:
+    """The rows of a call's segments, where each starts among those, and the longest's length."""
+    lengths = [end - begin for begin, end in ranges]
+    starts = list(itertools.accumulate(lengths, initial=0))
+    offsets = torch.tensor(starts, dtype=torch.int32, device=device)
+    if ranges[-1][1] - ranges[0][0] == starts[-1]:
+        return Part(slice(ranges[0][0], ranges[-1][1])), offsets, max(lengths)
+    rows = torch.cat([torch.arange(begin, end, device="cpu") for begin, end in ranges])
+    return Part(rows.to(device)), offsets, max(lengths)
+
+
+class Block:
+    """Tensors are [token, batch, head, dim], with any batch, and any heads that `heads` gives.
+
+    `heads` are the query heads' global numbers. K and V hold exactly the kv heads that they read.
+    """
+
+    def __init__(
+        self,
+        schedule: _core.Schedule,
+        queries: _core.TokenSet,
+        keys: _core.TokenSet,
+        kernels: Kernels,
+        device: torch.device,
+    ) -> None:
+        self._kernels = kernels
+        self._group_size = schedule.group_size
+        self._calls: list[_Call] = []
+        all_seen = None
+        for call in schedule.calls(queries, keys, kernels.abilities):
+            segments = call.segments
+            rows, row_offsets, most_rows = _side([each[:2] for each in segments], device)
+            columns, key_offsets, most_keys = _side([each[2:] for each in segments], device)
+            seen = None
+            if call.kind == _core.CallKind.MASKED:
+                if all_seen is None:
+                    all_seen = from_bytes(schedule.visible_key_rows(queries, keys), torch.int32)
+                seen = (all_seen.view(-1, 2)[rows.rows] - segments[0][2]).to(device)
+            shape = (row_offsets, key_offsets, most_rows, most_keys)
+            self._calls.append(_Call(rows, columns, CallMask(call.kind, call.window, *shape, seen)))
+
+    def forward(self, qkv: Triple, heads: tuple[int, int], scale: float) -> Pair:
+        """O and log-sum-exp: zeros and -inf for a row that sees no key."""
+        q, _, v = qkv
+        padded = self._padded(*qkv)
+        wide = wide_type(q.dtype)
+        calls = self._calls if q.numel() else []
+        results = (self._attend(call, padded, heads, scale, v.shape[-1]) for call in calls)
+        only = next(results) if len(calls) == 1 else None
+        if only is not None and len(only[0]) == len(q):
+            return only
+        o = q.new_zeros((*q.shape[:3], v.shape[-1]), dtype=wide if len(calls) > 1 else q.dtype)
+        lse = q.new_full((*q.shape[:3], 1), -math.inf, dtype=wide)
+        if only is not None:
+            calls[0].queries.write(o, only[0])
+            calls[0].queries.write(lse, only[1])
+        else:
+            for call, result in zip(calls, results, strict=True):
+                call.queries.merge((o, lse), result)
+        return o, lse
+
+    def backward(self, qkv: Triple, rows: Triple, heads: tuple[int, int], scale: float) -> Triple:
+        """dQ, dK and dV. `rows` are dO, and the O and log-sum-exp of the whole sequence."""
+        d_o, o, lse = rows
+        q, k, v, d_o, o = self._padded(*qkv, d_o, o)
+        calls = self._calls if q.numel() else []
+        sum_type = wide_type(q.dtype) if len(calls) > 1 else q.dtype
+        totals: list[Tensor | None] = [None, None, None]
+        for call in calls:
+            gradients = self._attend_backward(call, (q, k, v), (d_o, o, lse), heads, scale)
+            for index, (padded, like) in enumerate(zip(gradients, qkv, strict=True)):
+                gradient, total = padded.narrow(3, 0, like.shape[3]), totals[index]
+                if len(calls) == 1 and len(gradient) == len(like):
+                    totals[index] = gradient
+                    continue
+                if total is None:
+                    total = totals[index] = like.new_zeros(like.shape, dtype=sum_type)
+                (call.keys if index else call.queries).add(total, gradient)
+        dq, dk, dv = (
+            torch.zeros_like(like) if total is None else total
+            for total, like in zip(totals, qkv, strict=True)
+        )
+        return dq, dk, dv
+
+    def _padded(self, *tensors: Tensor) -> list[Tensor]:
+        width = max(tensor.shape[-1] for tensor in tensors)
+        width += -width % self._kernels.alignment
+        return [x if x.shape[-1] == width else pad(x, (0, width - x.shape[-1])) for x in tensors]
+
+    def _kv_spread(self, call: _Call, k: Tensor, heads: tuple[int, int]) -> tuple[int, int] | None:
+        """None where the kernel can pair the heads itself. Else the query heads that are missing
+        from the first kv head's group, and from the last one's."""
+        missing = (heads[0] % self._group_size, -heads[1] % self._group_size)
+        even = missing == (0, 0) or k.shape[2] == 1
+        direct = self._group_size == 1 or (even and self._kernels.takes_kv_groups(call.mask))
+        return None if direct else missing
+
+    def _inputs(self, call: _Call, qkv: list[Tensor], spread: tuple[int, int] | None) -> Triple:
+        q, k, v = call.queries.read(qkv[0]), call.keys.read(qkv[1]), call.keys.read(qkv[2])
+        if spread is not None:
+            k, v = (
+                x.repeat_interleave(self._group_size, 2).narrow(2, spread[0], q.shape[2])
+                for x in (k, v)
+            )
+        return q, k, v
+
+    def _attend(
+        self, call: _Call, qkv: list[Tensor], heads: tuple[int, int], scale: float, v_dim: int
+    ) -> Pair:
+        inputs = self._inputs(call, qkv, self._kv_spread(call, qkv[1], heads))
+        o, lse = self._kernels.forward(call.mask, *inputs, scale)
+        if call.mask.seen is not None:
+            begin, end = call.mask.seen.unbind(1)
+            blind = (begin == end).view(-1, 1, 1, 1)
+            o, lse = o.masked_fill_(blind, 0.0), lse.masked_fill_(blind, -math.inf)
+        return o.narrow(3, 0, v_dim), lse
+
+    def _attend_backward(
+        self, call: _Call, qkv: Triple, rows: Triple, heads: tuple[int, int], scale: float
+    ) -> Triple:
+        spread = self._kv_spread(call, qkv[1], heads)
+        d_o, o, lse = (call.queries.read(tensor) for tensor in rows)
+        inputs = self._inputs(call, list(qkv), spread)
+        dq, dk, dv = self._kernels.backward(call.mask, inputs, (d_o, o, lse), scale)
+        if spread is not None:
+            grouped = (
+                pad(x, (0, 0, *spread)).unflatten(2, (-1, self._group_size)) for x in (dk, dv)
+            )
+            dk, dv = (x.sum(3, dtype=lse.dtype) for x in grouped)
+        return dq, dk, dv

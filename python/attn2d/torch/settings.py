@@ -1,0 +1,106 @@
+"""The arguments of a plan, as plain values that ranks can compare."""
+
+import dataclasses
+import operator
+import os
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+
+from attn2d import _core
+from attn2d.errors import InputError
+from attn2d.torch.kernels import KERNEL_NAMES
+
+ZIGZAG = "ring-zigzag"  # its shards are Megatron-LM's
+TYPE_NAMES = {
+    torch.bfloat16: "bf16",
+    torch.float16: "fp16",
+    torch.float32: "fp32",
+    torch.float64: "fp64",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    seq: int
+    heads: int
+    kv_heads: int
+    head_dim: int
+    v_head_dim: int
+    causal: bool
+    window: int | None
+    documents: tuple[int, ...] | None
+    algorithm: str
+    shards: str | None
+    topology: str | None
+    batch: int
+    dtype: torch.dtype
+    training: bool
+    device: str
+    kernels: str
+
+    @classmethod
+    def checked(cls, given: dict[str, Any]) -> "Settings":
+        """Raises InputError in the words of ContextParallel's arguments."""
+        values = dict(given)
+        for name, like in (("kv_heads", "heads"), ("v_head_dim", "head_dim")):
+            values[name] = values[like] if values[name] is None else values[name]
+        if (documents := values["documents"]) is not None:
+            documents = documents.tolist() if hasattr(documents, "tolist") else documents
+            if not isinstance(documents, Iterable):
+                raise InputError(f"documents is {documents!r}; it must be a list of lengths")
+            values["documents"] = tuple(_count("a length in documents", x) for x in documents)
+            values["seq"] = sum(values["documents"]) if values["seq"] is None else values["seq"]
+        for name in ("seq", "heads", "kv_heads", "head_dim", "v_head_dim", "batch", "window"):
+            if name != "window" or values[name] is not None:
+                values[name] = _count(name, values[name])
+        if isinstance(values["topology"], os.PathLike):
+            values["topology"] = os.fsdecode(values["topology"])
+        for name in ("algorithm", "shards", "topology"):
+            if not isinstance(values[name], str if name == "algorithm" else str | None):
+                raise InputError(f"{name} is {values[name]!r}; it must be text")
+        if values["shards"] == "zigzag":
+            values["shards"] = ZIGZAG
+        for name in ("causal", "training"):
+            values[name] = bool(values[name])
+        if values["dtype"] is None:
+            values["dtype"] = torch.float32 if values["device"] == "cpu" else torch.bfloat16
+        for name, known in (("dtype", list(TYPE_NAMES)), ("kernels", list(KERNEL_NAMES))):
+            if values[name] not in known:
+                raise InputError(f"{name} is {values[name]!r}; it must be one of {known}")
+        settings = cls(**values)
+        if settings.heads % settings.kv_heads:
+            raise InputError(
+                f"heads ({settings.heads}) must be a multiple of kv_heads ({settings.kv_heads})"
+            )
+        if settings.documents is not None and sum(settings.documents) != settings.seq:
+            raise InputError(
+                f"documents add up to {sum(settings.documents)} tokens, but seq is {settings.seq}"
+            )
+        return settings
+
+    def as_json(self) -> dict[str, Any]:
+        return vars(self) | {"dtype": TYPE_NAMES[self.dtype]}
+
+    def workload(self, ranks: int, ranks_per_node: int) -> _core.Workload:
+        return _core.Workload(
+            *(self.seq, self.heads, self.kv_heads, self.head_dim, self.v_head_dim),
+            causal=self.causal,
+            window=self.window or 0,
+            documents=list(self.documents or ()),
+            batch=self.batch,
+            training=self.training,
+            ranks=ranks,
+            ranks_per_node=ranks_per_node,
+        )
+
+
+def _count(name: str, value: Any) -> int:  # noqa: ANN401
+    try:
+        count = operator.index(value)
+    except TypeError:
+        count = 0
+    if not 0 < count < 2**31:
+        raise InputError(f"{name} is {value!r}; it must be a whole number from 1 to 2**31 - 1")
+    return count

@@ -1,0 +1,115 @@
+"""Transfers among the ranks of one communicator, on gloo or NCCL."""
+
+import datetime
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from attn2d.torch.parts import wide_type
+
+Messages = Sequence[tuple[int, Tensor]]  # each with the member that it goes to or comes from
+
+
+def connect(
+    store: dist.Store, member: int, size: int, device: torch.device, timeout: datetime.timedelta
+) -> "Communicator":
+    """A new communicator, which all its members make at the same point.
+
+    It is not made by new_group, which either needs every rank of the job, or advances a counter on
+    the members alone and so breaks the job's later calls of new_group.
+    """
+    backends: Any = dist
+    if device.type == "cpu":
+        gloo = backends.ProcessGroupGloo(store, member, size, timeout)
+        # gloo's own is an all-reduce, which sends twice the bytes.
+        return Communicator(gloo, has_reduce_scatter=False)
+    options = backends.ProcessGroupNCCL.Options(is_high_priority_stream=True)
+    options._timeout = timeout
+    with torch.cuda.device(device):
+        nccl = backends.ProcessGroupNCCL(store, member, size, options)
+        # NCCL connects in its first operation, which must be of all members; a send is not.
+        nccl.allreduce([torch.zeros(1, device=device)]).wait()
+    return Communicator(nccl, has_reduce_scatter=True)
+
+
+class Communicator:
+    """Each method ends by waiting: on gloo the thread waits, and on NCCL the current stream."""
+
+    def __init__(self, backend: Any, has_reduce_scatter: bool) -> None:  # noqa: ANN401
+        self.backend = backend
+        self.member: int = backend.rank()
+        self.size: int = backend.size()
+        self.has_reduce_scatter = has_reduce_scatter
+        self.sent_bytes = 0  # a collective counts as its ring form
+
+    def exchange(self, sends: Messages, receives: Messages) -> None:
+        """Messages that progress together. They match in order, and empty ones are left out."""
+        sends = [(peer, tensor.contiguous()) for peer, tensor in sends if tensor.numel()]
+        receives = [(peer, tensor) for peer, tensor in receives if tensor.numel()]
+        if not sends and not receives:
+            return
+        grouped = self.backend.supports_coalescing
+        if grouped:
+            self.backend._start_coalescing()
+        # Receives go first, or on gloo the word that one is ready would queue behind sent data.
+        works = [self.backend.recv([tensor], peer, 0) for peer, tensor in receives]
+        works += [self.backend.send([tensor], peer, 0) for peer, tensor in sends]
+        self.sent_bytes += sum(tensor.nbytes for _, tensor in sends)
+        for work in [self.backend._end_coalescing()] if grouped else works:
+            work.wait()
+
+    def all_gather(self, pieces: Sequence[Tensor], rows: Sequence[int]) -> list[Tensor]:
+        """Each tensor's pieces, one member's after another. Member m gives rows[m] rows."""
+        wholes = [piece.new_empty((sum(rows), *piece.shape[1:])) for piece in pieces]
+        if min(rows) == max(rows):
+            dense = [piece.contiguous() for piece in pieces]
+            self._run_natively(self.backend._allgather_base, wholes, dense, dense)
+            return wholes
+        parts = [whole.split(list(rows)) for whole in wholes]
+        for part, piece in zip(parts, pieces, strict=True):
+            part[self.member].copy_(piece)
+        for step in range(self.size - 1):
+            self.exchange(
+                [(self._member_at(1), part[self._member_at(-step)]) for part in parts],
+                [(self._member_at(-1), part[self._member_at(-step - 1)]) for part in parts],
+            )
+        return wholes
+
+    def reduce_scatter(self, wholes: Sequence[Tensor], rows: Sequence[int]) -> list[Tensor]:
+        """This member's rows of each tensor, summed over the members; maybe in a wider type."""
+        shapes = [(rows[self.member], *whole.shape[1:]) for whole in wholes]
+        if self.has_reduce_scatter and min(rows) == max(rows):
+            dense = [whole.contiguous() for whole in wholes]
+            sums = [whole.new_empty(shape) for whole, shape in zip(wholes, shapes, strict=True)]
+            self._run_natively(self.backend._reduce_scatter_base, sums, dense, sums)
+            return sums
+        parts = [whole.split(list(rows)) for whole in wholes]
+        inboxes = [x.new_empty((self.size - 1, *s)) for x, s in zip(wholes, shapes, strict=True)]
+        hops = range(1, self.size)
+        self.exchange(
+            [(self._member_at(h), part[self._member_at(h)]) for h in hops for part in parts],
+            [(self._member_at(-h), inbox.select(0, h - 1)) for h in hops for inbox in inboxes],
+        )
+        return [
+            inbox.sum(0, dtype=wide_type(inbox.dtype)).add_(part[self.member])
+            for inbox, part in zip(inboxes, parts, strict=True)
+        ]
+
+    def _member_at(self, hops: int) -> int:
+        return (self.member + hops) % self.size
+
+    def _run_natively(
+        self,
+        collective: Any,  # noqa: ANN401
+        outputs: Sequence[Tensor],
+        inputs: Sequence[Tensor],
+        pieces: Sequence[Tensor],
+    ) -> None:
+        pairs = zip(outputs, inputs, strict=True)
+        works = [collective(out.view(-1), given.view(-1)) for out, given in pairs if out.numel()]
+        self.sent_bytes += (self.size - 1) * sum(piece.nbytes for piece in pieces)
+        for work in works:
+            work.wait()

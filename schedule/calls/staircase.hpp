@@ -1,0 +1,38 @@
+#pragma once
+
+#include <cstdint>
+
+#include "attn2d/schedule/calls/calls.hpp"
+
+namespace attn2d {
+
+/// The visible pairs of one document within a rectangle of a block. Each row sees one range of
+/// keys, and neither edge of that range ever falls, so bisection finds where an edge changes.
+class Staircase {
+ public:
+  using Edge = std::int32_t RowRange::*;
+
+  /// The mask and the token sets must outlive it.
+  Staircase(const Mask& mask, const TokenSet& queries, const TokenSet& keys);
+
+  /// The part inside `box`, less the rows and keys at its rim that have no pair.
+  Staircase within(Segment box) const;
+
+  const Segment& box() const { return box_; }
+  bool empty() const { return box_.queries.begin >= box_.queries.end; }
+  RowRange seen_by(int row) const;
+  /// The first row from `row` on whose edge lies past `key`, or the end of the rows.
+  int first_row_past(Edge edge, int key, int row) const;
+  /// Just past the rows from `row` on, below `limit`, over which the edge rises by one a row.
+  int end_of_diagonal(Edge edge, int row, int limit) const;
+
+ private:
+  const Mask* mask_;
+  const TokenSet* queries_;
+  const TokenSet* keys_;
+  std::int64_t query_gap_;  ///< the least between neighbouring positions
+  std::int64_t key_gap_;
+  Segment box_;
+};
+
+}  // namespace attn2d

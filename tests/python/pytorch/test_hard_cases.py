@@ -1,0 +1,125 @@
+"""Inputs that broke other context-parallel implementations, on every algorithm."""
+
+import time
+
+import attn2d
+import pytest
+import torch
+from attention_cases import ALGORITHMS, Case, run_specs
+
+VARIANTS = {
+    4: [
+        "attn2d-no:grid=1x4",
+        "attn2d-plus:ulysses=1:grid=2x2:head-chunk=1",
+        "attn2d-plus:ulysses=1:grid=2x2:layout=zigzag",
+        "attn2d-plus:ulysses=1:grid=4x1:layout=contiguous",
+        "usp:ulysses=2:trailing-hop=yes",
+        "usp:ulysses=1:inner=2:accumulate=fp32",
+    ],
+    6: [
+        "attn2d-plus:ulysses=1:grid=2x3:layout=zigzag:head-chunk=3",
+        "attn2d-plus:ulysses=1:grid=6x1:place=2x1",
+        "attn2d-plus:ulysses=1:grid=1x6:place=1x3:overlap=no",
+        "attn2d-plus:ulysses=2:grid=1x3",
+        "usp:ulysses=1:inner=3:trailing-hop=yes",
+    ],
+}
+EVERYTHING = {"heads": 6, "kv_heads": 2, "v_head_dim": 5, "batch": 2, "sinks": True, "scale": 0.3}
+CASES = {
+    "ragged": (4, Case(13)),
+    "ragged, full": (4, Case(13, causal=False)),
+    **{f"{seq} tokens": (4, Case(seq)) for seq in (1, 3, 7)},
+    "last token": (2, Case(7, special="last")),
+    "documents": (4, Case(19, documents=(5, 1, 10, 3), special="twice")),
+    "empty partial results": (4, Case(4, special="idle rows")),
+    **{
+        f"{order} scores": (2, Case(8, causal=False, special=order, dtype=torch.float64))
+        for order in ("rising", "falling")
+    },
+    "2 kv heads": (4, Case(16, heads=8, kv_heads=2)),
+    "1 kv head": (4, Case(16, heads=8, kv_heads=1, dtype=torch.bfloat16)),
+    "7 heads": (4, Case(16, heads=7, kv_heads=7)),
+    "3 kv heads": (2, Case(16, heads=6, kv_heads=3)),
+    "3 heads": (3, Case(12, heads=3, kv_heads=3)),
+    "then 12": (3, Case(12, heads=12, kv_heads=12, dtype=torch.float16)),
+    "narrow V": (4, Case(16, kv_heads=2, head_dim=12)),
+    **{f"window {window}": (4, Case(32, window=window)) for window in (1, 5, 8, 9, 40)},
+    "full, balanced layouts": (6, Case(24, heads=6, kv_heads=6, causal=False, window=7)),
+    **{
+        f"everything on {ranks}": (ranks, Case(61, window=19, documents=(30, 2, 29), **EVERYTHING))
+        for ranks in (1, 5, 6)
+    },
+    "several tiles": (6, Case(1500, heads=2, kv_heads=1, window=900)),
+}
+
+
+def simulated_bytes(case, ranks, specs):
+    report = attn2d.simulate(
+        topology="ethernet64",
+        engine="analytic",
+        ranks=ranks,
+        algorithm=specs,
+        dtype="fp32" if case.dtype == torch.float32 else "bf16",
+        mask="causal" if case.causal else "full",
+        **{name: getattr(case, name) for name in ("seq", "heads", "kv_heads", "head_dim")},
+        **{name: getattr(case, name) for name in ("v_head_dim", "window", "documents", "batch")},
+    )
+    return [result.sent_bytes_per_rank for result in report.results]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_results_and_bytes(pool, name):
+    ranks, case = CASES[name]
+    specs = [*ALGORITHMS, *VARIANTS.get(ranks, [])]
+    by_rank = pool.run(ranks, run_specs, case, specs)
+    sent = {}
+    for spec in specs:
+        outcomes = [outcome[spec] for outcome in by_rank]
+        if spec == "ulysses" and ranks > case.heads:
+            assert outcomes == [f"{ranks} ranks cannot split {case.heads} heads"] * ranks
+            continue
+        assert not isinstance(outcomes[0], str), (spec, outcomes[0])
+        case.expect_exact([share for _, _, share in outcomes], spec)
+        sent[outcomes[0][0]] = max(count for _, count, _ in outcomes)
+    if case.dtype != torch.float64:  # which the simulator lacks
+        assert sent == dict(zip(sent, simulated_bytes(case, ranks, list(sent)), strict=True))
+
+
+def test_overflowing_scores_in_fp32(pool):
+    case = Case(8, causal=False, special="falling")
+    for spec, outcomes in each_spec(pool, 2, case, ALGORITHMS):
+        assert case.errors(outcomes)["O"] < 1e-3, spec  # a score of 800 is known to 6e-5
+        assert all(x.isfinite().all() for _, results in outcomes for x in results), spec
+
+
+def test_16_bit_error_does_not_grow_with_ranks(pool):
+    case = Case(1024, heads=6, kv_heads=2, dtype=torch.bfloat16)
+    ((_, alone),) = each_spec(pool, 1, case, ["ring"])
+    allowed = {name: 2.5 * error for name, error in case.errors(alone).items()}
+    specs = [f"{name}:accumulate=fp32" for name in ALGORITHMS]
+    for spec, outcomes in each_spec(pool, 6, case, specs):
+        errors = case.errors(outcomes)
+        assert all(errors[name] <= allowed[name] for name in errors), (spec, errors, allowed)
+
+
+def each_spec(pool, ranks, case, specs, function=run_specs):
+    by_rank = pool.run(ranks, function, case, specs)
+    return [(spec, [outcome[spec][2] for outcome in by_rank]) for spec in specs]
+
+
+def run_with_a_slow_rank(group, case, specs):
+    outcomes = {}
+    for spec in specs:
+        cp = case.plan(group, spec)
+        case.run(cp)  # the first call lines the ranks up
+        time.sleep(0.05 if cp.rank == 1 else 0)
+        outcomes[spec] = (spec, 0, (cp.positions, case.run(cp)))
+    return outcomes
+
+
+@pytest.mark.parametrize("ranks", [2, 3, 5])
+def test_large_messages_and_a_slow_rank(pool, ranks):
+    case = Case(2 * ranks, heads=5, kv_heads=5, head_dim=256, v_head_dim=256, batch=100)  # 1 MB
+    specs = ["ring-zigzag", "lightseq", "attn2d-o", "allgather", "ulysses"]
+    for spec, outcomes in each_spec(pool, ranks, case, specs, run_with_a_slow_rank):
+        case.expect_exact(outcomes, spec)
