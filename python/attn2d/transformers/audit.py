@@ -1,0 +1,202 @@
+"""Finds out whether a model can be sharded by tokens, by running it on a few.
+
+Outside attention, what a model computes for a token must depend on that token and its position id
+alone. So attention is cut out, and the model runs on some tokens in order and then shuffled: every
+module must give the same rows, shuffled. That needs no list of model families.
+"""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+from torch.distributed.fsdp import FSDPModule
+
+from attn2d import InputError
+from attn2d.transformers.batch import IGNORED
+from attn2d.transformers.interface import attending_with
+
+SHUFFLE = (7, 2, 10, 0, 5, 9, 3, 1, 8, 6, 4)  # a prime count: other axes are seldom as long
+SHARDABLE_LAYERS = ("full_attention", "sliding_attention", "attention")
+MIXING = "mixes tokens outside attention (as a state-space, recurrent or convolution layer does)"
+ROUTER_LOSS = (
+    "the load-balancing loss of its routers is no sum over tokens; set output_router_logits=False"
+)
+
+
+@dataclass(frozen=True)
+class LayerShape:
+    heads: int
+    kv_heads: int
+    head_dim: int
+    v_head_dim: int
+    window: int | None
+
+
+@dataclass(frozen=True)
+class Findings:
+    layers: list[LayerShape]
+    positions_skip_padding: bool  # where it is given no position ids
+    rotary_follows_length: bool  # its frequencies depend on the largest position id
+
+
+def _agree(found: torch.Tensor, expected: torch.Tensor) -> bool:
+    """Token by token, up to the rounding of a sum taken in another order."""
+    tolerance = max(4 * torch.finfo(found.dtype).eps, 1e-4)
+    found, expected = (x.detach().float().nan_to_num().flatten(2) for x in (found, expected))
+    return bool(((found - expected).norm(dim=2) <= tolerance * expected.norm(dim=2)).all())
+
+
+class _Trial:
+    """Records each module's rows in one run, and compares another run's with them."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self.model = model
+        self.layers: list[LayerShape] = []
+        self.running: list[tuple[str, nn.Module]] = []
+        self.recorded: list[torch.Tensor] = []
+        self.expected: Iterator[torch.Tensor] | None = None
+
+    def place(self) -> str:
+        if not self.running:
+            return "the model"
+        classes = " in ".join(type(module).__name__ for _, module in self.running[:-3:-1])
+        return f"{self.running[-1][0] or 'the model'} ({classes})"
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        with ExitStack() as hooks:
+            for name, module in self.model.named_modules():
+                hooks.enter_context(module.register_forward_pre_hook(partial(self._enter, name)))
+                hooks.enter_context(module.register_forward_hook(self._leave))
+            yield
+
+    def _enter(self, name: str, module: nn.Module, _: object) -> None:
+        self.running.append((name, module))
+        # Even one whose weights are still zero, which a comparison would pass.
+        if any(isinstance(c, nn.Conv1d) and c.kernel_size != (1,) for c in module.children()):
+            raise InputError(f"{self.place()} {MIXING}")
+
+    def _leave(self, _module: nn.Module, _arguments: object, output: object) -> object:
+        if type(output) is tuple:
+            output = tuple(map(self._see, output))
+        else:
+            output = self._see(output)
+        self.running.pop()
+        return output
+
+    def _see(self, rows: Any) -> Any:  # noqa: ANN401
+        if not (isinstance(rows, torch.Tensor) and rows.is_floating_point() and rows.dim() > 2):
+            return rows
+        if rows.shape[:2] != (1, len(SHUFFLE)) or len(SHUFFLE) in rows.shape[2:]:
+            return rows
+        if self.expected is None:
+            self.recorded.append(rows.clone())
+            return rows
+        expected = next(self.expected)[:, list(SHUFFLE)]
+        if not _agree(rows, expected):
+            raise InputError(f"{self.place()} {MIXING}, or numbers them in a way of its own")
+        # Rounding must not add up over the layers, or send a token to another expert.
+        return expected
+
+    def attend(
+        self,
+        q: torch.Tensor,
+        k: torch.Tensor,
+        v: torch.Tensor,
+        *,
+        window: int | None,
+        scale: float,
+        sinks: torch.Tensor | None,
+    ) -> torch.Tensor:
+        """Each token sees only itself."""
+        self.layers.append(LayerShape(q.shape[2], k.shape[2], q.shape[3], v.shape[3], window))
+        for x in (q, k, v):
+            self._see(x)
+        return v.repeat_interleave(q.shape[2] // v.shape[2], dim=2)
+
+    def run(self, **inputs: object) -> Any:  # noqa: ANN401
+        try:
+            with attending_with(self):
+                return self.model(**inputs, use_cache=False, return_dict=True)
+        except (InputError, torch.OutOfMemoryError):
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{self.place()} does not leave its attention and its mask to transformers' "
+                f"attention interface ({type(error).__name__}: {error})"
+            ) from error
+
+
+def _refuse_by_configuration(model: Any) -> None:  # noqa: ANN401
+    """What shows only in sequences longer than the trial's."""
+    config = model.config.get_text_config()
+    others = sorted(set(getattr(config, "layer_types", None) or ()) - set(SHARDABLE_LAYERS))
+    if others:
+        raise InputError(
+            f"it has {' and '.join(others)} layers; attn2d has full and sliding-window attention, "
+            "and no state-space, linear, chunked or sparse kind"
+        )
+    if getattr(config, "attn_temperature_tuning", False):
+        raise InputError("attn_temperature_tuning takes a token's place in its shard for its own")
+
+
+def _try(model: Any) -> tuple[list[LayerShape], bool]:  # noqa: ANN401
+    weight = model.get_input_embeddings().weight
+    order = torch.tensor([SHUFFLE], device=weight.device)
+    # From the middle of the vocabulary, away from special tokens.
+    ids = (order.sort().values + weight.shape[0] // 2) % weight.shape[0]
+    seen = torch.ones_like(ids)
+    targets = nn.functional.pad(ids[:, 1:], (0, 1), value=IGNORED)
+    trial = _Trial(model)
+    with trial.watching():
+        whole = trial.run(input_ids=ids, attention_mask=seen, labels=ids)
+        layers = list(trial.layers)
+        if not layers:
+            raise InputError(f"no layer uses transformers' attention interface: it {MIXING}")
+        if whole.get("loss") is None or whole.logits.shape[:2] != ids.shape:
+            raise InputError("it is no causal language model; load it with AutoModelForCausalLM")
+        trial.expected = iter(trial.recorded)
+        shuffled = trial.run(
+            input_ids=ids[:, order[0]],
+            attention_mask=seen,
+            position_ids=order,
+            labels=torch.full_like(ids, IGNORED),
+            shift_labels=targets[:, order[0]],
+            num_items_in_batch=(len(SHUFFLE) - 1) / 2,
+        )
+    if whole.get("aux_loss") is not None and whole.aux_loss != 0:
+        raise InputError(ROUTER_LOSS)
+    if not _agree(shuffled.loss.view(1, 1, 1), 2 * whole.loss.view(1, 1, 1)):
+        raise InputError(
+            "it has a loss of its own, which takes no shift_labels and num_items_in_batch"
+        )
+    # With attention cut out, padding can reach the last token only through its position.
+    trial.expected, trial.recorded = None, []
+    padded = trial.run(input_ids=ids, attention_mask=seen * (order.sort().values > 4))
+    unpadded = trial.run(input_ids=ids, attention_mask=seen)
+    return layers, not _agree(padded.logits[:, -1:], unpadded.logits[:, -1:])
+
+
+def audit(model: Any) -> Findings:  # noqa: ANN401
+    """Raises InputError, with the module's name, unless sharding keeps the model's results."""
+    modes = {module: module.training for module in model.modules()}
+    try:
+        _refuse_by_configuration(model)
+        model.eval()
+        with torch.no_grad(), torch.compiler.set_stance("force_eager"):
+            layers, positions_skip_padding = _try(model)
+    except InputError as error:
+        message = f"{type(model).__name__} cannot be sharded by tokens: {error}"
+        raise InputError(message) from error.__cause__
+    finally:
+        for module, training in modes.items():
+            module.training = training
+            # FSDP leaves the root's weights gathered until a backward pass.
+            if isinstance(module, FSDPModule):
+                module.reshard()
+    rotary = " ".join(str(getattr(module, "rope_type", "")) for module in modes)
+    return Findings(layers, positions_skip_padding, "dynamic" in rotary or "longrope" in rotary)

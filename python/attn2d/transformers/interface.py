@@ -1,0 +1,136 @@
+"""What transformers calls: a mask function and an attention function, registered under one name.
+
+The mask function runs once a forward pass and binds that pass's batch into the "mask". The model
+hands it to each layer, and activation checkpointing keeps it, so a layer that is recomputed after
+another batch's forward pass still attends by its own batch's plan.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import FunctionType
+from typing import Any, Protocol
+
+import torch
+from transformers import AttentionInterface, AttentionMaskInterface
+from transformers.masking_utils import causal_mask_function, sliding_window_causal_mask_function
+
+from attn2d import InputError
+
+IMPLEMENTATION = "attn2d"
+# Arguments that reach the attention function and do not change its result. The mask decides on
+# causality and the window, as it does in transformers' own eager attention.
+BYSTANDERS = frozenset(
+    {
+        *("position_ids", "cache_position", "is_causal", "sliding_window", "use_cache"),
+        *("labels", "shift_labels", "num_items_in_batch", "logits_to_keep", "token_type_ids"),
+        *("return_dict", "output_hidden_states", "output_router_logits"),
+    }
+)
+FEATURES = {
+    "softcap": "soft-capping of the scores (softcap)",
+    "position_bias": "a bias on the scores, such as ALiBi (position_bias)",
+    "output_attentions": "the matrix of attention weights (output_attentions)",
+}
+
+
+class Attender(Protocol):
+    def attend(
+        self,
+        q: torch.Tensor,
+        k: torch.Tensor,
+        v: torch.Tensor,
+        *,
+        window: int | None,
+        scale: float,
+        sinks: torch.Tensor | None,
+    ) -> torch.Tensor:
+        """Causal attention on tensors of [batch, tokens, heads, dim]."""
+
+
+class LayerMask:
+    """Stands where a model expects a mask tensor. One that computes with its mask fails on it."""
+
+    def __init__(self, attender: Attender, window: int | None, unsupported: str | None) -> None:
+        self.attender = attender
+        self.window = window
+        # Some models make masks that no layer uses, so only a use is refused.
+        self.unsupported = unsupported
+
+
+_attender: ContextVar[Attender] = ContextVar("attn2d attender")
+
+
+@contextmanager
+def attending_with(attender: Attender) -> Iterator[None]:
+    token = _attender.set(attender)
+    try:
+        yield
+    finally:
+        _attender.reset(token)
+
+
+def _same_rule(a: object, b: object) -> bool:
+    """Whether two mask functions are the same code around the same values."""
+    if isinstance(a, FunctionType) and isinstance(b, FunctionType):
+        closed = [tuple(cell.cell_contents for cell in f.__closure__ or ()) for f in (a, b)]
+        return a.__code__ is b.__code__ and _same_rule(*closed)
+    if isinstance(a, tuple) and isinstance(b, tuple):
+        return len(a) == len(b) and all(map(_same_rule, a, b))
+    return isinstance(a, int) and isinstance(b, int) and a == b
+
+
+@torch.compiler.disable  # type: ignore[untyped-decorator]
+def _mask(
+    *, mask_function: Callable[..., Any], local_size: int | None = None, **_: object
+) -> LayerMask:
+    attender = _attender.get(None)
+    if attender is None:
+        raise InputError("call the model that parallelize() was given, not a part of it")
+    expected = sliding_window_causal_mask_function(local_size) if local_size else None
+    if _same_rule(mask_function, expected or causal_mask_function):
+        return LayerMask(attender, local_size or None, None)
+    kind = "chunked, bidirectional or overlaid" if local_size else "bidirectional or overlaid"
+    return LayerMask(attender, None, f"a {kind} mask")
+
+
+@torch.compiler.disable  # type: ignore[untyped-decorator]
+def _attention(
+    module: torch.nn.Module,
+    query: torch.Tensor,
+    key: torch.Tensor,
+    value: torch.Tensor,
+    attention_mask: object = None,
+    dropout: float = 0.0,
+    scaling: float | None = None,
+    s_aux: torch.Tensor | None = None,
+    **others: object,
+) -> tuple[torch.Tensor, None]:
+    def refusal(feature: str) -> InputError:
+        return InputError(f"{type(module).__name__} asks for {feature}, which attn2d does not have")
+
+    for name, given in others.items():
+        if name not in BYSTANDERS and given is not None and given is not False:
+            raise refusal(FEATURES.get(name, f"the attention argument '{name}'"))
+    if dropout:
+        raise InputError(
+            f"{type(module).__name__} asks for attention dropout of {dropout}, which attn2d does "
+            "not have; load the model with attention_dropout=0 (attn_pdrop=0 for GPT-2)"
+        )
+    if not isinstance(attention_mask, LayerMask):
+        raise refusal("a mask of the model's own making")
+    if attention_mask.unsupported:
+        raise refusal(attention_mask.unsupported)
+    if key.shape[2] != query.shape[2]:
+        raise refusal("keys that are not the sequence's own (a cache, a prefix or a memory)")
+    out = attention_mask.attender.attend(
+        *(x.transpose(1, 2) for x in (query, key, value)),
+        window=attention_mask.window,
+        scale=query.shape[-1] ** -0.5 if scaling is None else scaling,
+        sinks=s_aux,
+    )
+    return out.contiguous(), None
+
+
+AttentionInterface.register(IMPLEMENTATION, _attention)
+AttentionMaskInterface.register(IMPLEMENTATION, _mask)
