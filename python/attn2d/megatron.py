@@ -24,6 +24,7 @@ __all__ = ["CoreAttention"]
 
 _CAUSAL = ("causal", "causal_bottom_right", "padding_causal")
 _PADDED = ("padding", "padding_causal")
+_ALONE = dist.ProcessGroup(dist.HashStore(), 0, 1)  # new_group would need every rank of the job
 
 
 def _refusal(feature: str, remedy: str) -> InputError:
@@ -121,7 +122,7 @@ class CoreAttention(torch.nn.Module):
                 f"the context-parallel size; pad them ({list(documents[:8])} were given)"
             )
         shape = (q.shape[2], k.shape[2], q.shape[3], v.shape[3])
-        plans = _plans(group, q.shape[0], shape, q.dtype, causal, self.options)
+        plans = _plans(group, q.shape[0], shape, q.dtype, q.device, causal, self.options)
         plan = plans.for_documents(documents).for_layer(window=self._window(causal))
         if attention_mask is not None and not packed:
             _require_plain_mask(attention_mask, plan, causal)
@@ -143,7 +144,7 @@ class CoreAttention(torch.nn.Module):
             return packing.cp_group  # type: ignore[no-any-return]
         alone = packing is not None and packing.local_cp_size == 1
         if alone or self.config.context_parallel_size == 1:
-            return _this_rank_alone()
+            return _ALONE
         return self.groups.cp  # type: ignore[no-any-return]
 
     def _window(self, causal: bool) -> int | None:
@@ -173,15 +174,6 @@ class CoreAttention(torch.nn.Module):
         )
 
 
-@lru_cache(maxsize=1)
-def _alone_in(_job: object) -> dist.ProcessGroup:
-    return dist.new_group([dist.get_rank()], use_local_synchronization=True)  # type: ignore[no-any-return]
-
-
-def _this_rank_alone() -> dist.ProcessGroup:
-    return _alone_in(dist.group.WORLD)
-
-
 class _Plans:
     """Shared by a model's layers, so that a micro-batch is planned once and not once a layer."""
 
@@ -206,13 +198,13 @@ def _plans(
     batch: int,
     shape: tuple[int, ...],
     dtype: torch.dtype,
+    device: torch.device,
     causal: bool,
     options: tuple[tuple[str, object], ...],
 ) -> _Plans:
     heads = dict(zip(("heads", "kv_heads", "head_dim", "v_head_dim"), shape, strict=True))
-    return _Plans(
-        {"group": group, "batch": batch, "dtype": dtype, "causal": causal, **heads, **dict(options)}
-    )
+    tensors = {"batch": batch, "dtype": dtype, "device": device}
+    return _Plans({"group": group, "causal": causal, **tensors, **heads, **dict(options)})
 
 
 def _documents(packing: PackedSeqParams, seq: int) -> tuple[tuple[int, ...], tuple[int, ...]]:

@@ -17,6 +17,7 @@ WORKLOAD_FIELDS = (
 MOST_MEAN_ERROR = 0.10
 # Measured times that differ by this factor must be predicted in their order.
 CLEAR_GAP = 1.15
+LEAST_LEAD = 2.0  # over PyTorch's ring, on 16 ranks or more
 
 
 @dataclass(frozen=True)
@@ -92,3 +93,18 @@ def report(rows: list[Row]) -> bool:
     for fast, slow in swapped:
         print(f"Wrong on {fast.ranks} ranks: {fast.algorithm} beat {slow.algorithm}.")
     return mean_error <= MOST_MEAN_ERROR and not swapped
+
+
+def report_lead(rows: list[Row], folder: Path) -> bool:
+    """Prints the lead of the grid without a head axis over the better form of PyTorch's ring."""
+    met = True
+    for ranks in sorted({row.ranks for row in rows}):
+        peer = json.loads((folder / f"pytorch-ring-{ranks}.json").read_text(encoding="utf-8"))
+        ring_s = min(times["attention_s"] for times in peer.values())
+        print(f"\nPyTorch's ring attention takes {ring_s:.3f} s on {ranks} ranks.")
+        for row in rows:
+            name, *options = row.algorithm.split(":")
+            if row.ranks == ranks and name == "attn2d-plus" and "ulysses=1" in options:
+                print(f"{ring_s / row.measured_s:.2f} times as fast: {row.algorithm}")
+                met &= ranks < 16 or ring_s >= LEAST_LEAD * row.measured_s
+    return met

@@ -1,7 +1,9 @@
 """A slow cluster on one machine: hosts in network namespaces, on rate-limited links to a bridge."""
 
+import ctypes
 import os
 import shutil
+import socket
 import subprocess
 import sys
 from collections.abc import Sequence
@@ -16,9 +18,10 @@ SANDBOX_MARK = "ATTN2D_TESTBED_SANDBOX"
 MTU_BYTES = 9000
 MAX_HOSTS = 32
 BURST_BYTES = 20_000
+CLONE_NEWUTS, CLONE_NEWNET = 0x04000000, 0x40000000
 
 
-def enter_sandbox() -> None:
+def enter_sandbox(*more_tools: str) -> None:
     """Runs this program again in new network, mount and process namespaces, and exits as it does.
 
     The kernel removes every host, link, mount and process in there when that run or this process
@@ -27,7 +30,7 @@ def enter_sandbox() -> None:
     if os.getpid() == 1 and SANDBOX_MARK in os.environ:
         return
     os.environ["PATH"] += ":/usr/sbin:/sbin"
-    missing = [t for t in ("setpriv", "unshare", "ip", "tc", "mpirun") if not shutil.which(t)]
+    missing = [t for t in ("setpriv", "unshare", "ip", "tc", *more_tools) if not shutil.which(t)]
     if missing:
         raise SystemExit(f"the test bed needs {', '.join(missing)}: see docs/testbed.md")
     command = ["setpriv", "--pdeathsig", "KILL", "unshare", "--net", "--mount", "--pid"]
@@ -86,6 +89,14 @@ class Cluster:
         run(f"{lane} 1:3 htb prio 1 rate 8kbit {bucket}")
         shorter_than_256_bytes = "protocol ip u32 match u16 0 0xff00 at 2"
         run(f"{tc} filter add dev {device} parent 1: {shorter_than_256_bytes} flowid 1:2")
+
+    def enter_host(self, host: int) -> None:
+        """Moves this process there, as enter_host.sh does a command."""
+        libc = ctypes.CDLL(None, use_errno=True)
+        with Path("/run/netns", self.address(host)).open("rb") as namespace:
+            if libc.setns(namespace.fileno(), CLONE_NEWNET) or libc.unshare(CLONE_NEWUTS):
+                raise OSError(ctypes.get_errno(), f"cannot enter host {host}")
+        socket.sethostname(f"host{host + 1}")
 
     def mpirun(self, ranks: int, command: Sequence[str]) -> None:
         """One rank on each of the first hosts."""

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Tests the simulator against real MPI ranks on a slow network inside this machine.
+"""Tests the simulator against real MPI or PyTorch ranks on a slow network inside this machine.
 
 Steps: `probe` times the links and kernels, `run` times the algorithms, and `compare` calibrates on
 the probe alone and sets predictions beside the runs. Exits with 1 if they miss the targets.
@@ -10,14 +10,14 @@ import subprocess
 import sys
 from pathlib import Path
 
-from comparison import compare, report
+from comparison import compare, report, report_lead
 from network import MAX_HOSTS, Cluster, enter_sandbox
 
 BUILD = Path(__file__).resolve().parents[2] / "build"
 STEPS = ("probe", "run", "compare")
 RATE_BITS_PER_S = 25_000_000
 # So little to compute that the ranks, which share a few cores, hardly compete for them.
-SHAPE = ("--backend", "cpu", "--threads", "1", "--heads", "16", "--head-dim", "64")
+SHAPE = ("--backend", "cpu", "--heads", "16", "--head-dim", "64")
 TOKENS = 288  # even shards on 4, 9 and 16 ranks
 
 
@@ -32,16 +32,20 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("steps", nargs="*", metavar="STEP", default=STEPS, help="default: probe run compare")
-    add("--out", type=Path, default=BUILD / "testbed", help="folder of records and results")
+    add("--torch", action="store_true", help="run attn2d.torch on gloo, and PyTorch's own ring")
+    add("--out", type=Path, help="folder of records and results (default: in build/testbed)")
     add("--bin", type=Path, default=BUILD / "bin", help="folder of attn2drun and attn2dsim")
-    add("--ranks", type=rank_counts, default=[4, 9, 16], help="default: 4,9,16")
+    add("--ranks", type=rank_counts, help="default: 4,9,16, or 16 with --torch")
     add("--algorithm", default="all,attn2d-plus:ulysses=1", help="as attn2drun takes it")
     add("--iterations", type=int, default=3, help="timed runs of each, after one warm-up")
     arguments = parser.parse_args()
+    arguments.out = arguments.out or BUILD / "testbed" / ("torch" if arguments.torch else "")
+    arguments.ranks = arguments.ranks or ([16] if arguments.torch else [4, 9, 16])
     for step in arguments.steps:
         if step not in STEPS:
             parser.error(f"unknown step '{step}'; the steps are {', '.join(STEPS)}")
-    needed = {"attn2dsim" if step == "compare" else "attn2drun" for step in arguments.steps}
+    runner = "attn2dsim" if arguments.torch else "attn2drun"
+    needed = {"attn2dsim" if step == "compare" else runner for step in arguments.steps}
     for program in sorted(needed):
         if not (arguments.bin / program).is_file():
             parser.error(f"{arguments.bin / program} is missing; build it, or give --bin")
@@ -49,19 +53,29 @@ def parse_arguments() -> argparse.Namespace:
 
 
 def measure(arguments: argparse.Namespace) -> None:
-    enter_sandbox()
+    enter_sandbox(*(() if arguments.torch else ("mpirun",)))
     out: Path = arguments.out.resolve()
     out.mkdir(parents=True, exist_ok=True)
-    program = str(arguments.bin.resolve() / "attn2drun")
     flags = [*SHAPE, "--iterations", str(arguments.iterations)]
     cluster = Cluster(max(arguments.ranks), RATE_BITS_PER_S)
     cluster.build()
+
+    def launch(ranks: int, line: list[str]) -> None:
+        if arguments.torch:
+            from torch_ranks import run_command  # nothing else needs PyTorch
+
+            run_command(cluster, ranks, line)
+        else:
+            program = str(arguments.bin.resolve() / "attn2drun")
+            cluster.mpirun(ranks, [program, *line, "--threads", "1"])
+
     if "probe" in arguments.steps:
-        cluster.mpirun(cluster.hosts, [program, "probe", *flags, "--out", str(out / "probe.json")])
+        launch(cluster.hosts, ["probe", *flags, "--out", str(out / "probe.json")])
     if "run" in arguments.steps:
-        flags += ["--seq", str(TOKENS), "--algorithm", arguments.algorithm, "--check"]
+        run = ["time" if arguments.torch else "--check", *flags, "--seq", str(TOKENS)]
+        run += ["--algorithm", arguments.algorithm]
         for ranks in arguments.ranks:
-            cluster.mpirun(ranks, [program, *flags, "--record", str(out / f"runs-{ranks}.json")])
+            launch(ranks, [*run, "--record", str(out / f"runs-{ranks}.json")])
 
 
 def main() -> int:
@@ -70,7 +84,9 @@ def main() -> int:
         if {"probe", "run"} & set(arguments.steps):
             measure(arguments)
         if "compare" in arguments.steps:
-            return 0 if report(compare(arguments.bin / "attn2dsim", arguments.out)) else 1
+            rows = compare(arguments.bin / "attn2dsim", arguments.out)
+            met = [report(rows), not arguments.torch or report_lead(rows, arguments.out)]
+            return 0 if all(met) else 1
     except subprocess.CalledProcessError as error:
         print(f"testbed: {error.cmd[0]} failed with status {error.returncode}", file=sys.stderr)
         return 1

@@ -13,6 +13,7 @@ from transformers import PretrainedConfig, PreTrainedModel
 
 from attn2d import InputError
 from attn2d.torch import ContextParallel
+from attn2d.torch.peers import Json, Peers
 from attn2d.transformers.audit import ROUTER_LOSS, Findings, audit
 from attn2d.transformers.batch import WholeBatch, read_batch
 from attn2d.transformers.interface import IMPLEMENTATION, attending_with
@@ -117,9 +118,14 @@ class ParallelModel:
         them), attention_mask and position_ids. Position ids that restart mark packed documents.
         """
         findings = self._audited()
-        whole = read_batch(batch, findings.positions_skip_padding)
+        peers = Peers.of(self._group or dist.group.WORLD)
+        try:
+            whole = read_batch(batch, findings.positions_skip_padding)
+        except InputError as error:
+            peers.agree({}, str(error), None, _require_same_batch)  # so that no rank waits
+            raise
+        peers.agree({}, "", whole.checksum(), _require_same_batch)
         plan = self._plan(whole, findings)
-        _require_same_batch(whole, plan)
         self.algorithm = plan.algorithm
         shard = Shard(plan, whole, findings.rotary_follows_length)
         return {**whole.options, **shard.inputs(whole), SHARD_KEY: shard}
@@ -151,8 +157,14 @@ class ParallelModel:
         return plan
 
 
-def _require_same_batch(whole: WholeBatch, plan: ContextParallel) -> None:
-    raise NotImplementedError
+def _require_same_batch(checksums: list[int]) -> Json:
+    others = [rank for rank, checksum in enumerate(checksums) if checksum != checksums[0]]
+    if others:
+        raise InputError(
+            f"every rank of the group must shard the same batch, but rank {others[0]}'s differs "
+            "from rank 0's; give the sampler the rank of the group among the groups"
+        )
+    return {}
 
 
 def parallelize(

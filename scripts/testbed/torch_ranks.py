@@ -1,0 +1,90 @@
+"""The test bed's ranks under PyTorch: attn2d.torch on gloo, beside PyTorch's own ring attention."""
+
+import json
+import multiprocessing
+import os
+import subprocess
+from collections.abc import Sequence
+from multiprocessing.connection import wait
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from network import Cluster
+from torch import Tensor
+from torch.distributed.tensor.experimental._context_parallel import _attention as ring
+
+from attn2d.torch import commands
+from attn2d.torch.commands.job import Job
+from attn2d.torch.commands.timing import time_passes
+
+
+class PyTorchRing(torch.autograd.Function):
+    """Causal and load-balanced, as `context_parallel` runs it, but on the CPU's flash operator."""
+
+    @staticmethod
+    def forward(ctx: Any, *qkv: Tensor) -> Tensor:  # noqa: ANN401
+        by_head = [x.transpose(1, 2) for x in qkv]
+        operator = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu
+        templated: Any = ring._templated_ring_attention
+        out, lse = templated(dist.group.WORLD, 2, operator, *by_head, is_causal=True)
+        ctx.save_for_backward(*by_head, out, lse)
+        return torch.transpose(out, 1, 2)
+
+    @staticmethod
+    def backward(ctx: Any, *d_o: Tensor) -> tuple[Tensor, ...]:  # noqa: ANN401
+        operator = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu_backward
+        templated: Any = ring._templated_ring_attention_backward
+        given = (d_o[0].transpose(1, 2), "grad_out", *ctx.saved_tensors)
+        gradients = templated(dist.group.WORLD, 2, operator, *given, is_causal=True, dropout_p=0.0)
+        return tuple(x.transpose(1, 2) for x in gradients)
+
+
+def time_pytorch_ring(job: Job, out: Path) -> None:
+    """In both of its ways of moving keys, after checking that it computes what we do."""
+    plan = job.plan("ring-zigzag")
+    tokens = len(plan.positions)
+    *qkv, d_o = (job.random(1, tokens, *shape).requires_grad_() for shape in job.head_shapes())
+    expected = torch.autograd.grad(plan.attention(*qkv), qkv, d_o)
+    times = {}
+    for method in ring._RotateMethod:
+        ring._cp_options.rotate_method = method
+        torch.testing.assert_close(torch.autograd.grad(PyTorchRing.apply(*qkv), qkv, d_o), expected)
+        times[method.name.lower()] = time_passes(job, tokens, PyTorchRing.apply)
+    if job.rank == 0:
+        out.write_text(json.dumps(times, indent=2) + "\n", encoding="utf-8")
+
+
+def serve(cluster: Cluster, rank: int, ranks: int, line: Sequence[str]) -> None:
+    cluster.enter_host(rank)
+    os.environ["GLOO_SOCKET_IFNAME"] = "nic"
+    torch.set_num_threads(1)
+    # Meeting through a file, the ranks need no name lookups.
+    store = dist.FileStore(f"/run/torch-{line[0]}-{ranks}", ranks)
+    dist.init_process_group("gloo", store=store, rank=rank, world_size=ranks)
+    group, device = dist.group.WORLD, torch.device("cpu")
+    assert group is not None
+    arguments = commands.parse_arguments(line)
+    if status := commands.run(arguments, group, device):
+        raise SystemExit(status)
+    if arguments.command == "time":
+        out = arguments.out.with_name(f"pytorch-ring-{ranks}.json")
+        time_pytorch_ring(Job(group, device, arguments), out)
+    dist.barrier()
+
+
+def run_command(cluster: Cluster, ranks: int, line: Sequence[str]) -> None:
+    """One rank on each of the first hosts. They are forked, so that torch is imported once."""
+    fork = multiprocessing.get_context("fork")
+    running = [
+        fork.Process(target=serve, args=(cluster, rank, ranks, line), daemon=True)
+        for rank in range(ranks)
+    ]
+    for process in running:
+        process.start()
+    while running:
+        wait([process.sentinel for process in running])
+        if status := next((process.exitcode for process in running if process.exitcode), 0):
+            raise subprocess.CalledProcessError(status, ["a rank"])
+        running = [process for process in running if process.exitcode != 0]
