@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <numeric>
 #include <optional>
 
@@ -18,8 +19,8 @@ std::optional<MegatronSplit> whole_split(const Trial& trial) {
   Workload attention = group_workload(scenario.workload, scenario.step);
   if (scenario.model) {
     // The workload is the widest layer's, but the others must run too.
-    for (const Layer& layer : scenario.model->layers) {
-      if (layer.window > 0) attention.mask = attention.mask.with_window(layer.window);
+    for (const AttentionKind& kind : attention_kinds(*scenario.model)) {
+      if (kind.window > 0) attention.mask = attention.mask.with_window(kind.window);
     }
   }
   std::optional<MegatronSplit> split = megatron_split(trial.spec, attention);
@@ -47,10 +48,13 @@ bool splits_matrices(const MegatronSplit& split, const Scenario& scenario) {
     return false;
   }
   if (!scenario.model || tensor == 1) return true;
-  const Model& model = *scenario.model;
-  const bool trains_experts = workload.training && model.experts.count > 0;
-  return model.mlp_width % tensor == 0 && model.experts.width % tensor == 0 &&
-         (split.sequence_parallel || !trains_experts);
+  const std::vector<Layer>& layers = scenario.model->layers;
+  return std::all_of(layers.begin(), layers.end(), [&](const Layer& layer) {
+    const Mlp& mlp = layer.mlp;
+    const bool trains_experts = workload.training && mlp.experts.count > 0;
+    return mlp.width % tensor == 0 && mlp.experts.width % tensor == 0 &&
+           (split.sequence_parallel || !trains_experts);
+  });
 }
 
 /// E is the embedding, t a layer and L the loss. The stages are those of Pipeline.
