@@ -14,6 +14,10 @@ if(lacks_pytest OR NOT TARGET attn2d_core)
   return()
 endif()
 
+# The frameworks are installed uncompiled. Without a cache, every process would compile PyTorch.
+set(environment ATTN2D_BIN=${CMAKE_RUNTIME_OUTPUT_DIRECTORY} PYTHONPATH=${PROJECT_BINARY_DIR}/python
+                PYTHONDONTWRITEBYTECODE=)
+
 # One entry for the files here, and one for each folder: every `import torch` costs seconds.
 file(GLOB suites CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} */test_*.py)
 list(TRANSFORM suites REPLACE "/.*" "")
@@ -27,7 +31,6 @@ foreach(suite package ${suites})
   endif()
   # Exit status 5: every file was skipped. The cost starts these long entries first.
   add_test(NAME python.${suite} COMMAND Python3::Interpreter -m pytest ${files})
-  set_tests_properties(python.${suite} PROPERTIES
-    ENVIRONMENT "ATTN2D_BIN=${CMAKE_RUNTIME_OUTPUT_DIRECTORY};PYTHONPATH=${PROJECT_BINARY_DIR}/python"
+  set_tests_properties(python.${suite} PROPERTIES ENVIRONMENT "${environment}"
     LABELS python SKIP_RETURN_CODE 5 TIMEOUT 900 COST 100)
 endforeach()

@@ -108,6 +108,35 @@ def truth_of(family, changes):
         )
 
 
+# Sizes that are no family's defaults. The heads do not fill the hidden size where they need not.
+OTHER_SIZES = {
+    "hidden_size n_embd d_model": 3072,
+    "num_hidden_layers n_layer n_layers num_layers decoder_layers": 12,
+    "num_attention_heads n_head n_heads num_heads attention_heads decoder_attention_heads": 24,
+    "num_key_value_heads": 6,
+    "intermediate_size ffn_dim n_inner ffn_hidden_size decoder_ffn_dim dff": 7168,
+    "moe_intermediate_size": 1280,
+    "num_local_experts n_routed_experts num_experts moe_num_experts": 32,
+    "vocab_size": 270000,
+}
+
+
+def variants_of(family):
+    """The family's defaults, and other sizes with the other tying, as far as they can be built."""
+    fields = {field.name for field in dataclasses.fields(transformers.CONFIG_MAPPING[family])}
+    resized = {
+        key: size for keys, size in OTHER_SIZES.items() for key in keys.split() if key in fields
+    }
+    resized["tie_word_embeddings"] = not class_defaults(family).get("tie_word_embeddings", False)
+    truths = {}
+    for name, changes in (("default", {}), ("resized", resized)):
+        try:
+            truths[name] = truth_of(family, changes)
+        except Exception as error:  # transformers raises many kinds
+            print(family, name, "cannot be built:", repr(error)[:150])
+    return truths
+
+
 def write_defaults(families):
     formulas = json.dumps([read_jsonc("common.jsonc"), read_jsonc("rules.jsonc")])
     used = set(re.findall(r"[\w.]+", formulas)) - {"is_decoder", "is_encoder_decoder"}
