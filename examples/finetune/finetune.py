@@ -9,14 +9,13 @@ import argparse
 import os
 from pathlib import Path
 
+import attn2d.transformers
 import torch
 import torch.distributed as dist
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_model_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
-
-import attn2d.transformers
 
 
 def parse_arguments(argv: list[str] | None = None) -> argparse.Namespace:

@@ -149,6 +149,7 @@ class Plan(Report):
     why: str
     searched: Record
     megatron: Result | None
+    pytorch: Record
 
 
 _MOST_ROWS = 40

@@ -14,6 +14,7 @@
 #include <vector>
 
 #include "attn2d/schedule/calls/calls.hpp"
+#include "attn2d/schedule/calls/shards.hpp"
 #include "attn2d/schedule/ordering.hpp"
 #include "attn2d/schedule/registry.hpp"
 #include "attn2d/support/errors.hpp"
@@ -58,16 +59,11 @@ std::vector<std::string> candidate_specs(const Workload& workload) {
 }
 
 TokenSet owned_tokens(const Schedule& schedule, int rank) {
-  const Buffers inputs = schedule.program(rank).inputs;
-  for (const Buffer& input : inputs) {
-    if (schedule.splits_weights || !(input.tokens == inputs.front().tokens)) {
-      throw Infeasible(fmt::format(
-          "{} does not give each rank a shard of the tokens, so it cannot stand in for an "
-          "attention call; choose another algorithm",
-          schedule.spec));
-    }
-  }
-  return inputs.front().tokens;
+  if (const auto tokens = shard_of(schedule, rank)) return *tokens;
+  throw Infeasible(fmt::format(
+      "{} does not give each rank a shard of the tokens, so it cannot stand in for an attention "
+      "call; choose another algorithm",
+      schedule.spec));
 }
 
 using OrderedAction = std::tuple<int, Waits, Action>;

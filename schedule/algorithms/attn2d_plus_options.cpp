@@ -233,6 +233,10 @@ std::vector<Options> attn2d_plus_candidates(const Workload& workload) {
     for (const PlacedGrid placed : grids) add(placed, "cyclic");
     add(grids.front(), "cyclic");  // in one chunk too, as small kernels can mask a good grid
     candidates.back().set("head-chunk", std::to_string(head_load(workload, members).heads));
+    // The same traffic as cyclic, on Megatron-LM's shards and in few calls of a stock kernel.
+    add(grids.front(), "zigzag");
+    add(placed_grids(workload, members, {cheapest_grid_behind(workload, members)}).front(),
+        "zigzag");
     const GridShape column{workload.ranks / members, 1};
     if (mask_reach(workload) < workload.seq && members < workload.ranks) {
       add({column, {1, 1}}, "contiguous");

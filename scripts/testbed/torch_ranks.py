@@ -11,13 +11,12 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from network import Cluster
-from torch import Tensor
-from torch.distributed.tensor.experimental._context_parallel import _attention as ring
-
 from attn2d.torch import commands
 from attn2d.torch.commands.job import Job
 from attn2d.torch.commands.timing import time_passes
+from network import Cluster
+from torch import Tensor
+from torch.distributed.tensor.experimental._context_parallel import _attention as ring
 
 
 class PyTorchRing(torch.autograd.Function):

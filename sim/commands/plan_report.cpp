@@ -6,6 +6,7 @@
 
 #include "attn2d/cli/workload_flags.hpp"
 #include "attn2d/sim/commands/comparison_text.hpp"
+#include "attn2d/sim/commands/pytorch_report.hpp"
 #include "attn2d/sim/commands/scenario_report.hpp"
 #include "attn2d/sim/plan/layouts.hpp"
 #include "attn2d/sim/plan/megatron.hpp"
@@ -122,7 +123,8 @@ std::string winner_text(const Plan& plan) {
                          "above that compute-only bound.",
                          format_seconds(bound_s), 100 * (named.time_s() / bound_s - 1))) +
          fmt::format("\nTo run its attention, here or under mpirun or srun:\n  {}\n",
-                     run_line(winner));
+                     run_line(winner)) +
+         pytorch_text(plan);
 }
 
 Record megatron_record(const Plan& plan) {
@@ -172,6 +174,7 @@ Report plan_report(const Plan& plan, bool layouts_vary) {
                            .set("confirmed", plan.confirmed)
                            .set("dropped", plan.dropped))
       .set("megatron", plan.megatron ? Value(megatron_record(plan)) : Value())
+      .set("pytorch", pytorch_record(plan))
       .set("megatron_seq", megatron_padded_seq(scenario));
   for (const Choice& choice : plan.ranking) report.results.push_back(choice_record(choice, plan));
 

@@ -60,6 +60,13 @@ void declare_scenario_flags(Flags& flags, ScenarioFlags& target) {
       "--engine", "simgrid|exact|analytic",
       "SimGrid with what repeats folded (default), SimGrid with every message, or the cost model",
       [&target](const std::string& name) { target.engine = parse_engine(name); });
+  flags.choice("--calls",
+               "One kernel call for a block, or the calls that attn2d.torch makes: stock-varlen "
+               "with flash kernels, else stock (default: the topology's)",
+               target.calls,
+               {{"fused", AttentionCalls::kFused},
+                {"stock", AttentionCalls::kStock},
+                {"stock-varlen", AttentionCalls::kStockVarlen}});
   declare_workload_flags(
       flags, target.workload,
       {format_count(simulated_defaults().seq), name_of(simulated_defaults().type),
@@ -72,6 +79,7 @@ Workload simulated_defaults() { return {.seq = 128 << 10, .heads = 32, .head_dim
 Scenario make_scenario(const ScenarioFlags& flags) {
   if (flags.workload.model.empty()) refuse_step_flags(flags);
   Topology topology = load_cluster(flags.topology);
+  topology.attention.calls = flags.calls.value_or(topology.attention.calls);
   Workload defaults = simulated_defaults();
   defaults.ranks = std::max(1, topology.gpus() / flags.step.tensor_parallel);
   defaults.batch = static_cast<int>(std::min<std::int64_t>(

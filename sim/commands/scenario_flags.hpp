@@ -15,6 +15,7 @@ struct ScenarioFlags {
   std::optional<int> layers;
   StepOptions step;
   Engine engine = Engine::kSimgrid;
+  std::optional<AttentionCalls> calls;
 };
 
 /// Declares --topology, --engine, the workload flags and the step flags; not --algorithm.

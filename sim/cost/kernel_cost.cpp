@@ -4,6 +4,7 @@
 #include <cmath>
 
 #include "attn2d/schedule/traffic.hpp"
+#include "attn2d/sim/cost/call_cost.hpp"
 
 namespace attn2d {
 namespace {
@@ -97,8 +98,7 @@ double attention_seconds(const Topology& topology, const KernelShape& shape) {
 double local_seconds(const Topology& topology, const Operation& operation,
                      const Workload& workload) {
   const auto attend = [&](Pass pass, const Buffer& q, const Buffer& k) {
-    return attention_seconds(topology, kernel_shape(topology.attention, pass, q.tokens, k.tokens,
-                                                    q.heads.size(), workload));
+    return block_seconds(topology, pass, q, k, workload);
   };
   const auto pass_over = [&](double bytes) { return memory_pass_seconds(topology.gpu, bytes); };
   return std::visit(

@@ -153,6 +153,7 @@ Plan make_plan(const std::vector<Scenario>& layouts, const std::vector<Spec>& sp
         ++rows[algorithm_of(choice.trial)] <= kRowsPerAlgorithm || specs.size() == 1;
     if (has_room && plan.ranking.size() < kRankedRows) plan.ranking.push_back(choice);
   }
+  plan.pytorch = pytorch_advice(search, *plan.ranking.front().trial.scenario);
   return plan;
 }
 

@@ -3,6 +3,7 @@
 #include <optional>
 #include <vector>
 
+#include "attn2d/sim/plan/pytorch.hpp"
 #include "attn2d/sim/scenario/evaluation.hpp"
 
 namespace attn2d {
@@ -20,7 +21,8 @@ struct Plan {
   Choice baseline;                 ///< Ring in its best layout, whether it fits or not
   int estimated = 0;               ///< settings that the analytic engine tried
   int confirmed = 0;
-  int dropped = 0;  ///< of those estimated, for lack of memory
+  int dropped = 0;        ///< of those estimated, for lack of memory
+  PytorchAdvice pytorch;  ///< in the winner's layout
 };
 
 /// Searches the specs' algorithms, their unset options and the layouts, which must outlive the

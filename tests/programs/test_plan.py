@@ -68,6 +68,18 @@ class PlanTest(ProgramTest):
         some_windows = "--model gemma-3-27b --layers 6 --seq 8K --ranks 4 --algorithm ring-zigzag"
         self.assertIsNone(self.megatron(some_windows)["megatron"])
 
+    def test_its_pytorch_lines_count_the_calls(self):
+        case = "--topology ethernet64 --ranks 8 --heads 8 --kv-heads 1 --engine analytic"
+        lines = self.report(f"attn2dsim plan {case}")["pytorch"]
+        self.assertIn("layout=zigzag", lines["megatron"]["algorithm"])
+        for way in lines.values():
+            self.assertIn(f'"{way["algorithm"]}"', way["code"])
+            flags = f"--algorithm {way['algorithm']} --calls stock-varlen"
+            (result,) = self.results(f"attn2dsim {case} {flags}")
+            self.assertEqual(result["attention_s"], way["time_s"])
+        lines = self.report(f"attn2dsim plan {case} --algorithm megatron-sp")["pytorch"]
+        self.assertEqual(list(lines.values()), [None] * 3)
+
     def test_it_says_when_nothing_fits(self):
         report = self.report("attn2dsim plan --topology dgx-a100 --model 175B --ranks 2")
         self.assertEqual([row["fits"] for row in report["results"]], [False])

@@ -81,10 +81,7 @@ class _Trial:
             raise InputError(f"{self.place()} {MIXING}")
 
     def _leave(self, _module: nn.Module, _arguments: object, output: object) -> object:
-        if type(output) is tuple:
-            output = tuple(map(self._see, output))
-        else:
-            output = self._see(output)
+        output = tuple(map(self._see, output)) if type(output) is tuple else self._see(output)
         self.running.pop()
         return output
 

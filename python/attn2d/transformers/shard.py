@@ -1,7 +1,5 @@
 """One rank's part of one batch, and how its layers attend."""
 
-
-
 import torch
 from torch.nn.functional import pad
 

@@ -2,12 +2,11 @@
 
 import copy
 
+import attn2d.transformers
 import pytest
 import torch
 import torch.distributed as dist
 import transformers
-
-import attn2d.transformers
 
 SEQ = 29
 SMALL = {

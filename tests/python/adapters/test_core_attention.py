@@ -11,18 +11,18 @@ with mock.patch("torch.jit.script", lambda function: function):
     pytest.importorskip("megatron.core.models.gpt")
 
 import torch.distributed as dist  # noqa: E402
+from attn2d import InputError  # noqa: E402
+from attn2d.megatron import CoreAttention  # noqa: E402
 from megatron.core.models.gpt import GPTModel  # noqa: E402
 from megatron.core.models.gpt.gpt_layer_specs import get_gpt_layer_local_spec  # noqa: E402
 from megatron.core.packed_seq_params import PackedSeqParams  # noqa: E402
 from megatron.core.process_groups_config import ProcessGroupCollection  # noqa: E402
 from megatron.core.transformer import ModuleSpec, TransformerConfig  # noqa: E402
 from megatron.core.transformer.enums import AttnMaskType  # noqa: E402
-from megatron.core.utils import get_batch_on_this_cp_rank  # noqa: E402
-
-from megatron.core.utils import GlobalMemoryBuffer  # noqa: E402
-
-from attn2d import InputError  # noqa: E402
-from attn2d.megatron import CoreAttention  # noqa: E402
+from megatron.core.utils import (
+    GlobalMemoryBuffer,
+    get_batch_on_this_cp_rank,
+)
 
 RANKS = 4
 SEQ = 32

@@ -9,13 +9,12 @@ import pytest
 torch = pytest.importorskip("torch")
 transformers = pytest.importorskip("transformers")
 
+from attn2d.transformers import parallelize  # noqa: E402
 from huggingface_hub import snapshot_download  # noqa: E402
 from small_models import mean  # noqa: E402
 from torch.distributed.device_mesh import DeviceMesh  # noqa: E402
 from torch.distributed.fsdp import fully_shard  # noqa: E402
 from transformers import AutoTokenizer, GPT2Config, GPT2LMHeadModel  # noqa: E402
-
-from attn2d.transformers import parallelize  # noqa: E402
 
 ROOT = Path(__file__).parents[3]
 TEXT = ROOT / "CONTRIBUTING.md"

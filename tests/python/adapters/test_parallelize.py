@@ -7,10 +7,9 @@ import pytest
 torch = pytest.importorskip("torch")
 transformers = pytest.importorskip("transformers")
 
-from small_models import assert_matches_one_process, batch_of, gradients, mean, small  # noqa: E402
-
 from attn2d import InputError  # noqa: E402
 from attn2d.transformers import parallelize  # noqa: E402
+from small_models import assert_matches_one_process, batch_of, gradients, mean, small  # noqa: E402
 
 MIXED = {"sliding_window": 5, "layer_types": ["sliding_attention", "full_attention"]}
 FAMILIES = {

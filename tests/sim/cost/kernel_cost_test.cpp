@@ -34,6 +34,36 @@ TEST(KernelCost, OnlyPiecesThatHoldSomethingCostALaunch) {
   EXPECT_NEAR(seconds.unpack_s, 2e-3, 1e-6);
 }
 
+/// The forward pass of one head's block, in a sequence of 4,096 tokens.
+double block_s(const std::string& more, const TokenSet& queries, const TokenSet& keys,
+               const Mask& mask) {
+  const Workload workload{.seq = 4096, .head_dim = 64, .v_head_dim = 64, .mask = mask};
+  const Attend block{.q = {.tokens = queries, .heads = {0, 1}},
+                     .k = {.tokens = keys, .heads = {0, 1}}};
+  return local_seconds(teraflop_gpu(more), {.action = block}, workload);
+}
+
+TEST(KernelCost, StockKernelsPayForEachCall) {
+  const TokenSet all = TokenSet::range({0, 4096});
+  const Mask packed = Mask::causal().with_documents({1024, 1024, 1024, 1024});
+  const auto setups = [&](const std::string& calls) {
+    const std::string keys = "attention.forward.setup = \"1 s\"\nattention.calls = \"" + calls;
+    return block_s(keys + '"', all, all, packed) - 4 * 64 * (4 * 1024.0 * 1025 / 2) / 1e12;
+  };
+  EXPECT_NEAR(setups("fused"), 1, 1e-9);
+  EXPECT_NEAR(setups("stock"), 4, 1e-9);
+  EXPECT_NEAR(setups("stock-varlen"), 1, 1e-9);
+}
+
+TEST(KernelCost, StockKernelsComputeHiddenScoresOnlyWhereNoCallFits) {
+  const auto excess = [](const TokenSet& queries, const TokenSet& keys) {
+    return block_s("attention.calls = \"stock-varlen\"", queries, keys, Mask::causal()) /
+           block_s("", queries, keys, Mask::causal());
+  };
+  EXPECT_NEAR(excess(TokenSet::cyclic(0, 2, 4096), TokenSet::cyclic(1, 2, 4096)), 1, 1e-9);
+  EXPECT_NEAR(excess(TokenSet::cyclic(0, 2, 4096), TokenSet::cyclic(1, 8, 4096)), 2, 0.01);
+}
+
 TEST(KernelCost, WithAPeakAloneItIsFlopsOverPeak) {
   const double pairs = 3 * 1000.0 * 1001 / 2;
   EXPECT_NEAR(square_kernel_s(teraflop_gpu(), Pass::kForward, 1000, 3, Mask::causal(), 80),

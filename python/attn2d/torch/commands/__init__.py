@@ -102,7 +102,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = parse_arguments(argv)
     else:
         try:
-            with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+            with (
+                contextlib.redirect_stdout(io.StringIO()),
+                contextlib.redirect_stderr(io.StringIO()),
+            ):
                 arguments = parse_arguments(argv)
         except SystemExit:
             return 0  # a failure here would have torchrun end rank 0 before it says what is wrong

@@ -27,7 +27,9 @@ def _case(job: Job, window: int | None, documents: list[int] | None, with_sinks:
     seq, heads = job.workload["seq"], job.workload["heads"]
     generator = torch.Generator().manual_seed(0)
     inputs = [
-        torch.randn(job.workload["batch"], seq, *shape, generator=generator).to(job.device, job.dtype)
+        torch.randn(job.workload["batch"], seq, *shape, generator=generator).to(
+            job.device, job.dtype
+        )
         for shape in job.head_shapes()
     ]
     sinks = torch.randn(heads, generator=generator).to(job.device) if with_sinks else None

@@ -60,7 +60,7 @@ class Job:
         self.kernels = choose_kernels(device, self.dtype, width, arguments.kernels)
 
     def _decide(self, hosts: list[str]) -> Json:
-        """On the first rank. The simulator reads the flags, so that they mean what they do there."""
+        """On the first rank. The simulator reads the flags, so they mean what they do there."""
         given = vars(self.arguments)
         if (out := given.get("out")) and (out.is_dir() or not os.access(out.parent, os.W_OK)):
             raise InputError(f"cannot write {out}; name a file in a folder that exists")
@@ -175,7 +175,9 @@ class Job:
             torch.cuda.empty_cache()
             return torch.cuda.mem_get_info(self.device)
         page_share = os.sysconf("SC_PAGE_SIZE") / self.ranks_by_node[0]
-        free, total = (os.sysconf(name) * page_share for name in ("SC_AVPHYS_PAGES", "SC_PHYS_PAGES"))
+        free, total = (
+            os.sysconf(name) * page_share for name in ("SC_AVPHYS_PAGES", "SC_PHYS_PAGES")
+        )
         return int(free), int(total)
 
     def print_results(self, results: list[Json], columns: dict[str, Callable[[Json], str]]) -> None:

@@ -1,0 +1,14 @@
+#include "attn2d/schedule/calls/shards.hpp"
+
+namespace attn2d {
+
+std::optional<TokenSet> shard_of(const Schedule& schedule, int rank) {
+  if (schedule.splits_weights) return std::nullopt;
+  const Buffers inputs = schedule.program(rank).inputs;
+  for (const Buffer& input : inputs) {
+    if (!(input.tokens == inputs.front().tokens)) return std::nullopt;
+  }
+  return inputs.front().tokens;
+}
+
+}  // namespace attn2d

@@ -1,0 +1,26 @@
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "attn2d/sim/plan/search.hpp"
+
+namespace attn2d {
+
+/// A setting for one way into the Python package, timed with the calls that attn2d.torch makes.
+struct PytorchSetting {
+  std::string spec;
+  double time_s = 0;              ///< as Evaluation::time_s
+  std::vector<std::string> code;  ///< lines of Python
+};
+
+/// Each is unset where no setting that was searched serves it and fits in memory.
+struct PytorchAdvice {
+  std::optional<PytorchSetting> torch, transformers, megatron;
+};
+
+/// The best of what was searched in `layout`. Nothing where one GPU holds a whole sequence.
+PytorchAdvice pytorch_advice(const Search& search, const Scenario& layout);
+
+}  // namespace attn2d
