@@ -42,6 +42,16 @@ TEST(TokenSet, SlicesAndSearchesLikeASortedList) {
   }
 }
 
+TEST(TokenSet, CopiesOfALargeSetGrowApart) {
+  TokenSet tokens;
+  for (int run = 0; run < 9; ++run) tokens.extend(TokenSet::range({3 * run, 3 * run + 2}));
+  const TokenSet longer = tokens.followed_by(TokenSet::range({26, 28}));
+  EXPECT_EQ(tokens, TokenSet::cyclic(0, 3, 26, 2));
+  EXPECT_EQ(longer.span().end, 28);
+  const TokenSet halves[] = {longer.slice({9, 20}), longer.slice({0, 9})};
+  EXPECT_EQ(TokenSet::union_of(halves), longer);
+}
+
 TEST(TokenSet, EvenPartsTileTheWhole) {
   std::vector<std::int64_t> ends;
   for (int index = 0; index < 4; ++index) {

@@ -41,7 +41,8 @@ Spec drawn_spec(Draw& draw, const Workload& workload) {
     if (option.name == "head-chunk" && !spec.options.has("inner"))
       spec.options.set(option.name, std::to_string(draw.from(1, 7)));
     if (option.form != OptionInfo::Form::kChoice || draw.from(0, 1) == 0) continue;
-    spec.options.set_default(option.name, option.choices[draw.from(0, 1)]);
+    const int last = static_cast<int>(option.choices.size()) - 1;
+    spec.options.set_default(option.name, option.choices[draw.from(0, last)]);
   }
   return spec;
 }

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <random>
+#include <string>
 #include <vector>
 
 #include "attn2d/schedule/workload.hpp"
@@ -34,7 +35,38 @@ class Draw {
     return drawn.with_documents(lengths);
   }
 
+  /// Two documents or more: many of a few tokens, and some long ones.
+  Workload packed_workload() {
+    std::vector<std::int64_t> lengths(from(2, from(0, 1) == 0 ? 4 : 30));
+    std::int64_t seq = 0;
+    for (std::int64_t& length : lengths) {
+      length = from(1, std::vector{1, 3, 12, 12, 40, 150}[from(0, 5)]);
+      seq += length;
+    }
+    const int kv_heads = from(1, 3);
+    Workload workload = shaped(from(1, 16), seq, kv_heads * from(1, 3), kv_heads);
+    workload.mask = (from(0, 3) > 0 ? Mask::causal() : Mask::full()).with_documents(lengths);
+    if (from(0, 2) == 0) workload.mask = workload.mask.with_window(from(1, from(0, 1) * 60 + 6));
+    workload.training = from(0, 5) > 0;
+    workload.ranks_per_node = from(1, 8);
+    return workload;
+  }
+
+  std::string packed_spec() {
+    const int link_cost = std::vector{1, 1, 4, 2000}[from(0, 3)];
+    const int segments = from(1, 4);
+    return "attn2d-packed:link-cost=" + std::to_string(link_cost) +
+           ":segments=" + std::to_string(segments) + (from(0, 2) == 0 ? ":accumulate=fp32" : "");
+  }
+
   TokenSet tokens(int seq) {
+    if (from(0, 3) == 0) {  // more runs than a set holds in place
+      TokenSet runs;
+      for (int begin = from(0, 3); begin < seq; begin += from(4, 7)) {
+        runs.extend(TokenSet::range({begin, std::min(seq, begin + from(1, 4))}));
+      }
+      return runs;
+    }
     const int period = from(1, 9);
     const int width = from(1, period);
     const int middle = from(0, seq);

@@ -1,0 +1,14 @@
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+#include "attn2d/schedule/algorithms/packed/assignment.hpp"
+
+namespace attn2d::packed {
+
+/// Relieves the ranks whose `room` is negative. They trade whole documents for slightly shorter
+/// ones, which barely moves any work; what is still too much after that, they borrow.
+void fill_exactly(std::vector<Assigned>& all, std::vector<std::int64_t> room);
+
+}  // namespace attn2d::packed
