@@ -26,7 +26,7 @@ std::vector<OptionInfo> packed_options() {
        .form = OptionInfo::Form::kCount,
        .help = "the most parts in which a long document travels and is worked on (default 3)"}};
   for (OptionInfo option : attn2d_plus_options()) {
-    option.help = "for a single document, as in attn2d-plus";
+    option.help = "for a pack of one document, as in attn2d-plus";
     if (option.always_printed) option.choices.insert(option.choices.begin(), "auto");
     option.always_printed = false;
     options.push_back(std::move(option));
@@ -51,14 +51,6 @@ void resolve_packed(const Workload& workload, Options& options) {
   options.set_default("segments", "3");
   if (options.count("segments") > kMostSegments) {
     throw Infeasible(fmt::format("segments may be at most {}", kMostSegments));
-  }
-  for (const OptionInfo& option : attn2d_plus_options()) {
-    if (!options.has(option.name) || options.is(option.name, "auto")) continue;
-    const bool is_default = option.form == OptionInfo::Form::kChoice && !option.always_printed &&
-                            options.is(option.name, option.choices.front());
-    if (is_default) continue;
-    throw Infeasible(fmt::format(
-        "{} is for a single document; in a pack each document gets its own", option.name));
   }
 }
 

@@ -87,7 +87,8 @@ std::string breakdown_sentence(const Scenario& scenario, const StepPrediction& s
       {times.weight_comm_s, "weight and gradient traffic"},
       {times.pipeline_comm_s, "pipeline traffic"},
       {times.bubble_s, "pipeline bubble"},
-      {times.optimizer_s, "optimizer"}};
+      {times.optimizer_s, "optimizer"},
+      {times.replica_wait_s, "waiting for the slowest replica"}};
   std::stable_sort(parts.begin(), parts.end(),
                    [](const auto& left, const auto& right) { return left.first > right.first; });
   std::string text = fmt::format("Its {} is", ranked_span(scenario));
@@ -132,9 +133,9 @@ std::vector<Column> comparison_columns(const Scenario& scenario, bool has_baseli
   std::vector<Column> columns = {{"algorithm", Align::kLeft}};
   if (scenario.model) columns.push_back({fmt::format("{}\ntime", ranked_span(scenario))});
   if (has_baseline) columns.push_back({"speed-up\nover Ring"});
-  columns.insert(
-      columns.end(),
-      {{"attention\ntime"}, {"exposed\ncomm."}, {"traffic\nper GPU"}, {"memory\nper GPU"}});
+  columns.push_back({"attention\ntime"});
+  if (scenario.step.packs) columns.push_back({"on the\nworst pack"});
+  columns.insert(columns.end(), {{"exposed\ncomm."}, {"traffic\nper GPU"}, {"memory\nper GPU"}});
   if (scenario.model) columns.insert(columns.end(), {{"fits"}, {"ZeRO"}});
   if (trains_model(scenario)) columns.push_back({"recompute"});
   return columns;
@@ -149,8 +150,10 @@ std::vector<std::string> comparison_cells(const Scenario& scenario, const Evalua
   if (step) cells.push_back(format_seconds(step->step_s));
   if (baseline != nullptr)
     cells.push_back(fmt::format("{:.2f}x", baseline->time_s() / evaluation.time_s()));
-  cells.insert(cells.end(), {format_seconds(evaluation.attention.attention_s()),
-                             format_seconds(evaluation.attention.exposed_comm_s),
+  cells.push_back(format_seconds(evaluation.attention.attention_s()));
+  if (scenario.step.packs)
+    cells.push_back(format_seconds(std::ranges::max(evaluation.pack_attention_s)));
+  cells.insert(cells.end(), {format_seconds(evaluation.attention.exposed_comm_s),
                              format_bytes(evaluation.counts.sent_bytes), memory_cell(evaluation)});
   if (step) {
     cells.insert(cells.end(),

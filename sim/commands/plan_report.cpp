@@ -48,6 +48,7 @@ std::vector<std::pair<const char*, double>> span_parts(const Evaluation& evaluat
                 {"tensor-parallel traffic", times.tensor_comm_s},
                 {"weight and gradient traffic", times.weight_comm_s},
                 {"the pipeline", times.bubble_s + times.pipeline_comm_s},
+                {"waiting for the slowest replica", times.replica_wait_s},
                 {"the rest of the model", times.gemm_s + times.elementwise_s + times.optimizer_s}});
   return parts;
 }

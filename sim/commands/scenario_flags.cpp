@@ -71,6 +71,7 @@ void declare_scenario_flags(Flags& flags, ScenarioFlags& target) {
       flags, target.workload,
       {format_count(simulated_defaults().seq), name_of(simulated_defaults().type),
        "the topology's, over --tp; another number adds or drops nodes"});
+  declare_pack_flags(flags, target.packs);
   declare_step_flags(flags, target);
 }
 
@@ -84,10 +85,17 @@ Scenario make_scenario(const ScenarioFlags& flags) {
   defaults.ranks = std::max(1, topology.gpus() / flags.step.tensor_parallel);
   defaults.batch = static_cast<int>(std::min<std::int64_t>(
       std::int64_t{flags.step.data_parallel} * flags.step.micro_batch, kMaxBatch));
-  ChosenWorkload chosen = choose_workload(flags.workload, defaults);
+  StepOptions step = flags.step;
+  step.packs = choose_packs(flags.packs, flags.workload, defaults.seq);
+  WorkloadFlags workload = flags.workload;
+  if (step.packs) {
+    workload.documents = leading_pack(*step.packs);
+    workload.seq = tokens_of(workload.documents);
+  }
+  ChosenWorkload chosen = choose_workload(workload, defaults);
   if (flags.layers) chosen.model = with_layers(*chosen.model, *flags.layers);
   return with_layout({std::move(topology), chosen.workload, chosen.model, {}, flags.engine},
-                     chosen.workload.ranks, flags.step);
+                     chosen.workload.ranks, step);
 }
 
 }  // namespace attn2d

@@ -4,6 +4,7 @@
 #include <string>
 
 #include "attn2d/cli/workload_flags.hpp"
+#include "attn2d/sim/commands/pack_flags.hpp"
 #include "attn2d/sim/scenario/scenario.hpp"
 
 namespace attn2d {
@@ -16,6 +17,7 @@ struct ScenarioFlags {
   StepOptions step;
   Engine engine = Engine::kSimgrid;
   std::optional<AttentionCalls> calls;
+  PackFlags packs;
 };
 
 /// Declares --topology, --engine, the workload flags and the step flags; not --algorithm.

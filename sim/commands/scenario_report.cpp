@@ -8,6 +8,7 @@
 #include "attn2d/cli/table.hpp"
 #include "attn2d/cli/workload_flags.hpp"
 #include "attn2d/models/weights.hpp"
+#include "attn2d/support/text.hpp"
 #include "attn2d/support/units.hpp"
 #include "attn2d/support/warnings.hpp"
 #include "attn2d/topologies/provenance.hpp"
@@ -59,6 +60,23 @@ const char* engine_sentence(Engine engine) {
                                   : "Simulated on SimGrid, with what repeats folded.";
 }
 
+std::string packs_sentence(const PackSample& sample) {
+  const auto [fewest, most] = std::ranges::minmax_element(sample.packs, {}, &Pack::size);
+  return fmt::format("{} of {} to {} documents, {}. Times are means, and memory is the most.",
+                     counted(std::ssize(sample.packs), "pack"), fewest->size(), most->size(),
+                     printable(sample.origin));
+}
+
+Record packs_record(const PackSample& sample) {
+  std::vector<Value> documents;
+  documents.reserve(sample.packs.size());
+  for (const Pack& pack : sample.packs) documents.emplace_back(pack);
+  return Record()
+      .set("count", std::ssize(sample.packs))
+      .set("origin", sample.origin)
+      .set("documents", documents);
+}
+
 Record folding_record(const Folding& folding) {
   return Record()
       .set("simulated_ranks", folding.simulated_ranks)
@@ -77,7 +95,8 @@ Record step_times_record(const StepTimes& times) {
       .set("weight_comm_s", times.weight_comm_s)
       .set("pipeline_comm_s", times.pipeline_comm_s)
       .set("bubble_s", times.bubble_s)
-      .set("optimizer_s", times.optimizer_s);
+      .set("optimizer_s", times.optimizer_s)
+      .set("replica_wait_s", times.replica_wait_s);
 }
 
 Record step_memory_record(const StepMemory& memory) {
@@ -112,6 +131,7 @@ Record scenario_record(const Scenario& scenario) {
   }
   return Record()
       .set("workload", workload_record({scenario.workload, scenario.model}))
+      .set("packs", scenario.step.packs ? Value(packs_record(*scenario.step.packs)) : Value())
       .set("topology", scenario.topology.name)
       .set("provenance", provenance_name(scenario))
       .set("engine", name_of(scenario.engine))
@@ -130,7 +150,10 @@ std::string scenario_text(const Scenario& scenario) {
   if (scenario.topology.nodes > 1)
     text += paragraph(network_sentence(scenario.topology), "Network   ");
   if (scenario.model) text += paragraph(model_sentence(*scenario.model), "Model     ");
-  text += paragraph(describe_workload(scenario.workload), "Workload  ");
+  Workload shown = scenario.workload;
+  if (step.packs) shown.mask = shown.mask.with_documents({shown.seq});
+  text += paragraph(describe_workload(shown), "Workload  ");
+  if (step.packs) text += paragraph(packs_sentence(*step.packs), "Packs     ");
   if (total_gpus(scenario.workload, step) > scenario.workload.ranks) {
     text += paragraph(fmt::format("{} on each sequence x tensor {} x pipeline {} x data {}",
                                   counted(scenario.workload.ranks, "GPU"), step.tensor_parallel,
@@ -173,6 +196,11 @@ Record result_record(const Evaluation& evaluation, const Evaluation* baseline) {
       .set("folding", folding_record(attention.folding))
       .set("speedup",
            baseline != nullptr ? Value(baseline->time_s() / evaluation.time_s()) : Value());
+  if (!evaluation.pack_attention_s.empty()) {
+    record.set("worst_attention_s", std::ranges::max(evaluation.pack_attention_s))
+        .set("pack_attention_s", evaluation.pack_attention_s);
+  }
+  if (!attention.rank_compute_s.empty()) record.set("rank_compute_s", attention.rank_compute_s);
   if (evaluation.step) record.set_all(step_record(*evaluation.step));
   return record;
 }

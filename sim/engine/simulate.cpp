@@ -49,6 +49,7 @@ class Simulation {
     prediction_.exposed_comm_s = total_s - prediction_.compute_s;
     if (total_s > 0) prediction_.folding.uncertainty = uncertain_s_ / total_s;
     list_links();
+    list_rank_work();
     return std::move(prediction_);
   }
 
@@ -140,6 +141,14 @@ class Simulation {
             {rank.gpu / options_.rank_stride, run.graph.tasks[task].stream, pass, note.label,
              start_s + span.start_s, start_s + span.end_s, note.sent_bytes});
       }
+    }
+  }
+
+  void list_rank_work() {
+    if (schedule_.workload.mask.document_ends().empty() || std::ssize(gpus_) < network_.gpus())
+      return;
+    for (std::size_t gpu = 0; gpu < gpus_.size(); gpu += options_.rank_stride) {
+      prediction_.rank_compute_s.push_back(kernel_seconds_[gpu]);
     }
   }
 

@@ -53,6 +53,8 @@ struct Prediction {
   std::vector<LinkUse> links;
   std::vector<TraceEvent> timeline;
   Folding folding;
+  /// Each rank's seconds in kernels. Only with documents, and where every rank's program is read.
+  std::vector<double> rank_compute_s;
 
   double attention_s() const { return forward_s + backward_s; }
 };

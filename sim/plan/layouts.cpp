@@ -69,7 +69,7 @@ std::vector<Scenario> layouts_within(const Scenario& scenario, const GpuBudget& 
 double compute_only_s(const Scenario& scenario) {
   if (!scenario.model) {
     return compute_only_attention_s(group_workload(scenario.workload, scenario.step),
-                                    scenario.topology);
+                                    scenario.topology, scenario.step.packs);
   }
   return compute_only_step_s(*scenario.model, scenario.workload, scenario.step, scenario.topology);
 }

@@ -6,6 +6,7 @@
 #include "attn2d/cli/console.hpp"
 #include "attn2d/sim/engine/jobs.hpp"
 #include "attn2d/sim/engine/packing.hpp"
+#include "attn2d/sim/step/pack_means.hpp"
 #include "attn2d/support/errors.hpp"
 
 namespace attn2d {
@@ -18,6 +19,8 @@ constexpr double kRefinedMargin = 1.3;
 /// Estimates of jobs this small are so cheap that every candidate is refined.
 constexpr int kMostGpusRefinedWhole = 16;
 
+constexpr std::size_t kMostPacksEstimated = 4;
+
 struct EstimatedCost {
   double time_s = 0;
   bool fits = true;
@@ -25,13 +28,14 @@ struct EstimatedCost {
 };
 
 std::optional<EstimatedCost> estimated_cost(const Trial& trial) {
-  const Scenario& scenario = *trial.scenario;
+  Scenario scenario = *trial.scenario;
+  scenario.step.packs = thinned(scenario.step.packs, kMostPacksEstimated);
   SimulationCache simulations(scenario.topology, Engine::kAnalytic);
   try {
     if (!scenario.model) {
-      const Schedule schedule = group_schedule(scenario, trial.spec);
+      const Workload group = group_workload(scenario.workload, scenario.step);
       return EstimatedCost{
-          simulations.attention(schedule, scenario.step.tensor_parallel).attention_s()};
+          predict_on_packs(trial.spec, group, scenario.step, simulations).attention.attention_s()};
     }
     const StepPrediction step =
         predict_step(*scenario.model, trial.spec, scenario.workload, scenario.step, simulations);
@@ -88,6 +92,8 @@ void Search::explore(const std::vector<const Scenario*>& layouts, const std::vec
   std::vector<Trial> trials;
   for (const Scenario* layout : layouts) {
     for (const Spec& spec : specs) {
+      const auto& repeats = spec.algorithm->repeats_another;
+      if (specs.size() > 1 && repeats && repeats(workload_of_group(*layout))) continue;
       trials.push_back({layout, spec});
       if (!spec.algorithm->candidates) continue;
       for (const Options& setting : spec.algorithm->candidates(workload_of_group(*layout))) {

@@ -9,6 +9,7 @@
 #include "attn2d/sim/engine/jobs.hpp"
 #include "attn2d/sim/engine/limits.hpp"
 #include "attn2d/sim/engine/packing.hpp"
+#include "attn2d/sim/step/pack_means.hpp"
 #include "attn2d/support/errors.hpp"
 
 namespace attn2d {
@@ -33,8 +34,10 @@ Evaluation evaluate(const Scenario& scenario, const Spec& spec, SimulationCache&
       evaluation.step =
           predict_step(*scenario.model, spec, scenario.workload, scenario.step, simulations);
     }
-    evaluation.attention = simulations.attention(schedule, scenario.step.tensor_parallel);
-    evaluation.counts = count_busiest(schedule);
+    PackedPrediction mean = predict_on_packs(spec, schedule.workload, scenario.step, simulations);
+    evaluation.attention = std::move(mean.attention);
+    if (scenario.step.packs) evaluation.pack_attention_s = std::move(mean.pack_seconds);
+    evaluation.counts = count_on_packs(spec, schedule.workload, scenario.step.packs);
     evaluation.spec = schedule.spec;
   } catch (const Infeasible& refusal) {
     evaluation.reason = refusal.what();

@@ -12,10 +12,11 @@ namespace attn2d {
 
 /// One algorithm in one scenario: a row of a comparison.
 struct Evaluation {
-  std::string asked;   ///< the spec as it was given
-  std::string spec;    ///< with every option filled in, where feasible
-  std::string reason;  ///< why the algorithm cannot take the workload; empty if it can
-  Prediction attention;
+  std::string asked;     ///< the spec as it was given
+  std::string spec;      ///< with every option filled in, where feasible
+  std::string reason;    ///< why the algorithm cannot take the workload; empty if it can
+  Prediction attention;  ///< the mean, where there are packs
+  std::vector<double> pack_attention_s;  ///< of each of them
   Counts counts;
   std::optional<StepPrediction> step;  ///< where there is a model
 
@@ -28,7 +29,7 @@ struct Evaluation {
 /// For packing.hpp.
 void fields_of(Evaluation& evaluation, auto&& visit) {
   visit(evaluation.asked, evaluation.spec, evaluation.reason, evaluation.attention,
-        evaluation.counts, evaluation.step);
+        evaluation.pack_attention_s, evaluation.counts, evaluation.step);
 }
 
 /// The schedule of one context-parallel group. Throws Infeasible.

@@ -4,6 +4,7 @@
 #include <optional>
 
 #include "attn2d/schedule/workload.hpp"
+#include "attn2d/sim/packs/packs.hpp"
 
 namespace attn2d {
 
@@ -28,6 +29,7 @@ struct StepOptions {
   // Left unset, these take the fastest setting that fits in memory.
   std::optional<Zero> zero;
   std::optional<Recompute> recompute;
+  Packs packs;  ///< where set, attention's times are means over these, and its memory the most
 };
 
 /// ranks x tensor x pipeline x data. Throws InputError for a degree below 1 or past kMaxRanks GPUs.

@@ -5,31 +5,37 @@
 
 #include "attn2d/schedule/counters.hpp"
 #include "attn2d/sim/cost/kernel_cost.hpp"
+#include "attn2d/sim/step/pack_means.hpp"
 #include "attn2d/sim/step/pipeline.hpp"
 
 namespace attn2d {
 namespace {
 
-AttentionCost simulated_attention(const Schedule& schedule, int rank_stride,
-                                  SimulationCache& simulations) {
-  const Prediction& prediction = simulations.attention(schedule, rank_stride);
-  AttentionCost cost{prediction.forward_s, prediction.backward_s};
-  if (!prediction.links.empty()) cost.link_utilisation = prediction.links.front().utilisation;
+AttentionCost simulated_attention(const Spec& spec, const Workload& workload,
+                                  const StepOptions& options, SimulationCache& simulations) {
+  const PackedPrediction mean = predict_on_packs(spec, workload, options, simulations);
+  AttentionCost cost{mean.attention.forward_s, mean.attention.backward_s};
+  if (!mean.attention.links.empty())
+    cost.link_utilisation = mean.attention.links.front().utilisation;
   // The first rank takes the remainder of ragged shards, and the last sees most under a causal
-  // mask.
-  const Counts counts = count_busiest(schedule, /*most_ranks=*/2);
+  // mask. With documents, any rank may be the fullest.
+  const bool packed = !workload.mask.document_ends().empty();
+  const Counts counts = count_on_packs(spec, workload, options.packs, packed ? kMaxRanks : 2);
   cost.saved_bytes = counts.saved_bytes;
   cost.peak_bytes = counts.peak_bytes;
   return cost;
 }
 
 /// One kernel over the whole sequence, shared out evenly.
-AttentionCost ideal_attention(const Workload& workload, const Topology& topology) {
-  const TokenSet tokens = TokenSet::range({0, workload.seq});
+AttentionCost ideal_attention(const Workload& workload, const Packs& packs,
+                              const Topology& topology) {
   const auto share_s = [&](Pass pass) {
-    return attention_seconds(topology, kernel_shape(topology.attention, pass, tokens, tokens,
-                                                    workload.heads, workload)) /
-           workload.ranks;
+    return mean_on_packs(workload, packs, [&](const Workload& pack) {
+      const TokenSet tokens = TokenSet::range({0, pack.seq});
+      return attention_seconds(topology, kernel_shape(topology.attention, pass, tokens, tokens,
+                                                      pack.heads, pack)) /
+             pack.ranks;
+    });
   };
   return {share_s(Pass::kForward), workload.training ? share_s(Pass::kBackward) : 0};
 }
@@ -140,17 +146,20 @@ StepPrediction predict_step(const Model& model, const Spec& spec, const Workload
   const PartCosts costs(layout, topology.gpu, tensor_block_comm_s(layout, simulations),
                         slowest_gpu_slowdown(topology, layout.gpus()));
   const Pipeline pipeline(layout, costs, [&](const Workload& attention) {
-    return simulated_attention(make_schedule(spec, attention), options.tensor_parallel,
-                               simulations);
+    return simulated_attention(spec, attention, options, simulations);
   });
 
   StepPrediction step;
   const double capacity_bytes = topology.gpu.memory_bytes - topology.gpu.reserved_bytes;
   for (const Setting setting :
        settings_to_time(allowed_settings(layout, options), pipeline, capacity_bytes)) {
-    const StepTimes times = pipeline.times(
+    StepTimes times = pipeline.times(
         setting,
         simulated_traffic(layout, pipeline.largest_layer_parameters(), setting.zero, simulations));
+    // ZeRO 3 makes replicas meet in every layer; otherwise their micro-batches even out.
+    const int between_meetings = setting.zero == Zero::kEverything ? 1 : layout.micro_batches;
+    times.replica_wait_s = times.attention_s * replica_wait_share(spec, layout.attention, options,
+                                                                  between_meetings, simulations);
     if (step.step_s > 0 && times.total_s() >= step.step_s) continue;
     step.step_s = times.total_s();
     step.times = times;
@@ -164,13 +173,15 @@ StepPrediction predict_step(const Model& model, const Spec& spec, const Workload
   step.peak_memory_bytes = step.memory.total_bytes();
   step.fits = step.peak_memory_bytes <= topology.gpu.memory_bytes;
   step.tokens_per_s = static_cast<double>(workload.seq) * workload.batch / step.step_s;
-  step.mfu = model_flops(layout.model, workload) /
+  step.mfu = mean_on_packs(workload, options.packs,
+                           [&](const Workload& pack) { return model_flops(layout.model, pack); }) /
              (step.step_s * step.gpus * peak_flops_per_s(topology.gpu, workload.type));
   return step;
 }
 
-double compute_only_attention_s(const Workload& workload, const Topology& topology) {
-  const AttentionCost cost = ideal_attention(workload, topology);
+double compute_only_attention_s(const Workload& workload, const Topology& topology,
+                                const Packs& packs) {
+  const AttentionCost cost = ideal_attention(workload, packs, topology);
   return cost.forward_s + cost.backward_s;
 }
 
@@ -179,7 +190,7 @@ double compute_only_step_s(const Model& model, const Workload& workload, const S
   const Layout layout = make_layout(model, workload, options);
   const PartCosts costs(layout, topology.gpu, /*block_comm_s=*/0, /*slowdown=*/1);
   const Pipeline pipeline(layout, costs, [&](const Workload& attention) {
-    return ideal_attention(attention, topology);
+    return ideal_attention(attention, options.packs, topology);
   });
   return pipeline.times({Zero::kOptimizer, Recompute::kNone}, {}).total_s();
 }

@@ -21,10 +21,11 @@ struct StepTimes {
   double pipeline_comm_s = 0;  ///< activations, between stages
   double bubble_s = 0;         ///< waiting for the pipeline to fill and drain
   double optimizer_s = 0;
+  double replica_wait_s = 0;  ///< for the data-parallel replica whose packs take longest
 
   double total_s() const {
     return attention_s + gemm_s + elementwise_s + recompute_s + tensor_comm_s + weight_comm_s +
-           pipeline_comm_s + bubble_s + optimizer_s;
+           pipeline_comm_s + bubble_s + optimizer_s + replica_wait_s;
   }
 };
 
@@ -72,7 +73,8 @@ double compute_only_step_s(const Model& model, const Workload& workload, const S
                            const Topology& topology);
 
 /// The same bound on one layer's attention.
-double compute_only_attention_s(const Workload& workload, const Topology& topology);
+double compute_only_attention_s(const Workload& workload, const Topology& topology,
+                                const Packs& packs = {});
 
 /// Sentences on what every algorithm's step assumes, the model's approximations included.
 std::vector<std::string> step_assumptions(const Model& model, const Workload& workload,

@@ -10,7 +10,7 @@ ROOT = Path(__file__).resolve().parents[2]
 # A file belongs to the longest of these that its path starts with.
 LAYERS = {
     "sim/": [
-        "cost/",
+        "cost/ packs/",
         "engine/simulate.hpp",  # the interface, whose types the engines use
         "engine/limits engine/jobs engine/packing",
         "engine/graph/",

@@ -1,0 +1,31 @@
+#pragma once
+
+#include <vector>
+
+#include "attn2d/schedule/counters.hpp"
+#include "attn2d/schedule/registry.hpp"
+#include "attn2d/sim/step/options.hpp"
+#include "attn2d/sim/step/simulation_cache.hpp"
+
+// One group's attention over the packs of StepOptions, or on its workload alone where there are
+// none. All throw Infeasible as make_schedule does.
+namespace attn2d {
+
+struct PackedPrediction {
+  /// Times and links are means. The ranks' kernel times are those of the slowest pack.
+  Prediction attention;
+  std::vector<double> pack_seconds;
+};
+PackedPrediction predict_on_packs(const Spec& spec, const Workload& group,
+                                  const StepOptions& options, SimulationCache& simulations);
+
+/// count_busiest: the mean of traffic and FLOPs, and the most of memory.
+Counts count_on_packs(const Spec& spec, const Workload& group, const Packs& packs,
+                      std::int64_t most_ranks = kMaxRanks);
+
+/// The wait for the slowest data-parallel replica, as a share of attention's time, where replicas
+/// meet after every so many micro-batches.
+double replica_wait_share(const Spec& spec, const Workload& group, const StepOptions& options,
+                          int micro_batches, SimulationCache& simulations);
+
+}  // namespace attn2d
