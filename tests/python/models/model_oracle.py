@@ -52,6 +52,13 @@ def decoder_families():
     return sorted(whole | known)
 
 
+def is_decoder_alone(family):
+    """Not an encoder, or half of an encoder-decoder, that transformers can give a causal head."""
+    if family in modeling_auto.MODEL_FOR_MASKED_LM_MAPPING_NAMES:
+        return False
+    return not class_defaults(family).get("is_encoder_decoder", False)
+
+
 def sub_configs(family):
     return transformers.CONFIG_MAPPING[family].sub_configs
 
