@@ -40,6 +40,8 @@ std::vector<std::string> algorithm_names() {
 }  // namespace attn2d
 
 NB_MODULE(_core, core) {
+  // PyTorch keeps modules alive past the interpreter's end, and with them what they hold of ours.
+  nb::set_leak_warnings(false);
   nb::register_exception_translator(attn2d::translate_error);
   core.def("algorithm_names", attn2d::algorithm_names, "The names that a spec may start with.");
   attn2d::bind_operations(core);

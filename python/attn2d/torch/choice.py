@@ -15,20 +15,13 @@ from attn2d.torch.settings import TYPE_NAMES, ZIGZAG, Settings
 
 _log = logging.getLogger("attn2d")
 
-# The first entry that is part of a GPU's name, in lower case, gives the preset.
+# The first entry that is part of a GPU's name, in lower case, gives the nearest preset.
 _PRESETS = (
     ("gb200", "gb200-nvl72"),
-    ("b200", "dgx-b200"),
-    ("h200", "dgx-h200"),
-    ("pcie", "pcie-a100"),
-    ("h100", "dgx-h100"),
-    ("h800", "dgx-h100"),
-    ("a100", "dgx-a100"),
-    ("a800", "dgx-a100"),
-    ("l20", "pcie-l20"),
-    ("l40", "pcie-l20"),
-    ("geforce", "pcie-4090"),
-    ("", "pcie-a100"),
+    ("pcie", "ethernet-a100"),
+    *((word, "dgx-h100") for word in ("h100", "h200", "h800", "b200", "b300")),
+    *((word, "dgx-a100") for word in ("a100", "a800")),
+    ("", "ethernet-a100"),
 )
 # Assumed: a few cores a rank, loopback inside a host, and common Ethernet between hosts.
 _CPU_HOSTS = """

@@ -161,8 +161,8 @@ class ContextParallel:
             q: [batch, tokens, heads, head_dim], for the tokens at `positions`.
             k, v: [batch, tokens, kv_heads, head_dim or v_head_dim].
             scale: 1 / sqrt(head_dim) by default.
-            sinks: [heads]: one more score in each softmax, of a key whose value is 0. Its gradient
-                is that of this rank's tokens, like any weight's.
+            sinks: [heads]: one more score in each softmax, of a key whose value is 0. As with any
+                weight, the ranks' gradients add up to the whole sequence's.
 
         Returns:
             [batch, tokens, heads, v_head_dim].

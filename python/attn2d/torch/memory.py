@@ -34,6 +34,7 @@ class Memory:
     device: torch.device
     scale: float
     communicators: Mapping[Route, Communicator]
+    sinks: Tensor | None = None
     slots: dict[int, Tensor] = field(default_factory=dict)
     users: dict[int, set[int]] = field(default_factory=dict)  # the streams that still need a slot
     # By delta's slot, the O that it was made from, while it is that delta.

@@ -12,17 +12,12 @@ from attn2d import _core
 from attn2d.torch.kernels import Kernels
 from attn2d.torch.memory import Memory, Place
 from attn2d.torch.operations import PassWriter, Tables
-from attn2d.torch.parts import row_dot, wide_type
+from attn2d.torch.sinks import Actions, Sinks
 from attn2d.torch.streams import Step, run_steps
 
 
 class _Pass:
-    def __init__(
-        self,
-        actions: list[tuple[int, list[int], object]],
-        writer: PassWriter,
-        kept: Iterable[int],
-    ) -> None:
+    def __init__(self, actions: Actions, writer: PassWriter, kept: Iterable[int]) -> None:
         self.steps: list[Step] = []
         for stream, waits, action in actions:
             earlier = [index for index in waits if index >= 0]
@@ -59,34 +54,17 @@ class Program:
         ends = {buffer.tensor: buffer for buffer in (*program.inputs, *program.outputs)}
         self.places = {name: Place(buffer) for name, buffer in ends.items()}
 
+        forward, backward = program.actions(False), program.actions(True)
+        self.sinks = Sinks(ends, forward, backward)
         gradients = [ends[name].slot for name in ("dQ", "dK", "dV") if name in ends]
-        self.backward = _Pass(program.actions(True), PassWriter(tables, rank), gradients)
+        kept = gradients + self.sinks.backward_slots
+        self.backward = _Pass(backward, PassWriter(tables, rank), kept)
         saved = {slot: x for slot, x in self.backward.needs.items() if x.tensor != "dO"}
         self.saved_slots = list(saved)
-        results = saved | {ends[name].slot: ends[name] for name in ("O", "LSE")}
-        self.forward = _Pass(program.actions(False), PassWriter(tables, rank), results)
+        kept = [*saved, ends["O"].slot, *self.sinks.slots]
+        self.forward = _Pass(forward, PassWriter(tables, rank), kept)
+        self.sinks.join(self.forward.steps, saved.values())
         self.routes = self.forward.routes | self.backward.routes
-        # Final results, here and behind a head axis, each with its log-sum-exp.
-        self._finals = [
-            (Place(o), Place(lse))
-            for o in results.values()
-            for lse in results.values()
-            if (o.tensor, lse.tensor) == ("O", "LSE")
-            and (o.heads, o.tokens) == (lse.heads, lse.tokens)
-        ]
-
-    def add_sinks(self, memory: Memory, sinks: Tensor) -> None:
-        """Merges one more key, whose value is 0, into the results that the backward pass reads.
-
-        That pass then needs no change: it takes probabilities from log-sum-exp, and delta from O.
-        """
-        changed = []
-        for o, lse in self._finals:
-            scores = sinks[lse.heads[0] : lse.heads[1], None].to(wide_type(memory.dtype))
-            changed.append((o, memory[o] * torch.sigmoid(memory[lse] - scores)))
-            changed.append((lse, torch.logaddexp(memory[lse], scores)))
-        for place, value in changed:
-            memory[place] = value
 
 
 def _for_kernels(tensor: Tensor) -> Tensor:
@@ -113,11 +91,9 @@ class Attention(torch.autograd.Function):
         places = program.places
         given = zip("QKV", (q, k, v), strict=True)
         memory = _holding(blank, {places[name].slot: _for_kernels(x) for name, x in given})
+        memory.sinks = sinks
         count_sent(program.forward.run(memory))
-        for_sinks = []
-        if sinks is not None:
-            program.add_sinks(memory, sinks)
-            for_sinks = [sinks, memory[places["O"]], memory[places["LSE"]]]
+        for_sinks = program.sinks.finish(memory)
         ctx.save_for_backward(*(memory.slots[slot] for slot in program.saved_slots), *for_sinks)
         ctx.call = (program, blank, count_sent)
         return memory[places["O"]].transpose(0, 1)
@@ -131,11 +107,7 @@ class Attention(torch.autograd.Function):
         slots = dict(zip(program.saved_slots, saved[:count], strict=True))
         memory = _holding(blank, slots | {program.places["dO"].slot: d_o})
         count_sent(program.backward.run(memory))
-        d_sinks = None
-        if saved[count:]:
-            sinks, o, lse = saved[count:]
-            weights = torch.exp(sinks.unsqueeze(1) - lse)
-            d_sinks = -(weights * row_dot(o, d_o)).sum((0, 1, 3)).to(sinks.dtype)
+        d_sinks = program.sinks.gradient(memory, *saved[count:]) if saved[count:] else None
         gradients = (memory[program.places[name]].transpose(0, 1) for name in ("dQ", "dK", "dV"))
         return None, None, None, *gradients, d_sinks
 

@@ -46,6 +46,8 @@ def run_on_streams(steps: Sequence[Step], memory: Memory) -> None:
             _transfer_streams[key] = cuda.Stream(priority=-1)
         streams[index] = _transfer_streams[key]
         streams[index].wait_stream(compute)
+        if memory.sinks is not None:
+            memory.sinks.record_stream(streams[index])
 
     ended: dict[int, Any] = {}
     for index, step in enumerate(steps):

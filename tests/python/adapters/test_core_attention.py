@@ -7,7 +7,7 @@ from unittest import mock
 import pytest
 
 torch = pytest.importorskip("torch")
-with mock.patch("torch.jit.script", lambda function: function):
+with mock.patch("torch.jit.script", lambda function: function, create=True):
     pytest.importorskip("megatron.core.models.gpt")
 
 import torch.distributed as dist  # noqa: E402

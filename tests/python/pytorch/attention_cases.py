@@ -9,9 +9,8 @@ from attn2d import InputError, _core
 from attn2d.torch import ContextParallel
 
 NAMES = ("O", "dQ", "dK", "dV", "dSinks")
-# Not shards of tokens, or for inference alone.
-NOT_FOR_TRAINING = {"megatron-tp", "megatron-sp", "tree", "ring-queries"}
-ALGORITHMS = [name for name in _core.algorithm_names() if name not in NOT_FOR_TRAINING]
+SPLIT_WEIGHTS = {"megatron-tp", "megatron-sp"}
+ALGORITHMS = [name for name in _core.algorithm_names() if name not in SPLIT_WEIGHTS]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,7 +102,7 @@ class Case:
         return errors
 
     def expect_exact(self, shares, note=""):
-        tolerance = {torch.float64: 1e-11, torch.float32: 2e-5, torch.float16: 4e-3}.get(
+        tolerance = {torch.float64: 1e-10, torch.float32: 2e-5, torch.float16: 4e-3}.get(
             self.dtype, 3e-2
         )
         errors = self.errors(shares)

@@ -54,16 +54,12 @@ def test_every_rank_is_told_what_is_wrong(pool, common, odd, words):
 
 
 def lose_a_rank(world, when):
-    group = dist.new_group([0, 1, 2])
+    group = dist.new_group([0, 1, 2], datetime.timedelta(seconds=5))
     message = ""
     if world.rank() < 3:
         case = Case(12)
         cp = case.plan(group, "ring-zigzag")
         case.run(cp)
-        shared = peers.Peers.of(group)
-        shared._timeout = datetime.timedelta(seconds=2)
-        for communicator in shared._communicators.values():
-            communicator.backend.set_timeout(shared._timeout)
         dist.barrier(group)
         if cp.rank != 1:
             with pytest.raises(RuntimeError) as raised:
@@ -122,14 +118,11 @@ def test_auto_keeps_to_megatrons_shards(pool):
     ("gpu", "preset"),
     [
         ("NVIDIA A100-SXM4-80GB", "dgx-a100"),
-        ("NVIDIA A100 80GB PCIe", "pcie-a100"),
+        ("NVIDIA A100 80GB PCIe", "ethernet-a100"),
         ("NVIDIA H100 80GB HBM3", "dgx-h100"),
-        ("NVIDIA H200", "dgx-h200"),
-        ("NVIDIA B200", "dgx-b200"),
+        ("NVIDIA B200", "dgx-h100"),
         ("NVIDIA GB200", "gb200-nvl72"),
-        ("NVIDIA L40S", "pcie-l20"),
-        ("NVIDIA GeForce RTX 4090", "pcie-4090"),
-        ("Tesla T4", "pcie-a100"),
+        ("Tesla T4", "ethernet-a100"),
     ],
 )
 def test_guessed_topologies_load(tmp_path, gpu, preset):
