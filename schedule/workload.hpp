@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <memory>
 
 #include "attn2d/schedule/data_type.hpp"
 #include "attn2d/schedule/mask.hpp"
@@ -43,6 +44,9 @@ struct Workload {
   int ranks = 1;
   /// Neighbouring ranks that share a node. It steers placements, not what an algorithm sends.
   int ranks_per_node = 1;
+  /// Tokens stay put from layer to layer. So where layers differ, an algorithm that places tokens by
+  /// their cost goes by this layer's heads and mask.
+  std::shared_ptr<const Workload> leading_layer = nullptr;
 
   /// Query heads that share one kv head.
   int group_size() const { return heads / kv_heads; }

@@ -64,6 +64,9 @@ class Workload(Record):
     head_dim: int
     v_head_dim: int
     layers: int
+    parameters: int | None
+    attention_layers: int | None
+    windowed_layers: int | None
     seq: int
     batch: int
     ranks: int
@@ -92,6 +95,9 @@ class Result(Record):
     sent_bytes_per_rank: int | None
     bottleneck: str | None
     speedup: float | None
+    worst_attention_s: float | None
+    pack_attention_s: list[float] | None
+    rank_compute_s: list[float] | None
     step_s: float | None
     tokens_per_s: float | None
     mfu: float | None
@@ -109,6 +115,7 @@ class Report(Record):
 
     format: int
     workload: Workload
+    packs: Record | None
     topology: str
     provenance: str
     engine: str

@@ -115,6 +115,13 @@ void bind_schedules(nb::module_& core) {
            nb::arg("head_dim"), nb::arg("v_head_dim"), nb::arg("causal"), nb::arg("window"),
            nb::arg("documents"), nb::arg("batch"), nb::arg("training"), nb::arg("ranks"),
            nb::arg("ranks_per_node"))
+      .def("led_by",
+           [](Workload workload, const Schedule& leading) {
+             const auto& further = leading.workload.leading_layer;
+             workload.leading_layer =
+                 further ? further : std::make_shared<const Workload>(leading.workload);
+             return workload;
+           })
       .def("candidate_specs", &candidate_specs);
   nb::class_<Program>(core, "Program")
       .def_ro("inputs", &Program::inputs)

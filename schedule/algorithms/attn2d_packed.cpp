@@ -5,6 +5,8 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
+
 #include "attn2d/schedule/algorithms/attn2d_plus_options.hpp"
 #include "attn2d/schedule/algorithms/built_in.hpp"
 #include "attn2d/schedule/algorithms/packed/packed_program.hpp"
@@ -24,7 +26,10 @@ std::vector<OptionInfo> packed_options() {
                "more balance is given up to save traffic (default 2000)"},
       {.name = "segments",
        .form = OptionInfo::Form::kCount,
-       .help = "the most parts in which a long document travels and is worked on (default 3)"}};
+       .help = "the most parts in which a long document travels and is worked on (default 8)"},
+      {.name = "node",
+       .form = OptionInfo::Form::kCount,
+       .help = "neighbouring ranks that share fast links (default: those of a node)"}};
   for (OptionInfo option : attn2d_plus_options()) {
     option.help = "for a pack of one document, as in attn2d-plus";
     if (option.always_printed) option.choices.insert(option.choices.begin(), "auto");
@@ -48,7 +53,8 @@ void resolve_packed(const Workload& workload, Options& options) {
   }
   constexpr int kMostSegments = 64;
   options.set_default("link-cost", "2000");
-  options.set_default("segments", "3");
+  options.set_default("segments", "8");
+  options.set_default("node", std::to_string(std::min(workload.ranks_per_node, workload.ranks)));
   if (options.count("segments") > kMostSegments) {
     throw Infeasible(fmt::format("segments may be at most {}", kMostSegments));
   }
@@ -60,8 +66,9 @@ void build_packed(ProgramBuilder& b, const Options& options) {
     return;
   }
   const auto layout = b.common<packed::PackLayout>([&] {
-    return packed::lay_out_pack(b.workload(), 8.0 * options.count("link-cost"),
-                                options.count("segments"));
+    return packed::lay_out_pack(b.workload(),
+                                {std::min(options.count("node"), b.workload().ranks),
+                                 8.0 * options.count("link-cost"), options.count("segments")});
   });
   packed::write_program(b, *layout);
 }

@@ -18,6 +18,7 @@ MOST_MEAN_ERROR = 0.10
 # Measured times that differ by this factor must be predicted in their order.
 CLEAR_GAP = 1.15
 LEAST_LEAD = 2.0  # over PyTorch's ring, on 16 ranks or more
+LEAST_PACKED_LEAD = 1.5  # over the best other algorithm
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ def simulate(simulator: Path, *arguments: object) -> dict[str, Any]:
 
 def predict(simulator: Path, topology: Path, run: dict[str, Any]) -> Row:
     flags = [f"--{name.replace('_', '-')}={run[name]}" for name in WORKLOAD_FIELDS]
+    if run.get("documents"):
+        flags.append("--documents=" + ",".join(map(str, run["documents"])))
     (result,) = simulate(simulator, "--topology", topology, *flags)["results"]
     sent_bytes = run["sent_bytes_per_rank"]
     if result["sent_bytes_per_rank"] != sent_bytes:
@@ -108,3 +111,15 @@ def report_lead(rows: list[Row], folder: Path) -> bool:
                 print(f"{ring_s / row.measured_s:.2f} times as fast: {row.algorithm}")
                 met &= ranks < 16 or ring_s >= LEAST_LEAD * row.measured_s
     return met
+
+
+def report_packed_lead(rows: list[Row]) -> bool:
+    """Prints the lead of attn2d-packed over the best other algorithm, on the most ranks."""
+    last = [row for row in rows if row.ranks == rows[-1].ranks]  # fastest first
+    ours = next((row for row in last if row.algorithm.startswith("attn2d-packed")), None)
+    rival = next((row for row in last if not row.algorithm.startswith("attn2d-packed")), None)
+    if ours is None or rival is None:
+        raise SystemExit("--packed needs runs of attn2d-packed and of another algorithm")
+    lead = rival.measured_s / ours.measured_s
+    print(f"\n{ours.algorithm} is {lead:.2f} times as fast as {rival.algorithm}.")
+    return lead >= LEAST_PACKED_LEAD

@@ -10,7 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from comparison import compare, report, report_lead
+from comparison import compare, report, report_lead, report_packed_lead
 from network import MAX_HOSTS, Cluster, enter_sandbox
 
 BUILD = Path(__file__).resolve().parents[2] / "build"
@@ -19,6 +19,8 @@ RATE_BITS_PER_S = 25_000_000
 # So little to compute that the ranks, which share a few cores, hardly compete for them.
 SHAPE = ("--backend", "cpu", "--heads", "16", "--head-dim", "64")
 TOKENS = 288  # even shards on 4, 9 and 16 ranks
+# Shaped like a pack of web text: a quarter in one document, a few middling ones, and many short.
+PACK = (*[3, 1, 2, 5] * 4, 128, *[2, 4, 1] * 8, 56, *[1, 6, 3] * 6, 80, 24, *[2, 1] * 12, 12, 16)
 
 
 def rank_counts(text: str) -> list[int]:
@@ -32,15 +34,18 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("steps", nargs="*", metavar="STEP", default=STEPS, help="default: probe run compare")
-    add("--torch", action="store_true", help="run attn2d.torch on gloo, and PyTorch's own ring")
+    add_variant = parser.add_mutually_exclusive_group().add_argument
+    add_variant("--torch", action="store_true", help="run attn2d.torch on gloo, and PyTorch's own ring")
+    add_variant("--packed", action="store_true", help="run a pack of documents in place of one")
     add("--out", type=Path, help="folder of records and results (default: in build/testbed)")
     add("--bin", type=Path, default=BUILD / "bin", help="folder of attn2drun and attn2dsim")
-    add("--ranks", type=rank_counts, help="default: 4,9,16, or 16 with --torch")
+    add("--ranks", type=rank_counts, help="default: 4,9,16, or 16 with --torch or --packed")
     add("--algorithm", default="all,attn2d-plus:ulysses=1", help="as attn2drun takes it")
     add("--iterations", type=int, default=3, help="timed runs of each, after one warm-up")
     arguments = parser.parse_args()
-    arguments.out = arguments.out or BUILD / "testbed" / ("torch" if arguments.torch else "")
-    arguments.ranks = arguments.ranks or ([16] if arguments.torch else [4, 9, 16])
+    variant = "torch" if arguments.torch else "packed" if arguments.packed else ""
+    arguments.out = arguments.out or BUILD / "testbed" / variant
+    arguments.ranks = arguments.ranks or ([16] if variant else [4, 9, 16])
     for step in arguments.steps:
         if step not in STEPS:
             parser.error(f"unknown step '{step}'; the steps are {', '.join(STEPS)}")
@@ -72,7 +77,8 @@ def measure(arguments: argparse.Namespace) -> None:
     if "probe" in arguments.steps:
         launch(cluster.hosts, ["probe", *flags, "--out", str(out / "probe.json")])
     if "run" in arguments.steps:
-        run = ["time" if arguments.torch else "--check", *flags, "--seq", str(TOKENS)]
+        run = ["time" if arguments.torch else "--check", *flags]
+        run += ["--documents", ",".join(map(str, PACK))] if arguments.packed else ["--seq", str(TOKENS)]
         run += ["--algorithm", arguments.algorithm]
         for ranks in arguments.ranks:
             launch(ranks, [*run, "--record", str(out / f"runs-{ranks}.json")])
@@ -86,6 +92,7 @@ def main() -> int:
         if "compare" in arguments.steps:
             rows = compare(arguments.bin / "attn2dsim", arguments.out)
             met = [report(rows), not arguments.torch or report_lead(rows, arguments.out)]
+            met.append(not arguments.packed or report_packed_lead(rows))
             return 0 if all(met) else 1
     except subprocess.CalledProcessError as error:
         print(f"testbed: {error.cmd[0]} failed with status {error.returncode}", file=sys.stderr)

@@ -29,8 +29,9 @@ struct Send {
 
 /// A send, and a piece of an all-to-all, start once both ends are ready.
 Flow send_flow(const Network& network, int from, int to, const Send& send);
-Flow all_to_all_flow(const Network& network, const RankGroup& group, int from, int to,
-                     double bytes);
+/// `communicator_size` is given where the group is only a part of its communicator.
+Flow all_to_all_flow(const Network& network, const RankGroup& group, int from, int to, double bytes,
+                     int communicator_size = 0);
 
 /// `steps` equal steps, one after another. A step starts all its flows and ends with the last.
 /// To fold them, multiply each flow's bytes and latency by `steps`.

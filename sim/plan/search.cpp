@@ -19,7 +19,8 @@ constexpr double kRefinedMargin = 1.3;
 /// Estimates of jobs this small are so cheap that every candidate is refined.
 constexpr int kMostGpusRefinedWhole = 16;
 
-constexpr std::size_t kMostPacksEstimated = 4;
+/// The pack of median work ranks the settings; the leaders are confirmed on all.
+constexpr std::size_t kMostPacksEstimated = 1;
 
 struct EstimatedCost {
   double time_s = 0;

@@ -48,6 +48,22 @@ class RealResultsTest(PlotTest):
         self.assertGreaterEqual(len(parts_s), 6)
         self.assertAlmostEqual(sum(parts_s), result["step_s"])
 
+    def test_each_ranks_work_on_a_pack(self):
+        Path("packs.txt").write_text("2048,2048,12288\n8192,8192\n")
+        line = "attn2dsim --topology dgx-a100 --ranks 4 --packs packs.txt --algorithm ring,ring-zigzag"
+        ring, zigzag = json.loads(save("a.json", f"{line} --format json"))["results"]
+        save("a.csv", f"{line} --format csv")
+        self.assertEqual(self.findings("work a.csv"), self.findings("work a.json"))
+        self.assertEqual(self.findings("times a.csv"), self.findings("times a.json"))
+        self.findings("work a.json")
+        for axes, result in zip(self.figure.axes, (zigzag, ring), strict=True):
+            span, kernels = (patch.get_data().values / 1e3 for patch in axes.patches)
+            self.assertAlmostEqual(span[0], result["worst_attention_s"])
+            for drawn, true in zip(kernels, result["rank_compute_s"], strict=True):
+                self.assertAlmostEqual(drawn, true)
+        # Contiguous shards leave the first rank two short documents, and the last a long one's end.
+        self.assertGreater(ring["rank_compute_s"][3], 4 * ring["rank_compute_s"][0])
+
     def test_a_plan_has_its_first_row_among_the_winners(self):
         line = "attn2dsim plan --topology ethernet64 --ranks 4 --heads 4 --seq 16K --format json"
         best = json.loads(save("a.json", line))["results"][0]["algorithm"].partition(":")[0]

@@ -87,5 +87,16 @@ TEST(Algorithms, RandomOptionsShapesAndMasksMatchTheReference) {
   }
 }
 
+TEST(Algorithms, DrawnPacksMatchTheReference) {
+  schedule_test::Draw draw(41);
+  for (int trial = 0; trial < 60 && !HasFailure(); ++trial) {
+    Workload workload = draw.packed_workload();
+    workload.head_dim = workload.v_head_dim = 8;
+    workload.type = DataType::kFp32;
+    const Schedule schedule = make_schedule(draw.packed_spec(), workload);
+    expect_right(schedule, run_in_process(cpu_backend(), schedule, checked()));
+  }
+}
+
 }  // namespace
 }  // namespace attn2d::runtime_test

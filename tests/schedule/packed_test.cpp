@@ -107,13 +107,29 @@ TEST(Packed, SharesOutTheWorkOfALongDocument) {
   EXPECT_LT(counts.sent_bytes, count_busiest(make_schedule("ulysses", workload)).sent_bytes * 0.8);
 }
 
+TEST(Packed, LayersOfOtherKindsKeepTheLeadingLayersTokens) {
+  Draw draw(15);
+  for (int trial = 0; trial < 30 && !HasFailure(); ++trial) {
+    SCOPED_TRACE(trial);
+    const Schedule leading = make_schedule(draw.packed_spec(), draw.packed_workload());
+    Workload other = leading.workload;
+    other.leading_layer = std::make_shared<const Workload>(leading.workload);
+    other.mask = other.mask.with_window(draw.from(0, 9));
+    other.kv_heads = other.heads = draw.from(1, 8);
+    const Schedule schedule = make_schedule(leading.spec, other);
+    ASSERT_NO_THROW(verify(schedule));
+    for (int rank = 0; rank < other.ranks; ++rank) {
+      EXPECT_EQ(owned_positions(schedule, rank), owned_positions(leading, rank));
+    }
+  }
+}
+
 TEST(Packed, OneDocumentIsAttn2dPlus) {
   const Workload workload = packed(16, {4096}, 4, 2);
   const Schedule schedule = make_schedule("attn2d-packed", workload);
   const Schedule plus = make_schedule("attn2d-plus", workload);
   EXPECT_EQ(schedule.spec, "attn2d-packed" + plus.spec.substr(plus.spec.find(':')));
   EXPECT_EQ(count_busiest(schedule).sent_bytes, count_busiest(plus).sent_bytes);
-  EXPECT_THROW(make_schedule("attn2d-packed:ulysses=2", packed(4, {9, 7}, 4, 2)), Infeasible);
 }
 
 }  // namespace

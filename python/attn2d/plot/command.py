@@ -27,6 +27,7 @@ KINDS = {
     "speedup": Kind("bars of speed-up over Ring, by length", ("where", "time", "baseline")),
     "times": Kind("bars of time, by length and number of GPUs", ("where", "time")),
     "breakdown": Kind("where each algorithm's time goes", ("where", "time")),
+    "work": Kind("each rank's work on packed documents", ("where",)),
     "winners": Kind("who wins where, by GPUs and length", ("where", "time", "tie")),
     "accuracy": Kind("predicted against measured", ("where",)),
     "timeline": Kind("each rank's kernels and transfers, from --trace files", ("rank",)),

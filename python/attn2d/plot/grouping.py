@@ -28,6 +28,7 @@ CASE_FIELDS = {
     "mask": "{} mask",
     "window": "window {}",
     "documents": "documents {}",
+    "packs.origin": "packs {}",
     "dtype": "{}",
     "tp": "tp {}",
     "pp": "pp {}",

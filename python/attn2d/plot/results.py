@@ -14,6 +14,7 @@ COUNTS = {
     *("format", "heads", "kv_heads", "head_dim", "v_head_dim", "layers", "seq", "batch", "ranks"),
     *("window", "gpus", "tp", "pp", "dp", "micro_batch"),
 }
+LISTS = {"rank_compute_s", "pack_attention_s"}  # kept as JSON text
 TRUTHS = {"feasible", "fits"}
 # Spreadsheets write truth values in their own language.
 TRUE_WORDS = {"true", "1", "yes", "wahr", "vrai", "verdadero", "vero", "waar"}
@@ -22,7 +23,8 @@ LARGEST_NUMBER = 1e30
 
 
 def is_number(field: str) -> bool:
-    return field in COUNTS or field.endswith("_s") or field in ("sent_bytes_per_rank", "speedup")
+    is_time = field.endswith("_s") and field not in LISTS
+    return is_time or field in COUNTS or field in ("sent_bytes_per_rank", "speedup")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,15 @@ class Result:
 
     def number(self, field: str) -> float:
         return float(self.get(field))
+
+    def numbers(self, field: str) -> list[float]:
+        try:
+            items = json.loads(str(self.get(field)))
+        except (ValueError, RecursionError):
+            items = None
+        if not isinstance(items, list) or not items:
+            raise InputError(f"{self.place}: `{field}` must be a list of numbers, as in [1.5, 2]")
+        return [checked_number(item, f"{self.place}: each of `{field}`") for item in items]
 
     def positive(self, field: str) -> float:
         if self.number(field) < 1 / LARGEST_NUMBER:

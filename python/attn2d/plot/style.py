@@ -1,6 +1,6 @@
 """One colour and one marker for each algorithm, the same in every picture.
 
-The colours are from Okabe and Ito's and Paul Tol's schemes for colour-blind readers. Thirteen
+The colours are from Okabe and Ito's and Paul Tol's schemes for colour-blind readers. Fourteen
 cannot all be told apart by colour, so markers, names or a fixed order always go with them.
 """
 
@@ -19,6 +19,7 @@ LOOKS = {
     "attn2d-no": Look("#0072B2", "o"),
     "attn2d-o": Look("#56B4E9", "s"),
     "attn2d-plus": Look("#009E73", "D"),
+    "attn2d-packed": Look("#117733", "H"),
     "ring-zigzag": Look("#D55E00", "^"),
     "ring": Look("#882255", "v"),
     "ring-striped": Look("#EE8866", "<"),
@@ -30,7 +31,7 @@ LOOKS = {
     "megatron-tp": Look("#AAAAAA", "d"),
     "megatron-sp": Look("#555555", "*"),
 }
-OTHER_COLOURS = ("#000000", "#AA4499", "#117733", "#44BB99", "#663333")
+OTHER_COLOURS = ("#000000", "#AA4499", "#6699CC", "#44BB99", "#663333")
 OTHER_MARKERS = "8Hos^"
 # For series that are not algorithms.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#555555")

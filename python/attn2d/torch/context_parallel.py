@@ -210,8 +210,11 @@ class ContextParallel:
 
         def decide(hosts: list[str]) -> Json:
             ranks_per_node = next((n for n, x in enumerate(hosts) if x != hosts[0]), len(hosts))
-            schedule = Chooser(settings, peers.size, ranks_per_node, peers.choices).schedule()
-            if like is not None and not same_shards(schedule, like):
+            if like is None:
+                schedule = Chooser(settings, peers.size, ranks_per_node, peers.choices).schedule()
+                return {"spec": schedule.spec, "ranks_per_node": ranks_per_node}
+            schedule = _schedule(settings, settings.algorithm, peers.size, ranks_per_node, like)
+            if not same_shards(schedule, like):
                 raise InputError(
                     f"{schedule.spec} would shard this layer's tokens otherwise than the others'; "
                     "choose another algorithm"
@@ -227,7 +230,8 @@ class ContextParallel:
         self.sent_bytes = 0
         self._peers = peers
         self._settings = settings
-        self._schedule = _schedule(settings, self.algorithm, peers.size, verdict["ranks_per_node"])
+        node = verdict["ranks_per_node"]
+        self._schedule = _schedule(settings, self.algorithm, peers.size, node, like)
         with torch.inference_mode(False):
             self.positions = from_bytes(self._schedule.tokens(self.rank).positions())
         self._layers: dict[object, ContextParallel] = {}
@@ -292,8 +296,10 @@ class ContextParallel:
 
 
 @functools.lru_cache(maxsize=16)
-def _schedule(settings: Settings, spec: str, ranks: int, ranks_per_node: int) -> _core.Schedule:
-    return _core.Schedule(spec, settings.workload(ranks, ranks_per_node))
+def _schedule(
+    settings: Settings, spec: str, ranks: int, ranks_per_node: int, like: _core.Schedule | None
+) -> _core.Schedule:
+    return _core.Schedule(spec, settings.workload(ranks, ranks_per_node, like))
 
 
 @functools.lru_cache(maxsize=16)

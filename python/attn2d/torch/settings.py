@@ -83,8 +83,11 @@ class Settings:
     def as_json(self) -> dict[str, Any]:
         return vars(self) | {"dtype": TYPE_NAMES[self.dtype]}
 
-    def workload(self, ranks: int, ranks_per_node: int) -> _core.Workload:
-        return _core.Workload(
+    def workload(
+        self, ranks: int, ranks_per_node: int, like: _core.Schedule | None = None
+    ) -> _core.Workload:
+        """`like` is another layer's schedule, whose tokens this layer gets."""
+        workload = _core.Workload(
             *(self.seq, self.heads, self.kv_heads, self.head_dim, self.v_head_dim),
             causal=self.causal,
             window=self.window or 0,
@@ -94,6 +97,7 @@ class Settings:
             ranks=ranks,
             ranks_per_node=ranks_per_node,
         )
+        return workload if like is None else workload.led_by(like)
 
 
 def _count(name: str, value: Any) -> int:  # noqa: ANN401

@@ -1,24 +1,46 @@
+// Each rank must end with its quota of tokens, at about the same time as the others. Long documents
+// cost more a token than short ones. So a place for one is judged by what it leaves: whether the
+// shorter documents, poured like a fluid, could still fill each rank's room within its spare time.
+// They can if, for every cap c on a token's cost, the sum over ranks of min(spare, c x room) covers
+// the sum over their tokens of min(cost, c).
+
 #include "attn2d/schedule/algorithms/packed/assignment.hpp"
 
 #include <algorithm>
+#include <array>
 #include <limits>
-#include <numeric>
-#include <optional>
 
 #include "attn2d/schedule/algorithms/packed/exact_fill.hpp"
 
 namespace attn2d::packed {
 namespace {
 
+constexpr double kNever = std::numeric_limits<double>::infinity();
+constexpr int kCaps = 7;
+
+/// One side of that condition, at one cap.
+struct CappedWork {
+  double cap_flops_per_token = 0;
+  double flops = 0;
+  int late_ranks = 0;  ///< those that more time would let take more
+
+  void add(double spare_flops, double room, int sign) {
+    flops += sign * std::min(spare_flops, cap_flops_per_token * room);
+    late_ranks += spare_flops < cap_flops_per_token * room ? sign : 0;
+  }
+};
+using Caps = std::array<CappedWork, kCaps>;
+
 struct Document {
   Interval positions;
   double flops = 0;
-  /// What a rank will have to compute, at the least, for each token that it still lacks once this
-  /// document is placed.
-  double filler_flops_per_token = 0;
-  std::vector<GroupOption> options;  ///< made when first needed
+  // The rest is for long documents alone.
+  std::vector<GroupOption> options;
+  Caps later_work;
+  double later_flops_per_token = 0;
 
   std::int64_t length() const { return positions.end - positions.begin; }
+  double flops_per_token() const { return flops / static_cast<double>(length()); }
 };
 
 std::vector<Document> longest_first(const Workload& workload, const GroupCosts& costs) {
@@ -29,40 +51,61 @@ std::vector<Document> longest_first(const Workload& workload, const GroupCosts& 
     documents.push_back({positions, costs.document_flops(positions)});
   }
   std::ranges::stable_sort(documents, std::greater(), &Document::length);
-  // The busiest ranks are filled up from the shortest third of the tokens.
-  double flops = 0;
-  std::int64_t tokens = 0;
-  for (auto document = documents.rbegin(); document != documents.rend(); ++document) {
-    if (tokens > 0) document->filler_flops_per_token = flops / static_cast<double>(tokens);
-    if (3 * tokens >= workload.seq) continue;
-    flops += document->flops;
-    tokens += document->length();
+
+  const auto count = std::ssize(documents);
+  std::vector<double> flops_from(count + 1), tokens_from(count + 1);
+  for (auto index = count - 1; index >= 0; --index) {
+    flops_from[index] = flops_from[index + 1] + documents[index].flops;
+    tokens_from[index] = tokens_from[index + 1] + static_cast<double>(documents[index].length());
+  }
+  constexpr int kShortPerQuota = 6;
+  for (int index = 0; index < count; ++index) {
+    Document& document = documents[index];
+    if (kShortPerQuota * document.length() <= token_quota(workload, 0)) break;
+    document.options = costs.options(document.positions);
+    if (index + 1 == count) break;
+    document.later_flops_per_token = flops_from[index + 1] / tokens_from[index + 1];
+    double cap = documents[index + 1].flops_per_token();
+    for (CappedWork& work : document.later_work) {
+      const auto cheaper =
+          std::partition_point(documents.begin() + index + 1, documents.end(),
+                               [&](const Document& later) { return later.flops_per_token() > cap; }) -
+          documents.begin();
+      work = {cap, cap * (tokens_from[index + 1] - tokens_from[cheaper]) + flops_from[cheaper]};
+      cap /= 2;
+    }
   }
   return documents;
 }
 
-/// One attempt to place all documents so that no rank passes a deadline.
+/// Places all documents so that ranks end by a deadline, which it puts off where it must.
 class Attempt {
  public:
-  Attempt(const Workload& workload, const GroupCosts& costs, double deadline_flops)
-      : workload_(workload),
-        costs_(costs),
+  Attempt(const Workload& workload, const GroupCosts& costs, const std::vector<Document>& documents,
+          const PassTimes& proportions, double deadline_flops)
+      : workload_(&workload),
+        costs_(&costs),
+        pace_(proportions, workload.training),
         deadline_flops_(deadline_flops),
         loads_(workload.ranks),
-        times_flops_(workload.ranks),
+        spare_flops_(workload.ranks, pace_.spare_flops({}, deadline_flops)),
         room_(workload.ranks) {
     for (int rank = 0; rank < workload.ranks; ++rank) room_[rank] = token_quota(workload, rank);
+    placed_.reserve(documents.size());
+    for (const Document& document : documents) {
+      take( document.options.empty() ? short_place(document) : long_place(document));
+    }
   }
 
-  bool place_all(std::vector<Document>& documents) {
-    placed_.reserve(documents.size());
-    for (Document& document : documents) {
-      std::optional<Assigned> place = whole_place(document);
-      if (!place) place = group_place(document);
-      if (!place) return false;
-      placed_.push_back(std::move(*place));
+  /// Until the last rank ends each pass.
+  PassTimes times() const {
+    PassTimes last;
+    for (const Load& load : loads_) {
+      const PassTimes own = pass_times(load, workload_->training);
+      last = {std::max(last.forward_flops, own.forward_flops),
+              std::max(last.backward_flops, own.backward_flops)};
     }
-    return true;
+    return last;
   }
 
   std::vector<Assigned> finish() {
@@ -71,137 +114,173 @@ class Attempt {
   }
 
  private:
-  /// When a rank would end, with this much more load and this many more tokens.
-  double end_flops(const Document& document, int rank, Load more, std::int64_t tokens) const {
-    const auto lacking = static_cast<double>(std::max<std::int64_t>(room_[rank] - tokens, 0));
-    more.compute_flops += lacking * document.filler_flops_per_token;
-    return costs_.time_flops(loads_[rank] + more);
-  }
-
-  /// On the rank with most time for each token that it lacks: longer documents cost more a token.
-  /// A short one that finds no room goes where there is most, and trading mends that later.
-  std::optional<Assigned> whole_place(const Document& document) {
-    const Load load{document.flops};
-    const std::int64_t length = document.length();
-    const bool is_short = 8 * length <= token_quota(workload_, 0);
-    int best_rank = -1;
-    std::pair<bool, double> best{false, -std::numeric_limits<double>::infinity()};
-    for (int rank = 0; rank < workload_.ranks; ++rank) {
-      const auto room = static_cast<double>(room_[rank]);
-      const bool fits = room_[rank] >= length;
-      if (!fits && (!is_short || best.first)) continue;
-      const std::pair merit{fits, fits ? (deadline_flops_ - times_flops_[rank]) / room : room};
-      if (merit <= best && room_[rank] != length) continue;
-      if (end_flops(document, rank, load, length) > deadline_flops_) continue;
-      best_rank = rank;
-      best = merit;
-      if (room_[rank] == length) break;
-    }
-    if (best_rank < 0) return std::nullopt;
-    room_[best_rank] -= length;
-    add_load(best_rank, load);
-    return Assigned{document.positions, best_rank, {}, load, {length}, {0}};
-  }
-
-  void add_load(int rank, const Load& load) {
-    loads_[rank] = loads_[rank] + load;
-    times_flops_[rank] = costs_.time_flops(loads_[rank]);
-  }
+  std::int64_t room_of(int rank) const { return std::max<std::int64_t>(room_[rank], 0); }
 
   /// Loans come before all else, and nothing hides them.
   Load loan_load(std::int64_t tokens) const {
-    return {static_cast<double>(tokens) * costs_.loan_flops_per_token()};
+    return {static_cast<double>(tokens) * costs_->loan_flops_per_token()};
   }
 
-  std::int64_t room_of(int rank) const { return std::max<std::int64_t>(room_[rank], 0); }
+  Load load_after(const Assigned& assigned, int index) const {
+    return loads_[assigned.first_rank + index] + assigned.group.load +
+           loan_load(assigned.borrowed[index]);
+  }
 
-  struct Fit {
-    double end_flops = 0;  ///< of the last of its ranks
-    double loan_flops = 0;
+  void take(Assigned assigned) {
+    for (int index = 0; index < assigned.group.shape.size(); ++index) {
+      const int rank = assigned.first_rank + index;
+      loads_[rank] = load_after(assigned, index);
+      spare_flops_[rank] = pace_.spare_flops(loads_[rank], deadline_flops_);
+      room_[rank] -= assigned.owned[index];
+    }
+    placed_.push_back(std::move(assigned));
+  }
+
+  /// On the rank with most time for each token that it lacks. One that finds no room goes where
+  /// there is most, and trading mends that later.
+  Assigned short_place(const Document& document) const {
+    const std::int64_t length = document.length();
+    int best_rank = 0;
+    std::pair best{false, -kNever};
+    for (int rank = 0; rank < workload_->ranks; ++rank) {
+      const auto room = static_cast<double>(room_[rank]);
+      const bool fits = room_[rank] >= length;
+      const std::pair merit{fits, fits ? spare_flops_[rank] / room : room};
+      const bool fills = room_[rank] == length && spare_flops_[rank] >= document.flops;
+      if (merit <= best && !fills) continue;
+      best_rank = rank;
+      best = merit;
+      if (fills) break;
+    }
+    return {document.positions, best_rank, {{}, {document.flops}}, {length}, {0}};
+  }
+
+  struct Price {
+    double delay_flops = 0;  ///< of the deadline
+    double total_flops = kNever;  ///< that delay on every rank, and all the time that is lost
   };
 
-  std::optional<Fit> fit_at(const Document& document, const GroupOption& option, int first) const {
-    const int members = option.shape.members;
-    const int cells = option.shape.grid.size();
-    Fit fit;
-    for (int cell = 0; cell < cells; ++cell) {
-      const Interval share = even_part(document.length(), cells, cell);
-      const int begin = first + cell * members;
-      std::int64_t lacking = share.end - share.begin;
-      for (int rank = begin; rank < begin + members; ++rank) lacking -= room_of(rank);
-      lacking = std::max<std::int64_t>(lacking, 0);
-      fit.loan_flops += loan_load(lacking).compute_flops;
-      const Load load = option.load + loan_load(lacking / members);
-      for (int rank = begin; rank < begin + members; ++rank) {
-        const double end = end_flops(document, rank, load, (share.end - share.begin) / members);
-        if (end > deadline_flops_) return std::nullopt;
-        fit.end_flops = std::max(fit.end_flops, end);
+  Assigned long_place(const Document& document) {
+    Caps capacity;
+    for (int cap = 0; cap < kCaps; ++cap) {
+      capacity[cap] = {document.later_work[cap].cap_flops_per_token};
+      for (int rank = 0; rank < workload_->ranks; ++rank) {
+        capacity[cap].add(spare_flops_[rank], static_cast<double>(room_of(rank)), 1);
       }
     }
-    return fit;
-  }
-
-  /// The group that costs least in all, where its ranks have most time left. A group lies within a
-  /// node, or starts where one does.
-  std::optional<Assigned> group_place(Document& document) {
-    if (document.options.empty()) document.options = costs_.options(document.positions);
-    const int node = workload_.ranks_per_node;
-    std::optional<Assigned> best;
-    std::pair least{std::numeric_limits<double>::infinity(), 0.0};
+    Assigned best;
+    Price least;
     for (const GroupOption& option : document.options) {
       const int size = option.shape.size();
-      const double time_flops = costs_.time_flops(option.load);
-      if (time_flops > deadline_flops_ || size * time_flops > least.first) continue;
-      for (int first = 0; first + size <= workload_.ranks; first += size > node ? node : 1) {
-        if (size <= node && first % node + size > node) continue;
-        const std::optional<Fit> fit = fit_at(document, option, first);
-        if (!fit) continue;
-        // A loan takes up the lender's link too.
-        const std::pair cost{size * time_flops + 2 * fit->loan_flops, fit->end_flops};
-        if (cost >= least) continue;
-        least = cost;
-        best = Assigned{document.positions, first, option.shape, option.load};
+      const double least_delay = pace_.time_flops(option.load) - deadline_flops_;
+      const double least_lost =
+          size * (deadline_flops_ - pace_.spare_flops(option.load, deadline_flops_) ) -
+          document.flops;
+      if (workload_->ranks * least_delay >= least.total_flops) continue;
+      if (least_delay < 0 && least_lost >= 4 * least.total_flops) continue;
+      Assigned assigned = dealt(document, option, best_first_rank(document, option));
+      const Price price = price_of(document, assigned, capacity);
+      if (price.total_flops >= least.total_flops) continue;
+      least = price;
+      best = std::move(assigned);
+    }
+    if (least.delay_flops > 0) {
+      deadline_flops_ += least.delay_flops;
+      for (int rank = 0; rank < workload_->ranks; ++rank) {
+        spare_flops_[rank] = pace_.spare_flops(loads_[rank], deadline_flops_);
       }
     }
-    if (best) take(*best);
+    return best;
+  }
+
+  Price price_of(const Document& document, const Assigned& assigned, Caps capacity) const {
+    double delay = 0;
+    double lost = -document.flops;
+    for (int index = 0; index < assigned.group.shape.size(); ++index) {
+      const int rank = assigned.first_rank + index;
+      const Load load = load_after(assigned, index);
+      const double spare = pace_.spare_flops(load, deadline_flops_);
+      delay = std::max(delay, pace_.time_flops(load) - deadline_flops_);
+      // A loan takes up the lender's time too.
+      lost += spare_flops_[rank] - spare + loan_load(assigned.borrowed[index]).compute_flops;
+      for (CappedWork& work : capacity) {
+        work.add(spare_flops_[rank], static_cast<double>(room_of(rank)), -1);
+        work.add(spare, static_cast<double>(room_of(rank) - assigned.owned[index]), 1);
+      }
+    }
+    for (int cap = 0; cap < kCaps; ++cap) {
+      if (capacity[cap].late_ranks == 0) continue;
+      const double lacking = document.later_work[cap].flops - capacity[cap].flops;
+      delay = std::max(delay, lacking / capacity[cap].late_ranks);
+    }
+    return {delay, workload_->ranks * delay + lost};
+  }
+
+  /// Where it fits, on the ranks with most time beyond what their room will need.
+  int best_first_rank(const Document& document, const GroupOption& option) const {
+    const GroupShape shape = option.shape;
+    const int node = workload_->ranks_per_node;
+    const int size = shape.size();
+    const int cells = shape.grid.size();
+    int best = 0;
+    std::pair least{kNever, 0.0};
+    for (int first = 0; first + size <= workload_->ranks; first += costs_->alignment(size)) {
+      if (size <= node && first % node + size > node) continue;
+      double delay = 0;
+      double loans = 0;
+      double surplus = 0;
+      for (int cell = 0; cell < cells; ++cell) {
+        std::int64_t lacking = document.length() / cells + (cell < document.length() % cells ? 1 : 0);
+        for (int member = 0; member < shape.members; ++member) {
+          const int rank = first + shape.index_of(cell, member);
+          lacking -= room_of(rank);
+          delay = std::max(delay, pace_.time_flops(loads_[rank] + option.load) - deadline_flops_);
+          surplus += spare_flops_[rank] -
+                     document.later_flops_per_token * static_cast<double>(room_of(rank));
+        }
+        loans += loan_load(std::max<std::int64_t>(lacking, 0)).compute_flops;
+      }
+      const std::pair cost{workload_->ranks * delay + 2 * loans, -surplus};
+      if (cost >= least) continue;
+      least = cost;
+      best = first;
+    }
     return best;
   }
 
   /// Deals each cell's tokens to its members as evenly as their room allows.
-  void take(Assigned& assigned) {
-    const int members = assigned.shape.members;
-    const int cells = assigned.shape.grid.size();
-    assigned.owned.resize(assigned.shape.size());
-    assigned.borrowed.resize(assigned.shape.size());
-    std::vector<int> by_room(members);
-    for (int cell = 0; cell < cells; ++cell) {
-      const Interval share =
-          even_part(assigned.document.end - assigned.document.begin, cells, cell);
+  Assigned dealt(const Document& document, const GroupOption& option, int first) const {
+    const GroupShape shape = option.shape;
+    const std::vector<std::int64_t> none(shape.size());
+    Assigned assigned{document.positions, first, option, none, none};
+    std::vector<int> by_room(shape.members);
+    for (int cell = 0; cell < shape.grid.size(); ++cell) {
+      const Interval share = even_part(document.length(), shape.grid.size(), cell);
       std::int64_t left = share.end - share.begin;
-      std::iota(by_room.begin(), by_room.end(), assigned.first_rank + cell * members);
-      std::ranges::sort(by_room, {}, [this](int rank) { return std::pair(room_[rank], rank); });
-      for (int served = 0; served < members; ++served) {
-        const int rank = by_room[served];
-        const std::int64_t tokens = std::min(room_of(rank), left / (members - served));
-        assigned.owned[rank - assigned.first_rank] = tokens;
-        room_[rank] -= tokens;
-        left -= tokens;
+      for (int member = 0; member < shape.members; ++member) {
+        by_room[member] = shape.index_of(cell, member);
       }
-      for (int member = 0; member < members; ++member) {
-        const Interval loan = even_part(left, members, member);
-        const int index = cell * members + member;
-        assigned.borrowed[index] = loan.end - loan.begin;
-        add_load(assigned.first_rank + index, assigned.load + loan_load(assigned.borrowed[index]));
+      std::ranges::sort(by_room, {}, [&](int at) { return std::pair(room_[first + at], at); });
+      for (int served = 0; served < shape.members; ++served) {
+        const int index = by_room[served];
+        assigned.owned[index] = std::min(room_of(first + index), left / (shape.members - served));
+        left -= assigned.owned[index];
+      }
+      for (int member = 0; member < shape.members && left > 0; ++member) {
+        const Interval loan = even_part(left, shape.members, member);
+        assigned.borrowed[shape.index_of(cell, member)] = loan.end - loan.begin;
       }
     }
+    return assigned;
   }
 
-  const Workload& workload_;
-  const GroupCosts& costs_;
+  const Workload* workload_;
+  const GroupCosts* costs_;
+  Pace pace_;
   double deadline_flops_;
   std::vector<Assigned> placed_;
   std::vector<Load> loads_;
-  std::vector<double> times_flops_;  ///< of the loads
+  std::vector<double> spare_flops_;  ///< what each rank can still compute by the deadline
   std::vector<std::int64_t> room_;   ///< tokens that each rank has yet to be given
 };
 
@@ -212,29 +291,24 @@ std::int64_t token_quota(const Workload& workload, int rank) {
   return share.end - share.begin;
 }
 
-// Looks for the earliest deadline that an attempt meets: by doubling the slack, then by halving.
+// An early deadline spreads the first documents wider than they need be, and a late one wastes time.
 std::vector<Assigned> assign_documents(const Workload& workload, const GroupCosts& costs) {
-  constexpr double kFirstSlack = 0.03;
-  constexpr int kHalvings = 5;
-  std::vector<Document> documents = longest_first(workload, costs);
-  std::optional<Attempt> best;
-  const auto succeeds = [&](double slack) {
-    Attempt attempt(workload, costs, (1 + slack) * costs.even_share_flops());
-    if (!attempt.place_all(documents)) return false;
-    best.emplace(std::move(attempt));
-    return true;
+  const int kDeadlines = getenv("kD")?atoi(getenv("kD")):4;
+  const std::vector<Document> documents = longest_first(workload, costs);
+  const double earliest = costs.even_share_flops();
+  const PassTimes compute_bound = pass_times({1, 0}, workload.training);
+  const PassTimes link_bound = pass_times({1, 1.2}, workload.training);
+  Attempt best(workload, costs, documents, compute_bound, earliest);
+  const auto attempt = [&](const PassTimes& proportions, double deadline_flops) {
+    Attempt other(workload, costs, documents, proportions, deadline_flops);
+    if (other.times().total_flops() < best.times().total_flops()) best = std::move(other);
   };
-  double too_little = 0;
-  double enough = kFirstSlack;
-  while (!succeeds(enough)) {
-    too_little = enough;
-    enough *= 2;
+  attempt(link_bound, earliest);
+  for (int step = 1; step <= kDeadlines; ++step) {
+    const double share = static_cast<double>(step) / (step + 1);
+    attempt(best.times(), earliest + share * (best.times().total_flops() - earliest));
   }
-  for (int halving = 0; halving < kHalvings && enough - too_little > kFirstSlack / 3; ++halving) {
-    const double slack = (too_little + enough) / 2;
-    (succeeds(slack) ? enough : too_little) = slack;
-  }
-  return best->finish();
+  auto all=best.finish(); static bool once; if(getenv("SHOW")&&!once){once=true; fprintf(stderr,"est %.2f\n",best.times().total_flops()/earliest); for(auto&a:all){ long b=0; for(auto x:a.borrowed)b+=x; if(a.group.shape.size()>1||b) fprintf(stderr,"%ld@%d+%d(u%d %dx%d%s c%.2f t%.2f s%d b%ld) ",a.document.end-a.document.begin,a.first_rank,a.group.shape.size(),a.group.shape.members,a.group.shape.grid.rows,a.group.shape.grid.columns,a.group.shape.grid_first?" G":"",a.group.load.compute_flops/earliest,a.group.load.transfer_flops/earliest,a.group.segments,b);} fprintf(stderr,"\n");} return all;
 }
 
 }  // namespace attn2d::packed

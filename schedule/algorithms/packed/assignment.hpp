@@ -7,13 +7,12 @@
 
 namespace attn2d::packed {
 
-/// A document on the ranks from `first_rank`. Its tokens are dealt evenly to the grid's cells, each
+/// A document on the ranks from `first_rank`. Its tokens are dealt about evenly to the grid's cells, each
 /// of which is one head group.
 struct Assigned {
   Interval document;
   int first_rank = 0;
-  GroupShape shape;
-  Load load;  ///< on each of its ranks
+  GroupOption group;
   /// For each of its ranks, how many of the tokens it owns, and how many more it has no room for:
   /// those it borrows from ranks that have.
   std::vector<std::int64_t> owned, borrowed;

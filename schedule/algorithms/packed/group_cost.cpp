@@ -3,29 +3,38 @@
 #include <algorithm>
 #include <bit>
 #include <numeric>
+#include <cmath>
 
 #include "attn2d/schedule/algorithms/parts/grid_shapes.hpp"
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
 #include "attn2d/schedule/counters.hpp"
 
+#define TUNE(n, d) (getenv(n) ? atof(getenv(n)) : d)
 namespace attn2d::packed {
 namespace {
 
 // Assumed, as orders of magnitude for today's GPUs. They steer choices and enter no prediction.
-constexpr double kNodeLinkAdvantage = 4;
-constexpr double kMostNearFlopsPerByte = 12'000;  // PCIe
-constexpr double kGpuLaunchFlops = 2e9;
-constexpr double kLastWaveRows = 6000;  // of one head
-constexpr double kMostLastWaveShare = 0.1;
-constexpr double kUnhiddenShare = 0.3;  // of the shorter of kernels and transfers
+const double kNodeLinkAdvantage = TUNE("kNodeLinkAdvantage", 4);
+const double kMostNearFlopsPerByte = TUNE("kMostNearFlopsPerByte", 12'000);  // PCIe
+const double kGpuLaunchFlops = TUNE("kGpuLaunchFlops", 2e9);
+const double kLastWaveRows = TUNE("kLastWaveRows", 6000);  // of one head
+const double kMostLastWaveShare = TUNE("kMostLastWaveShare", 0.1);
+const double kUnhiddenShare = TUNE("kUnhiddenShare", 0.15);  // of the shorter of kernels and transfers
 
-/// Any part of a node, then whole nodes in steps of about a tenth, then the job.
+const double kExposedShare = TUNE("kExposedShare", 0.5);  // of a first or last segment; short documents hide the rest
+const double kSumFlops = TUNE("kSumFlops", 2000);  // for each number that is added onto an fp32 total
+const double kMergesPerSum = 3;
+
+/// Large nodes are also shared out in halves.
+int group_unit(int node) { return node >= 8 && node % 2 == 0 ? node / 2 : node; }
+
+/// Any part of a node, then steps of about a tenth, then the job.
 std::vector<int> group_sizes(const Workload& workload) {
   const int node = workload.ranks_per_node;
   std::vector<int> sizes;
   for (int size = 1; size < workload.ranks;) {
     sizes.push_back(size);
-    const int unit = size < node ? 1 : node;
+    const int unit = size < node ? 1 : group_unit(node);
     size += unit * static_cast<int>(std::bit_floor(std::max<unsigned>(1, size / unit / 8)));
     if (sizes.back() < node) size = std::min(size, node);
   }
@@ -33,15 +42,62 @@ std::vector<int> group_sizes(const Workload& workload) {
   return sizes;
 }
 
+/// A pass's shares of a load. The passes send alike.
+Load share_of(Pass pass, bool training) {
+  constexpr double kForwardShare = 2.0 / 7;
+  if (!training) return pass == Pass::kForward ? Load{1, 1} : Load{};
+  return {pass == Pass::kForward ? kForwardShare : 1 - kForwardShare, 0.5};
+}
+
 }  // namespace
 
-GroupCosts::GroupCosts(const Workload& workload, double link_flops_per_byte)
+PassTimes pass_times(const Load& load, bool training) {
+  const auto time_flops = [&](Pass pass) {
+    const Load share = share_of(pass, training);
+    const double compute = share.compute_flops * load.compute_flops;
+    const double transfer = share.transfer_flops * load.transfer_flops;
+    return std::max(compute, transfer) + kUnhiddenShare * std::min(compute, transfer);
+  };
+  return {time_flops(Pass::kForward), time_flops(Pass::kBackward)};
+}
+
+Pace::Pace(const PassTimes& proportions, bool training) {
+  const auto add = [&](Pass pass, double own_flops) {
+    const double scale = proportions.total_flops() / own_flops;
+    const double compute = scale * share_of(pass, training).compute_flops;
+    const double transfer = scale * share_of(pass, training).transfer_flops;
+    weights_.push_back({compute, kUnhiddenShare * transfer});
+    weights_.push_back({kUnhiddenShare * compute, transfer});
+  };
+  add(Pass::kForward, proportions.forward_flops);
+  if (training) add(Pass::kBackward, proportions.backward_flops);
+}
+
+double Pace::time_flops(const Load& load) const {
+  double time = 0;
+  for (const Load& weight : weights_) {
+    time = std::max(time, weight.compute_flops * load.compute_flops +
+                              weight.transfer_flops * load.transfer_flops);
+  }
+  return time;
+}
+
+double Pace::spare_flops(const Load& load, double deadline_flops) const {
+  double most = deadline_flops;
+  for (const Load& weight : weights_) {
+    most = std::min(most, (deadline_flops - weight.transfer_flops * load.transfer_flops) /
+                              weight.compute_flops);
+  }
+  return most - load.compute_flops;
+}
+
+GroupCosts::GroupCosts(const Workload& workload, const PackSettings& settings)
     : workload_(workload),
-      far_flops_per_byte_(link_flops_per_byte),
+      most_segments_(settings.most_segments),
+      far_flops_per_byte_(settings.link_flops_per_byte),
       near_flops_per_byte_(
-          std::min(link_flops_per_byte / kNodeLinkAdvantage, kMostNearFlopsPerByte)),
-      bytes_per_token_and_head_((workload.training ? 2.0 : 1.0) * workload.batch *
-                                element_bytes(workload.type) *
+          std::min(far_flops_per_byte_ / kNodeLinkAdvantage, kMostNearFlopsPerByte)),
+      bytes_per_token_and_head_((workload.training ? 2.0 : 1.0) * element_bytes(DataType::kBf16) *
                                 (workload.head_dim + workload.v_head_dim)),
       even_share_flops_(document_flops({0, workload.seq}) / workload.ranks),
       // Work too small for a GPU is not meant for one.
@@ -53,15 +109,19 @@ GroupCosts::GroupCosts(const Workload& workload, double link_flops_per_byte)
   for (const int size : group_sizes(workload)) {
     for (const int members : divisors_of(size)) {
       if (members > workload.heads) break;
-      for (const GridShape grid : grids_of(size / members)) shapes_.push_back({members, grid});
+      for (const GridShape grid : grids_of(size / members)) {
+        shapes_.push_back({members, grid});
+        if (members > 1 && grid.size() > 1 && grid.size() == workload.ranks_per_node) {
+          shapes_.push_back({members, grid, true});
+        }
+      }
     }
   }
 }
 
 double GroupCosts::document_flops(Interval document) const {
   const TokenSet tokens = TokenSet::range(document);
-  const double pairs = static_cast<double>(count_visible_pairs(workload_.mask, tokens, tokens)) *
-                       workload_.batch * workload_.heads;
+  const double pairs = static_cast<double>(count_visible_pairs(workload_.mask, tokens, tokens)) * workload_.heads;
   return attention_flops(workload_, Pass::kForward, pairs) +
          (workload_.training ? attention_flops(workload_, Pass::kBackward, pairs) : 0);
 }
@@ -70,24 +130,18 @@ double GroupCosts::loan_flops_per_token() const {
   return bytes_per_token_and_head_ * (workload_.heads + workload_.kv_heads) * far_flops_per_byte_;
 }
 
-double GroupCosts::time_flops(const Load& load) const {
-  const auto overlapped = [](double compute, double transfer) {
-    return std::max(compute, transfer) + kUnhiddenShare * std::min(compute, transfer);
-  };
-  if (!workload_.training) return overlapped(load.compute_flops, load.transfer_flops);
-  // The passes send alike, and one cannot hide the other's transfers.
-  constexpr double kForwardShare = 2.0 / 7;
-  return overlapped(kForwardShare * load.compute_flops, load.transfer_flops / 2) +
-         overlapped((1 - kForwardShare) * load.compute_flops, load.transfer_flops / 2);
+int GroupCosts::alignment(int size) const {
+  const int node = workload_.ranks_per_node;
+  if (size <= node) return 1;
+  return size % node == 0 ? node : group_unit(node);
 }
 
-bool GroupCosts::has_even_work(Interval document) const {
+bool GroupCosts::stays_contiguous(Interval document) const {
   const std::int64_t window = workload_.mask.window();
-  if (window == 0) return !workload_.mask.is_causal();
-  return 8 * window <= document.end - document.begin;
+  return window > 0 && 8 * window <= document.end - document.begin;
 }
 
-Load GroupCosts::load_of(Interval document, double flops, GroupShape shape) const {
+GroupOption GroupCosts::option_of(Interval document, double flops, GroupShape shape) const {
   const HeadLoad heads = head_loads_[shape.members];
   const GridShape grid = shape.grid;
   const double cell_tokens = static_cast<double>(document.end - document.begin) / grid.size();
@@ -102,7 +156,7 @@ Load GroupCosts::load_of(Interval document, double flops, GroupShape shape) cons
            2 * size * tensors * launch_flops_;
   };
   double share_seen = 1;  // of the other rows' keys
-  if (workload_.mask.window() > 0 && grid.rows > 1 && has_even_work(document)) {
+  if (grid.rows > 1 && stays_contiguous(document)) {
     const double halo =
         static_cast<double>(workload_.mask.window()) * (workload_.mask.is_causal() ? 1 : 2);
     share_seen = std::min(1.0, halo / (cell_tokens * grid.columns * (grid.rows - 1)));
@@ -112,19 +166,38 @@ Load GroupCosts::load_of(Interval document, double flops, GroupShape shape) cons
   constexpr int kKeySideTensors = 4;
   // A kernel of its own ends with a last wave of tiles that leaves processors idle.
   const double compute = flops * heads.heads / workload_.heads / grid.size();
-  const double rows = cell_tokens * grid.columns * heads.heads * workload_.batch;
+  const double rows = cell_tokens * grid.columns * heads.heads;
   const double last_wave = std::min(kMostLastWaveShare, kLastWaveRows / rows);
-  return {compute * (1 + last_wave),
-          line_flops(1, shape.members, cell_bytes / shape.members * (heads.heads + heads.kv_heads),
-                     kQuerySideTensors + kKeySideTensors) +
-              line_flops(shape.members, grid.columns, cell_bytes * heads.heads, kQuerySideTensors) +
-              line_flops(shape.members * grid.columns, grid.rows,
-                         cell_bytes * heads.kv_heads * share_seen, kKeySideTensors)};
+  const auto side_flops = [&](int side_heads, int stride, int size, double share, int tensors) {
+    const double bytes = cell_bytes * side_heads;
+    return line_flops(shape.member_stride(), shape.members, bytes / shape.members, tensors) +
+           line_flops(stride * shape.cell_stride(), size, bytes * share, tensors);
+  };
+  const double queries = side_flops(heads.heads, 1, grid.columns, 1, kQuerySideTensors);
+  const double keys = side_flops(heads.kv_heads, grid.columns, grid.rows, share_seen, kKeySideTensors);
+  GroupOption option{shape, {compute * (1 + last_wave), queries + keys}, keys > queries};
+
+  // More segments leave less of the transfers exposed, but each has a kernel, and a sum to add to.
+  const double summed = option.keys_cost_more
+                            ? kMergesPerSum * rows * workload_.v_head_dim
+                            : cell_tokens * grid.rows * heads.kv_heads * 2 * workload_.head_dim;
+  const double segment_flops = kSumFlops * summed + TUNE("kSegWave", 0.3) * compute * last_wave +
+                               TUNE("kSegLaunch", 4) * (shape.members + grid.size()) * launch_flops_;
+  const double exposed = kExposedShare * std::min(compute, std::max(queries, keys));
+  if (!stays_contiguous(document)) {
+    option.segments = static_cast<int>(
+        std::lround(std::clamp(std::sqrt(exposed / segment_flops), 1.0, 1.0 * most_segments_)));
+  }
+  option.load.compute_flops += (option.segments - 1) * segment_flops + exposed / option.segments;
+  return option;
 }
 
 std::vector<GroupOption> GroupCosts::options(Interval document) const {
   const double flops = document_flops(document);
   std::vector<GroupOption> best;
+  const auto time_flops = [&](const Load& load) {
+    return pass_times(load, workload_.training).total_flops();
+  };
   for (const GroupShape shape : shapes_) {
     if (shape.size() > document.end - document.begin) break;
     // Once a rank's part is this small, more ranks add only transfers.
@@ -136,8 +209,8 @@ std::vector<GroupOption> GroupCosts::options(Interval document) const {
             workload_.seq / workload_.ranks / 2 * best.back().shape.size()) {
       break;
     }
-    const GroupOption option{shape, load_of(document, flops, shape)};
-    if (new_size) {
+    const GroupOption option = option_of(document, flops, shape);
+    if (new_size || (shape.members == shape.size() && shape.size() <= workload_.ranks_per_node)) {
       best.push_back(option);
     } else if (time_flops(option.load) < time_flops(best.back().load)) {
       best.back() = option;

@@ -13,8 +13,17 @@ namespace attn2d::packed {
 struct GroupShape {
   int members = 1;
   GridShape grid;
+  /// Whether a grid's ranks are neighbours, so that heads cross nodes, or else a head group's.
+  bool grid_first = false;
 
   int size() const { return members * grid.size(); }
+  int member_stride() const { return grid_first ? grid.size() : 1; }
+  int cell_stride() const { return grid_first ? 1 : members; }
+  int cell_of(int index) const { return index / cell_stride() % grid.size(); }
+  /// Counted from the group's first rank. Cells go by column, and then by row.
+  int index_of(int cell, int member) const {
+    return cell * cell_stride() + member * member_stride();
+  }
 };
 
 struct Load {
@@ -29,12 +38,43 @@ struct Load {
 struct GroupOption {
   GroupShape shape;
   Load load;  ///< on each of its ranks
+  bool keys_cost_more = false;  ///< to send, than queries
+  int segments = 1;             ///< of the side that costs more
+};
+
+struct PassTimes {
+  double forward_flops = 0;
+  double backward_flops = 0;
+
+  double total_flops() const { return forward_flops + backward_flops; }
+};
+
+/// Of a rank whose transfers and kernels overlap for the most part.
+PassTimes pass_times(const Load& load, bool training);
+
+/// Ranks meet between the passes, so a deadline is one for each, in these proportions.
+class Pace {
+ public:
+  Pace(const PassTimes& proportions, bool training);
+
+  /// The earliest deadline that a rank meets.
+  double time_flops(const Load& load) const;
+  /// How much more it can compute by a deadline. Negative where it is late already.
+  double spare_flops(const Load& load, double deadline_flops) const;
+
+ private:
+  std::vector<Load> weights_;  ///< time_flops is the largest of these weighted sums
+};
+
+struct PackSettings {
+  int ranks_per_node = 1;
+  double link_flops_per_byte = 0;  ///< the price of a byte that leaves a node
+  int most_segments = 1;
 };
 
 class GroupCosts {
  public:
-  /// `link_flops_per_byte` is the price of a byte that leaves a node.
-  GroupCosts(const Workload& workload, double link_flops_per_byte);
+  GroupCosts(const Workload& workload, const PackSettings& settings);
 
   /// Of all heads and passes.
   double document_flops(Interval document) const;
@@ -42,18 +82,20 @@ class GroupCosts {
   double even_share_flops() const { return even_share_flops_; }
   /// To fetch one token from another node, and to send its results back.
   double loan_flops_per_token() const;
-  /// How long a rank takes, where transfers and kernels overlap for the most part.
-  double time_flops(const Load& load) const;
-  /// Where every query sees about as many keys, neighbouring tokens can stay together.
-  bool has_even_work(Interval document) const;
+  /// Under a narrow window every query sees about as many keys, so neighbours can stay together.
+  bool stays_contiguous(Interval document) const;
 
-  /// For each size of group worth trying, the best shape; smallest first.
+  /// Groups within a node start anywhere, and others at multiples of this.
+  int alignment(int size) const;
+  /// For each size of group worth trying, the best shape, smallest first. Within a node a head
+  /// group comes too, since its ranks may own any numbers of tokens.
   std::vector<GroupOption> options(Interval document) const;
 
  private:
-  Load load_of(Interval document, double flops, GroupShape shape) const;
+  GroupOption option_of(Interval document, double flops, GroupShape shape) const;
 
   const Workload& workload_;
+  int most_segments_;
   double far_flops_per_byte_;
   double near_flops_per_byte_;
   double bytes_per_token_and_head_;  ///< of Q and O, or K and V, and of their gradients

@@ -4,106 +4,108 @@
 
 namespace attn2d::packed {
 
-JobSteps::JobSteps(ProgramBuilder& builder, const Job& job)
-    : builder_(builder),
-      job_(job),
-      member_((builder.rank() - job.first_rank) % job.shape.members),
-      column_((builder.rank() - job.first_rank) / job.shape.members % job.shape.grid.columns),
-      row_((builder.rank() - job.first_rank) / job.shape.members / job.shape.grid.columns),
-      heads_(head_share(builder.workload().heads, job.shape.members, member_)),
-      q_(job.segments()),
-      kv_(job.segments()),
-      incoming_(job.segments()) {}
+JobSteps::JobSteps(ProgramBuilder& builder, const Job& job, int ranks_per_node)
+    : builder_(builder), job_(job), ranks_per_node_(ranks_per_node) {
+  const GroupShape shape = job.shape;
+  const int index = builder.rank() - job.first_rank;
+  const int cell = shape.cell_of(index);
+  member_ = index / shape.member_stride() % shape.members;
+  column_ = cell % shape.grid.columns;
+  row_ = cell / shape.grid.columns;
+  heads_ = head_share(builder.workload().heads, shape.members, member_);
+  for (int segment = job.queries.segments() - 1; segment >= 0; --segment) {
+    query_ways_.push_back(query_way(segment));
+  }
+  for (int segment = 0; segment < job.keys.segments(); ++segment) {
+    key_ways_.push_back(key_way(segment));
+  }
+}
 
-JobSteps::Hop JobSteps::head_hop(int segment) const {
-  const int members = job_.shape.members;
-  const RankGroup group{builder_.rank() - member_, 1, members};
-  const auto first = job_.hosted_tokens[segment].begin() + (group.first - job_.first_rank);
-  auto hosted = std::make_shared<const std::vector<TokenSet>>(first, first + members);
-  return {group, [hosted, members, heads = builder_.workload().heads](int from, int to) {
-            return Shard{(*hosted)[from], head_share(heads, members, to)};
+JobSteps::Hop JobSteps::head_hop(const JobTokens& side, int segment) const {
+  const GroupShape shape = job_.shape;
+  const RankGroup group{builder_.rank() - member_ * shape.member_stride(), shape.member_stride(),
+                        shape.members};
+  auto hosted = std::make_shared<std::vector<TokenSet>>();
+  for (int member = 0; member < group.size; ++member) {
+    hosted->push_back(side.by_host[segment][group.rank(member) - job_.first_rank]);
+  }
+  return {group, [hosted, heads = builder_.workload().heads](int from, int to) {
+            return Shard{(*hosted)[from], head_share(heads, static_cast<int>(hosted->size()), to)};
           }};
 }
 
-JobSteps::Hop JobSteps::row_hop(int segment) const {
-  const int members = job_.shape.members;
+JobSteps::Way JobSteps::query_way(int segment) const {
+  const int stride = job_.shape.cell_stride();
   const int columns = job_.shape.grid.columns;
-  const auto first = job_.cell_tokens[segment].begin() + row_ * columns;
+  const auto first = job_.queries.by_cell[segment].begin() + std::ptrdiff_t{row_} * columns;
   auto cells = std::make_shared<const std::vector<TokenSet>>(first, first + columns);
-  return {{builder_.rank() - column_ * members, members, columns},
-          [cells, heads = heads_](int from, int) {
-            return Shard{(*cells)[from], heads};
-          }};
+  const Hop line{{builder_.rank() - column_ * stride, stride, columns},
+                 [cells, heads = heads_](int from, int) { return Shard{(*cells)[from], heads}; }};
+  return {head_hop(job_.queries, segment),
+          line,
+          {(*cells)[column_], heads_},
+          {TokenSet::union_of(*cells), heads_}};
 }
 
-JobSteps::Hop JobSteps::column_hop(int segment) const {
+JobSteps::Way JobSteps::key_way(int segment) const {
   const GridShape grid = job_.shape.grid;
-  const int stride = job_.shape.members * grid.columns;
-  auto rows = std::make_shared<std::vector<std::pair<TokenSet, Interval>>>();
+  const int stride = job_.shape.cell_stride() * grid.columns;
+  auto cells = std::make_shared<std::vector<TokenSet>>();
   for (int row = 0; row < grid.rows; ++row) {
-    rows->emplace_back(job_.cell_tokens[segment][row * grid.columns + column_],
-                       job_.wanted_keys[row]);
+    cells->push_back(job_.keys.by_cell[segment][row * grid.columns + column_]);
   }
-  return {{builder_.rank() - row_ * stride, stride, grid.rows},
-          [rows, heads = heads_](int from, int to) {
-            return Shard{(*rows)[from].first.within((*rows)[to].second), heads};
-          }};
+  auto wanted = std::make_shared<const std::vector<Interval>>(job_.wanted_keys);
+  const Hop line{{builder_.rank() - row_ * stride, stride, grid.rows},
+                 [cells, wanted, heads = heads_](int from, int to) {
+                   return Shard{(*cells)[from].within((*wanted)[to]), heads};
+                 }};
+  return {head_hop(job_.keys, segment),
+          line,
+          {(*cells)[row_], heads_},
+          {TokenSet::union_of(*cells).within(job_.wanted_keys[row_]), heads_}};
 }
 
-Shard JobSteps::cell_shard(int segment) const {
-  return {job_.cell_tokens[segment][row_ * job_.shape.grid.columns + column_], heads_};
+Steps JobSteps::transfers_for(const Hop& hop) const {
+  const int last = hop.group.rank(hop.group.size - 1);
+  const bool in_one_node = hop.group.first / ranks_per_node_ == last / ranks_per_node_;
+  return builder_.on_job_communicator().transfers_on(in_one_node ? Stream::kCommunication
+                                                                 : Stream::kSide);
 }
 
-Shard JobSteps::query_shard(int segment) const {
-  const int columns = job_.shape.grid.columns;
-  return {TokenSet::union_of(std::span(job_.cell_tokens[segment]).subspan(row_ * columns, columns)),
-          heads_};
-}
-
-Shard JobSteps::key_shard(int segment) const {
-  const GridShape grid = job_.shape.grid;
-  std::vector<TokenSet> parts;
-  for (int earlier = 0; earlier <= segment; ++earlier) {
-    for (int row = 0; row < grid.rows; ++row) {
-      parts.push_back(job_.cell_tokens[earlier][row * grid.columns + column_]);
-    }
+Block JobSteps::to_cell(const Block& hosted, const Way& way) {
+  if (way.heads.group.size == 1 && way.line.group.size > 1) return hosted;
+  Block cell = builder_.allocate_like(hosted, way.at_cell);
+  Steps transfers = transfers_for(way.heads);
+  if (way.heads.group.size == 1) {
+    transfers.copy_for_transfer(hosted, cell);
+  } else {
+    transfers.all_to_all(way.heads.group, hosted, cell, way.heads.piece, Combine::kCopy);
   }
-  return {TokenSet::union_of(parts).within(job_.wanted_keys[row_]), heads_};
+  return cell;
 }
 
-Block JobSteps::fetched(const Block& hosted, int segment, const Hop& line, const Shard& at_kernel) {
-  Steps transfers = builder_.on_job_communicator();
-  Block target = builder_.allocate_like(hosted, at_kernel);
-  Block cell = hosted;
-  if (job_.shape.members > 1) {
-    const Hop heads = head_hop(segment);
-    cell = line.group.size > 1 ? builder_.allocate_like(hosted, cell_shard(segment)) : target;
-    transfers.all_to_all(heads.group, hosted, cell, heads.piece, Combine::kCopy);
-  } else if (line.group.size == 1) {
-    transfers.copy_for_transfer(hosted, target);
-  }
-  if (line.group.size > 1)
-    transfers.transfers_on(Stream::kSide)
-        .all_to_all(line.group, cell, target, line.piece, Combine::kCopy);
+Block JobSteps::to_kernel(const Block& cell, const Way& way) {
+  if (way.line.group.size == 1) return cell;
+  Block target = builder_.allocate_like(cell, way.at_kernel);
+  transfers_for(way.line).all_to_all(way.line.group, cell, target, way.line.piece, Combine::kCopy);
   return target;
 }
 
-void JobSteps::send_back(Block results, int segment, const Hop& line, const Block& hosted) {
-  const auto reverse = [&](Steps& steps, const Hop& hop, const Block& target, Combine combine) {
-    steps.all_to_all(
+void JobSteps::send_back(Block results, const Way& way, const Block& hosted) {
+  const auto reverse = [&](const Hop& hop, const Block& target, Combine combine) {
+    transfers_for(hop).all_to_all(
         hop.group, results, target,
         [piece = hop.piece](int from, int to) { return piece(to, from); }, combine);
   };
   const Buffer first = results.buffers().front();
-  if (line.group.size > 1) {
-    const Block cell = builder_.allocate_like(results, cell_shard(segment));
-    Steps along_line = builder_.on_job_communicator().transfers_on(Stream::kSide);
-    along_line.clear_for_transfer(cell);
-    reverse(along_line, line, cell, first.tensor == Tensor::kO ? Combine::kMerge : Combine::kAdd);
+  if (way.line.group.size > 1) {
+    const Block cell = builder_.allocate_like(results, way.at_cell);
+    transfers_for(way.line).clear_for_transfer(cell);
+    reverse(way.line, cell, first.tensor == Tensor::kO ? Combine::kMerge : Combine::kAdd);
     results = cell;
   }
-  Steps transfers = builder_.on_job_communicator();
-  if (job_.shape.members == 1) {
+  Steps transfers = transfers_for(way.heads);
+  if (way.heads.group.size == 1) {
     transfers.copy_for_transfer(results, hosted);
     return;
   }
@@ -113,46 +115,76 @@ void JobSteps::send_back(Block results, int segment, const Hop& line, const Bloc
     results = converted;
   }
   // Members that share a kv head each hold only a part of its gradient.
-  reverse(transfers, head_hop(segment), hosted,
-          is_key_side(first.tensor) ? Combine::kAdd : Combine::kCopy);
+  reverse(way.heads, hosted, is_key_side(first.tensor) ? Combine::kAdd : Combine::kCopy);
 }
 
-void JobSteps::fetch(Pass pass, int wave, const Hosted& hosted) {
-  if (wave < 0 || wave >= job_.segments()) return;
-  if (pass == Pass::kForward) {
-    kv_[wave] = fetched(hosted.keys, wave, column_hop(wave), key_shard(wave));
-    q_[wave] = fetched(hosted.queries, wave, row_hop(wave), query_shard(wave));
-    return;
+DataType JobSteps::query_result_type() const {
+  return job_.shape.grid.columns > 1 ? builder_.partial_type() : builder_.workload().type;
+}
+
+void JobSteps::start_keys(const Hosted& hosted) {
+  for (const Way& way : key_ways_) kv_.push_back(to_cell(hosted.keys, way));
+}
+
+void JobSteps::fetch(Pass pass, const Hosted& hosted) {
+  for (std::size_t segment = 0; segment < kv_.size() && pass == Pass::kForward; ++segment) {
+    kv_[segment] = to_kernel(kv_[segment], key_ways_[segment]);
   }
-  const int segment = job_.segments() - 1 - wave;
-  incoming_[segment] = fetched(hosted.queries, segment, row_hop(segment), query_shard(segment));
+  for (const Way& way : query_ways_) {
+    (pass == Pass::kForward ? q_ : incoming_).push_back(to_kernel(to_cell(hosted.queries, way), way));
+  }
 }
 
-void JobSteps::attend(Pass pass, int wave, const Hosted& hosted) {
+void JobSteps::attend_forward(const Hosted& hosted) {
   using enum Tensor;
-  if (wave < 0 || wave >= job_.segments()) return;
-  const DataType type =
-      job_.shape.grid.columns > 1 ? builder_.partial_type() : builder_.workload().type;
-  if (pass == Pass::kForward) {
-    if (wave > 0) builder_.copy(kv_[wave - 1], kv_[wave]);
-    const Block result = builder_.allocate({kO, kLse}, q_[wave].shard(), type);
-    builder_.attend(q_[wave], kv_[wave], result);
-    send_back(result, wave, row_hop(wave), hosted.query_results);
-    return;
+  for (std::size_t segment = 0; segment < q_.size(); ++segment) {
+    const Block& q = q_[segment];
+    const DataType sum_type = kv_.size() > 1 ? DataType::kFp32 : query_result_type();
+    const Block total = builder_.allocate({kO, kLse}, q.shard(), sum_type);
+    builder_.attend(q, kv_.front(), total);
+    for (const Block& kv : std::span(kv_).subspan(1)) {
+      const Block partial = builder_.allocate({kO, kLse}, q.shard(), builder_.partial_type());
+      builder_.attend(q, kv, partial);
+      builder_.merge(partial, total);
+    }
+    send_back(builder_.converted(total, query_result_type()), query_ways_[segment],
+              hosted.query_results);
   }
-  const int segment = job_.segments() - 1 - wave;
-  Block kv = kv_.back();  // the only keys that are kept from the forward pass
-  if (wave > 0) {
-    kv = builder_.allocate_like(kv, kv_[segment].shard());
-    builder_.copy(kv_.back(), kv);
+}
+
+// Late keys have least work, so they go first: their gradients then travel during the rest.
+void JobSteps::attend_backward(const Hosted& hosted) {
+  using enum Tensor;
+  const bool by_keys = kv_.size() > 1;
+  const std::size_t kernels = std::max(q_.size(), kv_.size());
+  const DataType dq_type = query_result_type();
+  const DataType dkv_type = builder_.partial_type();
+  Block total;  // of the side that is one segment
+  for (std::size_t kernel = 0; kernel < kernels; ++kernel) {
+    const std::size_t queries = by_keys ? 0 : kernel;
+    const std::size_t keys = by_keys ? kernels - 1 - kernel : 0;
+    const bool starts_sum = kernel == 0 && kernels > 1;
+    const Block dq = builder_.allocate({kDQ}, q_[queries].shard(),
+                                       starts_sum && by_keys ? DataType::kFp32 : dq_type);
+    const Block dkv = builder_.allocate({kDK, kDV}, kv_[keys].shard(),
+                                        starts_sum && !by_keys ? DataType::kFp32 : dkv_type);
+    builder_.attend_backward(q_[queries] + incoming_[queries], kv_[keys], dq, dkv);
+    if (by_keys) {
+      send_back(dkv, key_ways_[keys], hosted.key_results);
+    } else {
+      send_back(dq, query_ways_[queries], hosted.query_results);
+    }
+    if (kernel == 0) {
+      total = by_keys ? dq : dkv;
+    } else {
+      builder_.add(by_keys ? dq : dkv, total);
+    }
   }
-  const Block dq = builder_.allocate({kDQ}, q_[segment].shard(), type);
-  const Block dkv = builder_.allocate({kDK, kDV}, kv.shard(), builder_.partial_type());
-  builder_.attend_backward(q_[segment] + incoming_[segment], kv, dq, dkv);
-  if (wave > 0) builder_.add(later_dkv_, dkv);
-  later_dkv_ = dkv;
-  send_back(dq, segment, row_hop(segment), hosted.query_results);
-  send_back(dkv, segment, column_hop(segment), hosted.key_results);
+  if (by_keys) {
+    send_back(builder_.converted(total, dq_type), query_ways_.front(), hosted.query_results);
+  } else {
+    send_back(builder_.converted(total, dkv_type), key_ways_.front(), hosted.key_results);
+  }
 }
 
 }  // namespace attn2d::packed

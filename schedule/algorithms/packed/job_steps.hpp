@@ -15,20 +15,22 @@ struct Hosted {
   Block key_results;    ///< {dK, dV}, cleared
 };
 
-/// One rank's part in one job. A segment's tokens go to the heads' owners, then queries along the
-/// rows and keys along the columns; results come back the same way. Forward, segments ascend and
-/// the keys add up. Backward they descend, so that a segment's dK and dV are whole after its
-/// kernel.
-/// Head groups mostly lie within a node and lines across nodes, so each has a stream of its own.
+/// One rank's part in one job. Tokens go to the heads' owners, then queries along the rows and keys
+/// along the columns; results come back the same way. There is a kernel for each segment.
+/// Transfers within a node and between nodes each have a stream, so that neither waits behind the
+/// other.
 class JobSteps {
  public:
-  JobSteps(ProgramBuilder& builder, const Job& job);
+  JobSteps(ProgramBuilder& builder, const Job& job, int ranks_per_node);
 
   const Job& job() const { return job_; }
-  /// Starts the transfers for the pass's kernel number `wave`, if the job has one.
-  void fetch(Pass pass, int wave, const Hosted& hosted);
-  /// Runs that kernel, and starts its results on their way.
-  void attend(Pass pass, int wave, const Hosted& hosted);
+  /// Forward, before `fetch`: the keys' first hop, for which the long way to the rows waits.
+  void start_keys(const Hosted& hosted);
+  /// Starts all the transfers that the pass's kernels need.
+  void fetch(Pass pass, const Hosted& hosted);
+  /// Runs the kernels, and starts each result on its way once it is whole.
+  void attend_forward(const Hosted& hosted);
+  void attend_backward(const Hosted& hosted);
 
  private:
   /// An all-to-all, as it runs on the way to the kernel.
@@ -36,24 +38,30 @@ class JobSteps {
     RankGroup group;
     std::function<Shard(int from, int to)> piece;
   };
-  Hop head_hop(int segment) const;
-  Hop row_hop(int segment) const;
-  Hop column_hop(int segment) const;
+  /// The way of one segment's queries, or keys.
+  struct Way {
+    Hop heads, line;
+    Shard at_cell, at_kernel;
+  };
+  Hop head_hop(const JobTokens& side, int segment) const;
+  Way query_way(int segment) const;
+  Way key_way(int segment) const;
 
-  Shard cell_shard(int segment) const;
-  Shard query_shard(int segment) const;
-  /// The keys of this segment and of all before it.
-  Shard key_shard(int segment) const;
-
-  Block fetched(const Block& hosted, int segment, const Hop& line, const Shard& at_kernel);
-  void send_back(Block results, int segment, const Hop& line, const Block& hosted);
+  Steps transfers_for(const Hop& hop) const;
+  Block to_cell(const Block& hosted, const Way& way);
+  Block to_kernel(const Block& cell, const Way& way);
+  void send_back(Block results, const Way& way, const Block& hosted);
+  /// The type in which a result starts back.
+  DataType query_result_type() const;
 
   ProgramBuilder& builder_;
   const Job& job_;
+  int ranks_per_node_;
   int member_, column_, row_;
   HeadRange heads_;
-  std::vector<Block> q_, kv_, incoming_;  ///< by segment
-  Block later_dkv_;
+  // By segment. Queries descend: under a causal mask the late ones bring most work.
+  std::vector<Way> query_ways_, key_ways_;
+  std::vector<Block> q_, kv_, incoming_;
 };
 
 }  // namespace attn2d::packed

@@ -5,8 +5,6 @@
 #include <map>
 #include <numeric>
 
-#include "attn2d/schedule/algorithms/parts/zigzag.hpp"
-
 namespace attn2d::packed {
 namespace {
 
@@ -14,72 +12,88 @@ bool borrows(const Assigned& assigned) {
   return std::ranges::any_of(assigned.borrowed, [](std::int64_t tokens) { return tokens > 0; });
 }
 
-/// Segments make kernels smaller, so only a job whose transfers weigh on its ranks gets several.
-/// They need a causal mask, under which a segment's queries do without the later segments' keys.
-int segment_count(const Assigned& assigned, const Workload& workload, const GroupCosts& costs,
-                  int most_segments) {
-  if (!workload.mask.is_causal() || costs.has_even_work(assigned.document)) return 1;
-  constexpr double kShareWorthAll = 0.25;
-  const double weight = assigned.load.transfer_flops / (kShareWorthAll * costs.even_share_flops());
-  return std::max(1, static_cast<int>(std::lround(most_segments * std::min(1.0, weight))));
-}
-
-/// Late queries see more keys, so late segments are shorter: between equal traffic and equal work.
-Interval segment_of(std::int64_t length, int segments, int index) {
-  const auto begin_of = [&](int segment) {
+/// Forward, the first keys are waited for, and backward their gradients go last. So they are few.
+Interval segment_of(const Assigned& assigned, int segment) {
+  const auto begin_of = [&](int index) {
+    double share = static_cast<double>(index) / assigned.group.segments;
     // Square roots are exact to the bit everywhere, and all ranks must cut alike.
-    const double root = std::sqrt(static_cast<double>(segment) / segments);
-    return std::llround(static_cast<double>(length) * root * std::sqrt(root));
+    if (assigned.group.keys_cost_more) share *= std::sqrt(share);
+    const auto length = static_cast<double>(assigned.document.end - assigned.document.begin);
+    return assigned.document.begin + std::llround(length * share);
   };
-  return {begin_of(index), begin_of(index + 1)};
+  return {begin_of(segment), begin_of(segment + 1)};
 }
 
-/// Cuts each segment of a cell among its members, in proportion to what each has still to host.
-void deal_to_members(const Assigned& assigned, int cell, Job& job) {
-  const int members = assigned.shape.members;
-  std::vector<std::int64_t> due(members);
-  for (int member = 0; member < members; ++member) {
-    const int index = cell * members + member;
-    due[member] = assigned.owned[index] + assigned.borrowed[index];
+/// Takes `total` from what is due, in proportion.
+std::vector<std::int64_t> taken_from(std::vector<std::int64_t>& due, std::int64_t total) {
+  const std::int64_t all_due = std::max<std::int64_t>(std::reduce(due.begin(), due.end()), 1);
+  std::vector<std::int64_t> taken(due.size());
+  std::int64_t due_so_far = 0;
+  for (std::size_t index = 0; index < due.size(); ++index) {
+    const std::int64_t before = total * due_so_far / all_due;
+    due_so_far += due[index];
+    taken[index] = total * due_so_far / all_due - before;
+    due[index] -= taken[index];
   }
-  for (int segment = 0; segment < job.segments(); ++segment) {
-    const TokenSet& tokens = job.cell_tokens[segment][cell];
-    const std::int64_t all_due = std::accumulate(due.begin(), due.end(), std::int64_t{0});
-    std::int64_t due_so_far = 0;
-    Interval rows;
-    for (std::int64_t& own_due : due) {
-      due_so_far += own_due;
-      rows = {rows.end, all_due > 0 ? tokens.size() * due_so_far / all_due : 0};
-      job.hosted_tokens[segment].push_back(tokens.slice(rows));
-      own_due -= rows.end - rows.begin;
+  return taken;
+}
+
+/// Each segment is cut in zigzag among the cells, by how many tokens their ranks must host.
+JobTokens cut_tokens(const Assigned& assigned, bool contiguous) {
+  const GroupShape shape = assigned.group.shape;
+  std::vector<std::int64_t> due;  // by cell, then by member
+  for (int cell = 0; cell < shape.grid.size(); ++cell) {
+    for (int member = 0; member < shape.members; ++member) {
+      const int index = shape.index_of(cell, member);
+      due.push_back(assigned.owned[index] + assigned.borrowed[index]);
     }
   }
+  JobTokens job;
+  for (int segment = 0; segment < assigned.group.segments; ++segment) {
+    Interval rest = segment_of(assigned, segment);
+    const std::vector<std::int64_t> counts = taken_from(due, rest.end - rest.begin);
+    std::vector<TokenSet>& cells = job.by_cell.emplace_back();
+    std::vector<TokenSet>& hosts = job.by_host.emplace_back(shape.size());
+    for (int cell = 0; cell < shape.grid.size(); ++cell) {
+      const auto own = std::span(counts).subspan(std::size_t{1} * cell * shape.members, shape.members);
+      const std::int64_t count = std::reduce(own.begin(), own.end());
+      const std::int64_t early = contiguous ? count : count / 2;
+      const Interval inner{rest.begin + early, rest.end - (count - early)};
+      cells.push_back(TokenSet::range({rest.begin, inner.begin})
+                          .followed_by(TokenSet::range({inner.end, rest.end})));
+      rest = inner;
+      Interval rows;
+      for (int member = 0; member < shape.members; ++member) {
+        rows = {rows.end, rows.end + own[member]};
+        hosts[shape.index_of(cell, member)] = cells.back().slice(rows);
+      }
+    }
+  }
+  return job;
 }
 
-Job make_job(const Assigned& assigned, const Mask& mask, int segments, bool contiguous) {
-  const GridShape grid = assigned.shape.grid;
-  const Interval document = assigned.document;
-  const std::int64_t length = document.end - document.begin;
-  Job job{assigned.first_rank, assigned.shape, borrows(assigned)};
-  job.cell_tokens.resize(segments);
-  job.hosted_tokens.resize(segments);
-  job.wanted_keys.assign(grid.rows, {document.end, document.begin});
+std::vector<TokenSet> joined_segments(const std::vector<std::vector<TokenSet>>& by_segment) {
+  std::vector<TokenSet> joined(by_segment.front().size());
+  for (const std::vector<TokenSet>& segment : by_segment) {
+    for (std::size_t index = 0; index < joined.size(); ++index) joined[index].extend(segment[index]);
+  }
+  return joined;
+}
+
+Job make_job(const Assigned& assigned, const Mask& mask, JobTokens cut) {
+  const GridShape grid = assigned.group.shape.grid;
+  Job job{assigned.first_rank, assigned.group.shape, borrows(assigned)};
+  job.queries = {{joined_segments(cut.by_cell)}, {joined_segments(cut.by_host)}};
+  job.wanted_keys.assign(grid.rows, {assigned.document.end, assigned.document.begin});
   for (int cell = 0; cell < grid.size(); ++cell) {
-    for (int segment = 0; segment < segments; ++segment) {
-      const Interval part =
-          contiguous ? even_part(length, grid.size(), cell) : segment_of(length, segments, segment);
-      const Interval positions{document.begin + part.begin, document.begin + part.end};
-      const TokenSet tokens = contiguous
-                                  ? TokenSet::range(positions)
-                                  : zigzag_part(positions, document.begin, grid.size(), cell);
-      job.cell_tokens[segment].push_back(tokens);
-      if (tokens.empty()) continue;
-      Interval& wanted = job.wanted_keys[cell / grid.columns];
-      wanted = {std::min(wanted.begin, mask.keys_of(tokens.span().begin).begin),
-                std::max(wanted.end, mask.keys_of(tokens.span().end - 1).end)};
-    }
-    deal_to_members(assigned, cell, job);
+    const TokenSet& tokens = job.queries.by_cell.front()[cell];
+    if (tokens.empty()) continue;
+    Interval& wanted = job.wanted_keys[cell / grid.columns];
+    wanted = {std::min(wanted.begin, mask.keys_of(tokens.span().begin).begin),
+              std::max(wanted.end, mask.keys_of(tokens.span().end - 1).end)};
   }
+  job.keys = std::move(cut);
+  if (!assigned.group.keys_cost_more) std::swap(job.queries, job.keys);
   return job;
 }
 
@@ -90,7 +104,7 @@ class Lending {
       : node_(workload.ranks_per_node), room_(workload.ranks) {
     for (int rank = 0; rank < workload.ranks; ++rank) room_[rank] = token_quota(workload, rank);
     for (const Assigned& assigned : all) {
-      for (int index = 0; index < assigned.shape.size(); ++index) {
+      for (int index = 0; index < assigned.group.shape.size(); ++index) {
         room_[assigned.first_rank + index] -= assigned.owned[index];
       }
     }
@@ -98,10 +112,9 @@ class Lending {
 
   void add(const Assigned& assigned, const Job& job) {
     const int ranks = static_cast<int>(room_.size());
-    for (int index = 0; index < assigned.shape.size(); ++index) {
+    for (int index = 0; index < assigned.group.shape.size(); ++index) {
       const int host = assigned.first_rank + index;
-      TokenSet hosted;
-      for (const auto& segment : job.hosted_tokens) hosted.extend(segment[index]);
+      const TokenSet& hosted = job.all_hosted()[index];
       Interval rows{0, assigned.owned[index]};
       parts_[{host, host}].push_back(hosted.slice(rows));
       for (int turn = 0; turn < ranks && rows.end < hosted.size(); ++turn) {
@@ -129,29 +142,42 @@ class Lending {
   std::map<std::pair<int, int>, std::vector<TokenSet>> parts_;  ///< by lender and host
 };
 
+/// The layer whose costs decide, with this workload's documents.
+Workload costed_layer(const Workload& workload) {
+  if (!workload.leading_layer) return workload;
+  const auto ends = workload.mask.document_ends();
+  std::vector<std::int64_t> lengths(ends.size());
+  std::adjacent_difference(ends.begin(), ends.end(), lengths.begin());
+  Workload layer = *workload.leading_layer;
+  layer.seq = workload.seq;
+  layer.mask = layer.mask.with_documents(lengths);
+  return layer;
+}
+
 }  // namespace
 
-PackLayout lay_out_pack(const Workload& workload, double link_flops_per_byte, int most_segments) {
-  const GroupCosts costs(workload, link_flops_per_byte);
-  std::vector<Assigned> all = assign_documents(workload, costs);
-  std::ranges::stable_sort(all, {},
-                           [](const Assigned& assigned) { return assigned.load.transfer_flops; });
+PackLayout lay_out_pack(const Workload& workload, const PackSettings& settings) {
+  Workload costed = costed_layer(workload);
+  costed.ranks_per_node = settings.ranks_per_node;
+  const GroupCosts costs(costed, settings);
+  std::vector<Assigned> all = assign_documents(costed, costs);
+  std::ranges::stable_sort(
+      all, {}, [](const Assigned& assigned) { return assigned.group.load.transfer_flops; });
 
-  PackLayout layout;
+  PackLayout layout{settings.ranks_per_node};
   layout.ranks.resize(workload.ranks);
-  Lending lending(workload, all);
+  Lending lending(costed, all);
   for (const Assigned& assigned : all) {
-    if (assigned.shape.size() == 1 && !borrows(assigned)) {
+    if (assigned.group.shape.size() == 1 && !borrows(assigned)) {
       layout.ranks[assigned.first_rank].whole.push_back(assigned.document);
       continue;
     }
-    for (int index = 0; index < assigned.shape.size(); ++index) {
+    for (int index = 0; index < assigned.group.shape.size(); ++index) {
       layout.ranks[assigned.first_rank + index].jobs.push_back(
           static_cast<int>(layout.jobs.size()));
     }
-    const Job& job = layout.jobs.emplace_back(
-        make_job(assigned, workload.mask, segment_count(assigned, workload, costs, most_segments),
-                 costs.has_even_work(assigned.document)));
+    JobTokens cut = cut_tokens(assigned, costs.stays_contiguous(assigned.document));
+    const Job& job = layout.jobs.emplace_back(make_job(assigned, workload.mask, std::move(cut)));
     if (job.has_loans) lending.add(assigned, job);
   }
   layout.loans = lending.loans();

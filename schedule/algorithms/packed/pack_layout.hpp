@@ -6,21 +6,29 @@
 
 namespace attn2d::packed {
 
-/// A document that is not whole on the rank that owns it. It is worked on a segment at a time, so
-/// that one segment travels during the kernel of another. Its ranks are numbered from `first_rank`:
-/// by member of a head group, then by column, then by row.
+/// A job's tokens, in segments that ascend.
+struct JobTokens {
+  /// [segment][cell]: those of a head group.
+  std::vector<std::vector<TokenSet>> by_cell;
+  /// [segment][GroupShape::index_of]: those that a rank hosts, which it owns or has borrowed.
+  std::vector<std::vector<TokenSet>> by_host;
+
+  int segments() const { return static_cast<int>(by_cell.size()); }
+};
+
+/// A document that is not whole on the rank that owns it. The side that costs more to send is cut
+/// into segments, so that one travels during the kernel of another. The other side is one segment.
 struct Job {
   int first_rank = 0;
   GroupShape shape;
   bool has_loans = false;
-  /// [segment][cell]: the tokens of a head group.
-  std::vector<std::vector<TokenSet>> cell_tokens;
-  /// [segment][rank]: those of them that a member hosts, which it owns or has borrowed.
-  std::vector<std::vector<TokenSet>> hosted_tokens;
+  JobTokens queries, keys;
   /// For each row, the keys that its queries see.
   std::vector<Interval> wanted_keys;
 
-  int segments() const { return static_cast<int>(cell_tokens.size()); }
+  const std::vector<TokenSet>& all_hosted() const {
+    return (queries.segments() == 1 ? queries : keys).by_host.front();
+  }
 };
 
 /// Tokens that the lender owns, and that another rank hosts for a job.
@@ -39,13 +47,15 @@ struct RankPart {
 
 /// Who owns which tokens of a pack, and who works on them.
 struct PackLayout {
-  /// Those that send least first. All ranks keep this order.
+  int ranks_per_node = 1;
+  /// Those that send least first.
   std::vector<Job> jobs;
   /// One for each lender and host. A rank lends itself what it owns of jobs that have loans.
   std::vector<Loan> loans;
   std::vector<RankPart> ranks;
 };
 
-PackLayout lay_out_pack(const Workload& workload, double link_flops_per_byte, int most_segments);
+/// It depends on neither the batch nor the type, which a framework gives only with each call.
+PackLayout lay_out_pack(const Workload& workload, const PackSettings& settings);
 
 }  // namespace attn2d::packed

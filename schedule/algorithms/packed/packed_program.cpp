@@ -16,10 +16,8 @@ class PackedProgram {
     std::vector<TokenSet> owned, annexed;
     for (const int index : part_.jobs) {
       const Job& job = layout.jobs[index];
-      jobs_.emplace_back(builder, job);
-      if (job.has_loans) continue;
-      for (const auto& hosted : job.hosted_tokens)
-        owned.push_back(hosted[b_.rank() - job.first_rank]);
+      jobs_.emplace_back(builder, job, layout.ranks_per_node);
+      if (!job.has_loans) owned.push_back(job.all_hosted()[b_.rank() - job.first_rank]);
     }
     for (const int index : part_.loans) {
       const Loan& loan = layout.loans[index];
@@ -36,8 +34,8 @@ class PackedProgram {
       halves[tokens_left > most_in_light_half ? 0 : 1].push_back(owned.back());
       tokens_left -= owned.back().size();
     }
-    heavy_.tokens = TokenSet::union_of(halves[0]);
-    light_.tokens = TokenSet::union_of(halves[1]);
+    heavy_ = TokenSet::union_of(halves[0]);
+    light_ = TokenSet::union_of(halves[1]);
     home_ = b_.with_all_heads(TokenSet::union_of(owned));
     annex_ = b_.with_all_heads(TokenSet::union_of(annexed));
   }
@@ -46,6 +44,8 @@ class PackedProgram {
     using enum Tensor;
     const DataType type = b_.workload().type;
     const Inputs inputs = b_.own(home_);
+    q_ = inputs.q;
+    kv_ = inputs.kv;
     const Block result = b_.allocate({kO, kLse}, home_, type);
     write_pass(Pass::kForward, {inputs.q, inputs.kv, result});
     b_.output(result);
@@ -59,45 +59,40 @@ class PackedProgram {
   }
 
  private:
-  /// Whole documents that share a kernel.
-  struct Local {
-    TokenSet tokens;
-    Block qkv, inputs;
-  };
-
   /// Keys take longest to come and their gradients to go. So forward, the work that needs least
-  /// comes first, and backward last. The order of the transfers is the same on all ranks, so none
-  /// can wait in a cycle.
+  /// comes first, and backward last. Loans are paid back early, or their lenders would wait. The
+  /// order of the transfers is the same on all ranks, so none can wait in a cycle.
   void write_pass(Pass pass, const Hosted& home) {
     const bool forward = pass == Pass::kForward;
-    Local& first = forward || jobs_.empty() ? heavy_ : light_;
-    Local& last = forward || jobs_.empty() ? light_ : heavy_;
     std::vector<std::reference_wrapper<JobSteps>> jobs(jobs_.begin(), jobs_.end());
     if (!forward) std::ranges::reverse(jobs);
-    int waves = 1;
-    for (const Job& job : layout_.jobs) waves = std::max(waves, job.segments());
-    // Backward, a job of few segments takes the last waves.
-    const auto own_wave = [&](const JobSteps& job, int wave) {
-      return forward ? wave : wave - (waves - job.job().segments());
-    };
+    const auto without_loans = std::ranges::stable_partition(jobs, has_loans);
+    const bool heavy_first = forward || jobs_.empty();
 
     const Hosted annex = borrow(home);
-    const auto hosted = [&](const JobSteps& job) { return job.job().has_loans ? annex : home; };
+    const auto hosted = [&](const JobSteps& job) { return has_loans(job) ? annex : home; };
     if (!jobs_.empty()) b_.clear(home.key_results);
     // Even a buffer without tokens must be written before it is read.
     if (home_.tokens.empty()) b_.clear(home.query_results + home.key_results);
-    take_local(first, home, Stream::kCompute);
-    for (JobSteps& job : jobs) job.fetch(pass, own_wave(job, 0), hosted(job));
-    attend_local(pass, first, home, jobs_.empty() ? Stream::kCompute : Stream::kCommunication);
-    for (int wave = 0; wave < waves; ++wave) {
-      for (JobSteps& job : jobs) job.fetch(pass, own_wave(job, wave + 1), hosted(job));
-      if (wave == waves - 1) take_local(last, home, Stream::kCommunication);
-      for (JobSteps& job : jobs) job.attend(pass, own_wave(job, wave), hosted(job));
+    if (forward) {
+      std::for_each(jobs_.rbegin(), jobs_.rend(), [&](JobSteps& job) { job.start_keys(hosted(job)); });
     }
+    for (JobSteps& job : jobs) job.fetch(pass, hosted(job));
+    const Block last = picked(forward ? q_ + kv_ : q_ + kv_ + home.queries,
+                              heavy_first ? light_ : heavy_);
+
+    attend_first(pass, heavy_first ? heavy_ : light_, home);
+    const auto attend = [&](JobSteps& job) {
+      forward ? job.attend_forward(hosted(job)) : job.attend_backward(hosted(job));
+    };
+    std::for_each(jobs.begin(), without_loans.begin(), attend);
     move_loans(annex.query_results + annex.key_results, home.query_results + home.key_results,
                /*to_hosts=*/false);
-    attend_local(pass, last, home, Stream::kCompute);
+    std::ranges::for_each(without_loans, attend);
+    attend_last(pass, last, home);
   }
+
+  static bool has_loans(const JobSteps& job) { return job.job().has_loans; }
 
   /// The blocks that stand in for `home` in jobs with loans.
   Hosted borrow(const Hosted& home) {
@@ -105,7 +100,6 @@ class PackedProgram {
                        b_.allocate_like(home.query_results, annex_),
                        b_.allocate_like(home.key_results, annex_)};
     move_loans(home.queries + home.keys, annex.queries + annex.keys, /*to_hosts=*/true);
-    const auto has_loans = [](const JobSteps& job) { return job.job().has_loans; };
     if (std::ranges::none_of(jobs_, has_loans)) return annex;
     Steps transfers = b_.transfers_on(Stream::kSide);
     transfers.clear_for_transfer(annex.key_results);
@@ -131,37 +125,52 @@ class PackedProgram {
     for (const Block& parcel : arrivals) transfers.copy_for_transfer(parcel, to);
   }
 
-  bool is_all_of_home(const Local& local) const {
-    return local.tokens.size() == home_.tokens.size();
+  /// A copy of some tokens, made on the transfers' stream. Without tokens it has no buffers.
+  Block picked(const Block& all, const TokenSet& tokens) {
+    if (tokens.empty()) return {};
+    Block part = b_.allocate_like(all, b_.with_all_heads(tokens));
+    b_.copy_for_transfer(all, part);
+    return part;
   }
 
-  void take_local(Local& local, const Hosted& home, Stream stream) {
-    if (local.tokens.empty()) return;
-    local.inputs = home.queries + home.keys;
-    if (is_all_of_home(local)) return;
-    const Block all = local.inputs;
-    local.inputs = b_.allocate_like(all, b_.with_all_heads(local.tokens));
-    b_.transfers_on(stream).copy_for_transfer(all, local.inputs);
-  }
-
-  void attend_local(Pass pass, Local& local, const Hosted& home, Stream results_stream) {
-    if (local.tokens.empty()) return;
-    const Block all = home.query_results + home.key_results;
-    const Block results = is_all_of_home(local) ? all : b_.allocate_like(all, local.inputs.shard());
+  void attend_local(Pass pass, const Block& queries, const Block& kv, const Block& results) {
     if (pass == Pass::kForward) {
-      local.qkv = local.inputs;
-      b_.attend(local.qkv, local.qkv, results);
+      b_.attend(queries, kv, results);
     } else {
-      b_.attend_backward(local.qkv + local.inputs, local.qkv, results, results);
+      b_.attend_backward(queries, kv, results, results);
     }
-    if (!is_all_of_home(local)) b_.transfers_on(results_stream).copy_for_transfer(results, all);
+  }
+
+  /// Takes all the queries where they lie: those of other documents see none of these keys, and
+  /// get their results later.
+  void attend_first(Pass pass, const TokenSet& tokens, const Hosted& home) {
+    if (tokens.empty()) return;
+    const Block queries = pass == Pass::kForward ? q_ : q_ + home.queries;
+    if (tokens.size() == home_.tokens.size()) {
+      attend_local(pass, queries, kv_, home.query_results + home.key_results);
+      return;
+    }
+    const Block kv = b_.allocate_like(kv_, b_.with_all_heads(tokens));
+    const Block key_results = b_.allocate_like(home.key_results, kv.shard());
+    b_.copy(kv_, kv);
+    attend_local(pass, queries, kv, home.query_results + key_results);
+    b_.copy(key_results, home.key_results);
+  }
+
+  void attend_last(Pass pass, const Block& inputs, const Hosted& home) {
+    if (inputs.buffers().empty()) return;
+    const Block all = home.query_results + home.key_results;
+    const Block results = b_.allocate_like(all, inputs.shard());
+    attend_local(pass, inputs, inputs, results);
+    b_.copy(results, all);
   }
 
   ProgramBuilder& b_;
   const PackLayout& layout_;
   const RankPart& part_;
   std::vector<JobSteps> jobs_;
-  Local heavy_, light_;  ///< one runs before the jobs' kernels, and one after them
+  TokenSet heavy_, light_;  ///< whole documents, for the kernels before and after those of the jobs
+  Block q_, kv_;
   Shard home_;
   Shard annex_;  ///< what this rank hosts for jobs with loans
 };

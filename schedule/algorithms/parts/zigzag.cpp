@@ -87,15 +87,6 @@ Team Zigzag::team(const RankGroup& group) const {
   return {group, [*this](int member) { return share(member); }, TokenSet::range({0, cut_->seq})};
 }
 
-TokenSet zigzag_part(Interval part, std::int64_t origin, int shares, int index) {
-  const auto begin_of = [&](int chunk) {
-    return origin + document_chunk_begin({part.begin - origin, part.end - origin}, shares, chunk);
-  };
-  const int late = 2 * shares - 1 - index;
-  return TokenSet::range({begin_of(index), begin_of(index + 1)})
-      .followed_by(TokenSet::range({begin_of(late), begin_of(late + 1)}));
-}
-
 OptionInfo balance_option() {
   return {.name = "balance",
           .choices = {"document", "sequence"},

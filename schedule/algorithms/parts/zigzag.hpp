@@ -27,10 +27,6 @@ class Zigzag {
   std::shared_ptr<const Cut> cut_;
 };
 
-/// Share `index` of the positions `part`. Parts that follow each other from `origin` pass their odd
-/// tokens on, so that the shares of all together are as large as even_part() makes them.
-TokenSet zigzag_part(Interval part, std::int64_t origin, int shares, int index);
-
 OptionInfo balance_option();
 
 }  // namespace attn2d

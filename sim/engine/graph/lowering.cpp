@@ -19,7 +19,6 @@ std::optional<Fingerprint> long_attention_shape(const Operation& operation) {
     Fingerprint shape =
         fingerprint(operation.action.index(), q.heads.size(), k.heads.size(), q.batch);
     for (const TokenSet* tokens : {&q.tokens, &k.tokens}) {
-      if (tokens->progressions().size() > TokenSet::kMaxProgressions) return std::nullopt;
       for (const Progression& part : tokens->progressions()) {
         shape =
             fingerprint(shape, tokens == &q.tokens, part.first, part.width, part.stride, part.size);
@@ -160,7 +159,7 @@ class Lowering {
   int bundle_of(const Collective& collective, const RankGroup& gpus) {
     if (collective.kind == CollectiveKind::kAllToAll) {
       return builder_.add_all_to_all(
-          gpus, [&](int from, int to) { return piece_bytes(collective, from, to, workload_); });
+          gpus, [&](int from, int to) { return piece_bytes(collective, from, to, workload_); }, collective.on_job_communicator ? workload_.ranks : gpus.size);
     }
     return builder_.add_ring(collective.kind, gpus, collective_bytes(collective, rank_, workload_));
   }

@@ -34,11 +34,12 @@ LENGTHS, PADDED = (5, 16, 19), (8, 16, 24)
 @contextmanager
 def on_the_cpu():
     """Megatron assumes a GPU in these places."""
-    ones = torch.ones
+    ones, tensor = torch.ones, torch.tensor
     patches = {
         "torch.cuda.current_device": lambda: "cpu",
         "torch.Tensor.cuda": lambda tensor, *_, **__: tensor,
         "torch.Tensor.pin_memory": lambda tensor: tensor,
+        "torch.tensor": lambda data, pin_memory=False, **options: tensor(data, **options),
         "torch.ones": lambda *sizes, **options: ones(*sizes, **options | {"device": "cpu"}),
         "megatron.core.tensor_parallel.random.CudaRNGStatesTracker.fork": nullcontext,
         "megatron.core.parallel_state.get_global_memory_buffer": GlobalMemoryBuffer,
@@ -161,7 +162,7 @@ def refuses(alone, group):
         "attention_bias": {"attention_bias": torch.zeros(1)},
         "mask type padding": {"attn_mask_type": AttnMaskType.padding},
         "attention_mask that differs": {"mask": torch.zeros(1, 1, 8, SEQ, dtype=torch.bool)},
-        "shards": {"algorithm": "attn2d-no"},
+        "does not shard": {"algorithm": "attn2d-no"},
         "multiples of 8": {"packed_seq_params": packing(0, 12, 32)},
         "covers 24": {"packed_seq_params": packing(0, 8, 24)},
     }.items():

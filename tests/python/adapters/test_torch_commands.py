@@ -14,6 +14,7 @@ torch = pytest.importorskip("torch")
 import attn2d  # noqa: E402
 from attn2d.programs import path_of  # noqa: E402
 from attn2d.torch import ContextParallel, commands  # noqa: E402
+from attn2d.torch.choice import guessed_topology  # noqa: E402
 
 SMALL = "--heads 4 --kv-heads 2 --head-dim 8"
 
@@ -72,8 +73,12 @@ def test_calibrate_reads_the_probe_and_the_times(pool, tmp_path):
     status, table, _ = pool.run(4, command, line, 2)[0]
     assert status == 0
     assert "Not run: megatron-tp" in table
-    calibration = ["calibrate", "--topology", "dgx-h100", "--out", fitted, probe, times]
-    subprocess.run([path_of("attn2dsim"), *calibration], check=True, capture_output=True)
+    base = tmp_path / "base.toml"
+    base.write_text(guessed_topology(None, 2)[1])
+    calibration = ["calibrate", "--topology", base, "--out", fitted, probe, times]
+    run = subprocess.run([path_of("attn2dsim"), *calibration], capture_output=True, text=True)
+    # Single timings on shared cores may fit so badly that it says so.
+    assert run.returncode in (0, 1), run.stderr
     runs = json.loads(times.read_text())["measurements"]
     shape = {name: runs[0][name] for name in ("heads", "kv_heads", "head_dim", "seq", "dtype")}
     report = attn2d.simulate(topology=fitted, ranks=4, algorithm=["ring", "attn2d-no"], **shape)

@@ -23,7 +23,7 @@ SPECS = ["ring", "usp:ulysses=4", "attn2d-plus:ulysses=1:grid=2x2:layout=zigzag"
 CYCLIC = "attn2d-no:grid=1x4"
 
 
-def kernels_named(name):
+def kernels_named(name, tile=32):
     """With small tiles, so that small blocks are cut as large ones are."""
     if name == "efficient":
         made = kernels.EfficientKernels()
@@ -34,7 +34,7 @@ def kernels_named(name):
             else kernels.FlashAttnKernels(flash_attn_interface)
         )
     made.abilities = _core.StockKernels(
-        name != "efficient", name != "efficient", 32 if name != "efficient" else 8
+        name != "efficient", name != "efficient", tile if name != "efficient" else 8
     )
     return made
 
@@ -97,7 +97,7 @@ def run_on_fake_gpu(_, name, dtype):
             keys = (_core.Schedule("ring", workload) if key_rank is None else schedule).tokens(
                 key_rank or 0
             )
-            block = Block(schedule, queries, keys, kernels_named(name), device)
+            block = Block(schedule, queries, keys, kernels_named(name, 128), device)
             for heads in ((0, 6), (1, 5)):
                 shapes = [
                     (len(queries), 2, heads[1] - heads[0], 12),

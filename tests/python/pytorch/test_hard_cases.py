@@ -1,5 +1,6 @@
 """Inputs that broke other context-parallel implementations, on every algorithm."""
 
+import random
 import time
 
 import attn2d
@@ -83,6 +84,21 @@ def test_results_and_bytes(pool, name):
         sent[outcomes[0][0]] = max(count for _, count, _ in outcomes)
     if case.dtype != torch.float64:  # which the simulator lacks
         assert sent == dict(zip(sent, simulated_bytes(case, ranks, list(sent)), strict=True))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_drawn_packs(pool, seed):
+    draw = random.Random(seed)
+    longest = draw.choices((1, 3, 12, 40, 150), k=draw.choice((2, 4, 20)))
+    documents = tuple(draw.randint(1, most) for most in longest)
+    window = draw.choice((None, None, 3, 50))
+    case = Case(sum(documents), window=window, documents=documents, **EVERYTHING)
+    ranks = 1 + seed % 6
+    specs = [f"attn2d-packed:link-cost={cost}:node={draw.randint(1, 4)}" for cost in (1, 4, 2000)]
+    by_rank = pool.run(ranks, run_specs, case, specs)
+    for spec, simulated in zip(specs, simulated_bytes(case, ranks, specs), strict=True):
+        case.expect_exact([outcomes[spec][2] for outcomes in by_rank], spec)
+        assert max(outcomes[spec][1] for outcomes in by_rank) == simulated
 
 
 def test_overflowing_scores_in_fp32(pool):
