@@ -44,8 +44,8 @@ struct Workload {
   int ranks = 1;
   /// Neighbouring ranks that share a node. It steers placements, not what an algorithm sends.
   int ranks_per_node = 1;
-  /// Tokens stay put from layer to layer. So where layers differ, an algorithm that places tokens by
-  /// their cost goes by this layer's heads and mask.
+  /// Tokens stay put from layer to layer. So where layers differ, an algorithm that places tokens
+  /// by their cost goes by this layer's heads and mask.
   std::shared_ptr<const Workload> leading_layer = nullptr;
 
   /// Query heads that share one kv head.

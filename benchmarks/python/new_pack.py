@@ -60,7 +60,9 @@ def main() -> None:
         assert result.attention_s is not None
         attention_s = LAYERS * result.attention_s
         shares.append(slowest_s / attention_s)
-        print(f"pack {seed}: {1e3 * slowest_s:.1f} ms to plan, {1e3 * attention_s:.0f} ms to attend")
+        print(
+            f"pack {seed}: {1e3 * slowest_s:.1f} ms to plan, {1e3 * attention_s:.0f} ms to attend"
+        )
     print(f"planning over attention: {statistics.median(shares):.1%}, at most {max(shares):.1%}")
 
 

@@ -24,6 +24,9 @@ std::vector<OptionInfo> packed_options() {
        .form = OptionInfo::Form::kCount,
        .help = "FLOPs that a GPU does while its share of the network moves a bit; the higher, the "
                "more balance is given up to save traffic (default 2000)"},
+      {.name = "node-link-cost",
+       .form = OptionInfo::Form::kCount,
+       .help = "the same within a node (default: a quarter of link-cost, and at most 500)"},
       {.name = "segments",
        .form = OptionInfo::Form::kCount,
        .help = "the most parts in which a long document travels and is worked on (default 8)"},
@@ -53,6 +56,9 @@ void resolve_packed(const Workload& workload, Options& options) {
   }
   constexpr int kMostSegments = 64;
   options.set_default("link-cost", "2000");
+  constexpr int kPcieLinkCost = 500;
+  options.set_default("node-link-cost",
+                      std::to_string(std::clamp(options.count("link-cost") / 4, 1, kPcieLinkCost)));
   options.set_default("segments", "8");
   options.set_default("node", std::to_string(std::min(workload.ranks_per_node, workload.ranks)));
   if (options.count("segments") > kMostSegments) {
@@ -66,9 +72,10 @@ void build_packed(ProgramBuilder& b, const Options& options) {
     return;
   }
   const auto layout = b.common<packed::PackLayout>([&] {
-    return packed::lay_out_pack(b.workload(),
-                                {std::min(options.count("node"), b.workload().ranks),
-                                 8.0 * options.count("link-cost"), options.count("segments")});
+    return packed::lay_out_pack(
+        b.workload(),
+        {std::min(options.count("node"), b.workload().ranks), 8.0 * options.count("link-cost"),
+         8.0 * options.count("node-link-cost"), options.count("segments")});
   });
   packed::write_program(b, *layout);
 }
@@ -76,7 +83,8 @@ void build_packed(ProgramBuilder& b, const Options& options) {
 std::vector<Options> packed_candidates(const Workload& workload) {
   if (is_one_document(workload)) return attn2d_plus_candidates(workload);
   std::vector<Options> candidates;
-  for (int link_cost = 250; link_cost <= 32000; link_cost *= 2) {
+  for (const int link_cost :
+       {250, 500, 1000, 1400, 2000, 2800, 4000, 5600, 8000, 11000, 16000, 32000}) {
     candidates.push_back({{"link-cost", std::to_string(link_cost)}});
   }
   return candidates;
@@ -85,8 +93,13 @@ std::vector<Options> packed_candidates(const Workload& workload) {
 std::vector<Options> packed_refinements(const Workload& workload, const Options& setting) {
   if (is_one_document(workload)) return attn2d_plus_refinements(workload, setting);
   std::vector<Options> refinements;
-  for (const char* segments : {"1", "2", "5", "8"}) {
-    refinements.emplace_back(setting).set("segments", segments);
+  const int node_link_cost = setting.count("node-link-cost");
+  for (const int cost : {(node_link_cost + 1) / 2, node_link_cost, 2 * node_link_cost}) {
+    for (const char* segments : {"1", "8"}) {
+      Options& refined = refinements.emplace_back(setting);
+      refined.set("node-link-cost", std::to_string(cost));
+      refined.set("segments", segments);
+    }
   }
   return refinements;
 }

@@ -35,7 +35,9 @@ def parse_arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("steps", nargs="*", metavar="STEP", default=STEPS, help="default: probe run compare")
     add_variant = parser.add_mutually_exclusive_group().add_argument
-    add_variant("--torch", action="store_true", help="run attn2d.torch on gloo, and PyTorch's own ring")
+    add_variant(
+        "--torch", action="store_true", help="run attn2d.torch on gloo, and PyTorch's own ring"
+    )
     add_variant("--packed", action="store_true", help="run a pack of documents in place of one")
     add("--out", type=Path, help="folder of records and results (default: in build/testbed)")
     add("--bin", type=Path, default=BUILD / "bin", help="folder of attn2drun and attn2dsim")
@@ -78,7 +80,11 @@ def measure(arguments: argparse.Namespace) -> None:
         launch(cluster.hosts, ["probe", *flags, "--out", str(out / "probe.json")])
     if "run" in arguments.steps:
         run = ["time" if arguments.torch else "--check", *flags]
-        run += ["--documents", ",".join(map(str, PACK))] if arguments.packed else ["--seq", str(TOKENS)]
+        run += (
+            ["--documents", ",".join(map(str, PACK))]
+            if arguments.packed
+            else ["--seq", str(TOKENS)]
+        )
         run += ["--algorithm", arguments.algorithm]
         for ranks in arguments.ranks:
             launch(ranks, [*run, "--record", str(out / f"runs-{ranks}.json")])

@@ -151,15 +151,16 @@ Flow send_flow(const Network& network, int from, int to, const Send& send) {
           call_latency_s(connection, send.bytes) + network.route_latency_s(from, to), cap};
 }
 
-Flow all_to_all_flow(const Network& network, const RankGroup& group, int from, int to,
-                     double bytes, int communicator_size) {
+Flow all_to_all_flow(const Network& network, const RankGroup& group, int from, int to, double bytes,
+                     int communicator_size) {
   // With every peer served at once all channels are busy, so only a connection's own cap is left.
   const ConnectionSpec& connection = connection_between(network, from, to);
   const int neighbours = members_on_node_of(network, group, from);
   const double cap = network.same_node(from, to)
                          ? std::min(connection.send_bytes_per_s,
                                     connection.all_to_all_bytes_per_s / (neighbours - 1))
-                         : std::min(network_send_cap(network.topology().network, std::max(group.size, communicator_size)),
+                         : std::min(network_send_cap(network.topology().network,
+                                                     std::max(group.size, communicator_size)),
                                     connection.all_to_all_bytes_per_s / (group.size - neighbours));
   const double latency_s = call_latency_s(connection, bytes * (group.size - 1));
   return {from, to, bytes, latency_s + network.route_latency_s(from, to), cap};

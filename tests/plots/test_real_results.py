@@ -50,7 +50,9 @@ class RealResultsTest(PlotTest):
 
     def test_each_ranks_work_on_a_pack(self):
         Path("packs.txt").write_text("2048,2048,12288\n8192,8192\n")
-        line = "attn2dsim --topology dgx-a100 --ranks 4 --packs packs.txt --algorithm ring,ring-zigzag"
+        line = (
+            "attn2dsim --topology dgx-a100 --ranks 4 --packs packs.txt --algorithm ring,ring-zigzag"
+        )
         ring, zigzag = json.loads(save("a.json", f"{line} --format json"))["results"]
         save("a.csv", f"{line} --format csv")
         self.assertEqual(self.findings("work a.csv"), self.findings("work a.json"))

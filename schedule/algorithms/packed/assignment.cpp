@@ -67,10 +67,11 @@ std::vector<Document> longest_first(const Workload& workload, const GroupCosts& 
     document.later_flops_per_token = flops_from[index + 1] / tokens_from[index + 1];
     double cap = documents[index + 1].flops_per_token();
     for (CappedWork& work : document.later_work) {
-      const auto cheaper =
-          std::partition_point(documents.begin() + index + 1, documents.end(),
-                               [&](const Document& later) { return later.flops_per_token() > cap; }) -
-          documents.begin();
+      const auto cheaper = std::partition_point(documents.begin() + index + 1, documents.end(),
+                                                [&](const Document& later) {
+                                                  return later.flops_per_token() > cap;
+                                                }) -
+                           documents.begin();
       work = {cap, cap * (tokens_from[index + 1] - tokens_from[cheaper]) + flops_from[cheaper]};
       cap /= 2;
     }
@@ -93,7 +94,7 @@ class Attempt {
     for (int rank = 0; rank < workload.ranks; ++rank) room_[rank] = token_quota(workload, rank);
     placed_.reserve(documents.size());
     for (const Document& document : documents) {
-      take( document.options.empty() ? short_place(document) : long_place(document));
+      take(document.options.empty() ? short_place(document) : long_place(document));
     }
   }
 
@@ -117,9 +118,7 @@ class Attempt {
   std::int64_t room_of(int rank) const { return std::max<std::int64_t>(room_[rank], 0); }
 
   /// Loans come before all else, and nothing hides them.
-  Load loan_load(std::int64_t tokens) const {
-    return {static_cast<double>(tokens) * costs_->loan_flops_per_token()};
-  }
+  Load loan_load(std::int64_t tokens) const { return {costs_->loan_flops(tokens)}; }
 
   Load load_after(const Assigned& assigned, int index) const {
     return loads_[assigned.first_rank + index] + assigned.group.load +
@@ -156,7 +155,7 @@ class Attempt {
   }
 
   struct Price {
-    double delay_flops = 0;  ///< of the deadline
+    double delay_flops = 0;       ///< of the deadline
     double total_flops = kNever;  ///< that delay on every rank, and all the time that is lost
   };
 
@@ -174,7 +173,7 @@ class Attempt {
       const int size = option.shape.size();
       const double least_delay = pace_.time_flops(option.load) - deadline_flops_;
       const double least_lost =
-          size * (deadline_flops_ - pace_.spare_flops(option.load, deadline_flops_) ) -
+          size * (deadline_flops_ - pace_.spare_flops(option.load, deadline_flops_)) -
           document.flops;
       if (workload_->ranks * least_delay >= least.total_flops) continue;
       if (least_delay < 0 && least_lost >= 4 * least.total_flops) continue;
@@ -230,7 +229,8 @@ class Attempt {
       double loans = 0;
       double surplus = 0;
       for (int cell = 0; cell < cells; ++cell) {
-        std::int64_t lacking = document.length() / cells + (cell < document.length() % cells ? 1 : 0);
+        std::int64_t lacking =
+            document.length() / cells + (cell < document.length() % cells ? 1 : 0);
         for (int member = 0; member < shape.members; ++member) {
           const int rank = first + shape.index_of(cell, member);
           lacking -= room_of(rank);
@@ -291,9 +291,10 @@ std::int64_t token_quota(const Workload& workload, int rank) {
   return share.end - share.begin;
 }
 
-// An early deadline spreads the first documents wider than they need be, and a late one wastes time.
+// An early deadline spreads the first documents wider than they need be, and a late one wastes
+// time.
 std::vector<Assigned> assign_documents(const Workload& workload, const GroupCosts& costs) {
-  const int kDeadlines = getenv("kD")?atoi(getenv("kD")):4;
+  constexpr int kDeadlines = 4;
   const std::vector<Document> documents = longest_first(workload, costs);
   const double earliest = costs.even_share_flops();
   const PassTimes compute_bound = pass_times({1, 0}, workload.training);
@@ -308,7 +309,7 @@ std::vector<Assigned> assign_documents(const Workload& workload, const GroupCost
     const double share = static_cast<double>(step) / (step + 1);
     attempt(best.times(), earliest + share * (best.times().total_flops() - earliest));
   }
-  auto all=best.finish(); static bool once; if(getenv("SHOW")&&!once){once=true; fprintf(stderr,"est %.2f\n",best.times().total_flops()/earliest); for(auto&a:all){ long b=0; for(auto x:a.borrowed)b+=x; if(a.group.shape.size()>1||b) fprintf(stderr,"%ld@%d+%d(u%d %dx%d%s c%.2f t%.2f s%d b%ld) ",a.document.end-a.document.begin,a.first_rank,a.group.shape.size(),a.group.shape.members,a.group.shape.grid.rows,a.group.shape.grid.columns,a.group.shape.grid_first?" G":"",a.group.load.compute_flops/earliest,a.group.load.transfer_flops/earliest,a.group.segments,b);} fprintf(stderr,"\n");} return all;
+  return best.finish();
 }
 
 }  // namespace attn2d::packed

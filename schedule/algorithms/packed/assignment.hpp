@@ -7,8 +7,8 @@
 
 namespace attn2d::packed {
 
-/// A document on the ranks from `first_rank`. Its tokens are dealt about evenly to the grid's cells, each
-/// of which is one head group.
+/// A document on the ranks from `first_rank`. Its tokens are dealt about evenly to the grid's
+/// cells, each of which is one head group.
 struct Assigned {
   Interval document;
   int first_rank = 0;

@@ -20,8 +20,8 @@ class Passing {
         groups_of_[assigned.first_rank + index].push_back(static_cast<int>(groups_.size()));
       }
       const std::int64_t length = assigned.document.end - assigned.document.begin;
-      groups_.push_back({&assigned, std::vector(shape.grid.size(),
-                                                length / shape.grid.size() / kSharesOfCell)});
+      groups_.push_back(
+          {&assigned, std::vector(shape.grid.size(), length / shape.grid.size() / kSharesOfCell)});
     }
   }
 
@@ -36,7 +36,9 @@ class Passing {
     std::vector<std::int64_t> allowance;  ///< what each cell may still give to others
 
     std::int64_t& owned(int rank) const { return assigned->owned[rank - assigned->first_rank]; }
-    int cell_of(int rank) const { return assigned->group.shape.cell_of(rank - assigned->first_rank); }
+    int cell_of(int rank) const {
+      return assigned->group.shape.cell_of(rank - assigned->first_rank);
+    }
     std::int64_t most(int from, int to) const {
       return cell_of(from) == cell_of(to) ? owned(from)
                                           : std::min(owned(from), allowance[cell_of(from)]);
@@ -66,7 +68,8 @@ class Passing {
         const int first = group.assigned->first_rank;
         for (int other = first; other < first + group.assigned->group.shape.size(); ++other) {
           if (arrivals[other].tokens > 0 || group.most(rank, other) == 0) continue;
-          arrivals[other] = {rank, &group, std::min(arrivals[rank].tokens, group.most(rank, other))};
+          arrivals[other] = {rank, &group,
+                             std::min(arrivals[rank].tokens, group.most(rank, other))};
           reached.push_back(other);
         }
       }

@@ -2,28 +2,28 @@
 
 #include <algorithm>
 #include <bit>
-#include <numeric>
 #include <cmath>
+#include <numeric>
 
 #include "attn2d/schedule/algorithms/parts/grid_shapes.hpp"
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
 #include "attn2d/schedule/counters.hpp"
 
-#define TUNE(n, d) (getenv(n) ? atof(getenv(n)) : d)
 namespace attn2d::packed {
 namespace {
 
-// Assumed, as orders of magnitude for today's GPUs. They steer choices and enter no prediction.
-const double kNodeLinkAdvantage = TUNE("kNodeLinkAdvantage", 4);
-const double kMostNearFlopsPerByte = TUNE("kMostNearFlopsPerByte", 12'000);  // PCIe
-const double kGpuLaunchFlops = TUNE("kGpuLaunchFlops", 2e9);
-const double kLastWaveRows = TUNE("kLastWaveRows", 6000);  // of one head
-const double kMostLastWaveShare = TUNE("kMostLastWaveShare", 0.1);
-const double kUnhiddenShare = TUNE("kUnhiddenShare", 0.15);  // of the shorter of kernels and transfers
-
-const double kExposedShare = TUNE("kExposedShare", 0.5);  // of a first or last segment; short documents hide the rest
-const double kSumFlops = TUNE("kSumFlops", 2000);  // for each number that is added onto an fp32 total
-const double kMergesPerSum = 3;
+// Orders of magnitude for today's GPUs, chosen on simulated packs. They steer the layout, and enter
+// no prediction.
+constexpr double kGpuLaunchFlops = 2e9;
+constexpr double kLoanLaunches = 1000;  // a loan comes in crumbs, from the many ranks with room
+constexpr double kLastWaveRows = 8000;  // of one head
+constexpr double kMostLastWaveShare = 0.12;
+constexpr double kUnhiddenShare = 0.2;  // of the shorter of kernels and transfers
+constexpr double kExposedShare = 0.7;   // of a first or last segment; short documents hide the rest
+constexpr double kSumFlops = 1000;      // for each number that is added onto an fp32 total
+constexpr double kMergesPerSum = 3;
+constexpr double kLastWavesPerSegment = 0.1;
+constexpr double kLaunchesPerSegmentAndPeer = 4;
 
 /// Large nodes are also shared out in halves.
 int group_unit(int node) { return node >= 8 && node % 2 == 0 ? node / 2 : node; }
@@ -95,13 +95,15 @@ GroupCosts::GroupCosts(const Workload& workload, const PackSettings& settings)
     : workload_(workload),
       most_segments_(settings.most_segments),
       far_flops_per_byte_(settings.link_flops_per_byte),
-      near_flops_per_byte_(
-          std::min(far_flops_per_byte_ / kNodeLinkAdvantage, kMostNearFlopsPerByte)),
+      near_flops_per_byte_(settings.node_link_flops_per_byte),
       bytes_per_token_and_head_((workload.training ? 2.0 : 1.0) * element_bytes(DataType::kBf16) *
                                 (workload.head_dim + workload.v_head_dim)),
       even_share_flops_(document_flops({0, workload.seq}) / workload.ranks),
       // Work too small for a GPU is not meant for one.
       launch_flops_(std::min(kGpuLaunchFlops, even_share_flops_ / 1000)),
+      first_loan_flops_(kLoanLaunches * launch_flops_),
+      loan_flops_per_token_(bytes_per_token_and_head_ * (workload.heads + workload.kv_heads) *
+                            far_flops_per_byte_),
       head_loads_(std::min(workload.heads, workload.ranks) + 1) {
   for (int members = 1; members < std::ssize(head_loads_); ++members) {
     head_loads_[members] = head_load(workload, members);
@@ -121,13 +123,10 @@ GroupCosts::GroupCosts(const Workload& workload, const PackSettings& settings)
 
 double GroupCosts::document_flops(Interval document) const {
   const TokenSet tokens = TokenSet::range(document);
-  const double pairs = static_cast<double>(count_visible_pairs(workload_.mask, tokens, tokens)) * workload_.heads;
+  const double pairs =
+      static_cast<double>(count_visible_pairs(workload_.mask, tokens, tokens)) * workload_.heads;
   return attention_flops(workload_, Pass::kForward, pairs) +
          (workload_.training ? attention_flops(workload_, Pass::kBackward, pairs) : 0);
-}
-
-double GroupCosts::loan_flops_per_token() const {
-  return bytes_per_token_and_head_ * (workload_.heads + workload_.kv_heads) * far_flops_per_byte_;
 }
 
 int GroupCosts::alignment(int size) const {
@@ -174,15 +173,17 @@ GroupOption GroupCosts::option_of(Interval document, double flops, GroupShape sh
            line_flops(stride * shape.cell_stride(), size, bytes * share, tensors);
   };
   const double queries = side_flops(heads.heads, 1, grid.columns, 1, kQuerySideTensors);
-  const double keys = side_flops(heads.kv_heads, grid.columns, grid.rows, share_seen, kKeySideTensors);
+  const double keys =
+      side_flops(heads.kv_heads, grid.columns, grid.rows, share_seen, kKeySideTensors);
   GroupOption option{shape, {compute * (1 + last_wave), queries + keys}, keys > queries};
 
   // More segments leave less of the transfers exposed, but each has a kernel, and a sum to add to.
   const double summed = option.keys_cost_more
                             ? kMergesPerSum * rows * workload_.v_head_dim
                             : cell_tokens * grid.rows * heads.kv_heads * 2 * workload_.head_dim;
-  const double segment_flops = kSumFlops * summed + TUNE("kSegWave", 0.3) * compute * last_wave +
-                               TUNE("kSegLaunch", 4) * (shape.members + grid.size()) * launch_flops_;
+  const double segment_flops =
+      kSumFlops * summed + kLastWavesPerSegment * compute * last_wave +
+      kLaunchesPerSegmentAndPeer * (shape.members + grid.size()) * launch_flops_;
   const double exposed = kExposedShare * std::min(compute, std::max(queries, keys));
   if (!stays_contiguous(document)) {
     option.segments = static_cast<int>(

@@ -37,7 +37,7 @@ struct Load {
 
 struct GroupOption {
   GroupShape shape;
-  Load load;  ///< on each of its ranks
+  Load load;                    ///< on each of its ranks
   bool keys_cost_more = false;  ///< to send, than queries
   int segments = 1;             ///< of the side that costs more
 };
@@ -69,6 +69,7 @@ class Pace {
 struct PackSettings {
   int ranks_per_node = 1;
   double link_flops_per_byte = 0;  ///< the price of a byte that leaves a node
+  double node_link_flops_per_byte = 0;
   int most_segments = 1;
 };
 
@@ -80,8 +81,10 @@ class GroupCosts {
   double document_flops(Interval document) const;
   /// Of all documents, shared out evenly.
   double even_share_flops() const { return even_share_flops_; }
-  /// To fetch one token from another node, and to send its results back.
-  double loan_flops_per_token() const;
+  /// To fetch tokens from other nodes, and to send their results back.
+  double loan_flops(std::int64_t tokens) const {
+    return tokens > 0 ? first_loan_flops_ + loan_flops_per_token_ * static_cast<double>(tokens) : 0;
+  }
   /// Under a narrow window every query sees about as many keys, so neighbours can stay together.
   bool stays_contiguous(Interval document) const;
 
@@ -101,6 +104,7 @@ class GroupCosts {
   double bytes_per_token_and_head_;  ///< of Q and O, or K and V, and of their gradients
   double even_share_flops_;
   double launch_flops_;
+  double first_loan_flops_, loan_flops_per_token_;
   std::vector<GroupShape> shapes_;    ///< by size
   std::vector<HeadLoad> head_loads_;  ///< by the number of members
 };

@@ -40,7 +40,9 @@ JobSteps::Way JobSteps::query_way(int segment) const {
   const auto first = job_.queries.by_cell[segment].begin() + std::ptrdiff_t{row_} * columns;
   auto cells = std::make_shared<const std::vector<TokenSet>>(first, first + columns);
   const Hop line{{builder_.rank() - column_ * stride, stride, columns},
-                 [cells, heads = heads_](int from, int) { return Shard{(*cells)[from], heads}; }};
+                 [cells, heads = heads_](int from, int) {
+                   return Shard{(*cells)[from], heads};
+                 }};
   return {head_hop(job_.queries, segment),
           line,
           {(*cells)[column_], heads_},
@@ -126,13 +128,19 @@ void JobSteps::start_keys(const Hosted& hosted) {
   for (const Way& way : key_ways_) kv_.push_back(to_cell(hosted.keys, way));
 }
 
+// The side that is one segment goes first, since every kernel needs it.
 void JobSteps::fetch(Pass pass, const Hosted& hosted) {
-  for (std::size_t segment = 0; segment < kv_.size() && pass == Pass::kForward; ++segment) {
-    kv_[segment] = to_kernel(kv_[segment], key_ways_[segment]);
-  }
+  const auto fetch_keys = [&] {
+    for (std::size_t segment = 0; segment < kv_.size() && pass == Pass::kForward; ++segment) {
+      kv_[segment] = to_kernel(kv_[segment], key_ways_[segment]);
+    }
+  };
+  if (kv_.size() == 1) fetch_keys();
   for (const Way& way : query_ways_) {
-    (pass == Pass::kForward ? q_ : incoming_).push_back(to_kernel(to_cell(hosted.queries, way), way));
+    (pass == Pass::kForward ? q_ : incoming_)
+        .push_back(to_kernel(to_cell(hosted.queries, way), way));
   }
+  if (kv_.size() > 1) fetch_keys();
 }
 
 void JobSteps::attend_forward(const Hosted& hosted) {

@@ -55,7 +55,8 @@ JobTokens cut_tokens(const Assigned& assigned, bool contiguous) {
     std::vector<TokenSet>& cells = job.by_cell.emplace_back();
     std::vector<TokenSet>& hosts = job.by_host.emplace_back(shape.size());
     for (int cell = 0; cell < shape.grid.size(); ++cell) {
-      const auto own = std::span(counts).subspan(std::size_t{1} * cell * shape.members, shape.members);
+      const auto own =
+          std::span(counts).subspan(std::size_t{1} * cell * shape.members, shape.members);
       const std::int64_t count = std::reduce(own.begin(), own.end());
       const std::int64_t early = contiguous ? count : count / 2;
       const Interval inner{rest.begin + early, rest.end - (count - early)};
@@ -75,7 +76,8 @@ JobTokens cut_tokens(const Assigned& assigned, bool contiguous) {
 std::vector<TokenSet> joined_segments(const std::vector<std::vector<TokenSet>>& by_segment) {
   std::vector<TokenSet> joined(by_segment.front().size());
   for (const std::vector<TokenSet>& segment : by_segment) {
-    for (std::size_t index = 0; index < joined.size(); ++index) joined[index].extend(segment[index]);
+    for (std::size_t index = 0; index < joined.size(); ++index)
+      joined[index].extend(segment[index]);
   }
   return joined;
 }
@@ -178,7 +180,11 @@ PackLayout lay_out_pack(const Workload& workload, const PackSettings& settings) 
     }
     JobTokens cut = cut_tokens(assigned, costs.stays_contiguous(assigned.document));
     const Job& job = layout.jobs.emplace_back(make_job(assigned, workload.mask, std::move(cut)));
-    if (job.has_loans) lending.add(assigned, job);
+    if (!job.has_loans) continue;
+    lending.add(assigned, job);
+    constexpr double kLightShare = 0.2;
+    layout.pays_back_early &=
+        assigned.group.load.compute_flops < kLightShare * costs.even_share_flops();
   }
   layout.loans = lending.loans();
   for (int index = 0; index < std::ssize(layout.loans); ++index) {

@@ -52,6 +52,8 @@ struct PackLayout {
   std::vector<Job> jobs;
   /// One for each lender and host. A rank lends itself what it owns of jobs that have loans.
   std::vector<Loan> loans;
+  /// Before the other jobs, where that is soon. A lender's later transfers queue behind it.
+  bool pays_back_early = true;
   std::vector<RankPart> ranks;
 };
 

@@ -60,13 +60,14 @@ class PackedProgram {
 
  private:
   /// Keys take longest to come and their gradients to go. So forward, the work that needs least
-  /// comes first, and backward last. Loans are paid back early, or their lenders would wait. The
+  /// comes first, and backward last. The
   /// order of the transfers is the same on all ranks, so none can wait in a cycle.
   void write_pass(Pass pass, const Hosted& home) {
     const bool forward = pass == Pass::kForward;
     std::vector<std::reference_wrapper<JobSteps>> jobs(jobs_.begin(), jobs_.end());
     if (!forward) std::ranges::reverse(jobs);
-    const auto without_loans = std::ranges::stable_partition(jobs, has_loans);
+    const auto after_payback = std::ranges::stable_partition(
+        jobs, [&](const JobSteps& job) { return has_loans(job) || !layout_.pays_back_early; });
     const bool heavy_first = forward || jobs_.empty();
 
     const Hosted annex = borrow(home);
@@ -75,20 +76,21 @@ class PackedProgram {
     // Even a buffer without tokens must be written before it is read.
     if (home_.tokens.empty()) b_.clear(home.query_results + home.key_results);
     if (forward) {
-      std::for_each(jobs_.rbegin(), jobs_.rend(), [&](JobSteps& job) { job.start_keys(hosted(job)); });
+      std::for_each(jobs_.rbegin(), jobs_.rend(),
+                    [&](JobSteps& job) { job.start_keys(hosted(job)); });
     }
     for (JobSteps& job : jobs) job.fetch(pass, hosted(job));
-    const Block last = picked(forward ? q_ + kv_ : q_ + kv_ + home.queries,
-                              heavy_first ? light_ : heavy_);
+    const Block last =
+        picked(forward ? q_ + kv_ : q_ + kv_ + home.queries, heavy_first ? light_ : heavy_);
 
     attend_first(pass, heavy_first ? heavy_ : light_, home);
     const auto attend = [&](JobSteps& job) {
       forward ? job.attend_forward(hosted(job)) : job.attend_backward(hosted(job));
     };
-    std::for_each(jobs.begin(), without_loans.begin(), attend);
+    std::for_each(jobs.begin(), after_payback.begin(), attend);
     move_loans(annex.query_results + annex.key_results, home.query_results + home.key_results,
                /*to_hosts=*/false);
-    std::ranges::for_each(without_loans, attend);
+    std::ranges::for_each(after_payback, attend);
     attend_last(pass, last, home);
   }
 

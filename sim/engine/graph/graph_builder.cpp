@@ -40,13 +40,15 @@ int GraphBuilder::add_ring(CollectiveKind kind, const RankGroup& gpus, double by
 }
 
 int GraphBuilder::add_all_to_all(const RankGroup& gpus,
-                                 const std::function<double(int from, int to)>& piece_bytes, int communicator_size) {
+                                 const std::function<double(int from, int to)>& piece_bytes,
+                                 int communicator_size) {
   Flows flows;
   for (int from = 0; from < gpus.size; ++from) {
     for (int to = 0; to < gpus.size; ++to) {
       const double bytes = from == to ? 0 : piece_bytes(from, to);
       if (bytes == 0) continue;
-      flows.push_back(all_to_all_flow(network_, gpus, gpus.rank(from), gpus.rank(to), bytes, communicator_size));
+      flows.push_back(all_to_all_flow(network_, gpus, gpus.rank(from), gpus.rank(to), bytes,
+                                      communicator_size));
     }
   }
   return add_bundle(flows);

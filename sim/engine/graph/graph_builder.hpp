@@ -19,7 +19,8 @@ class GraphBuilder {
   int add_ring(CollectiveKind kind, const RankGroup& gpus, double bytes);
   /// `piece_bytes` takes two members of the group.
   int add_all_to_all(const RankGroup& gpus,
-                     const std::function<double(int from, int to)>& piece_bytes, int communicator_size = 0);
+                     const std::function<double(int from, int to)>& piece_bytes,
+                     int communicator_size = 0);
 
   /// A meeting that `task` is the first to attend; see Meeting::turn.
   int add_meeting(int bundle, int task, int turn);

@@ -159,7 +159,8 @@ class Lowering {
   int bundle_of(const Collective& collective, const RankGroup& gpus) {
     if (collective.kind == CollectiveKind::kAllToAll) {
       return builder_.add_all_to_all(
-          gpus, [&](int from, int to) { return piece_bytes(collective, from, to, workload_); }, collective.on_job_communicator ? workload_.ranks : gpus.size);
+          gpus, [&](int from, int to) { return piece_bytes(collective, from, to, workload_); },
+          collective.on_job_communicator ? workload_.ranks : gpus.size);
     }
     return builder_.add_ring(collective.kind, gpus, collective_bytes(collective, rank_, workload_));
   }

@@ -35,7 +35,10 @@ def test_loss_gradients_and_logits_match(pool, family):
     pool.run(4, matches, family, FAMILIES[family], BATCHES)
 
 
-@pytest.mark.parametrize("algorithm", ["ring", "ulysses", "attn2d-no", "attn2d-plus:layout=zigzag", "attn2d-packed:link-cost=1"])
+@pytest.mark.parametrize(
+    "algorithm",
+    ["ring", "ulysses", "attn2d-no", "attn2d-plus:layout=zigzag", "attn2d-packed:link-cost=1"],
+)
 def test_layers_with_different_windows_share_any_algorithms_shards(pool, algorithm):
     pool.run(4, matches, "gemma3_text", MIXED, ("padded-anywhere", "packed"), algorithm)
 

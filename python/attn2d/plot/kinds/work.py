@@ -56,7 +56,9 @@ def draw(request: Request) -> Picture:
         own = sorted((result for result in case.results if result in series), key=span_s)
         start = f"{case.title}: " if len(cases) > 1 else ""
         shown += [(start + series[result].label, result, span_s(own[-1])) for result in own]
-    figure, all_axes = panel_grid([title for title, _, _ in shown], columns_for(len(shown)), 3.6, 2.4)
+    figure, all_axes = panel_grid(
+        [title for title, _, _ in shown], columns_for(len(shown)), 3.6, 2.4
+    )
     findings = [
         f"{title}: {draw_ranks(axes, result, longest_s)}"
         for axes, (title, result, longest_s) in zip(all_axes, shown, strict=True)
