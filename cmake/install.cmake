@@ -39,7 +39,7 @@ install(FILES ${PROJECT_BINARY_DIR}/attn2d-config.cmake
 
 file(GLOB root_documents CONFIGURE_DEPENDS *.md *.cff)
 install(FILES ${root_documents} TYPE DOC)
-install(DIRECTORY docs examples TYPE DOC PATTERN build EXCLUDE)
+install(DIRECTORY docs examples TYPE DOC PATTERN build EXCLUDE PATTERN __pycache__ EXCLUDE)
 
 set(CPACK_VERBATIM_VARIABLES ON)
 set(CPACK_GENERATOR DEB)

@@ -161,24 +161,25 @@ def draw_map(planner: Planner) -> None:
         subprocess.run([plotter, "winners", *files, "--out", MAP], check=True)
 
 
+def rewrite_page(script: str, tables: dict[str, str]) -> None:
+    text = PAGE.read_text()
+    for name, content in tables.items():
+        opening = f"<!-- {name}: written by scripts/{script} -->\n"
+        block = re.compile(re.escape(opening) + r".*?(?=<!-- end -->)", re.DOTALL)
+        text = block.sub(opening + content, text)
+    draft = PAGE.with_suffix(".tmp")
+    draft.write_text(text)
+    draft.replace(PAGE)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--simulator", type=Path, default=ROOT / "build" / "bin" / "attn2dsim")
     planner = Planner(parser.parse_args().simulator)
-
-    text = PAGE.read_text()
-    for name, make in (
-        ("survey", survey_table),
-        ("losses", losses_table),
-        ("ablation", ablation_table),
-    ):
-        opening = f"<!-- {name}: written by scripts/choosing.py -->\n"
-        block = re.compile(re.escape(opening) + r".*?(?=<!-- end -->)", re.DOTALL)
-        text = block.sub(opening + make(planner), text)
+    makers = {"survey": survey_table, "losses": losses_table, "ablation": ablation_table}
+    tables = {name: make(planner) for name, make in makers.items()}
     draw_map(planner)
-    draft = PAGE.with_suffix(".tmp")
-    draft.write_text(text)
-    draft.replace(PAGE)
+    rewrite_page("choosing.py", tables)
 
 
 if __name__ == "__main__":

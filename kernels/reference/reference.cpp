@@ -57,6 +57,16 @@ class Rounding {
     return sums;
   }
 
+  /// A backward pass forms exp(score - lse) anew, so its errors do not cancel those in O.
+  void recompute(Rows& probabilities, const Rows& lse) {
+    if (!active_) return;
+    for (Eigen::Index row = 0; row < probabilities.rows(); ++row) {
+      for (double& value : std::span(&probabilities(row, 0), probabilities.cols())) {
+        value += error_within(kSumUnit * std::abs(lse(row, 0)) * value);
+      }
+    }
+  }
+
  private:
   /// fp32 rounds to 2^-24, and the roundings of a sum's many terms add as noise.
   static constexpr double kSumUnit = 0x1p-21;
@@ -216,13 +226,15 @@ class SampleSolver {
     const std::int64_t step = row_step_ * group_;
 
     Scores p = score(tokens, read_rows(read, Tensor::kQ, tokens, head), k, &Mask::keys_of);
-    add_strided(softmax(p.values), results_.lse, first, step);
+    const Rows lse = softmax(p.values);
+    add_strided(lse, results_.lse, first, step);
     const Rows o = rounding_.stored(times(rounding_.stored(p.values), p.rows_met(v)));
     add_strided(o, results_.o, first, step);
     if (!workload_.training) return;
 
     const Rows d_o = read_rows(read, Tensor::kDO, tokens, head);
     const Rows delta = row_dots(d_o, o);
+    rounding_.recompute(p.values, lse);
     Rows d_s = rounding_.dots(d_o, p.rows_met(v));
     for (Eigen::Index query = 0; query < d_s.rows(); ++query) {
       for (Eigen::Index key = 0; key < d_s.cols(); ++key) {

@@ -197,6 +197,7 @@ class Calibrator {
       (transfer.pattern == Pattern::kAllToAll ? all_to_alls : others).push_back(transfer);
     }
     fit(keys, observe_transfers(others, result_.topology, staging), {part});
+    if (part == TopologyPart::kNetwork) drop_cap_at_link_rate(keys, evidence_.back().observations);
 
     const Observations rows = observe_transfers(all_to_alls, result_.topology, staging);
     Keys own = {fmt::format("{}.all_to_all_rate", name_of(part))};
@@ -207,6 +208,21 @@ class Calibrator {
     fit(own, rows, {part});
     // Alone, and no slower than the base allows, they do speak of the links.
     if (result_.finding(own.front()) == Finding::kUndetermined) fit_keys(open, rows, result_);
+  }
+
+  /// Such a cap cannot be told from the link, yet it would bring on the slowdown of capped sends.
+  void drop_cap_at_link_rate(Keys keys, const Observations& observations) {
+    constexpr double kLeastShareOfLink = 0.95;
+    NetworkSpec& network = result_.topology.network;
+    double& cap = network.connection.send_bytes_per_s;
+    if (std::isfinite(base_.network.connection.send_bytes_per_s) || std::isinf(cap) ||
+        cap < kLeastShareOfLink * network.nic_bytes_per_s) {
+      return;
+    }
+    network = base_.network;
+    fit_keys({"network.send_rate"}, {}, result_);
+    std::erase(keys, "network.send_rate");
+    fit_keys(keys, observations, result_);
   }
 
   /// Links come first: a base is more often right about the GPU than about the network.

@@ -70,7 +70,7 @@ class LayersTest(unittest.TestCase):
     def test_the_rule_refuses_a_reach_upwards(self):
         self.assertTrue(may_include("sim/commands/plan.cpp", "sim/plan/plan.hpp"))
         self.assertFalse(may_include("sim/plan/plan.cpp", "sim/commands/commands.hpp"))
-        self.assertFalse(may_include("sim/engine/fold/fold.cpp", "sim/engine/simulate.hpp"))
+        self.assertFalse(may_include("sim/engine/fold/fold.cpp", "sim/engine/simulate.cpp"))
 
 
 if __name__ == "__main__":

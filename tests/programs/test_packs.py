@@ -69,7 +69,7 @@ class PacksTest(ProgramTest):
 
     def test_bad_files(self):
         for flags, text, cause in (
-            ("--packs", "", "no numbers"),
+            ("--packs", "# none\n", "no numbers"),
             ("--packs", "5,7\n5,x\n", "line 2"),
             ("--packs", "5,-7\n", "-7"),
             ("--packs", "5,2.5\n", "whole number"),

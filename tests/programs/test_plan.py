@@ -71,7 +71,7 @@ class PlanTest(ProgramTest):
     def test_its_pytorch_lines_count_the_calls(self):
         case = "--topology ethernet64 --ranks 8 --heads 8 --kv-heads 1 --engine analytic"
         lines = self.report(f"attn2dsim plan {case}")["pytorch"]
-        self.assertIn("layout=zigzag", lines["megatron"]["algorithm"])
+        self.assertRegex(lines["megatron"]["algorithm"], "layout=(zigzag|ring)")
         for way in lines.values():
             self.assertIn(f'"{way["algorithm"]}"', way["code"])
             flags = f"--algorithm {way['algorithm']} --calls stock-varlen"

@@ -69,7 +69,9 @@ TEST(Check, AllowsForRoundingThatTheInputsMagnifyAndStillFindsFaults) {
         return run_in_process(cpu_backend(), run, settings).worst;
       };
       const WorstError healthy = worst_of(schedule);
-      EXPECT_GT(healthy.error, tolerance_of(workload));
+      if (!check_takes_samples(workload)) {  // a sample may miss the few worst rows
+        EXPECT_GT(healthy.error, tolerance_of(workload));
+      }
       EXPECT_TRUE(healthy.passes()) << healthy.error << " > " << healthy.tolerance;
       EXPECT_FALSE(worst_of(without<Merge>(schedule)).passes());
       EXPECT_FALSE(worst_of(without<Accumulate>(schedule)).passes());

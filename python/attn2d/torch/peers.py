@@ -44,7 +44,7 @@ class Peers:
             life = store.add(f"attn2d/lives/{self.rank}", 1)
             self._store = dist.PrefixStore(f"attn2d/{life}", store)
             backends = [group._get_backend(device) for device in group._device_types]
-            self._timeout = backends[0].options._timeout
+            self._timeout = backends[0].options._timeout if backends else dist.default_pg_timeout
 
     def agree(
         self, arguments: Json, problem: str, note: object, decide: Callable[[list[Any]], Json]

@@ -19,7 +19,7 @@ Actions = list[tuple[int, list[int], object]]
 
 
 class Sinks:
-    """Works where the final log-sum-exp lies: at home, or behind a head axis, which only O leaves."""
+    """Works where the final log-sum-exp lies: at home, or behind a head axis that only O leaves."""
 
     def __init__(self, ends: dict[str, Buffer], forward: Actions, backward: Actions) -> None:
         self._lse = ends["LSE"]

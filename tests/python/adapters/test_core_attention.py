@@ -19,10 +19,7 @@ from megatron.core.packed_seq_params import PackedSeqParams  # noqa: E402
 from megatron.core.process_groups_config import ProcessGroupCollection  # noqa: E402
 from megatron.core.transformer import ModuleSpec, TransformerConfig  # noqa: E402
 from megatron.core.transformer.enums import AttnMaskType  # noqa: E402
-from megatron.core.utils import (
-    GlobalMemoryBuffer,
-    get_batch_on_this_cp_rank,
-)
+from megatron.core.utils import GlobalMemoryBuffer, get_batch_on_this_cp_rank  # noqa: E402
 
 RANKS = 4
 SEQ = 32

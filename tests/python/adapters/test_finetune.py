@@ -73,7 +73,9 @@ def test_distilgpt2_follows_one_process_under_ddp_and_fsdp(pool, distilgpt2):
         assert worst < 1e-4
 
 
-def saves_a_small_model(_group, tokenizer, folder):
+def saves_a_small_model(group, tokenizer, folder):
+    if group.rank() > 0:  # transformers saves only on the job's first rank
+        return
     torch.manual_seed(0)
     config = GPT2Config(n_embd=8, n_layer=1, n_head=2, initializer_range=0.2)
     GPT2LMHeadModel(config).save_pretrained(folder)
@@ -104,7 +106,7 @@ def trains_plainly(_group, folder, trained):
 
 def test_the_example_trains_two_groups_of_three_and_saves(pool, distilgpt2, tmp_path):
     start, end = tmp_path / "start", tmp_path / "end"
-    pool.run(1, saves_a_small_model, distilgpt2, start)
+    pool.run(6, saves_a_small_model, distilgpt2, start)
     flags = f"--model {start} --out {end} --seq 16 --ranks 3 --steps 3 --learning-rate 0.01"
     found = pool.run(6, runs_the_example, [str(TEXT), *flags.split()])[0]
     assert found == pytest.approx(pool.run(1, trains_plainly, start, end)[0], abs=1e-4)

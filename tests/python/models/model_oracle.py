@@ -157,8 +157,10 @@ def write_defaults(families):
         }
         lines.append(f'"{family}":{json.dumps(kept, separators=(",", ":"))}')
     (FAMILIES / "defaults.jsonc").write_text(
-        "// Written by tests/python/models/model_oracle.py: the defaults of the config classes of Hugging\n"
-        f"// Face transformers {transformers.__version__} (Apache-2.0), for the keys that we read.\n"
+        "// Written by tests/python/models/model_oracle.py: "
+        "the defaults of the config classes of Hugging\n"
+        f"// Face transformers {transformers.__version__} (Apache-2.0), "
+        "for the keys that we read.\n"
         "{\n" + ",\n".join(lines) + "\n}\n"
     )
 

@@ -1,0 +1,139 @@
+#!/usr/bin/env python3
+"""Regenerates the tables on packed documents in docs/choosing.md, and the figure of packed.md."""
+
+import argparse
+import csv
+import json
+import random
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from itertools import islice, pairwise
+from pathlib import Path
+from statistics import fmean, geometric_mean
+from typing import Any
+
+from choosing import ROOT, rewrite_page, table
+
+PACKED = "attn2d-packed"
+HEADS, HEAD_DIM, TOKENS_PER_RANK = 64, 128, 8192
+# The documents of MagiAttention's benchmark (SandAI, Apache-2.0): so many up to each length.
+BIN_ENDS = (0, 10, 50, 100, 200, 500, 1024, 2048, 4096, 8192, 16384, 32768, 65536, 131072, 196608)
+BIN_COUNTS = (
+    *(30254, 391188, 699596, 1377757, 3794735, 3316785, 2106566),
+    *(988525, 410002, 173574, 115007, 18428, 22513, 18284),
+)
+# Its baselines, with the options that its code sets.
+BASELINES = {
+    "ulysses": "ulysses",
+    "ring_p2p": "ring-zigzag",
+    "ring_allgather": "allgather:head-chunk=64",
+    "usp": "usp:ulysses=8",
+    "loongtrain": "usp:ulysses=8:inner={inner}:trailing-hop=yes",
+}
+
+
+def draw_packs(ranks: int, midpoints: bool) -> Iterator[list[int]]:
+    """As that benchmark does: no piece is over a quarter of a pack, and pieces are shuffled."""
+    seq, draw = TOKENS_PER_RANK * ranks, random.Random(0)
+    pieces = []
+    for low, high in draw.choices(list(pairwise(BIN_ENDS)), BIN_COUNTS, k=100_000):
+        length = (low + 1 + high) // 2 if midpoints else draw.randint(low + 1, high)
+        pieces += [min(seq // 4, length - start) for start in range(0, length, seq // 4)]
+    draw.shuffle(pieces)
+    pack, room = [], seq
+    for piece in pieces:
+        if piece >= room:
+            yield [*pack, room]
+            pack, room, piece = [], seq, piece - room
+        if piece > 0:
+            pack.append(piece)
+            room -= piece
+
+
+def ask(simulator: Path, packs: list[list[int]], *words: str) -> dict[str, Any]:
+    ranks = sum(packs[0]) // TOKENS_PER_RANK
+    shape = f"--ranks {ranks} --heads {HEADS} --kv-heads 8 --head-dim {HEAD_DIM} --format json"
+    with tempfile.NamedTemporaryFile("w") as file:
+        json.dump(packs, file)
+        file.flush()
+        command = [str(simulator), *words, *shape.split(), "--packs", file.name]
+        return dict(json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout))
+
+
+def over_bound(plan: dict[str, Any]) -> tuple[float, float]:
+    """The time of attn2d-packed and of the best other algorithm, over the compute-only bound."""
+    ours, rival = (
+        next(x for x in plan["results"] if x["algorithm"].startswith(PACKED) == is_ours)
+        for is_ours in (True, False)
+    )
+    return ours["attention_s"] / ours["compute_only_s"], rival["attention_s"] / ours[
+        "compute_only_s"
+    ]
+
+
+def lead_table(simulator: Path) -> str:
+    packs = list(islice(draw_packs(64, midpoints=False), 12))
+    rows = []
+    for topology in ("dgx-h100", "ethernet-a100"):
+        plan = ("plan", "--topology", topology)
+        each = [over_bound(ask(simulator, [pack], *plan)) for pack in packs]
+        for label, ratios in (
+            ("a plan for each pack", [geometric_mean(x) for x in zip(*each, strict=True)]),
+            ("one plan for all", list(over_bound(ask(simulator, packs, *plan)))),
+        ):
+            rows.append([f"`{topology}`", label, *(f"{ratio:.2f}" for ratio in ratios)])
+    return table(["Cluster", "With", f"`{PACKED}`", "The best other"], rows)
+
+
+def predicted_tflops(simulator: Path, ranks: int, specs: list[str]) -> list[list[float]]:
+    """For each spec, forward and backward: the mean of 20 packs' rates a GPU."""
+    rates = []
+    for pack in islice(draw_packs(ranks, midpoints=True), 20):
+        tflop = 2 * HEADS * HEAD_DIM * sum(n * (n + 1) for n in pack) / ranks / 1e12
+        report = ask(simulator, [pack], "--topology", "dgx-h100", "--algorithm", ",".join(specs))
+        rates.append(
+            [(tflop / x["forward_s"], 2.5 * tflop / x["backward_s"]) for x in report["results"]]
+        )
+    return [[fmean(x) for x in zip(*own, strict=True)] for own in zip(*rates, strict=True)]
+
+
+def magi_table(simulator: Path) -> str:
+    with (ROOT / "scripts/validation/data/packed.csv").open(encoding="utf-8") as file:
+        measured = {(x["method"], int(x["ranks"])): x for x in csv.DictReader(file)}
+    cells: dict[str, list[str]] = {name: [] for name, _ in measured} | {PACKED: []}
+    header = ["Method"]
+    for ranks, inner in ((8, 1), (64, 4)):
+        specs = {name: spec.format(inner=inner) for name, spec in BASELINES.items()}
+        specs[PACKED] = PACKED
+        predicted = dict(
+            zip(specs, predicted_tflops(simulator, ranks, [*specs.values()]), strict=True)
+        )
+        for index, name in enumerate(("forward", "backward")):
+            header.append(f"{ranks} GPUs, {name}")
+            for method, row in cells.items():
+                ours = f"{predicted[method][index]:.0f}" if method in predicted else "-"
+                theirs = measured.get((method, ranks), {}).get(f"{name}_tflops", "-")
+                row.append(f"{ours} / {theirs}")
+    return table(header, ([f"`{method}`", *row] for method, row in cells.items()))
+
+
+def draw_work(simulator: Path) -> None:
+    specs = f"{PACKED},attn2d-plus,ulysses,usp,ring-zigzag,ring"
+    pack = next(draw_packs(64, midpoints=False))
+    report = ask(simulator, [pack], "--topology", "dgx-h100", "--algorithm", specs)
+    command = [simulator.with_name("attn2dplot"), "work", "--out", ROOT / "docs/figures/work.png"]
+    subprocess.run(command, input=json.dumps(report), text=True, check=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--simulator", type=Path, default=ROOT / "build" / "bin" / "attn2dsim")
+    simulator = parser.parse_args().simulator
+    draw_work(simulator)
+    tables = {"lead": lead_table(simulator), "magi": magi_table(simulator)}
+    rewrite_page("choosing_packed.py", tables)
+
+
+if __name__ == "__main__":
+    main()
