@@ -83,6 +83,7 @@ void list_attention(FieldList& list, AttentionSpec& attention) {
 void list_connection(FieldList& list, ConnectionSpec& connection) {
   list.seconds("latency", connection.latency_s, "of a send or a collective");
   list.seconds("step_latency", connection.step_latency_s, "more, for each step of a collective");
+  list.seconds("peer_latency", connection.peer_latency_s, "more, for each peer of an all-to-all");
   list.seconds("fill", connection.fill_s, "more, for a large transfer");
   list.bytes("fill_size", connection.fill_bytes, 1, "pays half of fill");
   list.cap("send_rate", connection.send_bytes_per_s, "cap on the sends to one peer");

@@ -72,6 +72,7 @@ struct ConnectionSpec {
   double overlap_slowdown = 0;
   /// Cap on all that one GPU sends over such connections in an all-to-all.
   double all_to_all_bytes_per_s = kUnlimited;
+  double peer_latency_s = 0;  ///< more, for each peer of an all-to-all after the first
 };
 
 enum class Interconnect : std::uint8_t { kNvswitch, kNvlinkPairs, kPcie };

@@ -59,6 +59,8 @@ def serve(cluster: Cluster, rank: int, ranks: int, line: Sequence[str]) -> None:
     cluster.enter_host(rank)
     os.environ["GLOO_SOCKET_IFNAME"] = "nic"
     torch.set_num_threads(1)
+    # A woken gloo thread would preempt the holder of its lock, and spin for a whole time slice.
+    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     # Meeting through a file, the ranks need no name lookups.
     store = dist.FileStore(f"/run/torch-{line[0]}-{ranks}", ranks)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=ranks)

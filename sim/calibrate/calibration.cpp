@@ -200,7 +200,8 @@ class Calibrator {
     if (part == TopologyPart::kNetwork) drop_cap_at_link_rate(keys, evidence_.back().observations);
 
     const Observations rows = observe_transfers(all_to_alls, result_.topology, staging);
-    Keys own = {fmt::format("{}.all_to_all_rate", name_of(part))};
+    Keys own = {fmt::format("{}.all_to_all_rate", name_of(part)),
+                fmt::format("{}.peer_latency", name_of(part))};
     Keys open = others.empty() ? keys : Keys();
     std::erase_if(open, [](const std::string& key) { return key.ends_with("send_rate"); });
     std::ranges::copy_if(open, std::back_inserter(own),

@@ -162,7 +162,8 @@ Flow all_to_all_flow(const Network& network, const RankGroup& group, int from, i
                          : std::min(network_send_cap(network.topology().network,
                                                      std::max(group.size, communicator_size)),
                                     connection.all_to_all_bytes_per_s / (group.size - neighbours));
-  const double latency_s = call_latency_s(connection, bytes * (group.size - 1));
+  const double latency_s = call_latency_s(connection, bytes * (group.size - 1)) +
+                           connection.peer_latency_s * (group.size - 2);
   return {from, to, bytes, latency_s + network.route_latency_s(from, to), cap};
 }
 

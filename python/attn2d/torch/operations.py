@@ -256,7 +256,7 @@ class PassWriter:
             }
             own = pieces.pop(me, [])
             inboxes = {peer: [memory.new(x) for x in places] for peer, places in arriving.items()}
-            memory.communicators[route].exchange(
+            memory.communicators[route].exchange_pieces(
                 [(peer, piece) for peer in pieces for piece in pieces[peer]],
                 [(peer, inbox) for peer in inboxes for inbox in inboxes[peer]],
             )

@@ -24,25 +24,34 @@ def connect(
     backends: Any = dist
     if device.type == "cpu":
         gloo = backends.ProcessGroupGloo(store, member, size, timeout)
-        # gloo's own is an all-reduce, which sends twice the bytes.
-        return Communicator(gloo, has_reduce_scatter=False)
+        # gloo's own take one tensor at a time, and its reduce-scatter sends twice the bytes.
+        return Communicator(gloo, has_collectives=False)
     options = backends.ProcessGroupNCCL.Options(is_high_priority_stream=True)
     options._timeout = timeout
     with torch.cuda.device(device):
         nccl = backends.ProcessGroupNCCL(store, member, size, options)
         # NCCL connects in its first operation, which must be of all members; a send is not.
         nccl.allreduce([torch.zeros(1, device=device)]).wait()
-    return Communicator(nccl, has_reduce_scatter=True)
+    return Communicator(nccl, has_collectives=True)
+
+
+def _bytes_by_peer(messages: Messages) -> dict[int, list[Tensor]]:
+    """Views, of the tensors that are contiguous."""
+    found: dict[int, list[Tensor]] = {}
+    for peer, tensor in messages:
+        if tensor.numel():
+            found.setdefault(peer, []).append(tensor.contiguous().view(-1).view(torch.uint8))
+    return found
 
 
 class Communicator:
     """Each method ends by waiting: on gloo the thread waits, and on NCCL the current stream."""
 
-    def __init__(self, backend: Any, has_reduce_scatter: bool) -> None:  # noqa: ANN401
+    def __init__(self, backend: Any, has_collectives: bool) -> None:  # noqa: ANN401
         self.backend = backend
         self.member: int = backend.rank()
         self.size: int = backend.size()
-        self.has_reduce_scatter = has_reduce_scatter
+        self.has_collectives = has_collectives
         self.sent_bytes = 0  # a collective counts as its ring form
 
     def exchange(self, sends: Messages, receives: Messages) -> None:
@@ -61,10 +70,32 @@ class Communicator:
         for work in [self.backend._end_coalescing()] if grouped else works:
             work.wait()
 
+    def exchange_pieces(self, sends: Messages, receives: Messages) -> None:
+        """A step of a collective, so that each peer's call has the counterparts of its messages.
+
+        NCCL fuses them itself. On gloo each costs much, so a peer's pieces travel as one.
+        """
+        if self.backend.supports_coalescing:
+            self.exchange(sends, receives)
+            return
+        arriving = _bytes_by_peer(receives)
+        inboxes = {
+            peer: parts[0].new_empty(sum(map(len, parts))) if len(parts) > 1 else parts[0]
+            for peer, parts in arriving.items()
+        }
+        outgoing = [
+            (peer, torch.cat(parts) if len(parts) > 1 else parts[0])
+            for peer, parts in _bytes_by_peer(sends).items()
+        ]
+        self.exchange(outgoing, list(inboxes.items()))
+        for peer, parts in arriving.items():
+            if len(parts) > 1:
+                torch.split_with_sizes_copy(inboxes[peer], [*map(len, parts)], out=parts)
+
     def all_gather(self, pieces: Sequence[Tensor], rows: Sequence[int]) -> list[Tensor]:
         """Each tensor's pieces, one member's after another. Member m gives rows[m] rows."""
         wholes = [piece.new_empty((sum(rows), *piece.shape[1:])) for piece in pieces]
-        if min(rows) == max(rows):
+        if self.has_collectives and min(rows) == max(rows):
             dense = [piece.contiguous() for piece in pieces]
             self._run_natively(self.backend._allgather_base, wholes, dense, dense)
             return wholes
@@ -72,7 +103,7 @@ class Communicator:
         for part, piece in zip(parts, pieces, strict=True):
             part[self.member].copy_(piece)
         for step in range(self.size - 1):
-            self.exchange(
+            self.exchange_pieces(
                 [(self._member_at(1), part[self._member_at(-step)]) for part in parts],
                 [(self._member_at(-1), part[self._member_at(-step - 1)]) for part in parts],
             )
@@ -81,7 +112,7 @@ class Communicator:
     def reduce_scatter(self, wholes: Sequence[Tensor], rows: Sequence[int]) -> list[Tensor]:
         """This member's rows of each tensor, summed over the members; maybe in a wider type."""
         shapes = [(rows[self.member], *whole.shape[1:]) for whole in wholes]
-        if self.has_reduce_scatter and min(rows) == max(rows):
+        if self.has_collectives and min(rows) == max(rows):
             dense = [whole.contiguous() for whole in wholes]
             sums = [whole.new_empty(shape) for whole, shape in zip(wholes, shapes, strict=True)]
             self._run_natively(self.backend._reduce_scatter_base, sums, dense, sums)
@@ -89,7 +120,7 @@ class Communicator:
         parts = [whole.split(list(rows)) for whole in wholes]
         inboxes = [x.new_empty((self.size - 1, *s)) for x, s in zip(wholes, shapes, strict=True)]
         hops = range(1, self.size)
-        self.exchange(
+        self.exchange_pieces(
             [(self._member_at(h), part[self._member_at(h)]) for h in hops for part in parts],
             [(self._member_at(-h), inbox.select(0, h - 1)) for h in hops for inbox in inboxes],
         )

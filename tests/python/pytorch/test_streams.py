@@ -153,7 +153,7 @@ def run_on_doubles(group, case, specs, ignored):
         gpu = Gpu(ignored)
         with contextlib.ExitStack() as patches:
             for each in peers.Peers.of(group)._communicators.values():
-                double = {"backend": Nccl(gpu, each.backend), "has_reduce_scatter": True}
+                double = {"backend": Nccl(gpu, each.backend), "has_collectives": True}
                 patches.enter_context(mock.patch.multiple(each, **double))
             cuda = {
                 "Stream": lambda priority, gpu=gpu: Stream(gpu),

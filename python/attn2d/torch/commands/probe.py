@@ -24,7 +24,7 @@ SMALLEST_BYTES = 1024
 LARGEST_BYTES = 1 << 30
 FEWEST_TOKENS = 32
 LARGEST_GEMM_SIDE = 16384
-MOST_REPEATS = 64
+MOST_REPEATS = 2048
 TRANSFER_STREAM = COMPUTE + 1
 
 
@@ -83,12 +83,17 @@ class _Probe:
         return points[-2:][0]
 
     def transfer(self, op: str, nodes: int, per_node: int, size_bytes: int) -> _Operation:
-        """Among the first ranks of the first nodes. Bytes are as in nccl-tests' size column."""
+        """Among the first ranks of so many nodes. Bytes are as in nccl-tests' size column.
+
+        The other nodes form such groups too, and all run at once, as they do in a job.
+        """
         job, size = self.job, nodes * per_node
         row = {"op": op, "bytes": size_bytes, "nodes": nodes, "gpus_per_node": per_node}
         row |= {**self.dtype, "staged": False}
-        route = (TRANSFER_STREAM, 0, job.ranks_by_node[0] if per_node == 1 else 1, size)
-        link = job.peers.communicators([route], job.device).get(route)
+        node = job.ranks_by_node[0]
+        firsts = range(0, (len(job.ranks_by_node) - nodes + 1) * node, nodes * node)
+        routes = [(TRANSFER_STREAM, first, node if per_node == 1 else 1, size) for first in firsts]
+        link = next(iter(job.peers.communicators(routes, job.device).values()), None)
         if link is None:
             return _Operation(row, lambda: None)
         given = torch.zeros(size_bytes // job.dtype.itemsize, dtype=job.dtype, device=job.device)
@@ -101,7 +106,7 @@ class _Probe:
             "all-gather": lambda: link.all_gather([out[0]], rows),
             "reduce-scatter": lambda: link.reduce_scatter([given], rows),
             "all-reduce": lambda: link.backend.allreduce([given]).wait(),
-            "all-to-all": lambda: link.exchange(
+            "all-to-all": lambda: link.exchange_pieces(
                 [(peer, out[peer]) for peer in after], [(peer, into[peer]) for peer in after[::-1]]
             ),
         }
@@ -210,7 +215,7 @@ def probe(job: Job) -> None:
             attend = partial(series.attend, op, mask, keys_per_query)
             tokens, square_row = series.series(attend, sizes)
     for op in ("merge", "accumulate", "copy"):
-        series.series(partial(series.memory_pass, op), _sizes(FEWEST_TOKENS, 4, series.most_tokens))
+        series.series(partial(series.memory_pass, op), _sizes(2, 4, series.most_tokens))
     largest_side = min(LARGEST_GEMM_SIDE, math.isqrt(series.most_bytes // job.dtype.itemsize))
     series.series(series.gemm, _sizes(64, 2, largest_side))
     if groups:
