@@ -19,8 +19,9 @@ RATE_BITS_PER_S = 25_000_000
 # So little to compute that the ranks, which share a few cores, hardly compete for them.
 SHAPE = ("--backend", "cpu", "--heads", "16", "--head-dim", "64")
 TOKENS = 288  # even shards on 4, 9 and 16 ranks
-# Shaped like a pack of web text: a quarter in one document, a few middling ones, and many short.
-PACK = (*[3, 1, 2, 5] * 4, 128, *[2, 4, 1] * 8, 56, *[1, 6, 3] * 6, 80, 24, *[2, 1] * 12, 12, 16)
+# Web text to scale: three documents have 41% of the 1,024 tokens, and 165 others the rest.
+SHORT = (1, 2, 1, 4, 1, 8, 2, 1, 3, 5)
+PACK = (*SHORT * 4, 192, 40, *SHORT * 4, 160, 28, *SHORT * 4, 72, 24, *SHORT * 4, 16, 44)
 
 
 def rank_counts(text: str) -> list[int]:

@@ -117,12 +117,9 @@ class Attempt {
  private:
   std::int64_t room_of(int rank) const { return std::max<std::int64_t>(room_[rank], 0); }
 
-  /// Loans come before all else, and nothing hides them.
-  Load loan_load(std::int64_t tokens) const { return {costs_->loan_flops(tokens)}; }
-
   Load load_after(const Assigned& assigned, int index) const {
     return loads_[assigned.first_rank + index] + assigned.group.load +
-           loan_load(assigned.borrowed[index]);
+           costs_->loan_load(assigned.borrowed[index]);
   }
 
   void take(Assigned assigned) {
@@ -201,7 +198,8 @@ class Attempt {
       const double spare = pace_.spare_flops(load, deadline_flops_);
       delay = std::max(delay, pace_.time_flops(load) - deadline_flops_);
       // A loan takes up the lender's time too.
-      lost += spare_flops_[rank] - spare + loan_load(assigned.borrowed[index]).compute_flops;
+      lost +=
+          spare_flops_[rank] - spare + costs_->loan_load(assigned.borrowed[index]).compute_flops;
       for (CappedWork& work : capacity) {
         work.add(spare_flops_[rank], static_cast<double>(room_of(rank)), -1);
         work.add(spare, static_cast<double>(room_of(rank) - assigned.owned[index]), 1);
@@ -238,7 +236,7 @@ class Attempt {
           surplus += spare_flops_[rank] -
                      document.later_flops_per_token * static_cast<double>(room_of(rank));
         }
-        loans += loan_load(std::max<std::int64_t>(lacking, 0)).compute_flops;
+        loans += costs_->loan_load(std::max<std::int64_t>(lacking, 0)).compute_flops;
       }
       const std::pair cost{workload_->ranks * delay + 2 * loans, -surplus};
       if (cost >= least) continue;

@@ -81,9 +81,11 @@ class GroupCosts {
   double document_flops(Interval document) const;
   /// Of all documents, shared out evenly.
   double even_share_flops() const { return even_share_flops_; }
-  /// To fetch tokens from other nodes, and to send their results back.
-  double loan_flops(std::int64_t tokens) const {
-    return tokens > 0 ? first_loan_flops_ + loan_flops_per_token_ * static_cast<double>(tokens) : 0;
+  /// To fetch tokens from other nodes, and to send their results back. Loans come before all else,
+  /// so they hold up kernels and transfers alike.
+  Load loan_load(std::int64_t tokens) const {
+    const double travel_flops = loan_flops_per_token_ * static_cast<double>(tokens);
+    return {travel_flops + (tokens > 0 ? first_loan_flops_ : 0), travel_flops};
   }
   /// Under a narrow window every query sees about as many keys, so neighbours can stay together.
   bool stays_contiguous(Interval document) const;
