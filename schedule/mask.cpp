@@ -69,6 +69,28 @@ std::int64_t count_in_one_document(const Mask& mask, const TokenSet& queries,
   return count_pairs_below(queries, keys, mask.is_causal() ? 1 : window) - too_early;
 }
 
+/// One walk over both sets, which beats the closed forms where runs have only a few tokens.
+std::int64_t count_token_by_token(const Mask& mask, const TokenSet& queries, const TokenSet& keys) {
+  const std::vector<std::int32_t> positions = keys.positions();
+  auto first = positions.begin();
+  auto last = first;
+  const auto ends = mask.document_ends();
+  auto end = ends.begin();
+  const std::int64_t window = mask.window() > 0 ? mask.window() : kMaxTokens;
+  Interval document;
+  std::int64_t pairs = 0;
+  for (const std::int64_t query : queries.positions()) {
+    while (document.end <= query)
+      document = {document.end, end == ends.end() ? kMaxTokens : *end++};
+    const Interval seen{std::max(document.begin, query - window + 1),
+                        mask.is_causal() ? query + 1 : std::min(document.end, query + window)};
+    while (first != positions.end() && *first < seen.begin) ++first;
+    while (last != positions.end() && *last < seen.end) ++last;
+    pairs += last - first;
+  }
+  return pairs;
+}
+
 }  // namespace
 
 Mask Mask::with_window(std::int64_t window) const {
@@ -136,6 +158,10 @@ std::vector<RowRange> visible_query_rows(const Mask& mask, const TokenSet& queri
 std::int64_t count_visible_pairs(const Mask& mask, const TokenSet& queries, const TokenSet& keys) {
   const auto ends = mask.document_ends();
   if (ends.empty()) return count_in_one_document(mask, queries, keys);
+  constexpr int kTokensPerRunWalked = 32;
+  if (queries.size() + keys.size() < kTokensPerRunWalked * std::ssize(queries.progressions())) {
+    return count_token_by_token(mask, queries, keys);
+  }
   std::int64_t pairs = 0;
   for (std::int64_t row = 0; row < queries.size();) {  // visits only documents that hold a query
     const auto end = std::upper_bound(ends.begin(), ends.end(), queries.at(row));

@@ -4,6 +4,7 @@
 #include <optional>
 
 #include "attn2d/cli/console.hpp"
+#include "attn2d/schedule/traffic.hpp"
 #include "attn2d/sim/engine/jobs.hpp"
 #include "attn2d/sim/engine/packing.hpp"
 #include "attn2d/sim/step/pack_means.hpp"
@@ -21,6 +22,30 @@ constexpr int kMostGpusRefinedWhole = 16;
 
 /// The pack of median work ranks the settings; the leaders are confirmed on all.
 constexpr std::size_t kMostPacksEstimated = 1;
+
+/// Nothing folds under many documents, and long rings take longest to estimate. So an algorithm
+/// that is far behind tries only settings that send at most so many times as much as its default.
+constexpr std::size_t kManyDocuments = 32;
+constexpr double kFarBehind = 1.3;
+constexpr double kMostTrafficIfBehind = 2.5;
+/// Past so many documents times ranks, it keeps its default.
+constexpr std::size_t kMostPiecesSearchedIfBehind = 500'000;
+
+/// Zero where the spec is infeasible.
+double sent_bytes_of_last_rank(const Spec& spec, const Workload& workload) {
+  double bytes = 0;
+  try {
+    const Program program = make_schedule(spec, workload).program(workload.ranks - 1);
+    for (const Pass pass : {Pass::kForward, Pass::kBackward}) {
+      for_each_operation(program, pass, [&](const Operation& operation) {
+        bytes += static_cast<double>(sent_bytes(operation, program.rank, workload));
+      });
+    }
+  } catch (const Infeasible&) {
+    return 0;
+  }
+  return bytes;
+}
 
 struct EstimatedCost {
   double time_s = 0;
@@ -90,28 +115,52 @@ void Search::estimate(const std::vector<Trial>& trials) {
 }
 
 void Search::explore(const std::vector<const Scenario*>& layouts, const std::vector<Spec>& specs) {
-  std::vector<Trial> trials;
+  std::vector<Trial> defaults;
   for (const Scenario* layout : layouts) {
     for (const Spec& spec : specs) {
       const auto& repeats = spec.algorithm->repeats_another;
       if (specs.size() > 1 && repeats && repeats(workload_of_group(*layout))) continue;
-      trials.push_back({layout, spec});
-      if (!spec.algorithm->candidates) continue;
-      for (const Options& setting : spec.algorithm->candidates(workload_of_group(*layout))) {
-        trials.push_back({layout, overridden(setting, spec)});
-      }
+      defaults.push_back({layout, spec});
     }
   }
-  estimate(trials);
+  estimate(defaults);
 
-  trials.clear();
-  for (const Scenario* layout : layouts) {
-    for (const Spec& spec : specs) {
-      const std::vector<Trial> more = refinements(*layout, spec);
+  std::erase_if(defaults, [&](const Trial& trial) {
+    const Workload& workload = trial.scenario->workload;
+    return workload.mask.document_ends().size() * workload.ranks > kMostPiecesSearchedIfBehind &&
+           is_far_behind(*trial.scenario, trial.spec);
+  });
+  for (const auto settings : {&Search::candidates, &Search::refinements}) {
+    std::vector<Trial> trials;
+    for (const Trial& trial : defaults) {
+      const std::vector<Trial> more = (this->*settings)(*trial.scenario, trial.spec);
       trials.insert(trials.end(), more.begin(), more.end());
     }
+    estimate(trials);
   }
-  estimate(trials);
+}
+
+bool Search::is_far_behind(const Scenario& layout, const Spec& spec) const {
+  const auto own = std::ranges::find_if(ranked_, [&](const EstimatedTrial& estimate) {
+    return estimate.trial.scenario == &layout && estimate.trial.spec.algorithm == spec.algorithm;
+  });
+  return own != ranked_.end() && own->time_s > kFarBehind * ranked_.front().time_s;
+}
+
+std::vector<Trial> Search::candidates(const Scenario& layout, const Spec& spec) const {
+  if (!spec.algorithm->candidates) return {};
+  const Workload workload = workload_of_group(layout);
+  std::vector<Trial> trials;
+  for (const Options& setting : spec.algorithm->candidates(workload)) {
+    trials.push_back({&layout, overridden(setting, spec)});
+  }
+  if (workload.mask.document_ends().size() >= kManyDocuments && is_far_behind(layout, spec)) {
+    const double most_bytes = kMostTrafficIfBehind * sent_bytes_of_last_rank(spec, workload);
+    std::erase_if(trials, [&](const Trial& trial) {
+      return sent_bytes_of_last_rank(trial.spec, workload) > most_bytes;
+    });
+  }
+  return trials;
 }
 
 std::vector<Trial> Search::refinements(const Scenario& layout, const Spec& spec) const {

@@ -31,6 +31,8 @@ class Search {
   const std::vector<EstimatedTrial>& ranked() const { return ranked_; }
 
  private:
+  bool is_far_behind(const Scenario& layout, const Spec& spec) const;
+  std::vector<Trial> candidates(const Scenario& layout, const Spec& spec) const;
   std::vector<Trial> refinements(const Scenario& layout, const Spec& spec) const;
 
   std::vector<EstimatedTrial> ranked_;

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <mutex>
 
+#include <map>
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
 
 namespace attn2d {
@@ -41,9 +42,13 @@ struct Zigzag::Cut {
   std::int64_t seq = 0;
   int shares = 1;
   std::vector<std::int64_t> document_ends;  ///< empty where the sequence is cut as one
-  // With documents, each share is made on first use.
-  mutable std::vector<std::once_flag> made;
-  mutable std::vector<TokenSet> tokens;
+
+  /// Sets of many runs are costly, and many ranks want the same, so each is made once.
+  struct Made {
+    std::mutex mutex;
+    std::map<std::vector<int>, TokenSet> by_indices;
+  };
+  std::unique_ptr<Made> made = std::make_unique<Made>();
 };
 
 Zigzag::Zigzag(const ProgramBuilder& builder, const Options& options, int shares)
@@ -51,25 +56,28 @@ Zigzag::Zigzag(const ProgramBuilder& builder, const Options& options, int shares
         const Workload& workload = builder.workload();
         const auto ends = workload.mask.document_ends();
         if (ends.size() < 2 || options.is("balance", "sequence")) return Cut{workload.seq, shares};
-        return Cut{workload.seq, shares, std::vector(ends.begin(), ends.end()),
-                   std::vector<std::once_flag>(shares), std::vector<TokenSet>(shares)};
+        return Cut{workload.seq, shares, std::vector(ends.begin(), ends.end())};
       })) {}
 
 TokenSet Zigzag::share(int index) const {
   if (cut_->document_ends.empty()) return zigzag_share(cut_->seq, cut_->shares, index);
-  std::call_once(cut_->made[index], [&] { cut_->tokens[index] = shares({&index, 1}); });
-  return cut_->tokens[index];
+  return shares({&index, 1});
 }
 
 TokenSet Zigzag::shares(std::span<const int> indices) const {
-  const std::vector<Interval> runs = chunk_runs(indices, cut_->shares);
-  TokenSet tokens;
   if (cut_->document_ends.empty()) {
     const auto chunk = [&](std::int64_t i) { return even_part(cut_->seq, 2 * cut_->shares, i); };
-    for (const Interval run : runs) {
+    TokenSet tokens;
+    for (const Interval run : chunk_runs(indices, cut_->shares)) {
       tokens.extend(TokenSet::range({chunk(run.begin).begin, chunk(run.end - 1).end}));
     }
+    return tokens;
   }
+  const std::lock_guard lock(cut_->made->mutex);
+  const auto [entry, is_new] = cut_->made->by_indices.try_emplace({indices.begin(), indices.end()});
+  TokenSet& tokens = entry->second;
+  if (!is_new) return tokens;
+  const std::vector<Interval> runs = chunk_runs(indices, cut_->shares);
   Interval document;
   for (const std::int64_t end : cut_->document_ends) {
     document = {document.end, end};

@@ -12,25 +12,38 @@
 namespace attn2d {
 namespace {
 
-std::optional<Fingerprint> long_attention_shape(const Operation& operation) {
-  const auto shape_of = [&](const Buffer& q, const Buffer& k) -> std::optional<Fingerprint> {
-    constexpr int kLongQueryTokens = 2048;
-    if (q.tokens.size() < kLongQueryTokens) return std::nullopt;
-    Fingerprint shape =
-        fingerprint(operation.action.index(), q.heads.size(), k.heads.size(), q.batch);
-    for (const TokenSet* tokens : {&q.tokens, &k.tokens}) {
-      for (const Progression& part : tokens->progressions()) {
-        shape =
-            fingerprint(shape, tokens == &q.tokens, part.first, part.width, part.stride, part.size);
-      }
+/// Tells kernels apart that are costly to time.
+class LongAttentionShapes {
+ public:
+  std::optional<Fingerprint> of(const Operation& operation) {
+    const auto shape_of = [&](const Buffer& q, const Buffer& k) -> std::optional<Fingerprint> {
+      constexpr int kLongQueryTokens = 2048;
+      if (q.tokens.size() < kLongQueryTokens) return std::nullopt;
+      return fingerprint(operation.action.index(), q.heads.size(), k.heads.size(), q.batch,
+                         of(q.tokens), of(k.tokens));
+    };
+    if (const auto* op = std::get_if<Attend>(&operation.action)) return shape_of(op->q, op->k);
+    if (const auto* op = std::get_if<AttendBackward>(&operation.action))
+      return shape_of(op->q, op->k);
+    return std::nullopt;
+  }
+
+ private:
+  Fingerprint of(const TokenSet& tokens) {
+    const auto parts = tokens.progressions();
+    const auto known = shared_.find(parts.data());
+    if (known != shared_.end()) return known->second.first;
+    Fingerprint shape = fingerprint(parts.size());
+    for (const Progression& part : parts) {
+      shape = fingerprint(shape, part.first, part.width, part.stride, part.size);
     }
+    if (parts.size() > TokenSet::kMaxProgressions) shared_[parts.data()] = {shape, tokens};
     return shape;
-  };
-  if (const auto* op = std::get_if<Attend>(&operation.action)) return shape_of(op->q, op->k);
-  if (const auto* op = std::get_if<AttendBackward>(&operation.action))
-    return shape_of(op->q, op->k);
-  return std::nullopt;
-}
+  }
+
+  /// By the address of the runs that copies share. The set kept here keeps that address in use.
+  std::unordered_map<const Progression*, std::pair<Fingerprint, TokenSet>> shared_;
+};
 
 class Lowering {
  public:
@@ -101,7 +114,7 @@ class Lowering {
   /// Counting the tiles of a long block is slow, and head chunks and head groups repeat the same.
   double kernel_seconds(const Operation& operation) {
     const Topology& topology = source_.network.topology();
-    const std::optional<Fingerprint> shape = long_attention_shape(operation);
+    const std::optional<Fingerprint> shape = shapes_.of(operation);
     if (!shape) return local_seconds(topology, operation, workload_);
     const auto [known, is_new] = attention_seconds_.try_emplace(*shape);
     if (is_new) known->second = local_seconds(topology, operation, workload_);
@@ -173,6 +186,7 @@ class Lowering {
   MessageMatcher matcher_;
   /// Each group's collectives, in the order in which all its members join them.
   std::map<GroupKey, std::vector<int>> collective_meetings_;
+  LongAttentionShapes shapes_;
   std::unordered_map<Fingerprint, double> attention_seconds_;
 
   // Of the GPU being lowered.
