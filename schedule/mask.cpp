@@ -175,8 +175,14 @@ std::int64_t count_visible_pairs(const Mask& mask, const TokenSet& queries, cons
 
 bool any_visible(const Mask& mask, const TokenSet& queries, const TokenSet& keys) {
   if (queries.empty() || keys.empty()) return false;
-  const RowRange seen_by_last = rows_within(keys, mask.keys_of(queries.at(queries.size() - 1)));
-  return seen_by_last.begin < seen_by_last.end || count_visible_pairs(mask, queries, keys) > 0;
+  // A few queries nearly always settle it, where counting would visit every document.
+  constexpr int kTriedQueries = 8;
+  for (int tried = kTriedQueries; tried > 0; --tried) {
+    const std::int64_t query = queries.at((queries.size() - 1) * tried / kTriedQueries);
+    const RowRange seen = rows_within(keys, mask.keys_of(query));
+    if (seen.begin < seen.end) return true;
+  }
+  return count_visible_pairs(mask, queries, keys) > 0;
 }
 
 TileCounts count_tiles(const Mask& mask, const TokenSet& queries, const TokenSet& keys,

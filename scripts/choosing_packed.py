@@ -73,7 +73,7 @@ def over_bound(plan: dict[str, Any]) -> tuple[float, float]:
 
 
 def lead_table(simulator: Path) -> str:
-    packs = list(islice(draw_packs(64, midpoints=False), 12))
+    packs = list(islice(draw_packs(64, midpoints=False), 8))
     rows = []
     for topology in ("dgx-h100", "ethernet-a100"):
         plan = ("plan", "--topology", topology)

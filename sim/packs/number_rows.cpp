@@ -57,6 +57,7 @@ class TextRows {
       const std::size_t end = std::min(text.find_first_of(kMarks, at), text.size());
       if (end > at) add_word(text.substr(at, end - at), text.substr(end).starts_with('('));
       if (end == text.size()) break;
+      refuse_spreadsheet_error(text.substr(end));
       at = text[end] == '#' ? text.find('\n', end) : end + 1;
       add_mark(text[end]);
     }
@@ -67,6 +68,15 @@ class TextRows {
 
  private:
   std::string place() const { return fmt::format("{}, line {}", source_, line_); }
+
+  /// It would pass for a comment, and take the rest of its row with it.
+  void refuse_spreadsheet_error(std::string_view rest) const {
+    for (const char* error : {"#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"}) {
+      if (rest.starts_with(error)) {
+        throw InputError(fmt::format("{}: {} is not a number of tokens", place(), quote(error)));
+      }
+    }
+  }
 
   void add_word(std::string_view word, bool is_call) {
     // What surrounds the numbers in tensor([0, 5], device='cuda:0', dtype=torch.int32).

@@ -71,6 +71,7 @@ class PacksTest(ProgramTest):
         for flags, text, cause in (
             ("--packs", "# none\n", "no numbers"),
             ("--packs", "5,7\n5,x\n", "line 2"),
+            ("--packs", "5,7\n5,#N/A\n", "#N/A"),
             ("--packs", "5,-7\n", "-7"),
             ("--packs", "5,2.5\n", "whole number"),
             ("--packs", "[[5, 7], [3", "cut short"),
