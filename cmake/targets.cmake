@@ -16,6 +16,10 @@ function(attn2d_library folder)
   target_include_directories(attn2d_${folder} PUBLIC $<BUILD_INTERFACE:${include_root}>
                                                      $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
   target_link_libraries(attn2d_${folder} PUBLIC ${ARG_PUBLIC} PRIVATE ${ARG_PRIVATE})
+  # These read flags and small files, so their speed matters less than the time to compile them.
+  if(folder MATCHES "^(cli|models|topologies)$")
+    target_compile_options(attn2d_${folder} PRIVATE $<$<CONFIG:Release>:-O1>)
+  endif()
 endfunction()
 
 # attn2d_test(<name> SOURCES ... LIBRARIES ... [LABEL label])

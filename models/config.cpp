@@ -17,6 +17,11 @@
 namespace attn2d {
 namespace {
 
+/// To the JSON library, no text is empty().
+bool is_blank(const nlohmann::json& value) {
+  return value.is_string() && value.get_ref<const std::string&>().empty();
+}
+
 using nlohmann::json;
 
 /// Python writes NaN and Infinity, which JSON lacks. As strings they are refused only where needed.
@@ -60,7 +65,7 @@ std::string family_named_in(const json& section) {
   for (const char* key : {"model_type", "_class_name", "architectures"}) {
     const json* name = member_at(&section, key);
     if (name != nullptr && name->is_array() && !name->empty()) name = &name->front();
-    if (name == nullptr || name->is_null() || *name == "") continue;
+    if (name == nullptr || name->is_null() || is_blank(*name)) continue;
     if (!name->is_string()) refuse_reading(reading_of(*name, key), "a string");
     return name->get<std::string>();
   }
@@ -76,7 +81,7 @@ void collect_set_keys(const json& object, const std::string& prefix, std::set<st
     const json& value = member.value();
     if (value.is_object()) {
       collect_set_keys(value, prefix + member.key() + '.', keys);
-    } else if (!value.empty() && value != false && value != 0 && value != "") {
+    } else if (!value.empty() && value != false && value != 0 && !is_blank(value)) {
       keys.insert(prefix + member.key());
     }
   }

@@ -41,7 +41,8 @@ def draw_packs(ranks: int, midpoints: bool) -> Iterator[list[int]]:
         length = (low + 1 + high) // 2 if midpoints else draw.randint(low + 1, high)
         pieces += [min(seq // 4, length - start) for start in range(0, length, seq // 4)]
     draw.shuffle(pieces)
-    pack, room = [], seq
+    pack: list[int] = []
+    room = seq
     for piece in pieces:
         if piece >= room:
             yield [*pack, room]
@@ -122,7 +123,11 @@ def draw_work(simulator: Path) -> None:
     specs = f"{PACKED},attn2d-plus,ulysses,usp,ring-zigzag,ring"
     pack = next(draw_packs(64, midpoints=False))
     report = ask(simulator, [pack], "--topology", "dgx-h100", "--algorithm", specs)
-    command = [simulator.with_name("attn2dplot"), "work", "--out", ROOT / "docs/figures/work.png"]
+    command = [
+        str(simulator.with_name("attn2dplot")),
+        "work",
+        f"--out={ROOT}/docs/figures/work.png",
+    ]
     subprocess.run(command, input=json.dumps(report), text=True, check=True)
 
 

@@ -132,7 +132,7 @@ class CoreAttention(torch.nn.Module):
             sinks = q.new_zeros(q.shape[2])
         if lengths != documents and not causal:
             raise _refusal("padded documents without a causal mask", "leave the padding out")
-        out = plan.attention(q, k, v, scale=self.scale, sinks=sinks).flatten(2)
+        out: torch.Tensor = plan.attention(q, k, v, scale=self.scale, sinks=sinks).flatten(2)
         if lengths != documents:
             # Padding ends a document, so the causal mask hides it. Its own rows are zeros.
             out = out.masked_fill(_padding(plan, documents, lengths, out.device)[:, None], 0)

@@ -20,7 +20,7 @@ def _become(program: str) -> str:
     """Returns only a failure's message."""
     try:
         path = path_of(program)
-        os.execv(path, [path, *sys.argv[1:]])
+        os.execv(path, [str(path), *sys.argv[1:]])
     except (RunError, OSError) as error:
         return f"{program}: {error}"
 

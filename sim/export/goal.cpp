@@ -13,7 +13,7 @@ namespace {
 /// the compute stream is kept from overlapping by its dependencies.
 std::string goal_statement(const ExportTask& task) {
   if (task.kind == ExportTask::Kind::kCompute) {
-    const std::string calc = fmt::format("calc {}", std::llround(task.seconds * 1e9));
+    std::string calc = fmt::format("calc {}", std::llround(task.seconds * 1e9));
     if (task.stream == Stream::kCompute) return calc;
     return fmt::format("{} cpu {}", calc, static_cast<int>(task.stream));
   }

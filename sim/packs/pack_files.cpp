@@ -152,6 +152,7 @@ PackSample draw_packs(const std::string& path, std::int64_t seq, int samples, st
   std::erase_if(bins, [](const LengthBin& bin) { return bin.high == 0 || bin.documents == 0; });
   if (bins.empty()) throw InputError(fmt::format("{}: no document has a token", printable(path)));
   std::vector<std::uint64_t> documents_up_to;
+  documents_up_to.reserve(bins.size());
   for (const LengthBin& bin : bins) {
     documents_up_to.push_back(bin.documents +
                               (documents_up_to.empty() ? 0 : documents_up_to.back()));

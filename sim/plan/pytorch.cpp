@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <functional>
 
+#include <limits>
 #include "attn2d/schedule/calls/shards.hpp"
 #include "attn2d/sim/plan/megatron.hpp"
 
@@ -13,6 +14,7 @@ namespace {
 
 /// Calls reorder the leaders, so this many of each kind are estimated again.
 constexpr int kLeadersCountedAgain = 4;
+constexpr double kMostBehindCountedAgain = 2;
 constexpr int kRanksCompared = 8;
 
 bool shards_tokens(const Trial& trial) {
@@ -33,10 +35,12 @@ bool has_megatrons_shards(const Trial& trial) {
 std::vector<Spec> leading_specs(const Search& search, const Scenario& layout, int most,
                                 const std::function<bool(const Trial&)>& serves) {
   std::vector<Spec> specs;
+  double slowest_s = std::numeric_limits<double>::infinity();
   for (const EstimatedTrial& estimate : search.ranked()) {
-    if (!estimate.fits || std::ssize(specs) == most) break;
+    if (!estimate.fits || std::ssize(specs) == most || estimate.time_s > slowest_s) break;
     if (estimate.trial.scenario == &layout && serves(estimate.trial)) {
       specs.push_back(estimate.trial.spec);
+      slowest_s = std::min(slowest_s, kMostBehindCountedAgain * estimate.time_s);
     }
   }
   return specs;

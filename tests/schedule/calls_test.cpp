@@ -17,9 +17,8 @@ TokenSet random_block_side(std::mt19937& random, int seq) {
   const auto below = [&](int end) { return static_cast<int>(random() % end); };
   const int period = 1 + below(6);
   const int width = below(2) == 0 ? 1 : 1 + below(period);
-  const TokenSet all = below(3) == 0
-                           ? TokenSet::range({0, seq})
-                           : TokenSet::cyclic(below(period - width + 1), period, seq, width);
+  TokenSet all = below(3) == 0 ? TokenSet::range({0, seq})
+                               : TokenSet::cyclic(below(period - width + 1), period, seq, width);
   std::vector<int> cuts{below(seq), below(seq), below(seq), seq};
   std::sort(cuts.begin(), cuts.end());
   if (below(3) == 0) return all;

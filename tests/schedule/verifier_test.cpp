@@ -148,8 +148,8 @@ TEST(Verifier, RejectsMissingWork) {
 TEST(Verifier, RejectsWrongArithmeticAndPieces) {
   expect_rejected<Merge>(
       "ring-zigzag", Pass::kForward,
-      [](Operations&, Position at, Merge op) {
-        at->action = Accumulate{op.from_o, op.to_o};
+      [](Operations&, Position at, const Merge& op) {
+        at->action = Action(Accumulate{op.from_o, op.to_o});
       },
       "must be merged");
   expect_rejected<Collective>(

@@ -152,7 +152,8 @@ class Block:
         dq, dk, dv = self._kernels.backward(call.mask, inputs, (d_o, o, lse), scale)
         if spread is not None:
             grouped = (
-                pad(x, (0, 0, *spread)).unflatten(2, (-1, self._group_size)) for x in (dk, dv)
+                torch.unflatten(pad(x, (0, 0, *spread)), 2, (-1, self._group_size))
+                for x in (dk, dv)
             )
             dk, dv = (x.sum(3, dtype=lse.dtype) for x in grouped)
         return dq, dk, dv

@@ -143,7 +143,7 @@ class ContextParallel:
             return shard
         route = (0, 0, 1, self.ranks)
         everyone = self._peers.communicators([route], shard.device)[route]
-        whole: Tensor = _Unshard.apply(by_token, everyone, self._all_positions)  # type: ignore[no-untyped-call]
+        whole: Tensor = _Unshard.apply(by_token, everyone, self._all_positions)
         return whole.movedim(0, dim)
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
@@ -187,7 +187,7 @@ class ContextParallel:
             raise InputError(problem)
         program, communicators = self._ready[key]
         blank = Memory(len(q), q.dtype, q.device, scale, communicators)
-        out: Tensor = Attention.apply(program, blank, self._count_sent, q, k, v, sinks)  # type: ignore[no-untyped-call]
+        out: Tensor = Attention.apply(program, blank, self._count_sent, q, k, v, sinks)
         return out
 
     def __repr__(self) -> str:

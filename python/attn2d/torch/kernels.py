@@ -167,7 +167,8 @@ class FlashKernels(EfficientKernels):
         if mask.seen is not None:
             return super().forward(mask, q, k, v, scale)
         o, lse = self._forward(mask, self._folded(q, k, v), scale)
-        return o.unflatten(1, q.shape[1:3]), lse.t().unflatten(1, q.shape[1:3]).unsqueeze(-1)
+        o, lse = (torch.unflatten(x, 1, q.shape[1:3]) for x in (o, lse.t()))
+        return o, lse.unsqueeze(-1)
 
     def backward(self, mask: CallMask, qkv: Triple, rows: Triple, scale: float) -> Triple:
         if mask.seen is not None:
@@ -175,7 +176,7 @@ class FlashKernels(EfficientKernels):
         d_o, o, lse = rows
         tensors = [*self._folded(d_o, *qkv, o), lse.flatten(1).t().contiguous()]
         gradients = self._backward(mask, tensors, scale)
-        dq, dk, dv = (gradient.unflatten(1, (o.shape[1], -1)) for gradient in gradients)
+        dq, dk, dv = (torch.unflatten(gradient, 1, (o.shape[1], -1)) for gradient in gradients)
         return dq, dk, dv
 
     def _forward(self, mask: CallMask, qkv: list[Tensor], scale: float) -> Pair:

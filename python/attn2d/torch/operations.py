@@ -179,8 +179,8 @@ class PassWriter:
 
     def _exchange(self, op: _core.Exchange) -> Run:
         route, ranks = self._route(op.group, whole=op.group.size <= 1)
-        sends = [(ranks.index(each.peer), *self._reads(each.buffer)) for each in op.sends]
-        receives = [(ranks.index(each.peer), *self._writes(each.buffer)) for each in op.receives]
+        sends = [(ranks.index(each.peer), self._reads(each.buffer)[0]) for each in op.sends]
+        receives = [(ranks.index(each.peer), self._writes(each.buffer)[0]) for each in op.receives]
 
         def run(memory: Memory) -> None:
             inboxes = [(peer, memory.new(place)) for peer, place in receives]

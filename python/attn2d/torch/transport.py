@@ -99,7 +99,7 @@ class Communicator:
             dense = [piece.contiguous() for piece in pieces]
             self._run_natively(self.backend._allgather_base, wholes, dense, dense)
             return wholes
-        parts = [whole.split(list(rows)) for whole in wholes]
+        parts = [whole.split_with_sizes(list(rows)) for whole in wholes]
         for part, piece in zip(parts, pieces, strict=True):
             part[self.member].copy_(piece)
         for step in range(self.size - 1):
@@ -117,7 +117,7 @@ class Communicator:
             sums = [whole.new_empty(shape) for whole, shape in zip(wholes, shapes, strict=True)]
             self._run_natively(self.backend._reduce_scatter_base, sums, dense, sums)
             return sums
-        parts = [whole.split(list(rows)) for whole in wholes]
+        parts = [whole.split_with_sizes(list(rows)) for whole in wholes]
         inboxes = [x.new_empty((self.size - 1, *s)) for x, s in zip(wholes, shapes, strict=True)]
         hops = range(1, self.size)
         self.exchange_pieces(

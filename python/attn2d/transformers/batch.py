@@ -53,7 +53,7 @@ def _per_token_tensors(batch: Mapping[str, object]) -> dict[str, torch.Tensor]:
 
 
 def _options(batch: Mapping[str, object]) -> dict[str, object]:
-    options = {}
+    options: dict[str, object] = {}
     for name, value in batch.items():
         if value is None or name in (*PER_TOKEN, "num_items_in_batch"):
             continue

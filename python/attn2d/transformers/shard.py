@@ -43,7 +43,7 @@ class Shard:
         return inputs
 
     def unshard(self, x: torch.Tensor) -> torch.Tensor:
-        whole = self.plan.unshard(x[:, : self.tokens], dim=1)
+        whole: torch.Tensor = self.plan.unshard(x[:, : self.tokens], dim=1)
         return whole.reshape(*self.whole_shape, *x.shape[2:])
 
     def attend(

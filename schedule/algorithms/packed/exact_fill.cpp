@@ -99,11 +99,12 @@ class Trading {
  public:
   Trading(std::vector<Assigned>& all, std::vector<std::int64_t>& room)
       : room_(room), held_(room_.size()) {
-    for (auto assigned = all.rbegin(); assigned != all.rend(); ++assigned) {
-      if (assigned->group.shape.size() > 1 || assigned->borrowed.front() > 0) continue;
-      shortest_first_.push_back(&*assigned);
-      held_[assigned->first_rank].push_back(&*assigned);
+    for (Assigned& assigned : all) {
+      if (assigned.group.shape.size() > 1 || assigned.borrowed.front() > 0) continue;
+      shortest_first_.push_back(&assigned);
     }
+    std::ranges::reverse(shortest_first_);
+    for (Assigned* document : shortest_first_) held_[document->first_rank].push_back(document);
   }
 
   void borrow_the_rest() {

@@ -66,8 +66,9 @@ class PackedProgram {
     const bool forward = pass == Pass::kForward;
     std::vector<std::reference_wrapper<JobSteps>> jobs(jobs_.begin(), jobs_.end());
     if (!forward) std::ranges::reverse(jobs);
-    const auto after_payback = std::ranges::stable_partition(
-        jobs, [&](const JobSteps& job) { return has_loans(job) || !layout_.pays_back_early; });
+    const auto after_payback = std::stable_partition(
+        jobs.begin(), jobs.end(),
+        [&](const JobSteps& job) { return has_loans(job) || !layout_.pays_back_early; });
     const bool heavy_first = forward || jobs_.empty();
 
     const Hosted annex = borrow(home);
@@ -87,10 +88,10 @@ class PackedProgram {
     const auto attend = [&](JobSteps& job) {
       forward ? job.attend_forward(hosted(job)) : job.attend_backward(hosted(job));
     };
-    std::for_each(jobs.begin(), after_payback.begin(), attend);
+    std::for_each(jobs.begin(), after_payback, attend);
     move_loans(annex.query_results + annex.key_results, home.query_results + home.key_results,
                /*to_hosts=*/false);
-    std::ranges::for_each(after_payback, attend);
+    std::for_each(after_payback, jobs.end(), attend);
     attend_last(pass, last, home);
   }
 
@@ -98,9 +99,9 @@ class PackedProgram {
 
   /// The blocks that stand in for `home` in jobs with loans.
   Hosted borrow(const Hosted& home) {
-    const Hosted annex{b_.allocate_like(home.queries, annex_), b_.allocate_like(home.keys, annex_),
-                       b_.allocate_like(home.query_results, annex_),
-                       b_.allocate_like(home.key_results, annex_)};
+    Hosted annex{b_.allocate_like(home.queries, annex_), b_.allocate_like(home.keys, annex_),
+                 b_.allocate_like(home.query_results, annex_),
+                 b_.allocate_like(home.key_results, annex_)};
     move_loans(home.queries + home.keys, annex.queries + annex.keys, /*to_hosts=*/true);
     if (std::ranges::none_of(jobs_, has_loans)) return annex;
     Steps transfers = b_.transfers_on(Stream::kSide);
