@@ -62,15 +62,8 @@ def ask(simulator: Path, packs: list[list[int]], *words: str) -> dict[str, Any]:
         return dict(json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout))
 
 
-def over_bound(plan: dict[str, Any]) -> tuple[float, float]:
-    """The time of attn2d-packed and of the best other algorithm, over the compute-only bound."""
-    ours, rival = (
-        next(x for x in plan["results"] if x["algorithm"].startswith(PACKED) == is_ours)
-        for is_ours in (True, False)
-    )
-    return ours["attention_s"] / ours["compute_only_s"], rival["attention_s"] / ours[
-        "compute_only_s"
-    ]
+def over_bound(result: dict[str, Any]) -> float:
+    return float(result["attention_s"] / result["compute_only_s"])
 
 
 def lead_table(simulator: Path) -> str:
@@ -78,13 +71,21 @@ def lead_table(simulator: Path) -> str:
     rows = []
     for topology in ("dgx-h100", "ethernet-a100"):
         plan = ("plan", "--topology", topology)
-        each = [over_bound(ask(simulator, [pack], *plan)) for pack in packs]
-        for label, ratios in (
-            ("a plan for each pack", [geometric_mean(x) for x in zip(*each, strict=True)]),
-            ("one plan for all", list(over_bound(ask(simulator, packs, *plan)))),
-        ):
-            rows.append([f"`{topology}`", label, *(f"{ratio:.2f}" for ratio in ratios)])
-    return table(["Cluster", "With", f"`{PACKED}`", "The best other"], rows)
+        each = [
+            ask(simulator, [pack], *plan, "--algorithm", PACKED)["results"][0] for pack in packs
+        ]
+        ranking = ask(simulator, packs, *plan)["results"]
+        ours = next(x for x in ranking if x["algorithm"].startswith(PACKED))
+        rival = next(x for x in ranking if not x["algorithm"].startswith(PACKED))
+        ratios = (geometric_mean(map(over_bound, each)), over_bound(ours), over_bound(rival))
+        rows.append([f"`{topology}`", *(f"{ratio:.2f}" for ratio in ratios)])
+    header = [
+        "Cluster",
+        f"`{PACKED}`, a plan for each pack",
+        "One plan for all",
+        "The best other, one plan for all",
+    ]
+    return table(header, rows)
 
 
 def predicted_tflops(simulator: Path, ranks: int, specs: list[str]) -> list[list[float]]:
@@ -136,8 +137,8 @@ def main() -> None:
     parser.add_argument("--simulator", type=Path, default=ROOT / "build" / "bin" / "attn2dsim")
     simulator = parser.parse_args().simulator
     draw_work(simulator)
-    tables = {"lead": lead_table(simulator), "magi": magi_table(simulator)}
-    rewrite_page("choosing_packed.py", tables)
+    for name, make in (("magi", magi_table), ("lead", lead_table)):
+        rewrite_page("choosing_packed.py", {name: make(simulator)})
 
 
 if __name__ == "__main__":
