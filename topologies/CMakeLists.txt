@@ -1,6 +1,7 @@
 find_package(tomlplusplus REQUIRED)
 include(${PROJECT_SOURCE_DIR}/cmake/embed.cmake)
 
-attn2d_library(topologies SOURCES fields.cpp provenance.cpp reader.cpp toml_values.cpp writer.cpp
+attn2d_library(topologies
+               SOURCES fields.cpp kernels.cpp provenance.cpp reader.cpp toml_values.cpp writer.cpp
                PUBLIC attn2d::support PRIVATE tomlplusplus::tomlplusplus)
 attn2d_embed(attn2d_topologies topology_presets presets/*.toml)

@@ -62,13 +62,14 @@ void list_gpu(FieldList& list, GpuSpec& gpu) {
   list.ratio("overlap_slowdown", gpu.overlap_slowdown, 0, 10, "of kernels, during a transfer");
 }
 
-void list_attention_pass(FieldList& list, const char* table, AttentionPassSpec& pass) {
+void list_attention_pass(FieldList& list, const std::string& table, AttentionPassSpec& pass) {
   list.enter(table);
   list.ratio("efficiency", pass.efficiency, 1e-6, 100, "share of the peak at head size 128");
   list.ratio("softmax_share", pass.softmax_share, 0, 0.95, "does not shrink with the head size");
   list.ratio("row_overhead", pass.row_overhead_tiles, 0, 1e4, "in tiles, for each row of tiles");
   list.ratio("masked_tile_cost", pass.masked_tile_cost, 0.25, 10, "in full tiles");
   list.seconds("setup", pass.setup_s, "for each call, besides the launch");
+  list.ratio("key_passes", pass.key_passes, 0, 100, "over a call's keys and values, seen or not");
 }
 
 void list_attention(FieldList& list, AttentionSpec& attention) {
@@ -76,8 +77,40 @@ void list_attention(FieldList& list, AttentionSpec& attention) {
   list.count("tile", attention.tile, 4096, "tokens along a side");
   list.count("head_dim_multiple", attention.head_dim_multiple, 256, "head sizes are padded to it");
   list.ratio("merge_passes", attention.merge_passes, 0.1, 100, "over memory, for one merge");
+  list.ratio("staging_passes", attention.staging_passes, 0.1, 100, "to pack a collective");
   list_attention_pass(list, "attention.forward", attention.forward);
   list_attention_pass(list, "attention.backward", attention.backward);
+}
+
+void list_other_kernels(FieldList& list, Topology& topology) {
+  for (std::size_t index = 0; index < kKernelFamilyNames.size(); ++index) {
+    const std::string table = fmt::format("kernels.{}.", kKernelFamilyNames[index]);
+    list_attention_pass(list, table + "forward", topology.other_kernels[index].forward);
+    list_attention_pass(list, table + "backward", topology.other_kernels[index].backward);
+  }
+}
+
+void list_host(FieldList& list, HostSpec& host) {
+  list.enter("host");
+  list.seconds("kernel", host.kernel_s, "of the CPU, to issue a kernel");
+  list.seconds("attention", host.attention_s, "to issue a call of attention");
+  list.seconds("transfer", host.transfer_s, "to issue a collective or a group of sends");
+}
+
+void list_pcie_tree(FieldList& list, PcieTreeSpec& tree) {
+  list.count("gpus_per_switch", tree.gpus_per_switch, kMaxTopologyGpus, "under one PCIe switch");
+  list.count("gpus_per_socket", tree.gpus_per_socket, kMaxTopologyGpus, "under one root complex");
+  list.cap("switch_rate", tree.switch_bytes_per_s, "from a switch to its root complex, each way");
+  list.cap("root_rate", tree.root_bytes_per_s, "of all that passes one root complex");
+  list.cap("root_all_to_all_rate", tree.root_all_to_all_bytes_per_s, "root_rate in all-to-alls");
+  list.cap("socket_rate", tree.socket_bytes_per_s, "between sockets, each way");
+}
+
+void list_tuning(FieldList& list, TuningSpec& tuning) {
+  list.seconds("ll_step_latency", tuning.ll_step_latency_s, "step_latency of the LL protocol");
+  list.seconds("ll128_step_latency", tuning.ll128_step_latency_s, "step_latency of LL128");
+  list.cap("ll_rate", tuning.ll_bytes_per_s, "cap on one ring or tree under LL");
+  list.cap("tree_rate", tuning.tree_bytes_per_s, "cap on one NIC's tree");
 }
 
 void list_connection(FieldList& list, ConnectionSpec& connection) {
@@ -106,6 +139,7 @@ void list_node(FieldList& list, NodeSpec& node) {
   list.cap("channel_rate", node.channel_bytes_per_s, "of one channel");
   list.optional_rate("switch_reduction_rate", node.switch_reduction_bytes_per_s,
                      "of an all-reduce in the switch");
+  list_pcie_tree(list, node.tree);
 }
 
 void list_network(FieldList& list, NetworkSpec& network) {
@@ -114,6 +148,7 @@ void list_network(FieldList& list, NetworkSpec& network) {
   list.rate("rate", network.nic_bytes_per_s, "of one NIC, each way");
   list.optional_rate("wire_rate", network.wire_bytes_per_s, "the datasheet's");
   list_connection(list, network.connection);
+  list_tuning(list, network.tuning);
   list.cap("node_collective_rate", network.node_collective_bytes_per_s,
            "cap on all rings out of a node");
   list.count("crowded_ranks", network.crowded_ranks, kMaxTopologyGpus,
@@ -135,6 +170,8 @@ std::vector<NumberField> number_fields(Topology& topology) {
   list.count("nodes", topology.nodes, kMaxTopologyGpus, "the default size");
   list_gpu(list, topology.gpu);
   list_attention(list, topology.attention);
+  list_other_kernels(list, topology);
+  list_host(list, topology.host);
   list_node(list, topology.node);
   list_network(list, topology.network);
   return list.take();
@@ -145,6 +182,11 @@ NumberField number_field(Topology& topology, std::string_view key) {
     if (field.key == key) return std::move(field);
   }
   throw std::logic_error(fmt::format("a topology has no number '{}'", key));
+}
+
+std::array<SwitchField, 2> switch_fields(Topology& topology) {
+  return {{{"node.peer_to_peer", &topology.node.tree.peer_to_peer},
+           {"network.nccl_tuning", &topology.network.tuning.enabled}}};
 }
 
 std::string format_quantity(double value, Unit unit, int digits) {

@@ -16,6 +16,7 @@
 #include "attn2d/topologies/fields.hpp"
 #include "attn2d/topologies/provenance.hpp"
 #include "attn2d/topologies/toml_values.hpp"
+#include "attn2d/topologies/kernels.hpp"
 
 namespace attn2d {
 
@@ -41,11 +42,13 @@ class TopologyReader {
     read_format(root);
     if (const toml::node* base = root.get("base")) at(*base, "base", [&] { start_from(*base); });
     topology_.name = std::filesystem::path(source_).stem().string();
+    choose_inherited_kernels(root["attention"]["kernels"].value_or(std::string()));
     fields_ = number_fields(topology_);
     read_table(root, "");
     settle_provenance();
     forget_replaced_wires();
     check_whole();
+    check_kernels();
     return topology_;
   }
 
@@ -85,6 +88,11 @@ class TopologyReader {
     }
     topology_ = parse_topology(preset->text, name);
     topology_.description = fmt::format("based on {}", topology_.name);
+  }
+
+  /// The file's own figures then go on top of those of the base's kernels of that name.
+  void choose_inherited_kernels(const std::string& name) {
+    if (std::ranges::count(kernel_names(topology_), name) > 0) use_kernels(topology_, name);
   }
 
   static std::string provenance_key(TopologyPart part) {
@@ -145,6 +153,13 @@ class TopologyReader {
       set_provenance(topology_, part, toml_choice<Provenance>(node, provenance_words()));
       return;
     }
+    for (const SwitchField& field : switch_fields(topology_)) {
+      if (key != field.key) continue;
+      if (!node.is_boolean()) throw InputError("expected true or false, without quotes");
+      if (*field.value != node.as_boolean()->get()) changed_parts_.insert(part_of_key(key));
+      *field.value = node.as_boolean()->get();
+      return;
+    }
     if (key == "name") {
       topology_.name = toml_text(node);
     } else if (key == "description") {
@@ -195,6 +210,8 @@ class TopologyReader {
                                       "straggler",
                                       "gpu.name",
                                       "node.interconnect",
+                                      "node.peer_to_peer",
+                                      "network.nccl_tuning",
                                       "network.fabric",
                                       "network.simgrid_platform",
                                       "attention.kernels",
@@ -268,6 +285,9 @@ class TopologyReader {
     require(
         node.gpus == 1 || node.interconnect == Interconnect::kNvswitch || node.pcie_bytes_per_s > 0,
         "node.pcie_rate is missing, and this node.interconnect needs it");
+    require(node.tree.gpus_per_socket >= node.gpus ||
+                node.tree.gpus_per_socket % node.tree.gpus_per_switch == 0,
+            "node.gpus_per_socket must be a multiple of node.gpus_per_switch");
     require(
         topology_.nodes == 1 || network.nic_bytes_per_s > 0 || !network.simgrid_platform.empty(),
         "network.rate is missing; add it, as in rate = \"400Gb/s\" under [network]");
@@ -278,6 +298,21 @@ class TopologyReader {
     require(network.oversubscription == 1 || network.fabric == Fabric::kFatTree ||
                 network.fabric == Fabric::kDragonfly,
             "network.oversubscription needs network.fabric = \"fat-tree\" or \"dragonfly\"");
+  }
+
+  void check_kernels() const {
+    for (std::size_t index = 0; index < kKernelFamilyNames.size(); ++index) {
+      const KernelFamily& family = topology_.other_kernels[index];
+      const std::string table = fmt::format("kernels.{}", kKernelFamilyNames[index]);
+      const auto given = given_.lower_bound(table);
+      if (given == given_.end() || !given->starts_with(table)) continue;
+      require(topology_.attention.kernels != kKernelFamilyNames[index],
+              fmt::format("{} are the default kernels; write their figures under [attention]",
+                          table));
+      require((family.forward.efficiency > 0) == (family.backward.efficiency > 0) &&
+                  (family.forward.efficiency > 0 || given_.contains(table + ".forward.efficiency")),
+              fmt::format("{} needs both forward.efficiency and backward.efficiency", table));
+    }
   }
 
   std::string source_;

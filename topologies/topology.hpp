@@ -44,6 +44,21 @@ struct AttentionPassSpec {
   double row_overhead_tiles = 0;  ///< to load and store one row of tiles
   double masked_tile_cost = 1;    ///< of a tile that the mask cuts, in full tiles
   double setup_s = 0;             ///< for each call, besides the launch
+  /// Over a call's keys and values, seen or not: to clear, sum and convert their gradients.
+  double key_passes = 0;
+};
+
+/// Kernels that a GPU can run in place of its default ones. An efficiency of 0 means it cannot.
+struct KernelFamily {
+  AttentionPassSpec forward{.efficiency = 0}, backward{.efficiency = 0};
+};
+inline constexpr std::array kKernelFamilyNames = {"flash2", "flash3", "flash4", "cudnn"};
+
+/// The CPU time that a rank's thread takes to issue work. It runs ahead of the GPU where it can.
+struct HostSpec {
+  double kernel_s = 0;
+  double attention_s = 0;  ///< for each call of an attention kernel
+  double transfer_s = 0;   ///< for a collective, or a group of sends and receives
 };
 
 /// How a block of attention reaches the kernels: whole, or cut into calls that stock kernels take.
@@ -57,6 +72,7 @@ struct AttentionSpec {
   AttentionPassSpec forward, backward;
   std::string kernels;  ///< whose kernels these figures are of; may be empty
   AttentionCalls calls = AttentionCalls::kFused;
+  double staging_passes = 1;  ///< over memory, to pack or unpack a collective; 1 when fused
 };
 
 /// What a transfer costs besides the links that it crosses.
@@ -77,6 +93,18 @@ struct ConnectionSpec {
 
 enum class Interconnect : std::uint8_t { kNvswitch, kNvlinkPairs, kPcie };
 
+/// What lies above the GPUs' own PCIe links. Neighbouring GPUs share a switch, and then a socket.
+struct PcieTreeSpec {
+  int gpus_per_switch = 1;
+  int gpus_per_socket = kMaxTopologyGpus;
+  bool peer_to_peer = true;                ///< if not, even a switch's GPUs meet in host memory
+  double switch_bytes_per_s = kUnlimited;  ///< between a switch and its root complex
+  double root_bytes_per_s = kUnlimited;    ///< all that passes one socket's root complex
+  double socket_bytes_per_s = kUnlimited;  ///< between sockets
+  /// The same as root_bytes_per_s, while GPUs each send to several peers through it.
+  double root_all_to_all_bytes_per_s = kUnlimited;
+};
+
 struct NodeSpec {
   int gpus = 1;
   Interconnect interconnect = Interconnect::kNvswitch;
@@ -96,6 +124,8 @@ struct NodeSpec {
   // The datasheet's rates, which only calibration reads; 0 where they are not given.
   double nvlink_wire_bytes_per_s = 0;
   double pcie_wire_bytes_per_s = 0;
+
+  PcieTreeSpec tree;
 };
 
 enum class Fabric : std::uint8_t { kSwitch, kFatTree, kTorus, kDragonfly };
@@ -109,6 +139,16 @@ struct RouteTable {
   std::vector<int> route_begin;
   std::vector<int> route_links;
   std::vector<double> route_latency_s;
+};
+
+/// NCCL's choices for a collective across nodes. ConnectionSpec::step_latency_s is then that of its
+/// Simple protocol. The default latencies are those that NCCL 2.30 plans with.
+struct TuningSpec {
+  bool enabled = false;
+  double ll_step_latency_s = 2.7e-6;
+  double ll128_step_latency_s = 4e-6;
+  double ll_bytes_per_s = kUnlimited;    ///< cap on one ring or tree
+  double tree_bytes_per_s = kUnlimited;  ///< cap on one NIC's tree
 };
 
 struct NetworkSpec {
@@ -134,6 +174,8 @@ struct NetworkSpec {
   std::shared_ptr<const RouteTable> routes;
 
   double wire_bytes_per_s = 0;  ///< of one NIC; see NodeSpec
+
+  TuningSpec tuning;
 };
 
 /// A part that runs `slowdown` times slower than its peers. It has no effect on a job too small
@@ -158,6 +200,9 @@ struct Topology {
   std::vector<Straggler> stragglers;
   /// By TopologyPart. Where one is unset, `provenance` holds.
   std::array<std::optional<Provenance>, 3> part_provenance;
+  HostSpec host;
+  /// By kKernelFamilyNames. The family that `attention` holds is not here.
+  std::array<KernelFamily, kKernelFamilyNames.size()> other_kernels;
 
   int gpus() const { return nodes * node.gpus; }
 };

@@ -29,9 +29,17 @@ std::string choice_line(std::string_view key, Enum value, const std::vector<std:
   return text_line(key, words[static_cast<int>(value)]);
 }
 
-/// A table's heading, and its keys that are not numbers.
-std::string table_opening(const std::string& table, const Topology& topology) {
-  std::string text = fmt::format("\n[{}]\n", table);
+/// A table's keys that are not numbers.
+std::string words_of_table(const std::string& table, Topology& topology) {
+  std::string text;
+  Topology neutral;
+  const auto defaults = switch_fields(neutral);
+  const auto switches = switch_fields(topology);
+  for (std::size_t i = 0; i < switches.size(); ++i) {
+    const std::string_view key = switches[i].key;
+    if (!key.starts_with(table + ".") || *switches[i].value == *defaults[i].value) continue;
+    text += fmt::format("{} = {}\n", key.substr(table.size() + 1), *switches[i].value);
+  }
   if (table == "gpu") text += text_line("name", topology.gpu.name);
   if (table == "attention" && !topology.attention.kernels.empty()) {
     text += text_line("kernels", topology.attention.kernels);
@@ -61,6 +69,11 @@ std::string part_provenance_table(const Topology& topology) {
   return lines.empty() ? "" : "\n[part_provenance]\n" + lines;
 }
 
+std::string table_of(const NumberField& field) {
+  const std::size_t dot = field.key.rfind('.');
+  return dot == std::string::npos ? "" : field.key.substr(0, dot);
+}
+
 std::string number_line(const std::string& key, const NumberField& field,
                         const std::string& remark) {
   const char* quotes = field.unit == Unit::kCount || field.unit == Unit::kRatio ? "" : "\"";
@@ -79,18 +92,16 @@ std::string to_toml(Topology topology, const std::map<std::string, std::string>&
   Topology neutral;
   const std::vector<NumberField> defaults = number_fields(neutral);
   const std::vector<NumberField> fields = number_fields(topology);
-  std::string open_table;
-  for (std::size_t i = 0; i < fields.size(); ++i) {
-    const NumberField& field = fields[i];
-    const std::size_t dot = field.key.rfind('.');
-    if (dot != std::string::npos && field.key.substr(0, dot) != open_table) {
-      open_table = field.key.substr(0, dot);
-      text += table_opening(open_table, topology);
+  for (std::size_t i = 0; i < fields.size();) {
+    const std::string table = table_of(fields[i]);
+    std::string lines = words_of_table(table, topology);
+    for (; i < fields.size() && table_of(fields[i]) == table; ++i) {
+      if (fields[i].value() == defaults[i].value()) continue;
+      const auto remark = remarks.find(fields[i].key);
+      lines += number_line(fields[i].key.substr(fields[i].key.rfind('.') + 1), fields[i],
+                           remark == remarks.end() ? "" : remark->second);
     }
-    if (field.value() == defaults[i].value()) continue;
-    const auto remark = remarks.find(field.key);
-    text += number_line(field.key.substr(dot + 1), field,
-                        remark == remarks.end() ? "" : remark->second);
+    text += table.empty() || lines.empty() ? lines : fmt::format("\n[{}]\n{}", table, lines);
   }
   text += part_provenance_table(topology);
   for (const Straggler& straggler : topology.stragglers) {

@@ -30,7 +30,7 @@ class Simulator:
 
     def run(self, *words: str, topology: str, **flags: object) -> Json:
         """`kv_heads=8` is `--kv-heads 8`; a topology file is looked up in topologies/."""
-        if topology.endswith(".toml"):
+        if topology.endswith(".toml") and "/" not in topology:
             topology = str(HERE / "topologies" / topology)
         command = [str(self.program), *words, "--topology", topology, "--format", "json"]
         for name, value in flags.items():

@@ -7,6 +7,7 @@
 #include "attn2d/schedule/counters.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/text.hpp"
+#include "attn2d/sim/calibrate/link_shapes.hpp"
 
 namespace attn2d {
 namespace {
@@ -28,6 +29,10 @@ void adopt_cpu(const Measurements& measurements, Calibration& calibration) {
     plain.peak_flops_per_s = topology.gpu.peak_flops_per_s;
     topology.gpu = plain;
     topology.attention = {};
+    topology.other_kernels = {};
+    topology.host = {};
+    topology.node.tree = {};
+    topology.network.tuning = {};
     topology.node.connection = topology.network.connection = {};
     topology.node.channel_bytes_per_s = topology.network.crowded_send_bytes_per_s = kUnlimited;
     topology.node.switch_reduction_bytes_per_s = 0;
@@ -118,8 +123,11 @@ void adopt_machine(const Measurements& measurements, Calibration& calibration) {
   if (!device.name.empty()) topology.gpu.name = device.name;
   adopt_memory(device, topology.gpu);
   adopt_wires(device, topology);
+  const std::optional<NodeShape>& shape = measurements.node_shape;
+  if (shape) adopt_node_shape(*shape, calibration);
 
-  int gpus = std::max(device.gpus_per_node, device.is_cpu ? 1 : topology.node.gpus);
+  int gpus = shape ? shape->gpus : topology.node.gpus;
+  gpus = std::max(device.gpus_per_node, device.is_cpu ? 1 : gpus);
   int nodes = 1;
   for (const TransferTiming& transfer : measurements.transfers) {
     gpus = std::max(gpus, transfer.gpus_per_node);

@@ -12,112 +12,19 @@
 #include "attn2d/sim/calibrate/observations.hpp"
 #include "attn2d/support/text.hpp"
 #include "attn2d/topologies/writer.hpp"
+#include "attn2d/sim/calibrate/keys.hpp"
+#include "attn2d/sim/calibrate/link_shapes.hpp"
+#include "attn2d/topologies/kernels.hpp"
+#include "attn2d/sim/cost/pcie_tree.hpp"
+#include <span>
+#include <tuple>
 
 namespace attn2d {
 namespace {
 
-using Keys = std::vector<std::string>;
-
-/// A fit looks at no more rows than this, evenly spread; residuals cover all of them.
-constexpr std::size_t kMaxFittedRows = 600;
 /// Kernels that take this many times as long as the base's get a warning.
 constexpr double kNotableSlowdown = 1.25;
-
-// In each list the plainest explanation comes first.
-
-Keys memory_keys() { return {"gpu.memory_rate", "gpu.launch", "attention.merge_passes"}; }
-
-Keys kernel_keys() {
-  Keys keys;
-  for (const char* key : {"efficiency", "row_overhead", "softmax_share", "setup"}) {
-    keys.push_back(fmt::format("attention.forward.{}", key));
-    keys.push_back(fmt::format("attention.backward.{}", key));
-  }
-  return keys;
-}
-
-Keys node_link_keys(const NodeSpec& node) {
-  if (node.gpus == 1) return {};
-  Keys keys;
-  if (node.interconnect != Interconnect::kPcie) keys.emplace_back("node.nvlink_rate");
-  if (node.interconnect != Interconnect::kNvswitch) keys.emplace_back("node.pcie_rate");
-  keys.insert(keys.end(), {"node.latency", "node.step_latency", "node.channel_rate", "node.fill",
-                           "node.fill_size", "node.collective_rate", "node.send_rate"});
-  if (node.interconnect == Interconnect::kNvswitch && node.switch_reduction_bytes_per_s > 0) {
-    keys.emplace_back("node.switch_reduction_rate");
-  }
-  return keys;
-}
-
-Keys network_link_keys(const NetworkSpec& network) {
-  if (network.nic_bytes_per_s == 0) return {};
-  Keys keys = {"network.rate",      "network.latency",          "network.step_latency",
-               "network.send_rate", "network.collective_rate",  "network.fill",
-               "network.fill_size", "network.crowded_send_rate"};
-  if (network.nics > 1) keys.emplace_back("network.node_collective_rate");
-  return keys;
-}
-
-/// No fit passes a wire's rate, unless the measurements show that the base has the wrong wire.
-double fastest_rate(const NumberField& field, Topology& topology) {
-  for (const WiredRate& rate : kWiredRates) {
-    const double wire = field.key == rate.key ? number_field(topology, rate.wire_key).value() : 0;
-    if (wire > 0) return std::max(wire, field.value());
-  }
-  return 1e14;
-}
-
-Unknown unknown_for(const NumberField& field, Topology& topology) {
-  Topology defaults;
-  Unknown unknown{field.value(), number_field(defaults, field.key).value(), field.least,
-                  field.most};
-  if (unknown.neutral < field.least) unknown.neutral = unknown.base;
-  if (field.unit == Unit::kSeconds) unknown.least = 1e-7;
-  if (field.unit == Unit::kBytesPerS) unknown.most = fastest_rate(field, topology);
-  if (field.unit == Unit::kBytes) {
-    unknown.least = 1e4;
-    unknown.most = 1e8;
-  }
-  if (unknown.least == 0) unknown.least = 1e-3;
-  return unknown;
-}
-
-std::vector<Estimate> fit_fields(const std::vector<NumberField>& fields,
-                                 const Observations& observations, Topology& topology) {
-  std::vector<Unknown> unknowns;
-  std::vector<Estimate> untouched;
-  for (const NumberField& field : fields) {
-    unknowns.push_back(unknown_for(field, topology));
-    untouched.push_back({field.value()});
-  }
-  if (observations.empty() || fields.empty()) return untouched;
-  const std::size_t rows = std::min(observations.size(), kMaxFittedRows);
-  return robust_fit(unknowns, [&](const std::vector<double>& values) {
-    for (std::size_t i = 0; i < fields.size(); ++i) *fields[i].real = values[i];
-    std::vector<double> residuals(rows);
-    for (std::size_t row = 0; row < rows; ++row) {
-      const Observation& observation = observations[row * observations.size() / rows];
-      residuals[row] = std::log(observation.predict_s(topology) / observation.measured_s);
-    }
-    return residuals;
-  });
-}
-
-void fit_keys(const Keys& keys, const Observations& observations, Calibration& calibration) {
-  std::vector<NumberField> fields;
-  std::vector<double> bases;
-  for (const std::string& key : keys) {
-    fields.push_back(number_field(calibration.topology, key));
-    bases.push_back(fields.back().value());
-  }
-  const std::vector<Estimate> estimates = fit_fields(fields, observations, calibration.topology);
-  for (std::size_t i = 0; i < fields.size(); ++i) {
-    *fields[i].real = estimates[i].value;
-    std::erase_if(calibration.parameters,
-                  [&](const FittedParameter& earlier) { return earlier.key == keys[i]; });
-    calibration.parameters.push_back({keys[i], fields[i].unit, bases[i], estimates[i]});
-  }
-}
+constexpr double kMostLlBytes = 4 << 20;
 
 /// Those of `keys` that no fit has determined.
 Keys left_open(Keys keys, const Calibration& calibration) {
@@ -159,8 +66,8 @@ class Calibrator {
     for (const auto& [name, others] : measurements_.by_kernels) {
       if (name != kernels && !others.empty()) staging = set_aside(name, others);
     }
-    fit_links(TopologyPart::kNode, node_link_keys(topology.node), staging);
-    fit_links(TopologyPart::kNetwork, network_link_keys(topology.network), staging);
+    fit_best_shape(TopologyPart::kNode, staging);
+    fit_best_shape(TopologyPart::kNetwork, staging);
     fit({"gpu.overlap_slowdown", "node.overlap_slowdown", "network.overlap_slowdown"},
         observe_overlaps(timings.overlaps, topology), {TopologyPart::kKernels});
     if (!timings.runs.empty()) fit_runs(observe_runs(timings.runs));
@@ -187,14 +94,66 @@ class Calibrator {
     evidence_.push_back({observations, parts});
   }
 
+  /// The base's own shape stays unless another fits clearly better.
+  void fit_best_shape(TopologyPart part, const GpuSpec& staging) {
+    constexpr double kClearShare = 0.6;
+    constexpr double kNoiseMiss = 0.01;
+    const Calibration before = result_;
+    const std::vector<Evidence> earlier = evidence_;
+    std::pair best(before, earlier);
+    double miss_to_beat = kUnlimited;
+    for (const Topology& shape : link_shapes(before.topology, part, measurements_)) {
+      result_ = before;
+      result_.topology = shape;
+      evidence_ = earlier;
+      fit_links(part, link_keys(shape, part), staging);
+      const double miss = mean_miss(std::span(evidence_).subspan(earlier.size()));
+      if (miss >= miss_to_beat) continue;
+      best = {result_, evidence_};
+      miss_to_beat = kClearShare * miss - kNoiseMiss;
+      if (miss_to_beat < kNoiseMiss) break;
+    }
+    std::tie(result_, evidence_) = std::move(best);
+    note_other_shape(before.topology);
+  }
+
+  double mean_miss(std::span<const Evidence> evidence) const {
+    double sum = 0, rows = 0;
+    for (const Evidence& part : evidence) {
+      for (const Observation& row : part.observations) {
+        sum += std::abs(std::log(row.predict_s(result_.topology) / row.measured_s));
+        ++rows;
+      }
+    }
+    return sum / std::max(rows, 1.0);
+  }
+
+  void note_other_shape(const Topology& before) {
+    const Topology& after = result_.topology;
+    if (after.network.tuning.enabled != before.network.tuning.enabled) {
+      result_.notes.push_back(fmt::format("The logs fit better with network.nccl_tuning = {}.",
+                                          after.network.tuning.enabled));
+    }
+    if (PcieTree(after.node).link_count() > PcieTree(before.node).link_count()) {
+      result_.notes.push_back(fmt::format(
+          "The logs fit better with a PCIe tree, and node.gpus_per_switch = {}. Add the output of "
+          "nvidia-smi topo -m to give its true shape.",
+          after.node.tree.gpus_per_switch));
+    }
+  }
+
   /// An all-to-all can be slow for reasons of its own, so it is fitted last, and to no cap but its
   /// own. The other collectives do not depend on the caps of sends.
-  void fit_links(TopologyPart part, const Keys& keys, const GpuSpec& staging) {
+  void fit_links(TopologyPart part, Keys keys, const GpuSpec& staging) {
     if (keys.empty()) return;
     std::vector<TransferTiming> all_to_alls, others;
     for (const TransferTiming& transfer : measurements_.transfers) {
       if ((transfer.nodes > 1) != (part == TopologyPart::kNetwork)) continue;
       (transfer.pattern == Pattern::kAllToAll ? all_to_alls : others).push_back(transfer);
+    }
+    // NCCL takes LL for small messages only; with none to hold it, it would explain large ones.
+    if (std::ranges::all_of(others, [](const auto& row) { return row.bytes > kMostLlBytes; })) {
+      std::erase_if(keys, [](const std::string& key) { return key.starts_with("network.ll_"); });
     }
     fit(keys, observe_transfers(others, result_.topology, staging), {part});
     if (part == TopologyPart::kNetwork) drop_cap_at_link_rate(keys, evidence_.back().observations);
@@ -202,13 +161,40 @@ class Calibrator {
     const Observations rows = observe_transfers(all_to_alls, result_.topology, staging);
     Keys own = {fmt::format("{}.all_to_all_rate", name_of(part)),
                 fmt::format("{}.peer_latency", name_of(part))};
+    if (part == TopologyPart::kNode && PcieTree(result_.topology.node).link_count() > 0) {
+      own.insert(own.begin(), "node.root_all_to_all_rate");
+    }
     Keys open = others.empty() ? keys : Keys();
     std::erase_if(open, [](const std::string& key) { return key.ends_with("send_rate"); });
     std::ranges::copy_if(open, std::back_inserter(own),
                          [](const std::string& key) { return !key.ends_with("rate"); });
     fit(own, rows, {part});
     // Alone, and no slower than the base allows, they do speak of the links.
-    if (result_.finding(own.front()) == Finding::kUndetermined) fit_keys(open, rows, result_);
+    if (result_.finding(fmt::format("{}.all_to_all_rate", name_of(part))) == Finding::kUndetermined) {
+      fit_keys(open, rows, result_);
+    }
+    if (part == TopologyPart::kNetwork && !others.empty() && outrun_the_links(rows)) {
+      Observations all = observe_transfers(others, result_.topology, staging);
+      all.insert(all.end(), rows.begin(), rows.end());
+      keys.insert(keys.end(), own.begin(), own.end());
+      move_rate_to_cap();
+      fit_keys(keys, all, result_);
+    }
+  }
+
+  /// Then what looked like the links' rate was a cap on the other collectives.
+  bool outrun_the_links(const Observations& all_to_alls) const {
+    constexpr double kClearlyFaster = 0.8;
+    if (all_to_alls.empty()) return false;
+    const Observation& longest = *std::ranges::max_element(all_to_alls, {}, &Observation::measured_s);
+    return longest.measured_s < kClearlyFaster * longest.predict_s(result_.topology);
+  }
+
+  void move_rate_to_cap() {
+    NetworkSpec& network = result_.topology.network;
+    double& cap = network.connection.collective_bytes_per_s;
+    cap = std::min(cap, network.nic_bytes_per_s);
+    network.nic_bytes_per_s = std::max(network.nic_bytes_per_s, base_.network.nic_bytes_per_s);
   }
 
   /// Such a cap cannot be told from the link, yet it would bring on the slowdown of capped sends.
@@ -220,7 +206,10 @@ class Calibrator {
         cap < kLeastShareOfLink * network.nic_bytes_per_s) {
       return;
     }
-    network = base_.network;
+    for (const FittedParameter& parameter : result_.parameters) {
+      if (std::ranges::count(keys, parameter.key) == 0) continue;
+      *number_field(result_.topology, parameter.key).real = parameter.base;
+    }
     fit_keys({"network.send_rate"}, {}, result_);
     std::erase(keys, "network.send_rate");
     fit_keys(keys, observations, result_);
@@ -268,6 +257,14 @@ class Calibrator {
   void name_kernels(const std::string& name, const KernelFamilyTimings& timings) {
     const Keys efficiencies = {"attention.forward.efficiency", "attention.backward.efficiency"};
     if (left_open(efficiencies, result_).size() == efficiencies.size()) return;
+    Topology with_base_kernels = base_;
+    keep_default_kernels(with_base_kernels);
+    if (!measurements_.device.is_cpu) result_.topology.other_kernels = with_base_kernels.other_kernels;
+    // A preset's host is PyTorch, which attn2drun does without.
+    if (name.starts_with("attn2d-")) {
+      result_.topology.host = {};
+      result_.topology.attention.staging_passes = 1;
+    }
     result_.topology.attention.kernels = name;
     result_.topology.attention.calls = timings.calls;
     if (measurements_.device.is_cpu || timings.attention.empty()) return;

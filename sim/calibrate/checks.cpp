@@ -158,7 +158,8 @@ class ProvenanceJudge {
     if (main_rates_are_determined(part)) return Provenance::kCalibrated;
     const bool of_another_machine = other_gpu_ ||
                                     (measurements_.device.is_cpu && base_.gpu.processors > 1) ||
-                                    (part != TopologyPart::kKernels && options_.base_is_preset);
+                                    (part != TopologyPart::kKernels && options_.base_is_preset) ||
+                                    (part == TopologyPart::kNode && measurements_.node_shape);
     const Provenance inherited = provenance_of(base_, part);
     return of_another_machine && inherited != Provenance::kPoorFit ? Provenance::kDatasheet
                                                                    : inherited;

@@ -252,6 +252,17 @@ void add_measurements(std::string_view text, const std::string& file_name, const
     add_record(text, file_name, measurements);
     return;
   }
+  if (is_node_matrix(text)) {
+    const NodeShape shape = parse_node_matrix(text, file_name, measurements.warnings);
+    if (shape != measurements.node_shape.value_or(shape)) {
+      throw InputError(fmt::format("{}: its node differs from an earlier file's; a topology has one "
+                                   "kind of node",
+                                   printable(file_name)));
+    }
+    measurements.node_shape = shape;
+    // A job's output often has the matrix first and nccl-tests after it.
+    if (text.find("algbw") == std::string_view::npos) return;
+  }
   const NcclLog log = parse_nccl_log(text, file_name, hints);
   for (const NcclRun& run : log.runs) {
     if (!run.gpu_name.empty()) measurements.gpu_names.insert(run.gpu_name);
@@ -275,7 +286,7 @@ Measurements read_measurements(const std::vector<std::string>& paths, const Nccl
       text = read_text_file(file, "measurement file");
       add_measurements(text, file, hints, measurements);
     } catch (const InputError& refusal) {
-      if (is_record(text) || !path_exists(file)) throw;
+      if (is_record(text) || is_node_matrix(text) || !path_exists(file)) throw;
       refusals.emplace_back(refusal.what());
       measurements.warnings.push_back(fmt::format("Skipped a file: {}", refusal.what()));
     }

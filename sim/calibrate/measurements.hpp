@@ -8,6 +8,8 @@
 
 #include "attn2d/sim/measurements/nccl_log.hpp"
 #include "attn2d/topologies/topology.hpp"
+#include "attn2d/sim/measurements/node_shape.hpp"
+#include <optional>
 
 namespace attn2d {
 
@@ -88,14 +90,17 @@ struct Measurements {
   std::vector<GemmTiming> gemms;
   std::map<std::string, KernelFamilyTimings> by_kernels;  ///< by a record's `kernels`
   std::vector<std::string> warnings;
+  std::optional<NodeShape> node_shape;
 };
 
-/// Adds an attn2drun record or an nccl-tests log, whichever `text` is. Throws InputError.
+/// Adds an attn2drun record, an nccl-tests log or the output of `nvidia-smi topo -m`, whichever
+/// `text` is. Throws InputError.
 void add_measurements(std::string_view text, const std::string& file_name, const NcclHints& hints,
                       Measurements& measurements);
 
-/// Reads files, and the files in folders. One that exists, is no record and cannot be used is left
-/// out with a warning, unless none is left. `out` is the file to be written, and is never read.
+/// Reads files, and the files in folders. One that exists, is neither a record nor a node's
+/// matrix and cannot be used is left out with a warning, unless none is left. `out` is the file to
+/// be written, and is never read.
 Measurements read_measurements(const std::vector<std::string>& paths, const NcclHints& hints,
                                const std::string& out);
 

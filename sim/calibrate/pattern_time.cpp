@@ -19,7 +19,8 @@ class HopCensus {
 
   /// `copies` stands for as many hops, which load links like this one's equally.
   void add(const RingHop& hop, int copies = 1) {
-    const std::tuple key(network_.same_node(hop.from, hop.to), hop.rings,
+    const bool local = network_.same_node(hop.from, hop.to);
+    const std::tuple key(local ? network_.roots_between(hop.from, hop.to) : -1, hop.rings,
                          network_.route_latency_s(hop.from, hop.to));
     const auto [known, is_new] = kinds_.try_emplace(key, examples_.size());
     if (is_new) examples_.push_back(hop);
@@ -56,7 +57,7 @@ class HopCensus {
 
  private:
   const Network& network_;
-  std::map<std::tuple<bool, int, double>, std::size_t> kinds_;
+  std::map<std::tuple<int, int, double>, std::size_t> kinds_;
   std::vector<RingHop> examples_;
   std::vector<std::vector<double>> counts_;
   std::vector<int> route_;

@@ -2,7 +2,7 @@
 
 #include <vector>
 
-#include "attn2d/sim/cost/flows.hpp"
+#include "attn2d/sim/cost/collectives.hpp"
 #include "attn2d/sim/engine/simulate.hpp"
 
 namespace attn2d {

@@ -170,7 +170,7 @@ void run_calibration(CalibrateArguments arguments) {
 Command calibrate_command() {
   auto arguments = std::make_shared<CalibrateArguments>();
   Command command{"calibrate",
-                  "Fits a topology to attn2drun records and nccl-tests logs.",
+                  "Fits a topology to attn2drun records, nccl-tests logs and nvidia-smi topo -m.",
                   {"attn2dsim calibrate --topology dgx-h100 --out mine.toml probe.json",
                    "attn2dsim calibrate --topology dgx-h100 --out mine.toml all_gather.log "
                    "sendrecv.log"}};
@@ -180,7 +180,7 @@ Command calibrate_command() {
             arguments->base)
       .required = true;
   flags.text("--out", "FILE", "the topology to write", arguments->out).required = true;
-  flags.positionals("MEASUREMENT", "records and logs, or folders of them", arguments->files)
+  flags.positionals("MEASUREMENT", "records, logs and a node's matrix, or folders of them", arguments->files)
       .required = true;
   declare_format_flag(flags, arguments->format);
   flags.toggle("--take-kernels", "replace the base's kernels even with attn2drun's own",

@@ -15,8 +15,6 @@ namespace {
 constexpr double kNotableWaitShare = 0.2;
 /// A link is slack if it is busy for less than this share of the time that ranks wait.
 constexpr double kSlackLinkShare = 0.7;
-/// No model of a cluster tells apart times that are closer than this.
-constexpr double kCloseShare = 0.05;
 constexpr double kNotableUncertainty = 0.01;
 constexpr std::size_t kLinkKindsShown = 12;
 
@@ -49,18 +47,24 @@ std::string winner_sentence(const Scenario& scenario, const std::vector<Evaluati
   if (baseline != nullptr && baseline->spec != winner.spec) {
     text += fmt::format(": {:.2f} times the speed of Ring", baseline->time_s() / winner.time_s());
   }
+  const TimeRange range = winner.time_range();
+  text += fmt::format(". A real run should take {} to {}", format_seconds(range.low_s),
+                      format_seconds(range.high_s));
   std::vector<std::string> close;
   for (auto other = ranked.begin() + 1; other != ranked.end(); ++other) {
-    const bool is_close =
-        other->feasible() && other->time_s() < (1 + kCloseShare) * winner.time_s();
+    const bool is_close = other->feasible() && other->time_s() < range.high_s;
     if (is_close && other->fits() == winner.fits()) close.push_back(other->asked);
   }
   if (close.empty()) return text + '.';
-  return fmt::format("{}. Within {} of it: {}.", text, percent_text(kCloseShare),
-                     join(close, ", "));
+  return fmt::format("{}, so it is a close call with {}.", text, join(close, ", "));
 }
 
 std::string limit_sentence(const Prediction& attention) {
+  if (attention.host_wait_s() > kNotableWaitShare * attention.attention_s()) {
+    return fmt::format(
+        "Its attention waits for the host to issue work {} of the time; CUDA graphs would end that.",
+        percent_text(attention.host_wait_s() / attention.attention_s()));
+  }
   if (attention.links.empty()) return "Its attention sends nothing.";
   const double waiting = attention.exposed_comm_s / attention.attention_s();
   const LinkUse& link = attention.links.front();

@@ -115,14 +115,20 @@ std::string ranking_text(const Plan& plan, bool layouts_vary) {
 std::string winner_text(const Plan& plan) {
   const Choice& winner = plan.ranking.front();
   const Scenario& scenario = *winner.trial.scenario;
-  Evaluation named = winner.evaluation;
-  named.asked = algorithm_name(winner);
+  std::vector<Evaluation> rows;
+  rows.reserve(plan.ranking.size());
+  for (const Choice& choice : plan.ranking) {
+    const auto same_name = [&](const Evaluation& row) { return row.asked == algorithm_name(choice); };
+    if (std::ranges::any_of(rows, same_name)) continue;
+    rows.push_back(choice.evaluation);
+    rows.back().asked = algorithm_name(choice);
+  }
   const double bound_s = compute_only_s(scenario);
-  return verdict_text(scenario, {named}, &plan.baseline.evaluation) + paragraph(why_it_wins(plan)) +
+  return verdict_text(scenario, rows, &plan.baseline.evaluation) + paragraph(why_it_wins(plan)) +
          paragraph(
              fmt::format("With free links and even kernels it would take {}, so it is {:.1f}% "
                          "above that compute-only bound.",
-                         format_seconds(bound_s), 100 * (named.time_s() / bound_s - 1))) +
+                         format_seconds(bound_s), 100 * (winner.evaluation.time_s() / bound_s - 1))) +
          fmt::format("\nTo run its attention, here or under mpirun or srun:\n  {}\n",
                      run_line(winner)) +
          pytorch_text(plan);

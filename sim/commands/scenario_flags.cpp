@@ -7,6 +7,7 @@
 #include "attn2d/sim/engine/simgrid/platform_file.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/units.hpp"
+#include "attn2d/topologies/kernels.hpp"
 
 namespace attn2d {
 namespace {
@@ -67,6 +68,11 @@ void declare_scenario_flags(Flags& flags, ScenarioFlags& target) {
                {{"fused", AttentionCalls::kFused},
                 {"stock", AttentionCalls::kStock},
                 {"stock-varlen", AttentionCalls::kStockVarlen}});
+  flags.choice<std::string>(
+      "--kernels", "Whose attention kernels run (default: the topology's)", target.kernels,
+      {{"flash2", "flash2"}, {"flash3", "flash3"}, {"flash4", "flash4"}, {"cudnn", "cudnn"}});
+  flags.choice("--cuda-graphs", "Whether captured graphs replace the host's work (default no)",
+               target.cuda_graphs, {{"yes", true}, {"no", false}});
   declare_workload_flags(
       flags, target.workload,
       {format_count(simulated_defaults().seq), name_of(simulated_defaults().type),
@@ -81,6 +87,8 @@ Scenario make_scenario(const ScenarioFlags& flags) {
   if (flags.workload.model.empty()) refuse_step_flags(flags);
   Topology topology = load_cluster(flags.topology);
   topology.attention.calls = flags.calls.value_or(topology.attention.calls);
+  if (!flags.kernels.empty()) use_kernels(topology, flags.kernels);
+  if (flags.cuda_graphs.value_or(false)) topology.host = {};
   Workload defaults = simulated_defaults();
   defaults.ranks = std::max(1, topology.gpus() / flags.step.tensor_parallel);
   defaults.batch = static_cast<int>(std::min<std::int64_t>(

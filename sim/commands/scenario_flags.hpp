@@ -17,6 +17,8 @@ struct ScenarioFlags {
   StepOptions step;
   Engine engine = Engine::kSimgrid;
   std::optional<AttentionCalls> calls;
+  std::string kernels;
+  std::optional<bool> cuda_graphs;
   PackFlags packs;
 };
 

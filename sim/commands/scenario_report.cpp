@@ -16,12 +16,6 @@
 namespace attn2d {
 namespace {
 
-TopologyParts parts_of_job(const Scenario& scenario) {
-  return parts_in_use(
-      scenario.topology.nodes,
-      std::min(scenario.topology.node.gpus, total_gpus(scenario.workload, scenario.step)));
-}
-
 const char* provenance_name(const Scenario& scenario) {
   return name_of(weakest_provenance(scenario.topology, parts_of_job(scenario)));
 }
@@ -32,6 +26,7 @@ std::string cluster_sentence(const Scenario& scenario) {
       fmt::format("{} ({}): {} x {} with {}, on {}", topology.name, provenance_name(scenario),
                   format_grouped(total_gpus(scenario.workload, scenario.step)), topology.gpu.name,
                   format_binary_bytes(topology.gpu.memory_bytes), counted(topology.nodes, "node"));
+  if (!topology.attention.kernels.empty()) text += ", running " + topology.attention.kernels;
   if (topology.stragglers.empty()) return text;
   return fmt::format("{}; {}", text, counted(std::ssize(topology.stragglers), "straggler"));
 }
@@ -76,6 +71,8 @@ Record packs_record(const PackSample& sample) {
       .set("origin", sample.origin)
       .set("documents", documents);
 }
+
+Value range_value(TimeRange range) { return std::vector{range.low_s, range.high_s}; }
 
 Record folding_record(const Folding& folding) {
   return Record()
@@ -134,6 +131,7 @@ Record scenario_record(const Scenario& scenario) {
       .set("packs", scenario.step.packs ? Value(packs_record(*scenario.step.packs)) : Value())
       .set("topology", scenario.topology.name)
       .set("provenance", provenance_name(scenario))
+      .set("kernels", scenario.topology.attention.kernels)
       .set("engine", name_of(scenario.engine))
       .set("gpus", total_gpus(scenario.workload, scenario.step))
       .set("nodes", scenario.topology.nodes)
@@ -194,6 +192,8 @@ Record result_record(const Evaluation& evaluation, const Evaluation* baseline) {
       .set("attention_flops_per_rank", evaluation.counts.flops)
       .set("attention_memory_bytes", evaluation.counts.peak_bytes)
       .set("folding", folding_record(attention.folding))
+      .set("attention_range_s", range_value(evaluation.attention_range))
+      .set("host_wait_s", attention.host_wait_s())
       .set("speedup",
            baseline != nullptr ? Value(baseline->time_s() / evaluation.time_s()) : Value());
   if (!evaluation.pack_attention_s.empty()) {

@@ -104,4 +104,11 @@ double block_seconds(const Topology& topology, Pass pass, const Buffer& queries,
   return seconds;
 }
 
+int call_count(const Topology& topology, const Buffer& queries, const Buffer& keys,
+               const Workload& workload) {
+  if (topology.attention.calls == AttentionCalls::kFused) return 1;
+  return static_cast<int>(
+      cut_into_calls(workload.mask, queries.tokens, keys.tokens, stock_kernels_of(topology)).size());
+}
+
 }  // namespace attn2d

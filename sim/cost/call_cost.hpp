@@ -10,4 +10,8 @@ namespace attn2d {
 double block_seconds(const Topology& topology, Pass pass, const Buffer& queries, const Buffer& keys,
                      const Workload& workload);
 
+/// The calls of an attention kernel that it takes.
+int call_count(const Topology& topology, const Buffer& queries, const Buffer& keys,
+               const Workload& workload);
+
 }  // namespace attn2d

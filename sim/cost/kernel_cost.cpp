@@ -5,6 +5,7 @@
 
 #include "attn2d/schedule/traffic.hpp"
 #include "attn2d/sim/cost/call_cost.hpp"
+#include "attn2d/support/arithmetic.hpp"
 
 namespace attn2d {
 namespace {
@@ -63,6 +64,9 @@ KernelShape kernel_shape(const AttentionSpec& attention, Pass pass, const TokenS
   shape.v_head_dim = workload.v_head_dim;
   shape.instances = static_cast<double>(workload.batch) * heads;
   shape.key_tiles = std::ceil(static_cast<double>(keys.size()) / attention.tile);
+  shape.key_bytes = static_cast<double>(keys.size()) * workload.batch *
+                    static_cast<double>(divide_up(heads, workload.group_size())) *
+                    (workload.head_dim + workload.v_head_dim) * element_bytes(workload.type);
   if (attention.tile > 1) {
     shape.tiles = count_tiles(workload.mask, queries, keys, attention.tile, attention.tile);
   } else {
@@ -92,6 +96,7 @@ double attention_seconds(const Topology& topology, const KernelShape& shape) {
   const double longest_row = tiles.longest_row * (query_rows / rows) * work / visited;
   const double tail = std::max(longest_row - mean_row, 0.0);
   return topology.gpu.launch_s + spec.setup_s +
+         spec.key_passes * shape.key_bytes / topology.gpu.memory_bytes_per_s +
          (waves * mean_row + tail) * full_tile_seconds(topology, spec, shape);
 }
 
@@ -121,19 +126,38 @@ double local_seconds(const Topology& topology, const Operation& operation,
       operation.action);
 }
 
+double issue_seconds(const Topology& topology, const Operation& operation,
+                     const Workload& workload) {
+  const HostSpec& host = topology.host;
+  const auto attend = [&](const Buffer& q, const Buffer& k) {
+    return host.attention_s == 0 ? 0 : host.attention_s * call_count(topology, q, k, workload);
+  };
+  return std::visit(
+      Overloaded{
+          [&](const Attend& op) { return attend(op.q, op.k); },
+          [&](const AttendBackward& op) { return attend(op.q, op.k); },
+          [&](const Merge&) { return topology.attention.merge_passes * host.kernel_s; },
+          [&](const Exchange&) { return host.transfer_s; },
+          [&](const Collective&) { return host.transfer_s; },
+          [&](const auto&) { return host.kernel_s; },
+      },
+      operation.action);
+}
+
 StagingSeconds staging_seconds(const Topology& topology, const Collective& collective, int rank,
                                const Workload& workload) {
   const Staging staging = staging_of(collective, rank, workload);
   StagingSeconds seconds = extra_launch_seconds(topology.gpu, collective, rank);
+  const double passes = topology.attention.staging_passes;
   if (staging.packed_bytes > 0) {
-    seconds.pack_s += memory_pass_seconds(topology.gpu, 2.0 * staging.packed_bytes);
+    seconds.pack_s += memory_pass_seconds(topology.gpu, passes * 2 * staging.packed_bytes);
   }
   if (staging.unpacked_bytes > 0) {
     const double touches = collective.combine == Combine::kCopy ? 2 : 3;
     const double bytes = touches * staging.unpacked_bytes;
     seconds.unpack_s += collective.combine == Combine::kMerge
                             ? merge_seconds(topology, bytes)
-                            : memory_pass_seconds(topology.gpu, bytes);
+                            : memory_pass_seconds(topology.gpu, passes * bytes);
   }
   return seconds;
 }

@@ -17,6 +17,7 @@ struct KernelShape {
   double instances = 1;  ///< batch x query heads
   TileCounts tiles;      ///< of one instance
   double key_tiles = 0;
+  double key_bytes = 0;  ///< of all its keys and values
 };
 KernelShape kernel_shape(const AttentionSpec& attention, Pass pass, const TokenSet& queries,
                          const TokenSet& keys, int heads, const Workload& workload);
@@ -25,6 +26,9 @@ double attention_seconds(const Topology& topology, const KernelShape& shape);
 /// Any operation but an Exchange or a Collective, for which it is 0.
 double local_seconds(const Topology& topology, const Operation& operation,
                      const Workload& workload);
+
+/// What the host takes to issue an operation, without a collective's staging copies.
+double issue_seconds(const Topology& topology, const Operation& operation, const Workload& workload);
 
 /// The copies before a collective's first flow and after its last, on the collective's stream.
 struct StagingSeconds {

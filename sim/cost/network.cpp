@@ -9,7 +9,7 @@
 #include "attn2d/support/text.hpp"
 
 // Links are numbered in pairs, out and then in: each GPU's NVLink and PCIe, then each node's NICs,
-// then the fabric's.
+// each node's PCIe tree, and the fabric's.
 namespace attn2d {
 namespace {
 
@@ -24,6 +24,7 @@ Network::Network(Topology topology, int gpus, int gpus_per_node)
       gpus_(gpus),
       gpus_per_node_(gpus_per_node > 0 ? gpus_per_node : topology_.node.gpus),
       nodes_((gpus + gpus_per_node_ - 1) / gpus_per_node_),
+      tree_(topology_.node),
       fabric_(make_fabric(topology_.network, nodes_)) {
   if (gpus_per_node_ > topology_.node.gpus) {
     throw InputError(fmt::format("topology {} has {} GPUs in a node, not {}; set node.gpus",
@@ -45,9 +46,23 @@ int Network::nic_of(int gpu) const {
   return gpu % gpus_per_node_ * topology_.network.nics / topology_.node.gpus;
 }
 
+bool Network::joined_by_nvlink(int gpu, int other) const {
+  const Interconnect interconnect = topology_.node.interconnect;
+  return interconnect == Interconnect::kNvswitch ||
+         (interconnect == Interconnect::kNvlinkPairs && place_of(gpu) / 2 == place_of(other) / 2);
+}
+
+int Network::roots_between(int gpu, int other) const {
+  return joined_by_nvlink(gpu, other) ? 0 : tree_.roots_between(place_of(gpu), place_of(other));
+}
+
 int Network::first_nic_link() const { return gpus_ * kLinksPerGpu; }
-int Network::first_fabric_link() const {
-  return first_nic_link() + 2 * nodes_ * topology_.network.nics;
+int Network::first_tree_link(int node) const {
+  return first_nic_link() + 2 * nodes_ * topology_.network.nics + node * tree_.link_count();
+}
+int Network::tree_link(int link) const {
+  if (link < first_tree_link() || link >= first_fabric_link()) return -1;
+  return (link - first_tree_link()) % tree_.link_count();
 }
 int Network::link_count() const { return first_fabric_link() + fabric_->link_count(); }
 
@@ -74,12 +89,14 @@ double Network::link_slowdown(int link) const {
 
 LinkKind Network::link_kind(int link) const {
   if (link >= first_fabric_link()) return LinkKind::kFabric;
+  if (tree_link(link) >= 0) return tree_.kind(tree_link(link));
   if (link >= first_nic_link()) return LinkKind::kNic;
   return is_nvlink(link) ? LinkKind::kNvlink : LinkKind::kPcie;
 }
 
 double Network::link_bytes_per_s(int link) const {
   if (link >= first_fabric_link()) return fabric_->bytes_per_s(link - first_fabric_link());
+  if (tree_link(link) >= 0) return tree_.bytes_per_s(tree_link(link));
   double rate = topology_.network.nic_bytes_per_s;
   if (link < first_nic_link()) {
     rate = is_nvlink(link) ? topology_.node.nvlink_bytes_per_s : topology_.node.pcie_bytes_per_s;
@@ -89,6 +106,9 @@ double Network::link_bytes_per_s(int link) const {
 
 std::string Network::link_name(int link) const {
   if (link >= first_fabric_link()) return fabric_->name(link - first_fabric_link());
+  if (tree_link(link) >= 0) {
+    return fmt::format("node {} {}", node_of_link(link), tree_.name(tree_link(link)));
+  }
   const char* direction = link % 2 == 0 ? "out" : "in";
   if (link < first_nic_link()) {
     return fmt::format("GPU {} {} {}", link / kLinksPerGpu, is_nvlink(link) ? "NVLink" : "PCIe",
@@ -101,30 +121,37 @@ std::string Network::link_name(int link) const {
 
 int Network::node_of_link(int link) const {
   if (link >= first_fabric_link()) return -1;
+  if (tree_link(link) >= 0) return (link - first_tree_link()) / tree_.link_count();
   if (link < first_nic_link()) return node_of(link / kLinksPerGpu);
   return (link - first_nic_link()) / (2 * topology_.network.nics);
 }
 
 void Network::append_route(int from, int to, std::vector<int>& links) const {
-  const NodeSpec& node = topology_.node;
   if (same_node(from, to)) {
-    const bool paired = from % gpus_per_node_ / 2 == to % gpus_per_node_ / 2;
-    if (node.interconnect == Interconnect::kNvswitch ||
-        (node.interconnect == Interconnect::kNvlinkPairs && paired)) {
+    if (joined_by_nvlink(from, to)) {
       links.insert(links.end(), {nvlink(from, false), nvlink(to, true)});
-    } else {
-      links.insert(links.end(), {pcie_link(from, false), pcie_link(to, true)});
+      return;
     }
+    links.push_back(pcie_link(from, false));
+    tree_.append_route(place_of(from), place_of(to), first_tree_link(node_of(from)), links);
+    links.push_back(pcie_link(to, true));
     return;
   }
-  if (node.pcie_bytes_per_s > 0) links.push_back(pcie_link(from, false));
+  const bool has_pcie = topology_.node.pcie_bytes_per_s > 0;
+  const auto cross_tree = [&](int gpu, bool inward) {
+    tree_.append_route_to_nic(place_of(gpu), topology_.network.nics, inward,
+                              first_tree_link(node_of(gpu)), links);
+  };
+  if (has_pcie) links.push_back(pcie_link(from, false));
+  cross_tree(from, false);
   const bool has_nics = !topology_.network.routes;
   if (has_nics) links.push_back(nic_link(from, false));
   const std::size_t fabric_begin = links.size();
   fabric_->append_route(node_of(from), node_of(to), links);
   for (std::size_t i = fabric_begin; i < links.size(); ++i) links[i] += first_fabric_link();
   if (has_nics) links.push_back(nic_link(to, true));
-  if (node.pcie_bytes_per_s > 0) links.push_back(pcie_link(to, true));
+  cross_tree(to, true);
+  if (has_pcie) links.push_back(pcie_link(to, true));
 }
 
 double Network::route_latency_s(int from, int to) const {

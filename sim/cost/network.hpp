@@ -1,17 +1,14 @@
 #pragma once
 
-#include <cstdint>
 #include <memory>
 #include <string>
 #include <vector>
 
-#include "attn2d/topologies/topology.hpp"
+#include "attn2d/sim/cost/pcie_tree.hpp"
 
 namespace attn2d {
 
 class FabricLinks;
-
-enum class LinkKind : std::uint8_t { kNvlink, kPcie, kNic, kFabric };
 
 /// The directed links that join a job's GPUs, numbered from 0, and the routes over them.
 ///
@@ -31,6 +28,8 @@ class Network {
   bool same_node(int gpu, int other) const { return node_of(gpu) == node_of(other); }
   /// Within its node.
   int nic_of(int gpu) const;
+  /// The root complexes on the way between two GPUs of one node.
+  int roots_between(int gpu, int other) const;
 
   /// Some numbers may belong to links that no route uses.
   int link_count() const;
@@ -51,7 +50,12 @@ class Network {
 
  private:
   int first_nic_link() const;
-  int first_fabric_link() const;
+  int first_tree_link(int node = 0) const;
+  int first_fabric_link() const { return first_tree_link(nodes_); }
+  /// Within its node's PcieTree; -1 for any other link.
+  int tree_link(int link) const;
+  int place_of(int gpu) const { return gpu % gpus_per_node_; }
+  bool joined_by_nvlink(int gpu, int other) const;
   int nic_link(int gpu, bool inward) const;
   int nvlink(int gpu, bool inward) const;
   int pcie_link(int gpu, bool inward) const;
@@ -62,6 +66,7 @@ class Network {
   int gpus_;
   int gpus_per_node_;
   int nodes_;
+  PcieTree tree_;
   std::shared_ptr<const FabricLinks> fabric_;
 };
 

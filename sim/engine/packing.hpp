@@ -23,7 +23,8 @@ void fields_of(TraceEvent& event, auto&& visit) {
 void fields_of(Prediction& prediction, auto&& visit) {
   visit(prediction.forward_s, prediction.backward_s, prediction.compute_s,
         prediction.exposed_comm_s, prediction.bottleneck, prediction.links, prediction.timeline,
-        prediction.folding, prediction.rank_compute_s);
+        prediction.folding, prediction.rank_compute_s, prediction.forward_host,
+        prediction.backward_host);
 }
 
 template <typename Value>

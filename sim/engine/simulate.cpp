@@ -66,14 +66,31 @@ class Simulation {
     const PassRun run = folds ? run_folded(source, counts) : run_whole(source, counts);
 
     add_totals(run);
-    if (options_.timeline) add_timeline(run, pass);
     Folding& folding = prediction_.folding;
     folding.iterations += iterations;
     folding.simulated_iterations += run.graph.steps;
     folding.simulated_ranks =
         std::max<int>(folding.simulated_ranks, run.playback.step_end_s.size() / run.graph.steps);
     uncertain_s_ += run.whole.unsteady_s + run.whole.doubtful_s;
-    return run.whole.seconds;
+    // The host runs ahead from one call to the next, so only a host that is slower in all shows.
+    HostUse& host = pass == Pass::kForward ? prediction_.forward_host : prediction_.backward_host;
+    host.issue_s = issue_seconds_of(run);
+    host.wait_s = std::max(0.0, host.issue_s - run.whole.seconds);
+    if (options_.timeline) add_timeline(run, pass, host.wait_s);
+    return run.whole.seconds + host.wait_s;
+  }
+
+  static double issue_seconds_of(const PassRun& run) {
+    double most_s = 0;
+    for (const RankTasks& rank : run.graph.ranks) {
+      double issue_s = 0;
+      for (int index = rank.first_task; index < rank.end_task; ++index) {
+        const Task& task = run.graph.tasks[index];
+        issue_s += task.issue_s * run.plan.weights[task.step];
+      }
+      most_s = std::max(most_s, issue_s);
+    }
+    return most_s;
   }
 
   PassRun run_plan(const PlacedPass& source, FoldPlan plan) const {
@@ -130,13 +147,16 @@ class Simulation {
     }
   }
 
-  void add_timeline(const PassRun& run, Pass pass) {
-    const double start_s = pass == Pass::kForward ? 0 : prediction_.forward_s;
+  /// The wait for the host is spread evenly over the pass.
+  void add_timeline(const PassRun& run, Pass pass, double host_wait_s) {
+    const double pass_start_s = pass == Pass::kForward ? 0 : prediction_.forward_s;
+    const double delay_share = host_wait_s > 0 ? host_wait_s / run.whole.seconds : 0;
     for (const RankTasks& rank : run.graph.ranks) {
       if (rank.gpu % options_.rank_stride != 0) continue;
       for (int task = rank.first_task; task < rank.end_task; ++task) {
         const TaskNote& note = run.graph.notes[task];
         const TimeSpan& span = run.playback.spans[task];
+        const double start_s = pass_start_s + span.end_s * delay_share;
         prediction_.timeline.push_back(
             {rank.gpu / options_.rank_stride, run.graph.tasks[task].stream, pass, note.label,
              start_s + span.start_s, start_s + span.end_s, note.sent_bytes});
@@ -155,7 +175,7 @@ class Simulation {
   /// Leaves out the links of nodes that were not read, of whose traffic only a part is known.
   void list_links() {
     for (int link = 0; link < network_.link_count(); ++link) {
-      if (link_bytes_[link] == 0) continue;
+      if (link_bytes_[link] == 0 || network_.link_bytes_per_s(link) == kUnlimited) continue;
       const int node = network_.node_of_link(link);
       if (node >= 0 && !std::ranges::binary_search(gpus_, node * network_.gpus_per_node()))
         continue;

@@ -39,13 +39,19 @@ struct Folding {
   double uncertainty = 0;
 };
 
+/// The host's part in one pass.
+struct HostUse {
+  double issue_s = 0;  ///< of the rank whose host has most to do
+  double wait_s = 0;   ///< what that adds to the pass, where it is longer than the GPUs' work
+};
+
 /// One layer's attention. A barrier separates the passes.
 struct Prediction {
   double forward_s = 0;
   double backward_s = 0;
   /// Seconds in kernels of the rank that spends most in them.
   double compute_s = 0;
-  /// The rest of attention_s(): what that rank spends waiting for transfers or for other ranks.
+  /// The rest of attention_s(): what that rank spends waiting for transfers, ranks or its host.
   double exposed_comm_s = 0;
   /// The name of the busiest link; empty when nothing is sent.
   std::string bottleneck;
@@ -55,8 +61,10 @@ struct Prediction {
   Folding folding;
   /// Each rank's seconds in kernels. Only with documents, and where every rank's program is read.
   std::vector<double> rank_compute_s;
+  HostUse forward_host, backward_host;
 
   double attention_s() const { return forward_s + backward_s; }
+  double host_wait_s() const { return forward_host.wait_s + backward_host.wait_s; }
 };
 
 struct SimulationOptions {

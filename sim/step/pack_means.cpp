@@ -23,6 +23,13 @@ PackedPrediction predict_on_packs(const Spec& spec, const Workload& group,
     mean.*time = 0;
     for (const Prediction* pack : all) mean.*time += pack->*time / count;
   }
+  for (HostUse Prediction::*host : {&Prediction::forward_host, &Prediction::backward_host}) {
+    mean.*host = {};
+    for (const Prediction* pack : all) {
+      (mean.*host).issue_s += (pack->*host).issue_s / count;
+      (mean.*host).wait_s += (pack->*host).wait_s / count;
+    }
+  }
   std::map<std::string, LinkUse> links;
   for (const Prediction* pack : all) {
     mean.folding.uncertainty = std::max(mean.folding.uncertainty, pack->folding.uncertainty);

@@ -14,7 +14,9 @@ namespace {
 AttentionCost simulated_attention(const Spec& spec, const Workload& workload,
                                   const StepOptions& options, SimulationCache& simulations) {
   const PackedPrediction mean = predict_on_packs(spec, workload, options, simulations);
-  AttentionCost cost{mean.attention.forward_s, mean.attention.backward_s};
+  // In a step the host runs ahead during the GEMMs.
+  AttentionCost cost{mean.attention.forward_s - mean.attention.forward_host.wait_s,
+                     mean.attention.backward_s - mean.attention.backward_host.wait_s};
   if (!mean.attention.links.empty())
     cost.link_utilisation = mean.attention.links.front().utilisation;
   // The first rank takes the remainder of ragged shards, and the last sees most under a causal

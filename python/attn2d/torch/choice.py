@@ -18,8 +18,13 @@ _log = logging.getLogger("attn2d")
 # The first entry that is part of a GPU's name, in lower case, gives the nearest preset.
 _PRESETS = (
     ("gb200", "gb200-nvl72"),
+    ("l20", "pcie-l20"),
+    ("l40", "pcie-l20"),
+    ("rtx", "pcie-4090"),
     ("pcie", "ethernet-a100"),
-    *((word, "dgx-h100") for word in ("h100", "h200", "h800", "b200", "b300")),
+    ("h200", "dgx-h200"),
+    *((word, "dgx-b200") for word in ("b200", "b300")),
+    *((word, "dgx-h100") for word in ("h100", "h800")),
     *((word, "dgx-a100") for word in ("a100", "a800")),
     ("", "ethernet-a100"),
 )

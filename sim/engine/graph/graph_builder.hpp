@@ -3,7 +3,7 @@
 #include <functional>
 #include <unordered_map>
 
-#include "attn2d/sim/cost/flows.hpp"
+#include "attn2d/sim/cost/collectives.hpp"
 #include "attn2d/sim/engine/graph/fingerprint.hpp"
 #include "attn2d/sim/engine/graph/task_graph.hpp"
 

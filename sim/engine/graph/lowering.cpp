@@ -45,6 +45,11 @@ class LongAttentionShapes {
   std::unordered_map<const Progression*, std::pair<Fingerprint, TokenSet>> shared_;
 };
 
+struct TaskCost {
+  double seconds = 0;
+  double issue_s = 0;
+};
+
 class Lowering {
  public:
   Lowering(const PlacedPass& source, std::span<const int> gpus, std::span<const LoopStep> steps)
@@ -106,24 +111,35 @@ class Lowering {
     } else if (const auto* collective = std::get_if<Collective>(&operation.action)) {
       add_collective(operation, *collective);
     } else {
-      add_task(operation, TaskKind::kKernel, kernel_seconds(operation));
+      add_task(operation, TaskKind::kKernel, kernel_cost(operation));
     }
     last_tasks_.push_back(static_cast<int>(graph_.tasks.size()) - 1);
   }
 
   /// Counting the tiles of a long block is slow, and head chunks and head groups repeat the same.
-  double kernel_seconds(const Operation& operation) {
-    const Topology& topology = source_.network.topology();
+  TaskCost kernel_cost(const Operation& operation) {
     const std::optional<Fingerprint> shape = shapes_.of(operation);
-    if (!shape) return local_seconds(topology, operation, workload_);
-    const auto [known, is_new] = attention_seconds_.try_emplace(*shape);
-    if (is_new) known->second = local_seconds(topology, operation, workload_);
+    if (!shape) return cost_of(operation);
+    const auto [known, is_new] = attention_costs_.try_emplace(*shape);
+    if (is_new) known->second = cost_of(operation);
     return known->second;
   }
 
-  int add_task(const Operation& operation, TaskKind kind, double seconds = 0) {
-    graph_.tasks.push_back(
-        {seconds * source_.network.gpu_slowdown(gpu_), next_waits_, step_, operation.stream, kind});
+  TaskCost cost_of(const Operation& operation) const {
+    const Topology& topology = source_.network.topology();
+    return {local_seconds(topology, operation, workload_),
+            issue_seconds(topology, operation, workload_)};
+  }
+
+  void add_staging(const Operation& operation, const Collective& collective, double seconds) {
+    const double copies = static_cast<double>(collective.inputs.size());
+    const double issue_s = copies * source_.network.topology().host.kernel_s;
+    if (seconds > 0) add_task(operation, TaskKind::kStaging, {seconds, issue_s});
+  }
+
+  int add_task(const Operation& operation, TaskKind kind, TaskCost cost) {
+    graph_.tasks.push_back({cost.seconds * source_.network.gpu_slowdown(gpu_), next_waits_, step_,
+                            operation.stream, kind, static_cast<float>(cost.issue_s)});
     next_waits_ = kNoWaits;
     if (source_.with_notes) {
       graph_.notes.push_back(
@@ -137,7 +153,7 @@ class Lowering {
   int take_turn(Stream stream) { return turns_[static_cast<int>(stream)]++; }
 
   void add_exchange(const Operation& operation, const Exchange& exchange) {
-    const int task = add_task(operation, TaskKind::kTransfer);
+    const int task = add_task(operation, TaskKind::kTransfer, cost_of(operation));
     const int turn = take_turn(operation.stream);
     const int group_size = exchange.group_size > 0 ? exchange.group_size : workload_.ranks;
     const auto add_end = [&](int from, int to, const Buffer& buffer) {
@@ -152,9 +168,9 @@ class Lowering {
   void add_collective(const Operation& operation, const Collective& collective) {
     const StagingSeconds staging =
         staging_seconds(source_.network.topology(), collective, rank_, workload_);
-    if (staging.pack_s > 0) add_task(operation, TaskKind::kStaging, staging.pack_s);
+    add_staging(operation, collective, staging.pack_s);
 
-    const int task = add_task(operation, TaskKind::kTransfer);
+    const int task = add_task(operation, TaskKind::kTransfer, cost_of(operation));
     const int turn = take_turn(operation.stream);
     const RankGroup group{gpu_of(collective.group.first),
                           collective.group.stride * source_.rank_stride, collective.group.size};
@@ -166,7 +182,7 @@ class Lowering {
       meetings.push_back(builder_.add_meeting(bundle_of(collective, group), task, turn));
     }
 
-    if (staging.unpack_s > 0) add_task(operation, TaskKind::kStaging, staging.unpack_s);
+    add_staging(operation, collective, staging.unpack_s);
   }
 
   int bundle_of(const Collective& collective, const RankGroup& gpus) {
@@ -187,7 +203,7 @@ class Lowering {
   /// Each group's collectives, in the order in which all its members join them.
   std::map<GroupKey, std::vector<int>> collective_meetings_;
   LongAttentionShapes shapes_;
-  std::unordered_map<Fingerprint, double> attention_seconds_;
+  std::unordered_map<Fingerprint, TaskCost> attention_costs_;
 
   // Of the GPU being lowered.
   int gpu_ = 0;

@@ -30,6 +30,7 @@ struct Task {
   int step = 0;            ///< which of the graph's loop steps it belongs to
   Stream stream = Stream::kCompute;
   TaskKind kind = TaskKind::kKernel;
+  float issue_s = 0;  ///< of the host
 };
 
 /// `count` equal flows over the links TaskGraph::hops[first_hop, end_hop). See Flow.

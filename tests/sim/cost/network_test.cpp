@@ -2,7 +2,7 @@
 
 #include <map>
 
-#include "attn2d/sim/cost/flows.hpp"
+#include "attn2d/sim/cost/collectives.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/topologies/reader.hpp"
 

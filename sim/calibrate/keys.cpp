@@ -1,0 +1,143 @@
+#include "attn2d/sim/calibrate/keys.hpp"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+
+#include "attn2d/sim/cost/pcie_tree.hpp"
+
+namespace attn2d {
+namespace {
+
+/// A fit looks at no more rows than this, evenly spread; residuals cover all of them.
+constexpr std::size_t kMaxFittedRows = 600;
+
+constexpr std::array kTreeKeys = {"node.root_rate", "node.switch_rate", "node.socket_rate"};
+
+Keys node_link_keys(const NodeSpec& node) {
+  if (node.gpus == 1) return {};
+  Keys keys;
+  if (node.interconnect != Interconnect::kPcie) keys.emplace_back("node.nvlink_rate");
+  if (node.interconnect != Interconnect::kNvswitch) keys.emplace_back("node.pcie_rate");
+  if (PcieTree(node).link_count() > 0) keys.emplace_back("node.root_rate");
+  if (node.tree.switch_bytes_per_s != kUnlimited) keys.emplace_back("node.switch_rate");
+  if (node.tree.socket_bytes_per_s != kUnlimited) keys.emplace_back("node.socket_rate");
+  keys.insert(keys.end(), {"node.latency", "node.step_latency", "node.channel_rate", "node.fill",
+                           "node.fill_size", "node.collective_rate", "node.send_rate"});
+  if (node.interconnect == Interconnect::kNvswitch && node.switch_reduction_bytes_per_s > 0) {
+    keys.emplace_back("node.switch_reduction_rate");
+  }
+  return keys;
+}
+
+Keys network_link_keys(const NetworkSpec& network) {
+  if (network.nic_bytes_per_s == 0) return {};
+  Keys keys = {"network.rate", "network.latency", "network.step_latency", "network.send_rate",
+               "network.collective_rate"};
+  if (network.tuning.enabled) {
+    keys.insert(keys.end(), {"network.ll128_step_latency", "network.tree_rate",
+                             "network.ll_step_latency", "network.ll_rate"});
+  } else {
+    keys.insert(keys.end(), {"network.fill", "network.fill_size"});
+  }
+  keys.emplace_back("network.crowded_send_rate");
+  if (network.nics > 1) keys.emplace_back("network.node_collective_rate");
+  return keys;
+}
+
+/// No fit passes a wire's rate, unless the measurements show that the base has the wrong wire.
+double fastest_rate(const NumberField& field, Topology& topology) {
+  for (const WiredRate& rate : kWiredRates) {
+    const double wire = field.key == rate.key ? number_field(topology, rate.wire_key).value() : 0;
+    if (wire > 0) return std::max(wire, field.value());
+  }
+  return 1e14;
+}
+
+Unknown unknown_for(const NumberField& field, Topology& topology) {
+  Topology defaults;
+  Unknown unknown{field.value(), number_field(defaults, field.key).value(), field.least,
+                  field.most};
+  // Without any rate the tree's links would go, and with them the numbers of all later links.
+  const bool of_tree = std::ranges::count(kTreeKeys, field.key) > 0;
+  if (unknown.neutral < field.least || of_tree) unknown.neutral = unknown.base;
+  if (field.unit == Unit::kSeconds) unknown.least = 1e-7;
+  // Two nodes cannot tell a step's latency from a call's, and no hop beats what NCCL plans with.
+  if (field.key.starts_with("network.ll") && field.unit == Unit::kSeconds) {
+    unknown.least = unknown.neutral;
+  }
+  if (field.unit == Unit::kBytesPerS) unknown.most = fastest_rate(field, topology);
+  if (field.unit == Unit::kBytes) {
+    unknown.least = 1e4;
+    unknown.most = 1e8;
+  }
+  if (unknown.least == 0) unknown.least = 1e-3;
+  return unknown;
+}
+
+std::vector<Estimate> fit_fields(const std::vector<NumberField>& fields,
+                                 const Observations& observations, Topology& topology) {
+  std::vector<Unknown> unknowns;
+  std::vector<Estimate> untouched;
+  for (const NumberField& field : fields) {
+    unknowns.push_back(unknown_for(field, topology));
+    untouched.push_back({field.value()});
+  }
+  if (observations.empty() || fields.empty()) return untouched;
+  const std::size_t rows = std::min(observations.size(), kMaxFittedRows);
+  return robust_fit(unknowns, [&](const std::vector<double>& values) {
+    for (std::size_t i = 0; i < fields.size(); ++i) *fields[i].real = values[i];
+    std::vector<double> residuals(rows);
+    for (std::size_t row = 0; row < rows; ++row) {
+      const Observation& observation = observations[row * observations.size() / rows];
+      residuals[row] = std::log(observation.predict_s(topology) / observation.measured_s);
+    }
+    return residuals;
+  });
+}
+
+}  // namespace
+
+Keys memory_keys() { return {"gpu.memory_rate", "gpu.launch", "attention.merge_passes"}; }
+
+Keys kernel_keys() {
+  Keys keys;
+  for (const char* key : {"efficiency", "row_overhead", "softmax_share", "setup"}) {
+    keys.push_back(fmt::format("attention.forward.{}", key));
+    keys.push_back(fmt::format("attention.backward.{}", key));
+  }
+  return keys;
+}
+
+Keys link_keys(const Topology& topology, TopologyPart part) {
+  return part == TopologyPart::kNode ? node_link_keys(topology.node)
+                                     : network_link_keys(topology.network);
+}
+
+void fit_keys(const Keys& keys, const Observations& observations, Calibration& calibration) {
+  std::vector<NumberField> fields;
+  std::vector<double> bases;
+  for (const std::string& key : keys) {
+    fields.push_back(number_field(calibration.topology, key));
+    bases.push_back(fields.back().value());
+  }
+  std::vector<Estimate> estimates = fit_fields(fields, observations, calibration.topology);
+  for (std::size_t i = 0; i < fields.size(); ++i) {
+    *fields[i].real = estimates[i].value;
+    const auto known = std::ranges::find(calibration.parameters, keys[i], &FittedParameter::key);
+    if (known != calibration.parameters.end()) {
+      bases[i] = known->base;
+      // An earlier fit may have moved it, and this one left it there.
+      if (estimates[i].finding == Finding::kUndetermined && estimates[i].value != known->base) {
+        estimates[i].finding = Finding::kLoose;
+      }
+    }
+    std::erase_if(calibration.parameters,
+                  [&](const FittedParameter& earlier) { return earlier.key == keys[i]; });
+    calibration.parameters.push_back({keys[i], fields[i].unit, bases[i], estimates[i]});
+  }
+}
+
+}  // namespace attn2d

@@ -1,0 +1,23 @@
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "attn2d/sim/calibrate/calibration.hpp"
+#include "attn2d/sim/calibrate/observations.hpp"
+
+// The keys of a topology that each kind of measurement speaks of, and their fit.
+namespace attn2d {
+
+/// The plainest explanation comes first.
+using Keys = std::vector<std::string>;
+
+Keys memory_keys();
+Keys kernel_keys();
+/// Of the node's links or of the network.
+Keys link_keys(const Topology& topology, TopologyPart part);
+
+/// Sets them in the calibration's topology, and lists them among its parameters.
+void fit_keys(const Keys& keys, const Observations& observations, Calibration& calibration);
+
+}  // namespace attn2d

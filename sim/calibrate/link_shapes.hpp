@@ -1,0 +1,17 @@
+#pragma once
+
+#include <vector>
+
+#include "attn2d/sim/calibrate/calibration.hpp"
+
+// What a fit cannot find by turning numbers: the shape of a node, and whether NCCL tunes itself.
+namespace attn2d {
+
+/// Gives the topology a measured node, with assumed rates for links that the base lacks.
+void adopt_node_shape(const NodeShape& shape, Calibration& calibration);
+
+/// The topology, and then its other forms that the measurements of this part might favour.
+std::vector<Topology> link_shapes(const Topology& topology, TopologyPart part,
+                                  const Measurements& measurements);
+
+}  // namespace attn2d
