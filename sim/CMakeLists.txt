@@ -1,10 +1,14 @@
+find_package(tomlplusplus REQUIRED)
+include(${PROJECT_SOURCE_DIR}/cmake/embed.cmake)
+
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cpp)
 list(FILTER sources EXCLUDE REGEX "/main\\.cpp$")
 attn2d_library(sim
   SOURCES ${sources}
   PUBLIC attn2d::cli attn2d::models attn2d::schedule attn2d::support attn2d::topologies
-  PRIVATE PkgConfig::SIMGRID $<BUILD_INTERFACE:Eigen3::Eigen>
+  PRIVATE PkgConfig::SIMGRID tomlplusplus::tomlplusplus $<BUILD_INTERFACE:Eigen3::Eigen>
           $<BUILD_INTERFACE:nlohmann_json::nlohmann_json>)
+attn2d_embed(attn2d_sim framework_presets step/frameworks/*.toml)
 target_include_directories(attn2d_sim SYSTEM PRIVATE ${ATTN2D_BOOST_INCLUDE_DIR})
 
 add_executable(attn2dsim main.cpp)

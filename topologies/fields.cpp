@@ -59,6 +59,9 @@ void list_gpu(FieldList& list, GpuSpec& gpu) {
   list.seconds("launch", gpu.launch_s, "paid by every kernel");
   list.ratio("fp32_slowdown", gpu.fp32_slowdown, 0.01, 1000, "peak over the fp32 peak");
   list.ratio("gemm_efficiency", gpu.gemm_efficiency, 1e-6, 100, "share of the peak");
+  list.count("gemm_tile", gpu.gemm_tile, 4096, "the side of what one processor makes");
+  list.ratio("gemm_depth_overhead", gpu.gemm_depth_overhead, 0, 1e5, "steps added to each sum");
+  list.ratio("fp8_speedup", gpu.fp8_speedup, 0, 100, "of GEMMs; 0 without FP8");
   list.ratio("overlap_slowdown", gpu.overlap_slowdown, 0, 10, "of kernels, during a transfer");
 }
 
@@ -95,6 +98,8 @@ void list_host(FieldList& list, HostSpec& host) {
   list.seconds("kernel", host.kernel_s, "of the CPU, to issue a kernel");
   list.seconds("attention", host.attention_s, "to issue a call of attention");
   list.seconds("transfer", host.transfer_s, "to issue a collective or a group of sends");
+  list.cap("link_rate", host.link_bytes_per_s, "from one GPU to host memory, each way");
+  list.cap("memory_rate", host.memory_bytes_per_s, "of a node's CPUs");
 }
 
 void list_pcie_tree(FieldList& list, PcieTreeSpec& tree) {

@@ -48,7 +48,7 @@ class TopologyReader {
     settle_provenance();
     forget_replaced_wires();
     check_whole();
-    check_kernels();
+    settle_other_kernels();
     return topology_;
   }
 
@@ -300,18 +300,22 @@ class TopologyReader {
             "network.oversubscription needs network.fabric = \"fat-tree\" or \"dragonfly\"");
   }
 
-  void check_kernels() const {
+  /// Either efficiency, turned off, takes the whole family away.
+  void settle_other_kernels() {
     for (std::size_t index = 0; index < kKernelFamilyNames.size(); ++index) {
-      const KernelFamily& family = topology_.other_kernels[index];
+      KernelFamily& family = topology_.other_kernels[index];
+      if (family == KernelFamily()) continue;
       const std::string table = fmt::format("kernels.{}", kKernelFamilyNames[index]);
-      const auto given = given_.lower_bound(table);
-      if (given == given_.end() || !given->starts_with(table)) continue;
       require(topology_.attention.kernels != kKernelFamilyNames[index],
               fmt::format("{} are the default kernels; write their figures under [attention]",
                           table));
-      require((family.forward.efficiency > 0) == (family.backward.efficiency > 0) &&
-                  (family.forward.efficiency > 0 || given_.contains(table + ".forward.efficiency")),
-              fmt::format("{} needs both forward.efficiency and backward.efficiency", table));
+      for (const auto& [pass, key] : {std::pair(family.forward, ".forward.efficiency"),
+                                      std::pair(family.backward, ".backward.efficiency")}) {
+        if (pass.efficiency > 0) continue;
+        require(given_.contains(table + key), fmt::format("{}{} is missing", table, key));
+        family = {};
+        break;
+      }
     }
   }
 

@@ -34,6 +34,10 @@ struct GpuSpec {
   double gemm_efficiency = 1;              ///< share of the peak that a large GEMM reaches
   /// Kernels take this share longer while their GPU has a transfer under way.
   double overlap_slowdown = 0;
+  double fp8_speedup = 2;  ///< of GEMMs, over 16 bits; 0 where the GPU has no FP8
+  /// A processor makes a square of a GEMM's result with this side at a time.
+  int gemm_tile = 1;
+  double gemm_depth_overhead = 0;  ///< to start and store a tile, in steps along the sum
 };
 
 /// One pass of a tiled attention kernel.
@@ -46,11 +50,15 @@ struct AttentionPassSpec {
   double setup_s = 0;             ///< for each call, besides the launch
   /// Over a call's keys and values, seen or not: to clear, sum and convert their gradients.
   double key_passes = 0;
+
+  bool operator==(const AttentionPassSpec&) const = default;
 };
 
 /// Kernels that a GPU can run in place of its default ones. An efficiency of 0 means it cannot.
 struct KernelFamily {
   AttentionPassSpec forward{.efficiency = 0}, backward{.efficiency = 0};
+
+  bool operator==(const KernelFamily&) const = default;
 };
 inline constexpr std::array kKernelFamilyNames = {"flash2", "flash3", "flash4", "cudnn"};
 
@@ -59,6 +67,10 @@ struct HostSpec {
   double kernel_s = 0;
   double attention_s = 0;  ///< for each call of an attention kernel
   double transfer_s = 0;   ///< for a collective, or a group of sends and receives
+  double link_bytes_per_s = kUnlimited;    ///< between one GPU and host memory, each way
+  double memory_bytes_per_s = kUnlimited;  ///< of a whole node's CPUs
+
+  void issue_at_no_cost() { kernel_s = attention_s = transfer_s = 0; }
 };
 
 /// How a block of attention reaches the kernels: whole, or cut into calls that stock kernels take.

@@ -117,35 +117,35 @@ GatheredAttention::Setup contiguous_column(const Placement& at, int rank,
 void build_attn2d_plus(ProgramBuilder& b, const Options& options) {
   const int members = options.count("ulysses");
   const Placement at = place_rank(b.rank(), members, options.shape("grid"), options.shape("place"));
+  const auto run_gathered = [&](HeadAxis head_axis, GatheredAttention::Setup setup) {
+    setup.head_chunk = options.count("head-chunk");
+    setup.overlap = options.is("overlap", "yes");
+    head_axis.run_in_chunks(options, [&](HeadLoad load) {
+      setup.load = load;
+      return GatheredAttention(b, setup);
+    });
+  };
+  const auto behind_heads = [&](const Team& team) {
+    return HeadAxis(b, at.heads, team.share_of(team.group.member_of(b.rank())));
+  };
   if (options.is("layout", "ring")) {  // overlaps even a single head, which chunks cannot
     const Team column = Zigzag(b, options, only_column(at).size).team(only_column(at));
-    RingAttention attention(b, column, false, options.count("inner"));
-    HeadAxis(b, at.heads, column.share_of(column.group.member_of(b.rank()))).run(attention);
-    return;
-  }
-  const auto with_chunks = [&](GatheredAttention::Setup setup) {
-    setup.head_chunk = options.count("head-chunk");
-    setup.load = head_load(b.workload(), members);
-    setup.overlap = options.is("overlap", "yes");
-    return GatheredAttention(b, std::move(setup));
-  };
-  if (options.is("layout", "zigzag")) {
+    behind_heads(column).run_in_chunks(options, [&](HeadLoad) {
+      return RingAttention(b, column, false, options.count("inner"));
+    });
+  } else if (options.is("layout", "zigzag")) {
     const ZigzagTeams teams(b, options);
-    GatheredAttention attention =
-        with_chunks({.row = {teams.after({at.heads}, at.tile_column),
-                             teams.after({at.heads, at.tile_column}, at.column_in_tile)},
-                     .column = {teams.after({at.heads}, at.tile_row),
-                                teams.after({at.heads, at.tile_row}, at.row_in_tile)}});
-    HeadAxis(b, teams.after({}, at.heads)).run(attention);
-    return;
+    run_gathered(HeadAxis(b, teams.after({}, at.heads)),
+                 {.row = {teams.after({at.heads}, at.tile_column),
+                          teams.after({at.heads, at.tile_column}, at.column_in_tile)},
+                  .column = {teams.after({at.heads}, at.tile_row),
+                             teams.after({at.heads, at.tile_row}, at.row_in_tile)}});
+  } else {
+    const GatheredAttention::Setup setup = options.is("layout", "cyclic")
+                                               ? cyclic_lines(at, b.rank(), b.workload().seq)
+                                               : contiguous_column(at, b.rank(), b.workload());
+    run_gathered(behind_heads(setup.column.front()), setup);
   }
-  GatheredAttention::Setup setup = options.is("layout", "cyclic")
-                                       ? cyclic_lines(at, b.rank(), b.workload().seq)
-                                       : contiguous_column(at, b.rank(), b.workload());
-  const Team& first = setup.column.front();
-  HeadAxis head_axis(b, at.heads, first.share_of(first.group.member_of(b.rank())));
-  GatheredAttention attention = with_chunks(std::move(setup));
-  head_axis.run(attention);
 }
 
 }  // namespace

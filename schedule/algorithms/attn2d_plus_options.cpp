@@ -180,7 +180,7 @@ std::vector<OptionInfo> attn2d_plus_options() {
                    "round, as usp does",
            .always_printed = true},
           inner_ring_option(),
-          balance_option()};
+          balance_option(), pipe_option()};
 }
 
 void resolve_attn2d_plus(const Workload& workload, Options& options) {
@@ -194,6 +194,7 @@ void resolve_attn2d_plus(const Workload& workload, Options& options) {
 
   const int members = head_axis_for(workload, options, traffic_of_layout(options));
   require_head_axis(workload, members);
+  resolve_pipe(workload, options, members);
   options.set("ulysses", std::to_string(members));
   options.set_default("grid", to_string(one_column ? GridShape{workload.ranks / members, 1}
                                                    : cheapest_grid_behind(workload, members)));
@@ -254,14 +255,15 @@ std::vector<Options> attn2d_plus_candidates(const Workload& workload) {
 }
 
 std::vector<Options> attn2d_plus_refinements(const Workload& workload, const Options& setting) {
-  if (setting.shape("grid").size() == 1 || setting.is("layout", "ring")) return {};
+  std::vector<Options> refinements = pipe_refinements(workload, setting, setting.count("ulysses"));
+  if (setting.shape("grid").size() == 1 || setting.is("layout", "ring")) return refinements;
   const HeadLoad load = head_load(workload, setting.count("ulysses"));
-  std::vector<Options> refinements;
+  const std::size_t one_chunk = refinements.size();
   for (const int size : head_chunk_sizes(load, workload.group_size())) {
     refinements.push_back(setting);
     refinements.back().set("head-chunk", std::to_string(size));
   }
-  refinements.push_back(refinements.front());  // one chunk, where there is nothing to overlap
+  refinements.push_back(Options(refinements[one_chunk]));  // where there is nothing to overlap
   refinements.back().set("overlap", "no");
   return refinements;
 }

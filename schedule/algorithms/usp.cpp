@@ -21,8 +21,8 @@ void build_usp(ProgramBuilder& b, const Options& options) {
   const RankGroup ring_group = ulysses_first ? strided(members, ring_size) : neighbours(ring_size);
 
   const Team team = Zigzag(b, options, ring_size).team(ring_group);
-  RingAttention attention(b, team, options.is("trailing-hop", "yes"), options.count("inner"));
-  HeadAxis(b, head_group, team.share_of(ring_group.member_of(b.rank()))).run(attention);
+  const RingAttention attention(b, team, options.is("trailing-hop", "yes"), options.count("inner"));
+  HeadAxis(b, head_group, team.share_of(ring_group.member_of(b.rank()))).run_in_chunks(options, [&](HeadLoad) { return attention; });
 }
 
 void resolve_usp(const Workload& workload, Options& options) {
@@ -31,6 +31,7 @@ void resolve_usp(const Workload& workload, Options& options) {
   };
   options.set_default("ulysses", std::to_string(cheapest_head_axis(workload, traffic)));
   require_head_axis(workload, options.count("ulysses"));
+  resolve_pipe(workload, options, options.count("ulysses"));
   resolve_inner_ring(options, workload.ranks / options.count("ulysses"));
 }
 
@@ -63,10 +64,13 @@ Algorithm usp() {
                        .always_printed = true},
                       inner_ring_option(),
                       trailing_hop_option(),
-                      balance_option()},
+                      balance_option(), pipe_option()},
           .resolve = resolve_usp,
           .build = build_usp,
-          .candidates = usp_candidates};
+          .candidates = usp_candidates,
+          .refinements = [](const Workload& workload, const Options& setting) {
+            return pipe_refinements(workload, setting, setting.count("ulysses"));
+          }};
 }
 
 }  // namespace attn2d

@@ -262,7 +262,7 @@ class Calibrator {
     if (!measurements_.device.is_cpu) result_.topology.other_kernels = with_base_kernels.other_kernels;
     // A preset's host is PyTorch, which attn2drun does without.
     if (name.starts_with("attn2d-")) {
-      result_.topology.host = {};
+      result_.topology.host.issue_at_no_cost();
       result_.topology.attention.staging_passes = 1;
     }
     result_.topology.attention.kernels = name;

@@ -7,6 +7,7 @@
 
 #include "attn2d/support/text.hpp"
 #include "attn2d/support/units.hpp"
+#include "attn2d/sim/commands/remedy.hpp"
 
 namespace attn2d {
 namespace {
@@ -15,6 +16,8 @@ namespace {
 constexpr double kNotableWaitShare = 0.2;
 /// A link is slack if it is busy for less than this share of the time that ranks wait.
 constexpr double kSlackLinkShare = 0.7;
+/// No model of a cluster tells apart times that are closer than this.
+constexpr double kCloseShare = 0.05;
 constexpr double kNotableUncertainty = 0.01;
 constexpr std::size_t kLinkKindsShown = 12;
 
@@ -34,6 +37,16 @@ std::string memory_cell(const Evaluation& evaluation) {
   return format_binary_bytes(evaluation.step->peak_memory_bytes);
 }
 
+const char* fit_cell(const StepPrediction& step) {
+  if (!step.fits) return "no";
+  return step.tight ? "tight" : "yes";
+}
+
+std::string recompute_cell(const Setting& setting) {
+  if (setting.recomputed_layers == 0) return name_of(setting.recompute);
+  return counted(setting.recomputed_layers, "layer");
+}
+
 std::string winner_sentence(const Scenario& scenario, const std::vector<Evaluation>& ranked,
                             const Evaluation* baseline) {
   const Evaluation& winner = ranked.front();
@@ -50,9 +63,16 @@ std::string winner_sentence(const Scenario& scenario, const std::vector<Evaluati
   const TimeRange range = winner.time_range();
   text += fmt::format(". A real run should take {} to {}", format_seconds(range.low_s),
                       format_seconds(range.high_s));
+  // The rest of a step errs alike for all algorithms, so it is attention's range that counts.
+  const double attention_s =
+      winner.step ? winner.step->times.attention_s + winner.step->times.recompute_s
+                  : winner.attention.attention_s();
+  const double doubt_s =
+      std::max(attention_s * (winner.attention_range.high_s / winner.attention.attention_s() - 1),
+               kCloseShare * winner.time_s());
   std::vector<std::string> close;
   for (auto other = ranked.begin() + 1; other != ranked.end(); ++other) {
-    const bool is_close = other->feasible() && other->time_s() < range.high_s;
+    const bool is_close = other->feasible() && other->time_s() - winner.time_s() < doubt_s;
     if (is_close && other->fits() == winner.fits()) close.push_back(other->asked);
   }
   if (close.empty()) return text + '.';
@@ -81,18 +101,9 @@ std::string limit_sentence(const Prediction& attention) {
 }
 
 std::string breakdown_sentence(const Scenario& scenario, const StepPrediction& step) {
-  const StepTimes& times = step.times;
-  std::vector<std::pair<double, const char*>> parts = {
-      {times.attention_s, "attention"},
-      {times.gemm_s, "GEMMs"},
-      {times.elementwise_s, "norms and activations"},
-      {times.recompute_s, "recomputation"},
-      {times.tensor_comm_s, "tensor-parallel traffic"},
-      {times.weight_comm_s, "weight and gradient traffic"},
-      {times.pipeline_comm_s, "pipeline traffic"},
-      {times.bubble_s, "pipeline bubble"},
-      {times.optimizer_s, "optimizer"},
-      {times.replica_wait_s, "waiting for the slowest replica"}};
+  std::vector<std::pair<double, const char*>> parts;
+  parts.reserve(kStepParts.size());
+  for (const StepPart& part : kStepParts) parts.emplace_back(step.times.*part.seconds, part.words);
   std::stable_sort(parts.begin(), parts.end(),
                    [](const auto& left, const auto& right) { return left.first > right.first; });
   std::string text = fmt::format("Its {} is", ranked_span(scenario));
@@ -161,9 +172,9 @@ std::vector<std::string> comparison_cells(const Scenario& scenario, const Evalua
                              format_bytes(evaluation.counts.sent_bytes), memory_cell(evaluation)});
   if (step) {
     cells.insert(cells.end(),
-                 {step->fits ? "yes" : "no", std::to_string(static_cast<int>(step->zero))});
+                 {fit_cell(*step), std::to_string(static_cast<int>(step->setting.zero))});
   }
-  if (trains_model(scenario)) cells.emplace_back(name_of(step->recompute));
+  if (trains_model(scenario)) cells.push_back(recompute_cell(step->setting));
   return cells;
 }
 
@@ -173,9 +184,10 @@ std::string verdict_text(const Scenario& scenario, const std::vector<Evaluation>
   std::string text = paragraph(fmt::format("{} {}", winner_sentence(scenario, ranked, baseline),
                                            limit_sentence(winner.attention)));
   if (winner.step) text += paragraph(breakdown_sentence(scenario, *winner.step));
-  if (winner.step && winner.step->times.weight_comm_s > winner.step->step_s / 2) {
-    text += paragraph(
-        "Moving weights takes most of the time; a larger --batch or --pp stages cut its share.");
+  if (winner.step) text += remedy_text(scenario, *winner.step);
+  if (winner.fits() && winner.step && winner.step->tight) {
+    text += paragraph(fmt::format("Its memory is within {} of the limit, so it may not fit.",
+                                  percent_text(kTightShare)));
   }
   for (const Evaluation& row : ranked) text += uncertainty_text(row);
   if (!winner.fits()) {

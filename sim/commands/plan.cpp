@@ -35,6 +35,7 @@ std::vector<Scenario> layouts_to_search(PlanArguments arguments) {
         "--gpus chooses how to spread a whole model, so it needs --model; for attention alone use "
         "--ranks");
   }
+  step.searches_all = true;
   budget.gpus = *arguments.gpus;
   budget.ranks = std::exchange(arguments.scenario.workload.ranks, 1);
   return layouts_within(make_scenario(arguments.scenario), budget);
@@ -50,7 +51,7 @@ void run_plan(const PlanArguments& arguments) {
                     kMaxPlannedGpus, gpus));
   }
   const Plan plan = make_plan(layouts, arguments.specs.empty() ? all_specs() : arguments.specs);
-  print_report(plan_report(plan, arguments.gpus.has_value()), arguments.format);
+  print_report(plan_report(plan), arguments.format);
 }
 
 }  // namespace
@@ -68,7 +69,7 @@ Command plan_command() {
   declare_scenario_flags(flags, arguments->scenario);
   flags.count(
       "--gpus",
-      "Also choose whichever of --ranks, --tp, --pp and --dp are left out, to use this many GPUs",
+      "Use this many GPUs, and also choose --ranks, --tp, --pp, --dp and the step's other settings where they are left out",
       arguments->gpus, 1, kMaxPlannedGpus);
   flags.count("--tp", "Tensor-parallel degree", budget.tensor_parallel, 1, kMaxRanks);
   flags.count("--pp", "Pipeline stages", budget.pipeline_parallel, 1, kMaxRanks);

@@ -32,6 +32,16 @@ std::string degrees_text(const Scenario& scenario) {
                      step.tensor_parallel, step.pipeline_parallel, step.data_parallel);
 }
 
+/// The flags that make a comparison give this row.
+std::string choice_flags(const Choice& choice) {
+  const Scenario& scenario = *choice.trial.scenario;
+  std::string flags = "--algorithm " + choice.evaluation.spec;
+  if (!scenario.step.searches_all || !choice.evaluation.step) return flags;
+  return fmt::format("{} {} {}", flags, degrees_text(scenario),
+                     setting_flags(choice.evaluation.step->setting, scenario.step,
+                                   scenario.workload.training));
+}
+
 /// The parts of the ranked span, which add up to it.
 std::vector<std::pair<const char*, double>> span_parts(const Evaluation& evaluation) {
   const Prediction& attention = evaluation.attention;
@@ -42,14 +52,10 @@ std::vector<std::pair<const char*, double>> span_parts(const Evaluation& evaluat
       {"waiting for attention's transfers", attention_s * waiting},
       {"attention's kernels", attention_s * (1 - waiting)}};
   if (!evaluation.step) return parts;
-  const StepTimes& times = evaluation.step->times;
-  parts.insert(parts.end(),
-               {{"recomputation", times.recompute_s},
-                {"tensor-parallel traffic", times.tensor_comm_s},
-                {"weight and gradient traffic", times.weight_comm_s},
-                {"the pipeline", times.bubble_s + times.pipeline_comm_s},
-                {"waiting for the slowest replica", times.replica_wait_s},
-                {"the rest of the model", times.gemm_s + times.elementwise_s + times.optimizer_s}});
+  for (const StepPart& part : kStepParts) {
+    if (part.seconds == &StepTimes::attention_s) continue;
+    parts.emplace_back(part.words, evaluation.step->times.*part.seconds);
+  }
   return parts;
 }
 
@@ -67,6 +73,9 @@ std::string why_it_wins(const Plan& plan) {
 
   constexpr double kTie = 1.001;
   const double lead = rival->evaluation.time_s() / winner.evaluation.time_s();
+  if (lead < 1 / kTie) {
+    return fmt::format("{} is {:.1f}% faster, but its memory is tight.", rival_name, 100 * (1 / lead - 1));
+  }
   if (lead < kTie) return fmt::format("It ties with {}; either will do.", rival_name);
   const auto ours = span_parts(winner.evaluation);
   const auto theirs = span_parts(rival->evaluation);
@@ -89,11 +98,12 @@ Record choice_record(const Choice& choice, const Plan& plan) {
       .set("tp", scenario.step.tensor_parallel)
       .set("pp", scenario.step.pipeline_parallel)
       .set("dp", scenario.step.data_parallel)
+      .set("settings", choice_flags(choice))
       .set("compute_only_s", compute_only_s(scenario))
       .set("command", run_line(choice));
 }
 
-std::string ranking_text(const Plan& plan, bool layouts_vary) {
+std::string ranking_text(const Plan& plan) {
   std::vector<Column> columns = comparison_columns(*plan.ranking.front().trial.scenario, true);
   columns.insert(columns.begin(), Column{""});
   Table table(columns);
@@ -106,8 +116,7 @@ std::string ranking_text(const Plan& plan, bool layouts_vary) {
     cells.front() = algorithm_name(choice);
     cells.insert(cells.begin(), std::to_string(++row));
     table.add_row(cells);
-    settings += fmt::format("{}  --algorithm {}{}\n", row, choice.evaluation.spec,
-                            layouts_vary ? ' ' + degrees_text(scenario) : "");
+    settings += fmt::format("{}  {}\n", row, choice_flags(choice));
   }
   return table.text() + '\n' + settings;
 }
@@ -134,53 +143,66 @@ std::string winner_text(const Plan& plan) {
          pytorch_text(plan);
 }
 
-Record megatron_record(const Plan& plan) {
-  const MegatronLine line = megatron_line(plan.megatron->trial, plan.megatron->evaluation);
-  return choice_record(*plan.megatron, plan)
+Value launch_value(const Plan& plan) {
+  if (!plan.launch) return {};
+  const LaunchLine line = launch_line(plan.launch->trial, plan.launch->evaluation);
+  Record environment;
+  for (const auto& [name, value] : line.environment) environment.set(name, value);
+  return choice_record(*plan.launch, plan)
       .set("flags", line.flags)
-      .set("environment",
-           Record().set("CUDA_DEVICE_MAX_CONNECTIONS", std::to_string(line.max_connections)))
+      .set("config", line.config.empty() ? Value() : Value(line.config))
+      .set("environment", environment)
       .set("notes", line.notes);
 }
 
-std::string megatron_text(const Plan& plan) {
+bool launches_megatron(const Scenario& scenario) {
+  return std::string_view(launcher_title(scenario)) == kMegatronTitle;
+}
+
+std::string launch_text(const Plan& plan) {
   const Choice& winner = plan.ranking.front();
   std::string padding;
   if (const std::int64_t seq = megatron_padded_seq(*winner.trial.scenario);
-      seq != winner.trial.scenario->workload.seq) {
+      seq != winner.trial.scenario->workload.seq && launches_megatron(*winner.trial.scenario)) {
     padding = fmt::format(
         " It cannot split this length in the winner's layout; plan again with --seq {}.", seq);
   }
-  if (!plan.megatron) {
-    return paragraph(
-        "Of these settings, Megatron-LM with Transformer Engine offers none that fits." + padding);
+  const char* title = launcher_title(*winner.trial.scenario);
+  if (!plan.launch) {
+    return paragraph(fmt::format("Of these settings, {} offers none that fits.{}", title, padding));
   }
-  const Choice& best = *plan.megatron;
-  const MegatronLine line = megatron_line(best.trial, best.evaluation);
+  const Choice& best = *plan.launch;
+  const LaunchLine line = launch_line(best.trial, best.evaluation);
   const bool shares_sequence = best.trial.scenario->workload.ranks > 1;
   std::string text = paragraph(fmt::format(
-      "The best that Megatron-LM with Transformer Engine offers is {}, at {}: {:.2f} times the "
-      "winner's time.{} Add to your model's own flags:",
+      "The best that {} offers is {}, at {}: {:.2f} times the winner's time.{} Add to your model's "
+      "own flags:", title,
       shares_sequence ? algorithm_name(best) : "plain attention with no context parallelism",
       format_seconds(best.evaluation.time_s()),
       best.evaluation.time_s() / winner.evaluation.time_s(), padding));
-  text += fmt::format("  {}\nand run it after:\n  export CUDA_DEVICE_MAX_CONNECTIONS={}\n",
-                      line.flags, line.max_connections);
+  text += fmt::format("  {}\n", line.flags);
+  if (!line.config.empty()) text += fmt::format("with this in that file:\n  {}\n", line.config);
+  if (!line.environment.empty()) text += "and run it after:\n";
+  for (const auto& [name, value] : line.environment) {
+    text += fmt::format("  export {}={}\n", name, value);
+  }
   for (const std::string& note : line.notes) text += paragraph(note);
   return text;
 }
 
 }  // namespace
 
-Report plan_report(const Plan& plan, bool layouts_vary) {
+Report plan_report(const Plan& plan) {
   const Scenario& scenario = *plan.ranking.front().trial.scenario;
+  const Value launch = launch_value(plan);
   Report report{scenario_record(scenario)};
   report.head.set("why", why_it_wins(plan))
       .set("searched", Record()
                            .set("estimated", plan.estimated)
                            .set("confirmed", plan.confirmed)
                            .set("dropped", plan.dropped))
-      .set("megatron", plan.megatron ? Value(megatron_record(plan)) : Value())
+      .set("launch", launch)
+      .set("megatron", launches_megatron(scenario) ? launch : Value())
       .set("pytorch", pytorch_record(plan))
       .set("megatron_seq", megatron_padded_seq(scenario));
   for (const Choice& choice : plan.ranking) report.results.push_back(choice_record(choice, plan));
@@ -189,14 +211,14 @@ Report plan_report(const Plan& plan, bool layouts_vary) {
   assumptions.push_back(fmt::format(
       "The analytic engine estimated {} settings, of which {} do not fit; {} were then confirmed.",
       plan.estimated, plan.dropped, plan.confirmed));
-  if (layouts_vary) {
+  if (scenario.step.searches_all) {
     assumptions.push_back(
         fmt::format("Ring is timed at {}. --batch {} bounds --dp and fills the pipeline.",
                     degrees_text(*plan.baseline.trial.scenario), scenario.workload.batch));
   }
   report.text =
-      fmt::format("{}\n{}\n{}\n{}\n{}", scenario_text(scenario), ranking_text(plan, layouts_vary),
-                  winner_text(plan), megatron_text(plan), notes_text(scenario, assumptions));
+      fmt::format("{}\n{}\n{}\n{}\n{}", scenario_text(scenario), ranking_text(plan),
+                  winner_text(plan), launch_text(plan), notes_text(scenario, assumptions));
   return report;
 }
 

@@ -5,8 +5,7 @@
 
 namespace attn2d {
 
-/// The ranking, the case for the winner and Megatron-LM's best. `layouts_vary` adds each row's
-/// parallel degrees to the table.
-Report plan_report(const Plan& plan, bool layouts_vary);
+/// The ranking, the case for the winner and the framework's best.
+Report plan_report(const Plan& plan);
 
 }  // namespace attn2d

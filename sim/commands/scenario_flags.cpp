@@ -8,36 +8,14 @@
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/units.hpp"
 #include "attn2d/topologies/kernels.hpp"
+#include "attn2d/sim/commands/step_flags.hpp"
 
 namespace attn2d {
 namespace {
 
-void declare_step_flags(Flags& flags, ScenarioFlags& target) {
-  StepOptions& step = target.step;
-  flags.section("Training step or prefill, where there is a --model");
-  flags.count("--layers", "Layers, in place of the model's own number", target.layers, 1,
-              kMaxLayers);
-  flags.count("--micro-batch", "Sequences that pass through a layer together (default 1)",
-              step.micro_batch, 1, kMaxBatch);
-  flags.choice("--zero", "ZeRO stage; auto, the default, takes the fastest that fits", step.zero,
-               {{"auto", std::nullopt},
-                {"0", Zero::kOff},
-                {"1", Zero::kOptimizer},
-                {"3", Zero::kEverything}});
-  flags.choice("--recompute", "Whether layers run forward again in place of keeping activations",
-               step.recompute,
-               {{"auto", std::nullopt}, {"none", Recompute::kNone}, {"full", Recompute::kFull}});
-  flags.count("--tp", "Tensor-parallel degree; the job has ranks x tp x pp x dp GPUs",
-              step.tensor_parallel, 1, kMaxRanks);
-  flags.count("--pp", "Pipeline stages", step.pipeline_parallel, 1, kMaxRanks);
-  flags.count("--dp",
-              "Data-parallel replicas; they share --batch, which defaults to one micro-batch each",
-              step.data_parallel, 1, kMaxRanks);
-}
-
 /// These flags would change nothing without a model, and nothing typed is ignored.
 void refuse_step_flags(const ScenarioFlags& flags) {
-  const std::pair<const char*, bool> uses[] = {{"--layers", flags.layers.has_value()},
+  const std::pair<const char*, bool> uses[] = {{flags.model_flag.c_str(), !flags.model_flag.empty()},
                                                {"--micro-batch", flags.step.micro_batch != 1},
                                                {"--zero", flags.step.zero.has_value()},
                                                {"--recompute", flags.step.recompute.has_value()},
@@ -46,6 +24,20 @@ void refuse_step_flags(const ScenarioFlags& flags) {
     if (used)
       throw InputError(fmt::format("{} describes a training step, which needs --model", name));
   }
+}
+
+std::vector<std::string> job_flags_of(const ScenarioFlags& flags, const Workload& workload) {
+  std::vector<std::string> words = {"--topology", flags.topology, "--model", flags.workload.model};
+  const auto add = [&](bool given, const char* name, const std::string& value) {
+    if (given) words.insert(words.end(), {name, value});
+  };
+  add(flags.layers.has_value(), "--layers", std::to_string(flags.layers.value_or(0)));
+  add(!flags.kernels.empty(), "--kernels", flags.kernels);
+  add(!flags.step.framework.is_ideal(), "--framework", flags.step.framework.source);
+  add(workload.type != simulated_defaults().type, "--dtype", name_of(workload.type));
+  add(!workload.mask.is_causal(), "--mask", "full");
+  add(!workload.training, "--pass", "forward");
+  return words;
 }
 
 }  // namespace
@@ -78,7 +70,7 @@ void declare_scenario_flags(Flags& flags, ScenarioFlags& target) {
       {format_count(simulated_defaults().seq), name_of(simulated_defaults().type),
        "the topology's, over --tp; another number adds or drops nodes"});
   declare_pack_flags(flags, target.packs);
-  declare_step_flags(flags, target);
+  declare_step_flags(flags, target.step, target.layers, target.model_flag);
 }
 
 Workload simulated_defaults() { return {.seq = 128 << 10, .heads = 32, .head_dim = 128}; }
@@ -88,7 +80,6 @@ Scenario make_scenario(const ScenarioFlags& flags) {
   Topology topology = load_cluster(flags.topology);
   topology.attention.calls = flags.calls.value_or(topology.attention.calls);
   if (!flags.kernels.empty()) use_kernels(topology, flags.kernels);
-  if (flags.cuda_graphs.value_or(false)) topology.host = {};
   Workload defaults = simulated_defaults();
   defaults.ranks = std::max(1, topology.gpus() / flags.step.tensor_parallel);
   defaults.batch = static_cast<int>(std::min<std::int64_t>(
@@ -101,8 +92,14 @@ Scenario make_scenario(const ScenarioFlags& flags) {
     workload.seq = tokens_of(workload.documents);
   }
   ChosenWorkload chosen = choose_workload(workload, defaults);
+  refuse_idle_step_flags(step, chosen.workload.training);
+  if (flags.cuda_graphs.value_or(false)) {
+    topology.host.issue_at_no_cost();
+    step.framework.layer_issue_s = step.framework.expert_sync_s = 0;
+  }
   if (flags.layers) chosen.model = with_layers(*chosen.model, *flags.layers);
-  return with_layout({std::move(topology), chosen.workload, chosen.model, {}, flags.engine},
+  return with_layout({std::move(topology), chosen.workload, chosen.model, {}, flags.engine,
+ job_flags_of(flags, chosen.workload)},
                      chosen.workload.ranks, step);
 }
 

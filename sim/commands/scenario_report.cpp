@@ -83,17 +83,9 @@ Record folding_record(const Folding& folding) {
 }
 
 Record step_times_record(const StepTimes& times) {
-  return Record()
-      .set("attention_s", times.attention_s)
-      .set("gemm_s", times.gemm_s)
-      .set("elementwise_s", times.elementwise_s)
-      .set("recompute_s", times.recompute_s)
-      .set("tensor_comm_s", times.tensor_comm_s)
-      .set("weight_comm_s", times.weight_comm_s)
-      .set("pipeline_comm_s", times.pipeline_comm_s)
-      .set("bubble_s", times.bubble_s)
-      .set("optimizer_s", times.optimizer_s)
-      .set("replica_wait_s", times.replica_wait_s);
+  Record record;
+  for (const StepPart& part : kStepParts) record.set(part.field, times.*part.seconds);
+  return record;
 }
 
 Record step_memory_record(const StepMemory& memory) {
@@ -107,14 +99,32 @@ Record step_memory_record(const StepMemory& memory) {
 }
 
 Record step_record(const StepPrediction& step) {
+  const Setting& setting = step.setting;
+  std::vector<std::string> offload;
+  if (setting.offload.activations) offload.emplace_back("activations");
+  if (setting.offload.optimizer) offload.emplace_back("optimizer");
   return Record()
       .set("step_s", step.step_s)
       .set("tokens_per_s", step.tokens_per_s)
       .set("mfu", step.mfu)
       .set("peak_memory_bytes", std::llround(step.peak_memory_bytes))
       .set("fits", step.fits)
-      .set("zero", static_cast<int>(step.zero))
-      .set("recompute", name_of(step.recompute))
+      .set("tight", step.tight)
+      .set("allocated_memory_bytes", std::llround(step.memory.allocated_bytes()))
+      .set("offloaded_bytes", std::llround(step.memory.offloaded_bytes))
+      .set("zero", static_cast<int>(setting.zero))
+      .set("recompute", name_of(setting.recompute))
+      .set("recompute_mlp", setting.recomputes_mlp)
+      .set("recompute_layers", setting.recomputed_layers)
+      .set("virtual_stages", setting.virtual_stages)
+      .set("ep", setting.expert_parallel)
+      .set("expert_tp", setting.expert_tensor_parallel)
+      .set("gemm_dtype", setting.fp8 ? "fp8" : "bf16")
+      .set("grad_dtype", setting.fp32_gradients ? "fp32" : "bf16")
+      .set("tp_overlap", setting.tensor_overlap)
+      .set("dp_overlap", setting.weight_overlap)
+      .set("tiled_loss", setting.tiled_loss)
+      .set("offload", offload)
       .set("micro_batches", step.micro_batches)
       .set("step", step_times_record(step.times))
       .set("memory", step_memory_record(step.memory));
@@ -138,6 +148,7 @@ Record scenario_record(const Scenario& scenario) {
       .set("tp", scenario.step.tensor_parallel)
       .set("pp", scenario.step.pipeline_parallel)
       .set("dp", scenario.step.data_parallel)
+      .set("framework", scenario.step.framework.name)
       .set("micro_batch", scenario.step.micro_batch)
       .set("assumptions", assumptions_of(scenario));
 }
@@ -201,7 +212,9 @@ Record result_record(const Evaluation& evaluation, const Evaluation* baseline) {
         .set("pack_attention_s", evaluation.pack_attention_s);
   }
   if (!attention.rank_compute_s.empty()) record.set("rank_compute_s", attention.rank_compute_s);
-  if (evaluation.step) record.set_all(step_record(*evaluation.step));
+  if (!evaluation.step) return record;
+  record.set_all(step_record(*evaluation.step));
+  record.set("step_range_s", range_value(evaluation.step_range));
   return record;
 }
 

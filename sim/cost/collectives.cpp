@@ -123,12 +123,13 @@ Method plain_rings(const Topology& topology, CollectiveKind kind, const RingLayo
 
 /// Two binary trees over the nodes, each with half the bytes, and a chain or the switch inside each
 /// node. The busiest node sends the buffer twice, or once if there are only two. Its traffic is
-/// laid on the rings' hops.
+/// laid on the rings' hops, and its latency is that of the chains alone.
 Method trees(const Topology& topology, const RingLayout& layout, double bytes, Method method) {
   method.steps = 2 * static_cast<int>(std::ceil(std::log2(layout.nodes)));
   method.network_bytes = (layout.nodes == 2 ? 1 : 2) * bytes / layout.rings;
   method.network_cap = std::min(method.network_cap, topology.network.tuning.tree_bytes_per_s);
   const int neighbours = layout.members / layout.nodes;
+  method.latency_s = 2 * (neighbours - 1) * topology.node.connection.step_latency_s;
   if (layout.rings == 1) return method;
   const int rings_passed = layout.rings - (neighbours == layout.rings ? 1 : 0);
   if (const auto summed = switch_summed_bytes(topology.node, neighbours, bytes,
@@ -165,7 +166,7 @@ Method tuned_method(const Topology& topology, CollectiveKind kind, const RingLay
       const double steps_s = trial.steps * protocol.step_latency_s;
       // A ring's links all work from the start. A tree fills level by level, in chunks of the size
       // that makes filling and latency cost the same.
-      trial.latency_s = is_tree ? steps_s + 2 * std::sqrt(steps_s * transfer_s)
+      trial.latency_s = is_tree ? method.latency_s + steps_s + 2 * std::sqrt(steps_s * transfer_s)
                                 : latency_beside_s(steps_s, transfer_s);
       if (trial.latency_s + transfer_s >= best_s) continue;
       best_s = trial.latency_s + transfer_s;

@@ -166,10 +166,17 @@ double peak_flops_per_s(const GpuSpec& gpu, DataType type) {
   return gpu.peak_flops_per_s / (type == DataType::kFp32 ? gpu.fp32_slowdown : 1);
 }
 
-double gemm_seconds(const GpuSpec& gpu, double m, double n, double k, DataType type) {
-  const double arithmetic_s = 2 * m * n * k / (peak_flops_per_s(gpu, type) * gpu.gemm_efficiency);
-  const double memory_s = (m * k + k * n + m * n) * element_bytes(type) / gpu.memory_bytes_per_s;
-  return gpu.launch_s + std::max(arithmetic_s, memory_s);
+double gemm_seconds(const GpuSpec& gpu, double m, double n, double k, DataType type, bool in_fp8) {
+  // Half the processors idle in the last wave of tiles. With few tiles, libraries split the sums.
+  constexpr double kMostIdleShare = 0.25;
+  const double idle_elements = 0.5 * (gpu.processors - 1) * gpu.gemm_tile * gpu.gemm_tile;
+  const double elements = m * n + std::min(idle_elements, kMostIdleShare * m * n);
+  const double flops_per_s =
+      peak_flops_per_s(gpu, type) * gpu.gemm_efficiency * (in_fp8 ? gpu.fp8_speedup : 1);
+  const double arithmetic_s = 2 * elements * (k + gpu.gemm_depth_overhead) / flops_per_s;
+  const double bytes =
+      (m * k + k * n) * (in_fp8 ? 1 : element_bytes(type)) + m * n * element_bytes(type);
+  return gpu.launch_s + std::max(arithmetic_s, bytes / gpu.memory_bytes_per_s);
 }
 
 double memory_pass_seconds(const GpuSpec& gpu, double bytes) {

@@ -41,7 +41,8 @@ StagingSeconds staging_seconds(const Topology& topology, const Collective& colle
 double peak_flops_per_s(const GpuSpec& gpu, DataType type);
 
 /// C[m, n] = A[m, k] B[k, n].
-double gemm_seconds(const GpuSpec& gpu, double m, double n, double k, DataType type);
+double gemm_seconds(const GpuSpec& gpu, double m, double n, double k, DataType type,
+                    bool in_fp8 = false);
 
 /// One memory-bound kernel; `bytes` counts reads and writes.
 double memory_pass_seconds(const GpuSpec& gpu, double bytes);

@@ -156,10 +156,13 @@ class Simulation {
       for (int task = rank.first_task; task < rank.end_task; ++task) {
         const TaskNote& note = run.graph.notes[task];
         const TimeSpan& span = run.playback.spans[task];
-        const double start_s = pass_start_s + span.end_s * delay_share;
+        const double end_delay_s = span.end_s * delay_share;
+        const bool waits = run.graph.tasks[task].kind == TaskKind::kTransfer;
+        const double start_delay_s = waits ? span.start_s * delay_share : end_delay_s;
         prediction_.timeline.push_back(
             {rank.gpu / options_.rank_stride, run.graph.tasks[task].stream, pass, note.label,
-             start_s + span.start_s, start_s + span.end_s, note.sent_bytes});
+             pass_start_s + span.start_s + start_delay_s, pass_start_s + span.end_s + end_delay_s,
+             note.sent_bytes});
       }
     }
   }
@@ -179,9 +182,11 @@ class Simulation {
       const int node = network_.node_of_link(link);
       if (node >= 0 && !std::ranges::binary_search(gpus_, node * network_.gpus_per_node()))
         continue;
+      const LinkKind kind = network_.link_kind(link);
       const double busy_s = link_bytes_[link] / network_.link_bytes_per_s(link);
       prediction_.links.push_back({network_.link_name(link), link_bytes_[link],
-                                   std::min(1.0, busy_s / prediction_.attention_s())});
+                                   std::min(1.0, busy_s / prediction_.attention_s()),
+                                   kind == LinkKind::kNic || kind == LinkKind::kFabric});
     }
     std::ranges::stable_sort(prediction_.links, std::greater(), &LinkUse::utilisation);
     if (!prediction_.links.empty()) prediction_.bottleneck = prediction_.links.front().name;

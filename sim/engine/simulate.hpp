@@ -27,6 +27,7 @@ struct LinkUse {
   std::string name;
   double bytes = 0;
   double utilisation = 0;  ///< bytes over what the link could carry in the whole time, 0 to 1
+  bool between_nodes = false;
 };
 
 /// How much of a schedule was simulated one by one; the rest repeats it.

@@ -7,6 +7,7 @@
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
 #include "attn2d/sim/step/step.hpp"
 #include "attn2d/support/errors.hpp"
+#include "attn2d/sim/step/layout.hpp"
 
 namespace attn2d {
 namespace {
@@ -33,7 +34,15 @@ std::vector<Scenario> layouts_within(const Scenario& scenario, const GpuBudget& 
              (shape.kv_heads % tensor == 0 || tensor % shape.kv_heads == 0);
     });
   };
-  const auto has_layers = [&](int stages) { return stages <= scenario.model->layer_count(); };
+  const auto has_layers = [&](int stages) {
+    const int chunks = scenario.step.virtual_stages.value_or(1);
+    const int layers = scenario.model->layer_count();
+    const int experts = scenario.step.expert_parallel.value_or(1);
+    return stages <= layers && (chunks == 1 || stages > 1) &&
+           !layers_of_chunks(layers, stages * chunks).empty() &&
+           budget.gpus / stages %
+                   (std::int64_t{experts} * scenario.step.expert_tensor_parallel.value_or(1)) == 0;
+  };
   const auto splits_batch = [&](int replicas) {
     return workload.batch % (std::int64_t{replicas} * scenario.step.micro_batch) == 0;
   };

@@ -9,6 +9,7 @@
 #include "attn2d/schedule/algorithms/megatron_flags.hpp"
 #include "attn2d/support/arithmetic.hpp"
 #include "attn2d/support/text.hpp"
+#include "attn2d/sim/step/layout.hpp"
 
 namespace attn2d {
 namespace {
@@ -57,49 +58,110 @@ bool splits_matrices(const MegatronSplit& split, const Scenario& scenario) {
   });
 }
 
-/// E is the embedding, t a layer and L the loss. The stages are those of Pipeline.
-std::string stage_layout(int layers, int stages) {
+/// E is the embedding, t a layer and L the loss.
+std::string stage_flags(const Scenario& scenario, int virtual_stages) {
+  const int stages = scenario.step.pipeline_parallel;
+  if (stages == 1) return "";
+  std::string flags = fmt::format(" --pipeline-model-parallel-size {}", stages);
+  const int layers = scenario.model->layer_count();
+  if (virtual_stages == 1 && layers % stages == 0) return flags;
   std::vector<std::string> parts;
-  parts.reserve(stages);
-  for (int stage = 0; stage < stages; ++stage) {
-    const Interval own = even_part(layers, stages, stage);
-    parts.push_back(fmt::format("t*{}", own.end - own.begin));
+  for (const int count : layers_of_chunks(layers, stages * virtual_stages)) {
+    parts.push_back(count > 0 ? fmt::format("t*{}", count) : "");
   }
-  return fmt::format("E{}L", join(parts, "|"));
+  return fmt::format("{} --pipeline-model-parallel-layout 'E{}L'", flags, join(parts, "|"));
 }
 
-std::string layout_flags(const MegatronSplit& split, const Scenario& scenario) {
+std::string layout_flags(const MegatronSplit& split, const Scenario& scenario, int virtual_stages) {
   std::string flags = fmt::format("--context-parallel-size {}", split.context);
   if (split.context > 1) flags += ' ' + split.comm_flags;
   if (split.tensor > 1) flags += fmt::format(" --tensor-model-parallel-size {}", split.tensor);
   if (split.sequence_parallel) flags += " --sequence-parallel";
-  const int stages = scenario.step.pipeline_parallel;
-  if (stages > 1) flags += fmt::format(" --pipeline-model-parallel-size {}", stages);
-  if (scenario.model && scenario.model->layer_count() % stages != 0) {
-    flags += fmt::format(" --pipeline-model-parallel-layout '{}'",
-                         stage_layout(scenario.model->layer_count(), stages));
-  }
+  flags += stage_flags(scenario, virtual_stages);
   flags += fmt::format(" --seq-length {}", scenario.workload.seq);
   const DataType type = scenario.workload.type;
   return type == DataType::kFp32 ? flags : fmt::format("{} --{}", flags, name_of(type));
 }
 
-/// The step keeps gradients in the weights' type, and moves both beside other work.
-std::string training_flags(const Scenario& scenario, const StepPrediction& step) {
-  std::string flags = fmt::format(" --micro-batch-size {} --global-batch-size {}",
-                                  scenario.step.micro_batch, scenario.workload.batch);
-  if (scenario.workload.type == DataType::kBf16) flags += " --grad-reduce-in-bf16";
-  flags += " --overlap-grad-reduce";
-  if (step.zero != Zero::kOff) flags += " --use-distributed-optimizer --overlap-param-gather";
-  if (step.zero == Zero::kEverything) {
-    flags +=
-        " --use-megatron-fsdp --data-parallel-sharding-strategy optim_grads_params"
-        " --ckpt-format fsdp_dtensor";
+bool has_experts(const Model& model) {
+  return std::ranges::any_of(model.layers,
+                             [](const Layer& layer) { return layer.mlp.experts.count > 0; });
+}
+
+void add_layer_settings(const Scenario& scenario, const Setting& setting, const MegatronSplit& split,
+                        LaunchLine& line) {
+  if (setting.fp8) line.flags += " --fp8-format hybrid";
+  if (setting.tensor_overlap && split.sequence_parallel) line.flags += " --tp-comm-overlap";
+  if (has_experts(*scenario.model)) line.flags += " --moe-grouped-gemm";
+  if (setting.expert_parallel == 1) return;
+  line.flags += fmt::format(" --expert-model-parallel-size {} --expert-tensor-parallel-size {}",
+                            setting.expert_parallel, setting.expert_tensor_parallel);
+  const bool by_node = scenario.step.framework.dispatches_once_per_node &&
+                       setting.expert_tensor_parallel == 1 &&
+                       setting.expert_parallel > scenario.topology.node.gpus;
+  line.flags += by_node ? " --moe-token-dispatcher-type flex --moe-flex-dispatcher-backend deepep"
+                        : " --moe-token-dispatcher-type alltoall";
+  if (by_node) line.notes.emplace_back("It needs DeepEP.");
+}
+
+void add_recomputation(const Scenario& scenario, const Setting& setting, LaunchLine& line) {
+  const bool experts = has_experts(*scenario.model);
+  if (setting.recompute == Recompute::kFull) {
+    line.flags += " --recompute-granularity full --recompute-method uniform --recompute-num-layers 1";
+  } else if (setting.recomputed_layers > 0) {
+    // Its count is for each chunk.
+    line.flags += fmt::format(
+        " --recompute-granularity full --recompute-method block --recompute-num-layers {}",
+        divide_up(setting.recomputed_layers, setting.virtual_stages));
+    if (setting.recompute == Recompute::kSelective) {
+      line.notes.emplace_back("It cannot also recompute the other layers selectively.");
+    }
+  } else if (setting.recompute == Recompute::kSelective) {
+    line.flags += " --recompute-granularity selective --recompute-modules layernorm";
+    if (setting.recomputes_mlp) line.flags += experts ? " mlp moe" : " mlp";
+    if (!setting.recomputes_mlp && experts) line.flags += " moe_act";
+    // Its default recipe, delayed scaling, cannot recompute these.
+    if (setting.fp8) line.flags += " --fp8-recipe tensorwise";
   }
-  if (step.recompute == Recompute::kFull) {
-    flags += " --recompute-granularity full --recompute-method uniform --recompute-num-layers 1";
+}
+
+void add_training_settings(const Scenario& scenario, const Setting& setting, LaunchLine& line) {
+  std::string& flags = line.flags;
+  flags += fmt::format(" --micro-batch-size {} --global-batch-size {}", scenario.step.micro_batch,
+                       scenario.workload.batch);
+  const DataType type = scenario.workload.type;
+  if (type == DataType::kBf16 && !setting.fp32_gradients) flags += " --grad-reduce-in-bf16";
+  if (type == DataType::kFp16 && setting.fp32_gradients) flags += " --accumulate-allreduce-grads-in-fp32";
+  const bool overlaps = setting.weight_overlap || setting.zero >= Zero::kGradients;
+  if (overlaps) flags += " --overlap-grad-reduce";
+  if (setting.zero != Zero::kOff) flags += " --use-distributed-optimizer";
+  if (setting.zero != Zero::kOff && overlaps) flags += " --overlap-param-gather";
+  if (setting.zero >= Zero::kGradients) {
+    flags += fmt::format(
+        " --use-megatron-fsdp --data-parallel-sharding-strategy optim_grads{} --ckpt-format "
+        "fsdp_dtensor",
+        setting.zero == Zero::kEverything ? "_params" : "");
   }
-  return flags;
+  add_recomputation(scenario, setting, line);
+  if (setting.offload.optimizer) {
+    flags += " --optimizer-cpu-offload --use-precision-aware-optimizer";
+    if (setting.zero == Zero::kOff) line.notes.emplace_back("Its offloading needs --zero 1 or more.");
+  }
+  const bool can_offload = scenario.step.pipeline_parallel == 1 && setting.recomputed_layers == 0 &&
+                           setting.recompute == Recompute::kNone;
+  if (setting.offload.activations && can_offload) {
+    flags += fmt::format(" --cpu-offloading-num-layers {}", scenario.model->layer_count() - 1);
+  } else if (setting.offload.activations) {
+    line.notes.emplace_back("It cannot offload activations with stages or recomputation.");
+  }
+  if (setting.tiled_loss) line.notes.emplace_back("It has no tiled loss or MLP; bring your own.");
+}
+
+void add_kernels(const std::string& kernels, LaunchLine& line) {
+  if (kernels == "cudnn") line.flags += " --attention-backend fused";
+  if (kernels.size() != 6 || !kernels.starts_with("flash")) return;
+  line.flags += " --attention-backend flash";
+  line.notes.push_back(fmt::format("It must find FlashAttention {} installed.", kernels.back()));
 }
 
 std::vector<std::string> split_notes(const MegatronSplit& split, const Workload& workload) {
@@ -139,17 +201,21 @@ std::int64_t megatron_padded_seq(const Scenario& scenario) {
   return divide_up(scenario.workload.seq, multiple) * multiple;
 }
 
-MegatronLine megatron_line(const Trial& trial, const Evaluation& evaluation) {
+LaunchLine megatron_line(const Trial& trial, const Evaluation& evaluation) {
   const Scenario& scenario = *trial.scenario;
   const MegatronSplit split = whole_split(trial).value();
-  MegatronLine line{.flags = layout_flags(split, scenario),
-                    .notes = split_notes(split, scenario.workload)};
-  if (!evaluation.step || !scenario.workload.training) return line;
-  line.flags += training_flags(scenario, *evaluation.step);
-  if (evaluation.step->zero != Zero::kEverything) return line;
+  const Setting setting = evaluation.step ? evaluation.step->setting : Setting();
+  LaunchLine line{.flags = layout_flags(split, scenario, setting.virtual_stages),
+                  .environment = {{"CUDA_DEVICE_MAX_CONNECTIONS", "1"}},
+                  .notes = split_notes(split, scenario.workload)};
+  if (!evaluation.step) return line;
+  add_layer_settings(scenario, setting, split, line);
+  if (scenario.workload.type != DataType::kFp32) add_kernels(scenario.topology.attention.kernels, line);
+  if (!scenario.workload.training) return line;
+  add_training_settings(scenario, setting, line);
+  if (setting.zero < Zero::kGradients) return line;
 
-  constexpr int kCudaDefaultConnections = 8;
-  line.max_connections = kCudaDefaultConnections;
+  line.environment.front().second = "8";  // CUDA's default
   if (split.context > 1 || split.tensor > 1) {
     line.notes.emplace_back(
         "Its FSDP refuses CUDA_DEVICE_MAX_CONNECTIONS=1, which tensor and context parallelism want "

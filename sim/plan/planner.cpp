@@ -5,7 +5,7 @@
 #include <map>
 
 #include "attn2d/sim/plan/layouts.hpp"
-#include "attn2d/sim/plan/megatron.hpp"
+#include "attn2d/sim/plan/launch.hpp"
 #include "attn2d/sim/plan/search.hpp"
 
 namespace attn2d {
@@ -38,12 +38,12 @@ std::pair<const Scenario*, std::string> identity_of(const Trial& trial) {
   return {trial.scenario, to_string(trial.spec)};
 }
 bool any_estimate(const EstimatedTrial& /*estimate*/) { return true; }
-bool in_megatron(const EstimatedTrial& estimate) { return megatron_offers(estimate.trial); }
+bool in_framework(const EstimatedTrial& estimate) { return framework_offers(estimate.trial); }
 
-/// The time that a layout must be able to beat to matter: for the winner or for Megatron-LM.
+/// The time that a layout must be able to beat to matter: for the winner or for the framework.
 double time_to_beat_s(const Search& search) {
   for (const EstimatedTrial& estimate : search.ranked()) {
-    if (estimate.fits && in_megatron(estimate)) return estimate.time_s;
+    if (estimate.fits && in_framework(estimate)) return estimate.time_s;
   }
   return std::numeric_limits<double>::infinity();
 }
@@ -54,7 +54,7 @@ void search_layouts(Search& search, const std::vector<Scenario>& layouts,
                     const std::vector<Spec>& specs) {
   constexpr std::size_t kLayoutsPerRound = 16;
   std::vector<Trial> leaders = best_by(search, kProbeAlgorithms, algorithm_of, any_estimate);
-  for (const Trial& trial : best_by(search, kProbeAlgorithms, algorithm_of, in_megatron))
+  for (const Trial& trial : best_by(search, kProbeAlgorithms, algorithm_of, in_framework))
     leaders.push_back(trial);
   std::vector<Spec> probes = specs;
   std::erase_if(probes, [&](const Spec& spec) {
@@ -77,12 +77,12 @@ void search_layouts(Search& search, const std::vector<Scenario>& layouts,
   std::vector<const Scenario*> best;
   for (const Trial& trial : best_by(search, kLayoutsExplored, layout_of, any_estimate))
     best.push_back(trial.scenario);
-  for (const Trial& trial : best_by(search, kLayoutsExplored - 1, layout_of, in_megatron))
+  for (const Trial& trial : best_by(search, kLayoutsExplored - 1, layout_of, in_framework))
     best.push_back(trial.scenario);
   search.explore(best, specs);
 }
 
-/// The settings near the best, each algorithm's best, and Megatron-LM's best.
+/// The settings near the best, each algorithm's best, and the framework's best.
 std::vector<Trial> finalists(const Search& search) {
   const EstimatedTrial& first = search.ranked().front();
   if (!first.fits) return {first.trial};
@@ -92,7 +92,7 @@ std::vector<Trial> finalists(const Search& search) {
         return estimate.fits && estimate.time_s <= kConfirmedMargin * first.time_s;
       });
   const auto offered = [](const EstimatedTrial& estimate) {
-    return estimate.fits && in_megatron(estimate);
+    return estimate.fits && in_framework(estimate);
   };
   for (const std::vector<Trial>& more : {best_by(search, kRankedRows - 1, algorithm_of, fits),
                                          best_by(search, 2, identity_of, offered)}) {
@@ -142,13 +142,15 @@ Plan make_plan(const std::vector<Scenario>& layouts, const std::vector<Spec>& sp
   for (const EstimatedTrial& estimate : search.ranked()) plan.dropped += estimate.fits ? 0 : 1;
 
   std::stable_sort(choices.begin(), choices.end(), [](const Choice& left, const Choice& right) {
-    return ranks_before(left.evaluation, right.evaluation);
+    const Evaluation &first = left.evaluation, &second = right.evaluation;
+    if (!first.fits() || !second.fits() || !first.step) return ranks_before(first, second);
+    return planned_s(*left.trial.scenario, *first.step) < planned_s(*right.trial.scenario, *second.step);
   });
   std::map<const Algorithm*, int> rows;
   for (const Choice& choice : choices) {
     if (!plan.ranking.empty() && !choice.evaluation.fits()) break;
-    if (!plan.megatron && choice.evaluation.fits() && megatron_offers(choice.trial))
-      plan.megatron = choice;
+    if (!plan.launch && choice.evaluation.fits() && framework_offers(choice.trial))
+      plan.launch = choice;
     const bool has_room =
         ++rows[algorithm_of(choice.trial)] <= kRowsPerAlgorithm || specs.size() == 1;
     if (has_room && plan.ranking.size() < kRankedRows) plan.ranking.push_back(choice);

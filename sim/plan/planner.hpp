@@ -17,7 +17,7 @@ struct Choice {
 struct Plan {
   /// The fastest that fit, at most two for each algorithm. If nothing fits, the leanest alone.
   std::vector<Choice> ranking;
-  std::optional<Choice> megatron;  ///< the best that Megatron-LM offers and that fits
+  std::optional<Choice> launch;  ///< the best that the framework offers and that fits
   Choice baseline;                 ///< Ring in its best layout, whether it fits or not
   int estimated = 0;               ///< settings that the analytic engine tried
   int confirmed = 0;

@@ -65,7 +65,7 @@ std::optional<EstimatedCost> estimated_cost(const Trial& trial) {
     }
     const StepPrediction step =
         predict_step(*scenario.model, trial.spec, scenario.workload, scenario.step, simulations);
-    return EstimatedCost{step.step_s, step.fits, step.peak_memory_bytes};
+    return EstimatedCost{planned_s(scenario, step), step.fits, step.peak_memory_bytes};
   } catch (const Infeasible&) {
     return std::nullopt;
   }

@@ -37,6 +37,9 @@ Evaluation evaluate(const Scenario& scenario, const Spec& spec, SimulationCache&
     PackedPrediction mean = predict_on_packs(spec, schedule.workload, scenario.step, simulations);
     evaluation.attention = std::move(mean.attention);
     evaluation.attention_range = attention_range(scenario, evaluation.attention);
+    if (evaluation.step) {
+      evaluation.step_range = step_range(scenario, *evaluation.step, evaluation.attention);
+    }
     if (scenario.step.packs) evaluation.pack_attention_s = std::move(mean.pack_seconds);
     evaluation.counts = count_on_packs(spec, schedule.workload, scenario.step.packs);
     evaluation.spec = schedule.spec;

@@ -17,7 +17,7 @@ struct Evaluation {
   std::string reason;    ///< why the algorithm cannot take the workload; empty if it can
   Prediction attention;  ///< the mean, where there are packs
   std::vector<double> pack_attention_s;  ///< of each of them
-  TimeRange attention_range;
+  TimeRange attention_range, step_range;
   Counts counts;
   std::optional<StepPrediction> step;  ///< where there is a model
 
@@ -25,13 +25,14 @@ struct Evaluation {
   bool fits() const { return feasible() && (!step || step->fits); }
   /// What algorithms are ranked by: the step, or else the attention.
   double time_s() const { return step ? step->step_s : attention.attention_s(); }
-  TimeRange time_range() const { return attention_range; }
+  TimeRange time_range() const { return step ? step_range : attention_range; }
 };
 
 /// For packing.hpp.
 void fields_of(Evaluation& evaluation, auto&& visit) {
   visit(evaluation.asked, evaluation.spec, evaluation.reason, evaluation.attention,
-        evaluation.pack_attention_s, evaluation.attention_range, evaluation.counts,
+        evaluation.pack_attention_s, evaluation.attention_range, evaluation.step_range,
+ evaluation.counts,
         evaluation.step);
 }
 

@@ -14,6 +14,9 @@ struct Factors {
 
 // The first and last deciles of the rows that were kept out of the fit.
 constexpr Factors kAttention{0.89, 1.11};
+constexpr Factors kStep{0.89, 1.28};
+/// The same of real runs over the ideal step.
+constexpr Factors kIdealStep{0.95, 1.45};
 /// Short runs are at the mercy of the host. Half of this is added at kShortSeconds.
 constexpr double kShortRunExcess = 0.4;
 constexpr double kShortSeconds = 7e-3;
@@ -68,6 +71,15 @@ TimeRange attention_range(const Scenario& scenario, const Prediction& attention)
   return widened(scenario, seconds,
                  {kAttention.low / (1 + folding), kAttention.high + short_run + folding},
                  waiting_share(attention));
+}
+
+TimeRange step_range(const Scenario& scenario, const StepPrediction& step,
+                     const Prediction& attention) {
+  const StepTimes& times = step.times;
+  const double waiting_s = times.attention_s * waiting_share(attention) + times.tensor_comm_s +
+                           times.weight_comm_s + times.pipeline_comm_s + times.expert_comm_s;
+  const bool ideal = scenario.step.framework.is_ideal() && scenario.workload.training;
+  return widened(scenario, step.step_s, ideal ? kIdealStep : kStep, waiting_s / step.step_s);
 }
 
 }  // namespace attn2d

@@ -2,6 +2,7 @@
 
 #include "attn2d/sim/scenario/scenario.hpp"
 #include "attn2d/topologies/provenance.hpp"
+#include "attn2d/sim/step/step.hpp"
 
 // Where 8 in 10 real runs should fall. docs/validation.md has the errors that these rest on.
 namespace attn2d {
@@ -15,5 +16,7 @@ struct TimeRange {
 TopologyParts parts_of_job(const Scenario& scenario);
 
 TimeRange attention_range(const Scenario& scenario, const Prediction& attention);
+TimeRange step_range(const Scenario& scenario, const StepPrediction& step,
+                     const Prediction& attention);
 
 }  // namespace attn2d

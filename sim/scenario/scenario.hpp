@@ -6,6 +6,8 @@
 #include "attn2d/sim/engine/simulate.hpp"
 #include "attn2d/sim/step/options.hpp"
 #include "attn2d/topologies/topology.hpp"
+#include <string>
+#include <vector>
 
 namespace attn2d {
 
@@ -16,6 +18,8 @@ struct Scenario {
   std::optional<Model> model;
   StepOptions step;
   Engine engine = Engine::kSimgrid;
+  /// The words of a command line that give its cluster, model and mask, for reports to quote.
+  std::vector<std::string> job_flags;
 };
 
 /// Spreads the same job in another way, and adds or drops nodes to match. Throws InputError.

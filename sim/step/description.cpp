@@ -18,11 +18,32 @@ std::string describe_micro_batches(const Layout& layout) {
 }
 
 std::string describe_choice(const StepOptions& options, bool training) {
-  const bool chooses_recompute = training && !options.recompute;
+  if (options.searches_all) {
+    return fmt::format(
+        "What no flag sets is the fastest that fits; a fit within {:.0f}% of the limit is tight, "
+        "and must be {:.0f}% faster to win.",
+        100 * kTightShare, 100 * (kTightPenalty - 1));
+  }
+  const bool chooses_recompute = training && !options.recompute && !options.recomputed_layers;
   if (options.zero && !chooses_recompute) return {};
   if (options.zero) return "Recomputation is used only where the step does not fit without it.";
   return fmt::format("For each algorithm, {} the fastest that fits in memory.",
                      chooses_recompute ? "ZeRO and recomputation are" : "the ZeRO stage is");
+}
+
+std::string describe_training(const StepOptions& options, DataType type) {
+  const Framework& framework = options.framework;
+  const bool overlaps =
+      options.weight_overlap.value_or(options.searches_all || framework.overlaps_weights);
+  return fmt::format(
+      "{} Weights are {} and gradients {}, with {} bytes of Adam state for each; they travel {}.",
+      framework.is_ideal() ? "The step is ideal; --framework adds a real one's overheads."
+                           : fmt::format("The overheads are those of {}.", framework.name),
+      name_of(type),
+      name_of(options.fp32_gradients.value_or(framework.fp32_gradients) ? DataType::kFp32 : type),
+      optimizer_bytes_per_parameter(type),
+      overlaps ? "while the layers leave the links idle"
+               : "with no overlap below ZeRO 2, unless --dp-overlap yes");
 }
 
 /// How the layers differ from the attention that a report shows.
@@ -56,22 +77,24 @@ std::vector<std::string> step_assumptions(const Model& model, const Workload& wo
                                      describe_choice(options, workload.training)};
   std::erase(sentences, "");
   if (workload.training) {
-    sentences.push_back(
-        fmt::format("Weights and gradients are {}, with {} bytes of Adam state for each; they "
-                    "travel while attention leaves the links idle.",
-                    name_of(workload.type), optimizer_bytes_per_parameter(workload.type)));
+    sentences.push_back(describe_training(options, workload.type));
   } else if (model.causal) {
     sentences.emplace_back("Memory includes the whole batch's KV cache.");
   }
   if (options.tensor_parallel > 1) {
-    sentences.emplace_back(
-        "Tensor parallelism is sequence-parallel, and its collectives are not overlapped.");
+    sentences.push_back(fmt::format(
+        "Tensor parallelism is sequence-parallel, and its collectives are {}overlapped.",
+        options.tensor_overlap.value_or(options.searches_all) ? "" : "not "));
   }
-  if (layout.stages > 1) {
-    sentences.push_back(
-        fmt::format("The pipeline is not interleaved: a stage idles about {}% of the time, less "
-                    "with a larger --batch.",
-                    100 * (layout.stages - 1) / (layout.micro_batches + layout.stages - 1)));
+  if (options.expert_parallel > 1) sentences.emplace_back("Tokens are routed evenly to experts.");
+  if (layout.stages > 1 && (options.virtual_stages || !options.searches_all)) {
+    const int chunks = options.virtual_stages.value_or(1);
+    sentences.push_back(fmt::format(
+        "The pipeline is {}interleaved: a stage idles about {}% of the time, less with a larger "
+        "--batch.",
+        chunks > 1 ? "" : "not ",
+        100 * (layout.stages - 1) /
+            (std::int64_t{layout.micro_batches} * chunks + layout.stages - 1)));
   }
   const std::vector<std::string> layers = describe_layers(model, workload);
   sentences.insert(sentences.end(), layers.begin(), layers.end());
@@ -79,9 +102,26 @@ std::vector<std::string> step_assumptions(const Model& model, const Workload& wo
   return sentences;
 }
 
-std::string describe_settings(const StepPrediction& step) {
-  return fmt::format("ZeRO {}, {} recomputation", static_cast<int>(step.zero),
-                     step.recompute == Recompute::kFull ? "full" : "no");
+std::string setting_flags(const Setting& setting, const StepOptions& options, bool training) {
+  std::string flags = fmt::format("--zero {}", static_cast<int>(setting.zero));
+  const auto add = [&](bool wanted, std::string_view flag, const auto& value) {
+    if (wanted) flags += fmt::format(" {} {}", flag, value);
+  };
+  const Offload offload = setting.offload;
+  add(training && (setting.recomputed_layers == 0 || setting.recompute != Recompute::kNone),
+      "--recompute", name_of(setting.recompute));
+  add(setting.recomputes_mlp, "--recompute-mlp", "yes");
+  add(setting.recomputed_layers > 0, "--recompute-layers", setting.recomputed_layers);
+  add(setting.virtual_stages > 1, "--virtual-stages", setting.virtual_stages);
+  add(setting.expert_parallel > 1, "--ep", setting.expert_parallel);
+  add(setting.expert_parallel > 1, "--expert-tp", setting.expert_tensor_parallel);
+  add(setting.tensor_overlap, "--tp-overlap", "yes");
+  add(training && setting.weight_overlap != options.framework.overlaps_weights, "--dp-overlap",
+      setting.weight_overlap ? "yes" : "no");
+  add(setting.tiled_loss, "--tiled-loss", "yes");
+  add(offload.activations, "--offload", offload.optimizer ? "activations,optimizer" : "activations");
+  add(offload.optimizer && !offload.activations, "--offload", "optimizer");
+  return flags;
 }
 
 }  // namespace attn2d

@@ -35,10 +35,24 @@ Workload Layout::attention_of(const HeadShape& shape, std::int64_t window) const
   return share;
 }
 
+std::vector<int> layers_of_chunks(int layers, int chunks) {
+  const bool ends_count = chunks > 2 && layers % chunks != 0 && (layers + 2) % chunks == 0;
+  const int places = layers + (ends_count ? 2 : 0);
+  if (chunks > places) return {};
+  std::vector<int> counts(chunks, places / chunks);
+  for (int chunk = 0; chunk < places % chunks; ++chunk) ++counts[chunk];
+  if (ends_count) {
+    --counts.front();
+    --counts.back();
+  }
+  return counts;
+}
+
 Layout make_layout(const Model& model, const Workload& workload, const StepOptions& options) {
   validate(workload);
   Layout layout;
   layout.model = model;
+  layout.framework = options.framework;
   layout.tensor_parallel = options.tensor_parallel;
 
   layout.stages = options.pipeline_parallel;

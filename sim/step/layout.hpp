@@ -19,6 +19,7 @@ Sharing sharing_of(const Schedule& schedule);
 /// What one GPU holds and works on. Token counts are for one micro-batch on the busiest GPU.
 struct Layout {
   Model model;
+  Framework framework;
   Workload attention;  ///< of one micro-batch in one context-parallel group, as reports show it
   int tensor_parallel = 1;
   Sharing sharing = Sharing::kTokens;
@@ -32,10 +33,22 @@ struct Layout {
 
   /// The same for a layer with these heads, of which the group has its share, and this window.
   Workload attention_of(const HeadShape& shape, std::int64_t window) const;
+  double gradient_size(const Setting& setting) const {
+    return setting.fp32_gradients ? element_bytes(DataType::kFp32) : element_size();
+  }
+  /// The GPUs that hold the same routed experts.
+  int expert_replicas(const Setting& setting) const {
+    return stage_gpus / (setting.expert_parallel * setting.expert_tensor_parallel);
+  }
   int gpus() const { return stages * stage_gpus; }
   double element_size() const { return element_bytes(attention.type); }
   double residual_bytes() const { return residual_tokens * model.hidden * element_size(); }
 };
+
+/// The layers of each chunk of a pipeline. Chunk c is on stage c modulo the stages. The embedding
+/// and the logits each take a layer's place if that evens the chunks out; otherwise the first
+/// chunks take any extra layers. Empty if a chunk would have nothing.
+std::vector<int> layers_of_chunks(int layers, int chunks);
 
 /// Throws InputError where layers, heads or batch cannot be divided as the options ask.
 Layout make_layout(const Model& model, const Workload& workload, const StepOptions& options);

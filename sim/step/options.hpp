@@ -5,19 +5,28 @@
 
 #include "attn2d/schedule/workload.hpp"
 #include "attn2d/sim/packs/packs.hpp"
+#include "attn2d/sim/step/framework.hpp"
 
 namespace attn2d {
 
 /// What is sharded over the GPUs that hold the same weights. The values are ZeRO's stages.
-enum class Zero : std::uint8_t { kOff = 0, kOptimizer = 1, kEverything = 3 };
+enum class Zero : std::uint8_t { kOff, kOptimizer, kGradients, kEverything };
 
 enum class Recompute : std::uint8_t {
   kNone,
+  kSelective,  ///< what is cheap to make again; the framework says what
   kFull,  ///< keep each layer's input, and run its forward pass again before its backward pass
 };
 constexpr const char* name_of(Recompute recompute) {
+  if (recompute == Recompute::kSelective) return "selective";
   return recompute == Recompute::kFull ? "full" : "none";
 }
+
+/// What is kept in host memory.
+struct Offload {
+  bool activations = false;
+  bool optimizer = false;
+};
 
 /// How a step is spread, besides the Workload::ranks GPUs that share one sequence. GPUs are
 /// numbered as in Megatron-LM: tensor groups innermost, then context, data and pipeline.
@@ -30,6 +39,34 @@ struct StepOptions {
   std::optional<Zero> zero;
   std::optional<Recompute> recompute;
   Packs packs;  ///< where set, attention's times are means over these, and its memory the most
+
+  Framework framework;
+  bool fp8 = false;  ///< of the layers' GEMMs
+  std::optional<bool> fp32_gradients;
+  // Left unset, these are off or the framework's default, unless `searches_all` is set.
+  std::optional<int> virtual_stages, expert_parallel, expert_tensor_parallel;
+  std::optional<int> recomputed_layers;  ///< of each stage, in full
+  std::optional<bool> recomputes_mlp, tensor_overlap, weight_overlap, tiled_loss;
+  std::optional<Offload> offload;
+  /// Tries all that is left unset, and passes over a tight fit unless it is clearly faster.
+  bool searches_all = false;
+};
+
+/// StepOptions, with everything decided.
+struct Setting {
+  Zero zero = Zero::kOff;
+  Recompute recompute = Recompute::kNone;  ///< of the layers besides `recomputed_layers`
+  bool recomputes_mlp = false;             ///< as a part of selective recomputation
+  int recomputed_layers = 0;
+  int virtual_stages = 1;
+  int expert_parallel = 1;
+  int expert_tensor_parallel = 1;  ///< only with expert_parallel above 1
+  bool fp8 = false;
+  bool fp32_gradients = false;
+  bool tensor_overlap = false;
+  bool weight_overlap = true;
+  bool tiled_loss = false;
+  Offload offload;
 };
 
 /// ranks x tensor x pipeline x data. Throws InputError for a degree below 1 or past kMaxRanks GPUs.

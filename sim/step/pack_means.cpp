@@ -1,7 +1,6 @@
 #include "attn2d/sim/step/pack_means.hpp"
 
 #include <algorithm>
-#include <cmath>
 #include <map>
 
 namespace attn2d {
@@ -34,7 +33,7 @@ PackedPrediction predict_on_packs(const Spec& spec, const Workload& group,
   for (const Prediction* pack : all) {
     mean.folding.uncertainty = std::max(mean.folding.uncertainty, pack->folding.uncertainty);
     for (const LinkUse& link : pack->links) {
-      LinkUse& sum = links.try_emplace(link.name, LinkUse{link.name}).first->second;
+      LinkUse& sum = links.try_emplace(link.name, LinkUse{link.name, 0, 0, link.between_nodes}).first->second;
       sum.bytes += link.bytes / count;
       sum.utilisation += link.utilisation * pack->attention_s() / (count * mean.attention_s());
     }
@@ -65,12 +64,10 @@ Counts count_on_packs(const Spec& spec, const Workload& group, const Packs& pack
 }
 
 double replica_wait_share(const Spec& spec, const Workload& group, const StepOptions& options,
-                          int micro_batches, SimulationCache& simulations) {
+                          SimulationCache& simulations) {
   if (!options.packs || !group.training) return 0;
-  const double one_pack_each = excess_of_slowest(
+  return excess_of_slowest(
       predict_on_packs(spec, group, options, simulations).pack_seconds, options.data_parallel);
-  // A sum of n packs varies sqrt(n) times as much as one, and is n times as long.
-  return one_pack_each / std::sqrt(static_cast<double>(micro_batches) * options.micro_batch);
 }
 
 }  // namespace attn2d

@@ -24,8 +24,8 @@ Counts count_on_packs(const Spec& spec, const Workload& group, const Packs& pack
                       std::int64_t most_ranks = kMaxRanks);
 
 /// The wait for the slowest data-parallel replica, as a share of attention's time, where replicas
-/// meet after every so many micro-batches.
+/// meet after every pack.
 double replica_wait_share(const Spec& spec, const Workload& group, const StepOptions& options,
-                          int micro_batches, SimulationCache& simulations);
+                          SimulationCache& simulations);
 
 }  // namespace attn2d

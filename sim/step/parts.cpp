@@ -12,6 +12,34 @@ constexpr double kFp32Bytes = element_bytes(DataType::kFp32);
 
 /// Tokens that a linear mixer's kernel takes at a time. Assumed: flash-linear-attention's default.
 constexpr int kScanChunk = 64;
+/// Tokens in a slice of a tiled loss or MLP. Assumed: enough to keep GEMMs efficient.
+constexpr double kTileTokens = 2048;
+
+PassCost operator+(const PassCost& left, const PassCost& right) {
+  return {left.attention_s + right.attention_s,
+          left.gemm_s + right.gemm_s,
+          left.elementwise_s + right.elementwise_s,
+          left.tensor_comm_s + right.tensor_comm_s,
+          left.expert_comm_s + right.expert_comm_s,
+          left.sync_s + right.sync_s,
+          left.issue_s + right.issue_s,
+          left.busy_link_s + right.busy_link_s};
+}
+
+Recomputation operator+(const Recomputation& left, const Recomputation& right) {
+  return {left.seconds + right.seconds, left.freed_bytes + right.freed_bytes};
+}
+
+Part one_after_another(const Part& first, const Part& second) {
+  return {.forward = first.forward + second.forward,
+          .backward = first.backward + second.backward,
+          .parameters = first.parameters + second.parameters,
+          .expert_parameters = first.expert_parameters + second.expert_parameters,
+          .saved_bytes = first.saved_bytes + second.saved_bytes,
+          .working_bytes = std::max(first.working_bytes, second.working_bytes),
+          .selective = first.selective + second.selective,
+          .selective_with_mlp = first.selective_with_mlp + second.selective_with_mlp};
+}
 
 }  // namespace
 
@@ -24,44 +52,60 @@ double optimizer_bytes_per_parameter(DataType type) {
   return (type == DataType::kFp32 ? 2 : 3) * kFp32Bytes;
 }
 
-void PartCosts::add_matrix(const Matrix& matrix, double tokens, Part& part) const {
+void PartCosts::add_matrix(const Matrix& matrix, double tokens, bool in_fp8, Part& part) const {
+  const bool spread = matrix.copies > 1 && setting_.expert_parallel > 1;
+  const int cuts = spread ? setting_.expert_tensor_parallel : layout_->weight_split;
   const auto share = [&](std::int64_t size, Cut side) {
-    return std::ceil(static_cast<double>(size) / (matrix.cut == side ? layout_->weight_split : 1));
+    return std::ceil(static_cast<double>(size) / (matrix.cut == side ? cuts : 1));
   };
   const double inputs = share(matrix.inputs, Cut::kInputs);
   const double outputs = share(matrix.outputs, Cut::kOutputs);
-  const double rows = tokens * matrix.active;
-  const double parameters = inputs * outputs * matrix.copies;
-  part.parameters += parameters;
+  const double rows = (spread ? layout_->residual_tokens * cuts : tokens) * matrix.active;
+  const double copies = std::ceil(1.0 * matrix.copies / (spread ? setting_.expert_parallel : 1));
+  const double parameters = inputs * outputs * copies;
+  (spread ? part.expert_parameters : part.parameters) += parameters;
   if (parameters == 0 || matrix.active == 0) return;
 
-  // Experts run as one grouped GEMM, which still has to read every one of them.
-  const double least_s = memory_pass_seconds(*gpu_, parameters * layout_->element_size());
+  // Experts run as one grouped GEMM, which still has to read each one that gets a token.
+  const double weight_bytes = inputs * outputs * std::min(copies, rows) *
+                              (in_fp8 ? 1 : layout_->element_size());
   const auto product_s = [&](double m, double n, double k) {
-    return slowdown_ * std::max(least_s, gemm_seconds(*gpu_, m, n, k, layout_->attention.type));
+    return slowdown_ * std::max(memory_pass_seconds(*gpu_, weight_bytes),
+                                gemm_seconds(*gpu_, m, n, k, layout_->attention.type, in_fp8));
   };
-  const double input_gradient_s = product_s(rows, inputs, outputs);
-  const double weight_gradient_s = product_s(inputs * matrix.copies, outputs, rows / matrix.copies);
+  // An fp32 gradient is read and written again as its tiles end, partly beside other tiles' sums.
+  const double summing_s =
+      setting_.fp32_gradients ? slowdown_ * parameters * 2 * kFp32Bytes / gpu_->memory_bytes_per_s : 0;
   part.forward.gemm_s += product_s(rows, outputs, inputs);
-  part.backward.gemm_s += input_gradient_s + weight_gradient_s;
+  part.backward.gemm_s += product_s(rows, inputs, outputs) +
+                          std::hypot(product_s(inputs * copies, outputs, rows / copies), summing_s);
+  if (!in_fp8) return;
+  const double cast_bytes = rows * layout_->framework.fp8_cast_bytes;
+  part.forward.elementwise_s += slowdown_ * memory_pass_seconds(*gpu_, cast_bytes * inputs);
+  part.backward.elementwise_s += slowdown_ * memory_pass_seconds(*gpu_, cast_bytes * outputs);
 }
 
 void PartCosts::add_matrices(const Matrices& matrices, Part& part) const {
   for (const Matrix& matrix : matrices) {
     const bool is_cut = matrix.cut != Cut::kNone;
-    add_matrix(matrix, is_cut ? layout_->matrix_tokens : layout_->residual_tokens, part);
+    add_matrix(matrix, is_cut ? layout_->matrix_tokens : layout_->residual_tokens,
+               setting_.fp8 && is_cut, part);
   }
 }
 
-void PartCosts::add_elementwise(double elements, int forward_moves, int backward_moves,
-                                Part& part) const {
-  const double bytes = elements * layout_->element_size();
-  part.forward.elementwise_s += slowdown_ * memory_pass_seconds(*gpu_, forward_moves * bytes);
-  part.backward.elementwise_s += slowdown_ * memory_pass_seconds(*gpu_, backward_moves * bytes);
+double PartCosts::add_elementwise(double elements, int forward_moves, int backward_moves,
+                                  Part& part) const {
+  const auto seconds = [&](int moves) {
+    return slowdown_ * layout_->framework.elementwise_passes *
+           memory_pass_seconds(*gpu_, moves * elements * layout_->element_size());
+  };
+  part.forward.elementwise_s += seconds(forward_moves);
+  part.backward.elementwise_s += seconds(backward_moves);
+  return seconds(forward_moves);
 }
 
-void PartCosts::add_norm(Part& part) const {
-  add_elementwise(layout_->residual_tokens * layout_->model.hidden, 2, 3, part);
+double PartCosts::add_norm(Part& part) const {
+  return add_elementwise(layout_->residual_tokens * layout_->model.hidden, 2, 3, part);
 }
 
 double PartCosts::kv_cache_bytes(const Attention& attention) const {
@@ -83,12 +127,19 @@ void PartCosts::hold(double bytes, Part& part) const {
 }
 
 void PartCosts::add_block(bool communicates, Part& part) const {
-  add_norm(part);
+  const double normed_bytes = layout_->residual_tokens * layout_->model.hidden * operand_size();
+  part.selective = {add_norm(part), normed_bytes};
   add_elementwise(layout_->residual_tokens * layout_->model.hidden, 3, 3, part);
-  if (layout_->attention.training) part.saved_bytes += 2 * layout_->residual_bytes();
+  if (layout_->attention.training) part.saved_bytes += layout_->residual_bytes() + normed_bytes;
   if (!communicates) return;
-  part.forward.tensor_comm_s += block_comm_s_;
-  part.backward.tensor_comm_s += block_comm_s_;
+  for (PassCost* pass : {&part.forward, &part.backward}) {
+    // An overlapped collective goes in as many pieces as there are GPUs, and one is left exposed.
+    const double hideable_s = block_comm_s_ * (1 - 1.0 / layout_->weight_split);
+    const double hidden_s = setting_.tensor_overlap ? std::min(hideable_s, pass->gemm_s) : 0;
+    const double cost = std::max(layout_->framework.tensor_overlap_cost, gpu_->overlap_slowdown);
+    pass->tensor_comm_s += block_comm_s_ - hidden_s * (1 - std::min(cost, 1.0));
+    if (traffic_.meets_weights(layout_->weight_split)) pass->busy_link_s += block_comm_s_;
+  }
 }
 
 void PartCosts::add_attention(const Attention& attention, const AttentionCost& cost,
@@ -103,8 +154,12 @@ void PartCosts::add_attention(const Attention& attention, const AttentionCost& c
   }
   part.forward.attention_s = cost.forward_s;
   part.backward.attention_s = cost.backward_s;
-  part.forward.attention_link_s = cost.forward_s * cost.link_utilisation;
-  part.backward.attention_link_s = cost.backward_s * cost.link_utilisation;
+  part.forward.busy_link_s += cost.forward_s * cost.link_utilisation;
+  part.backward.busy_link_s += cost.backward_s * cost.link_utilisation;
+  if (layout_->framework.layer_issue_s > 0) {
+    part.forward.issue_s = cost.forward_issue_s;
+    part.backward.issue_s = cost.backward_issue_s;
+  }
 
   if (layout_->attention.training) {
     // The bottlenecks are kept before and after their own norms.
@@ -119,7 +174,7 @@ void PartCosts::add_attention(const Attention& attention, const AttentionCost& c
 
 void PartCosts::add_linear_mixer(const LinearMixer& mixer, Part& part) const {
   Part scan;
-  add_matrix(scan_matrix(mixer), layout_->matrix_tokens, scan);
+  add_matrix(scan_matrix(mixer), layout_->matrix_tokens, false, scan);
   part.forward.gemm_s += scan.forward.gemm_s;
   part.backward.gemm_s += scan.backward.gemm_s;
 
@@ -138,16 +193,75 @@ void PartCosts::add_linear_mixer(const LinearMixer& mixer, Part& part) const {
   }
 }
 
-void PartCosts::add_mlp(const Mlp& mlp, Part& part) const {
+Part PartCosts::mixer_block(const Layer& layer, const AttentionCost& attention) const {
+  Part part;
+  add_matrices(mixer_matrices(layout_->model, layer), part);
+  if (layer.has_mixer()) {
+    // A schedule that splits the weights moves the attention block's activations itself.
+    add_block(!layer.attention || layout_->sharing == Sharing::kTokens, part);
+  }
+  if (layer.attention) add_attention(*layer.attention, attention, part);
+  if (layer.linear_mixer) add_linear_mixer(*layer.linear_mixer, part);
+  add_matrices(layer.other_weights, part);
+  part.selective_with_mlp = part.selective;
+  return part;
+}
+
+void PartCosts::add_routing(const Experts& experts, double routed_elements, Part& part) const {
+  add_elementwise(routed_elements, 4, 4, part);  // to the experts and back
+  part.forward.sync_s = layout_->framework.expert_sync_s;
+  if (setting_.expert_parallel == 1) return;
+  const double seconds = traffic_.expert_block_s(
+      setting_, routed_elements * layout_->element_size(), experts.active);
+  const bool meets_weights =
+      traffic_.meets_weights(setting_.expert_parallel * setting_.expert_tensor_parallel);
+  for (PassCost* pass : {&part.forward, &part.backward}) {
+    pass->expert_comm_s = seconds;
+    if (meets_weights) pass->busy_link_s += seconds;
+  }
+}
+
+Part PartCosts::mlp_block(const Layer& layer) const {
+  const Mlp& mlp = layer.mlp;
   const Experts& experts = mlp.experts;
-  const double inner =
-      cut_tokens() * (mlp.width + static_cast<double>(experts.active) * experts.width);
+  const Framework& framework = layout_->framework;
+  Part part;
+  if (mlp.empty()) return part;
+  add_matrices(mlp_matrices(layout_->model, layer), part);
+  add_block(mlp.width > 0 || setting_.expert_parallel == 1, part);
+
+  const double expert_inner = cut_tokens() * experts.active * experts.width;
+  const double inner = cut_tokens() * mlp.width + expert_inner;
   const double routed = layout_->residual_tokens * experts.active *
                         (experts.latent > 0 ? experts.latent : layout_->model.hidden);
   const int inputs = mlp.gated ? 2 : 1;
-  add_elementwise(inner, inputs + 1, 2 * inputs + 1, part);    // the activation function
-  if (experts.count > 0) add_elementwise(routed, 4, 4, part);  // to the experts and back
-  hold(((inputs + 1) * inner + 2 * routed) * layout_->element_size(), part);
+  const double function_s = add_elementwise(inner, inputs + 1, 2 * inputs + 1, part);
+  if (experts.count > 0) add_routing(experts, routed, part);
+  const double results = mlp.gated ? framework.activation_function_copies : 1;
+  const int gathered = setting_.expert_parallel > 1 ? setting_.expert_tensor_parallel : 1;
+  const double bytes = inputs * inner * layout_->element_size() +
+                       (results * inner + (framework.expert_input_copies + gathered - 1) * routed) *
+                           operand_size();
+
+  if (setting_.tiled_loss) {
+    // Each slice runs forward again in the backward pass.
+    part.working_bytes = bytes * std::min(1.0, kTileTokens / layout_->matrix_tokens);
+    part.backward.gemm_s += part.forward.gemm_s;
+    part.backward.elementwise_s += function_s;
+    part.selective_with_mlp = part.selective;
+    return part;
+  }
+  hold(bytes, part);
+  part.selective_with_mlp = {part.forward.total_s(), part.selective.freed_bytes + bytes};
+  if (framework.selective_product_share > 0) {
+    // One of the MLP's inner results is kept, and not the sum before the block.
+    part.selective.freed_bytes +=
+        layout_->residual_bytes() + bytes - inner * layout_->element_size();
+  } else if (inner > 0) {
+    part.selective = part.selective + Recomputation{function_s * expert_inner / inner,
+                                                    results * expert_inner * operand_size()};
+  }
+  return part;
 }
 
 Part PartCosts::embedding() const {
@@ -156,23 +270,23 @@ Part PartCosts::embedding() const {
   part.parameters =
       std::ceil(static_cast<double>(model.vocabulary) / layout_->weight_split) * model.hidden;
   add_elementwise(layout_->matrix_tokens * model.hidden, 2, 3, part);
-  part.forward.tensor_comm_s = part.backward.tensor_comm_s = block_comm_s_ / 2;
+  for (PassCost* pass : {&part.forward, &part.backward}) {
+    pass->tensor_comm_s = pass->busy_link_s = block_comm_s_ / 2;
+  }
   return part;
 }
 
 Part PartCosts::layer(const Layer& layer, const AttentionCost& attention) const {
-  Part part;
+  const Framework& framework = layout_->framework;
+  Part part = one_after_another(mixer_block(layer, attention), mlp_block(layer));
   part.is_layer = true;
-  add_matrices(layer_matrices(layout_->model, layer), part);
-  if (layer.has_mixer()) {
-    // A schedule that splits the weights moves the attention block's activations itself.
-    add_block(!layer.attention || layout_->sharing == Sharing::kTokens, part);
-  }
-  if (layer.attention) add_attention(*layer.attention, attention, part);
-  if (layer.linear_mixer) add_linear_mixer(*layer.linear_mixer, part);
-  if (!layer.mlp.empty()) {
-    add_block(/*communicates=*/true, part);
-    add_mlp(layer.mlp, part);
+  part.forward.issue_s += framework.layer_issue_s / 2;
+  part.backward.issue_s += framework.layer_issue_s / 2;
+  if (framework.selective_product_share > 0) {
+    const PassCost& forward = part.forward;
+    part.selective.seconds = forward.elementwise_s + forward.tensor_comm_s / 2 +
+                             framework.selective_product_share * forward.gemm_s;
+    part.selective_with_mlp = part.selective;
   }
   const double gathered_bytes =
       layout_->matrix_tokens * layout_->model.hidden * layout_->element_size();
@@ -184,26 +298,32 @@ Part PartCosts::logits() const {
   const Model& model = layout_->model;
   Part part;
   if (!layout_->attention.training) {
-    add_matrix(logits_matrix(model), layout_->attention.batch, part);
+    add_matrix(logits_matrix(model), layout_->attention.batch, false, part);
     return part;
   }
   add_norm(part);
-  add_matrix(logits_matrix(model), layout_->matrix_tokens, part);
-  part.forward.tensor_comm_s = part.backward.tensor_comm_s = block_comm_s_ / 2;
+  add_matrix(logits_matrix(model), layout_->matrix_tokens, false, part);
+  for (PassCost* pass : {&part.forward, &part.backward}) {
+    pass->tensor_comm_s = pass->busy_link_s = block_comm_s_ / 2;
+  }
 
-  // The loss works on an fp32 copy of the logits.
   const double logits = layout_->matrix_tokens * model.vocabulary / layout_->weight_split;
-  const double logit_bytes = logits * (layout_->element_size() + kFp32Bytes);
-  add_elementwise(logit_bytes / layout_->element_size(), 1, 1, part);
-  part.working_bytes = logit_bytes + 2 * layout_->residual_bytes();
+  // The framework's figure is for 16-bit logits.
+  const double bytes = logits * (layout_->framework.logit_bytes + layout_->element_size() - 2);
+  add_elementwise(bytes / layout_->element_size(), 1, 1, part);
+  const double share = setting_.tiled_loss ? std::min(1.0, kTileTokens / layout_->matrix_tokens) : 1;
+  // Its input and that input's gradient, gathered.
+  part.working_bytes =
+      share * bytes + 2 * layout_->matrix_tokens * model.hidden * layout_->element_size();
   return part;
 }
 
 double PartCosts::optimizer_s(double parameters) const {
   // It reads the gradient, reads and writes its state, and writes the weight.
-  const double bytes =
-      2 * (optimizer_bytes_per_parameter(layout_->attention.type) + layout_->element_size());
-  return slowdown_ * memory_pass_seconds(*gpu_, parameters * bytes);
+  const double bytes = layout_->gradient_size(setting_) + layout_->element_size() +
+                       2 * optimizer_bytes_per_parameter(layout_->attention.type);
+  return slowdown_ * layout_->framework.optimizer_passes *
+         memory_pass_seconds(*gpu_, parameters * bytes);
 }
 
 }  // namespace attn2d

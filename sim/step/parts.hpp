@@ -1,7 +1,8 @@
 #pragma once
 
-#include "attn2d/sim/step/layout.hpp"
+#include "attn2d/sim/step/traffic.hpp"
 #include "attn2d/topologies/topology.hpp"
+#include <algorithm>
 
 // A model is a chain of parts: the embedding, the layers and the logits. Their costs here are for
 // one micro-batch on one GPU.
@@ -12,37 +13,61 @@ struct PassCost {
   double gemm_s = 0;
   double elementwise_s = 0;
   double tensor_comm_s = 0;
-  double attention_link_s = 0;  ///< the time within attention_s that its busiest link is full
+  double expert_comm_s = 0;
+  double sync_s = 0;   ///< the GPU idles while the host reads how tokens were routed
+  double issue_s = 0;  ///< of the host, beside all that
+  /// The time in which its own transfers fill the links that weights would take.
+  double busy_link_s = 0;
 
-  double total_s() const { return attention_s + gemm_s + elementwise_s + tensor_comm_s; }
+  double total_s() const {
+    return attention_s + gemm_s + elementwise_s + tensor_comm_s + expert_comm_s + sync_s;
+  }
   /// The time in which weights and gradients can travel without holding anything up.
-  double idle_link_s() const { return total_s() - tensor_comm_s - attention_link_s; }
+  double idle_link_s() const { return std::max(0.0, total_s() - busy_link_s); }
+};
+
+/// Some of a layer's forward pass, run again so that its results need not be kept.
+struct Recomputation {
+  double seconds = 0;
+  double freed_bytes = 0;
 };
 
 struct Part {
   bool is_layer = false;
   PassCost forward, backward;
-  double parameters = 0;
-  double saved_bytes = 0;    ///< for the backward pass; in prefill, the cache
-  double working_bytes = 0;  ///< besides, while it runs
+  double parameters = 0;         ///< besides those below
+  double expert_parameters = 0;  ///< under expert parallelism, which have replicas of their own
+  double saved_bytes = 0;        ///< for the backward pass; in prefill, the cache
+  double working_bytes = 0;      ///< besides, while it runs
+  Recomputation selective, selective_with_mlp;
+
+  double all_parameters() const { return parameters + expert_parameters; }
 };
 
 /// What a layer's attention costs, from its schedule.
 struct AttentionCost {
   double forward_s = 0;
   double backward_s = 0;
-  double link_utilisation = 0;
+  double link_utilisation = 0;  ///< of its busiest link among those that weights take
   double saved_bytes = 0;
   double peak_bytes = 0;
+  double forward_issue_s = 0;
+  double backward_issue_s = 0;
 };
 
-/// Prices parts on one kind of GPU. The layout and the GPU must outlive it.
+/// Prices parts on one kind of GPU. Of the setting, only its types, experts, tensor overlap and
+/// tiling count. The layout and the GPU must outlive it.
 class PartCosts {
  public:
-  /// `block_comm_s` is what tensor parallelism adds to one block (attention or MLP) in one pass.
   /// Kernels take `slowdown` times as long as the GPU's.
-  PartCosts(const Layout& layout, const GpuSpec& gpu, double block_comm_s, double slowdown)
-      : layout_(&layout), gpu_(&gpu), block_comm_s_(block_comm_s), slowdown_(slowdown) {}
+  PartCosts(const Layout& layout, const GpuSpec& gpu, const Setting& setting,
+            const StepTraffic& traffic, double slowdown)
+      : layout_(&layout),
+        gpu_(&gpu),
+        setting_(setting),
+        traffic_(traffic),
+        block_comm_s_(traffic.tensor_block_s()),
+        slowdown_(slowdown) {}
 
   Part embedding() const;
   /// `attention` is all zeros for a layer without any.
@@ -52,24 +77,32 @@ class PartCosts {
   double optimizer_s(double parameters) const;
 
  private:
-  void add_matrix(const Matrix& matrix, double tokens, Part& part) const;
+  /// `in_fp8` adds the casts too.
+  void add_matrix(const Matrix& matrix, double tokens, bool in_fp8, Part& part) const;
   void add_matrices(const Matrices& matrices, Part& part) const;
-  /// One kernel in each pass, which moves the given multiples of `elements`.
-  void add_elementwise(double elements, int forward_moves, int backward_moves, Part& part) const;
-  void add_norm(Part& part) const;
-  /// A norm before it, a residual sum after it, and what it keeps of them.
+  /// One kernel in each pass, which moves the given multiples of `elements`. Returns the forward
+  /// pass's seconds.
+  double add_elementwise(double elements, int forward_moves, int backward_moves, Part& part) const;
+  double add_norm(Part& part) const;
+  /// A norm before it, a residual sum after it, and what it keeps of them. Its matrices come first.
   void add_block(bool communicates, Part& part) const;
   void add_attention(const Attention& attention, const AttentionCost& cost, Part& part) const;
   void add_linear_mixer(const LinearMixer& mixer, Part& part) const;
-  void add_mlp(const Mlp& mlp, Part& part) const;
+  Part mixer_block(const Layer& layer, const AttentionCost& attention) const;
+  Part mlp_block(const Layer& layer) const;
+  void add_routing(const Experts& experts, double routed_elements, Part& part) const;
   /// Activations that a block works on and, in training, keeps.
   void hold(double bytes, Part& part) const;
   double kv_cache_bytes(const Attention& attention) const;
+  /// Of an activation that only a GEMM reads.
+  double operand_size() const { return setting_.fp8 ? 1 : layout_->element_size(); }
   /// Tokens x the share of a cut matrix's columns that one GPU has.
   double cut_tokens() const { return layout_->matrix_tokens / layout_->weight_split; }
 
   const Layout* layout_;
   const GpuSpec* gpu_;
+  Setting setting_;
+  StepTraffic traffic_;
   double block_comm_s_;
   double slowdown_;
 };

@@ -1,194 +1,171 @@
 #include "attn2d/sim/step/pipeline.hpp"
 
 #include <algorithm>
-#include <utility>
 
 namespace attn2d {
 namespace {
 
-bool is_recomputed(const Part& part, Setting setting) {
-  return part.is_layer && setting.recompute == Recompute::kFull;
+void add_pass(const PassCost& pass, int count, StepTimes& times) {
+  times.attention_s += count * pass.attention_s;
+  times.gemm_s += count * pass.gemm_s;
+  times.elementwise_s += count * pass.elementwise_s;
+  times.tensor_comm_s += count * pass.tensor_comm_s;
+  times.expert_comm_s += count * pass.expert_comm_s;
+  times.host_s += count * pass.sync_s;
 }
 
-double parameters_of(const std::vector<Part>& parts) {
-  double parameters = 0;
-  for (const Part& part : parts) parameters += part.parameters;
-  return parameters;
-}
+class StageTimer {
+ public:
+  StageTimer(const Pipeline& pipeline, const Setting& setting)
+      : pipeline_(pipeline),
+        layout_(pipeline.layout),
+        setting_(setting),
+        training_(layout_.attention.training),
+        overlap_slowdown_(pipeline.topology.gpu.overlap_slowdown),
+        dense_(pipeline.traffic.dense_rates(setting,
+                                            pipeline.model.layer_parameters(&Part::parameters))),
+        experts_(pipeline.traffic.expert_rates(
+            setting, pipeline.model.layer_parameters(&Part::expert_parameters))),
+        stage_transfer_s_(pipeline.traffic.stage_transfer_s()) {}
 
-/// What a collective for each part's weights adds to a pass. It runs beside a neighbouring part,
-/// while attention leaves the links idle. The first part has no neighbour to hide behind.
-double exposed_weight_comm_s(const std::vector<Part>& parts, Pass pass, double s_per_parameter,
-                             Setting setting, const StepTraffic& traffic) {
-  double exposed_s = 0;
-  double idle_s = 0;
-  for (const Part& part : parts) {
-    const double comm_s = part.parameters * s_per_parameter;
-    const double hidden_s = std::min(comm_s, idle_s);
-    exposed_s += comm_s - hidden_s + hidden_s * traffic.overlap_slowdown;
-    idle_s = (pass == Pass::kForward ? part.forward : part.backward).idle_link_s();
-    if (pass == Pass::kBackward && is_recomputed(part, setting))
-      idle_s += part.forward.idle_link_s();
+  /// One micro-batch through all of a stage's chunks.
+  StepTimes micro_batch(const Stage& stage) const {
+    const std::vector<TreatedRun> runs = treated(stage, setting_, layout_);
+    StepTimes times;
+    double issue_s = 0;
+    double kept_bytes = 0;
+    for (const TreatedRun& run : runs) {
+      const Part& part = *run.part;
+      add_pass(part.forward, run.count, times);
+      if (training_) add_pass(part.backward, run.count, times);
+      times.recompute_s += run.count * run.recompute_s;
+      issue_s += run.count * (part.forward.issue_s * (run.runs_twice ? 2 : 1) +
+                              (training_ ? part.backward.issue_s : 0));
+      kept_bytes += run.count * run.kept_bytes;
+    }
+    times.host_s += std::max(0.0, issue_s - times.total_s());
+    const double busy_s = times.total_s();
+
+    const bool hides_transfers =
+        layout_.framework.overlaps_stage_transfers && setting_.virtual_stages > 1;
+    times.pipeline_comm_s =
+        exposed_s((training_ ? 2 : 1) * setting_.virtual_stages * stage_transfer_s_,
+                  hides_transfers ? busy_s : 0);
+    if (setting_.offload.activations) {
+      // Out during the forward pass, which is about a third of the time, and back afterwards.
+      const double one_way_s = kept_bytes / host_link_bytes_per_s();
+      const double beside_s = layout_.framework.overlaps_offload ? busy_s / 3 : 0;
+      times.offload_s = std::max(0.0, one_way_s - beside_s) + std::max(0.0, one_way_s - 2 * beside_s);
+    }
+    const bool gathers = gathers_often(setting_, layout_);
+    times.weight_comm_s = exposed_weights_s(runs, Pass::kForward, gathers, false);
+    if (training_) {
+      times.weight_comm_s +=
+          exposed_weights_s(runs, Pass::kBackward, gathers, reduces_often(setting_, layout_));
+    }
+    return times;
   }
-  return exposed_s;
-}
 
-void add_pass(const PassCost& pass, StepTimes& times) {
-  times.attention_s += pass.attention_s;
-  times.gemm_s += pass.gemm_s;
-  times.elementwise_s += pass.elementwise_s;
-  times.tensor_comm_s += pass.tensor_comm_s;
-}
-
-StepTimes repeated(StepTimes times, int count) {
-  for (double* seconds :
-       {&times.attention_s, &times.gemm_s, &times.elementwise_s, &times.recompute_s,
-        &times.tensor_comm_s, &times.weight_comm_s, &times.pipeline_comm_s}) {
-    *seconds *= count;
+  /// What a stage does once in a step.
+  StepTimes update(const Stage& stage) const {
+    StepTimes times;
+    if (!training_) return times;
+    const std::vector<TreatedRun> runs = treated(stage, setting_, layout_);
+    times.weight_comm_s =
+        exposed_weights_s(runs, Pass::kForward, !gathers_often(setting_, layout_), false) +
+        exposed_weights_s(runs, Pass::kBackward, false, !reduces_often(setting_, layout_));
+    const double shard = parameters_of(stage, setting_, layout_).shard;
+    if (!setting_.offload.optimizer) {
+      times.optimizer_s = pipeline_.costs.optimizer_s(shard);
+      return times;
+    }
+    const Topology& topology = pipeline_.topology;
+    const double moved_bytes = shard * (layout_.gradient_size(setting_) + layout_.element_size());
+    const double state_bytes = 2 * shard * optimizer_bytes_per_parameter(layout_.attention.type);
+    times.offload_s = moved_bytes / host_link_bytes_per_s();
+    times.optimizer_s = layout_.framework.optimizer_passes * (moved_bytes + state_bytes) *
+                        std::min(topology.node.gpus, layout_.gpus()) /
+                        topology.host.memory_bytes_per_s;
+    return times;
   }
-  return times;
-}
+
+ private:
+  double exposed_s(double transfer_s, double beside_s) const {
+    const double hidden_s = std::min(transfer_s, beside_s);
+    return transfer_s - hidden_s + hidden_s * overlap_slowdown_;
+  }
+
+  double host_link_bytes_per_s() const {
+    const Topology& topology = pipeline_.topology;
+    const double pcie = topology.node.pcie_bytes_per_s;
+    return std::min(topology.host.link_bytes_per_s, pcie > 0 ? pcie : kUnlimited);
+  }
+
+  /// What the collectives for each part's weights add to a pass. They run beside a neighbouring
+  /// part, while that leaves the links idle. The first part has no neighbour to hide behind.
+  double exposed_weights_s(const std::vector<TreatedRun>& runs, Pass pass, bool gathers,
+                           bool reduces) const {
+    const auto rate = [&](const WeightRates& rates) {
+      return (gathers ? rates.gather_s : 0) + (reduces ? rates.reduce_s : 0);
+    };
+    const bool overlaps = setting_.weight_overlap || setting_.zero >= Zero::kGradients;
+    double seconds = 0;
+    double idle_s = 0;
+    for (const TreatedRun& run : runs) {
+      const Part& part = *run.part;
+      const double comm_s = part.parameters * rate(dense_) + part.expert_parameters * rate(experts_);
+      seconds += exposed_s(comm_s, idle_s);
+      if (overlaps) {
+        const double again_s = run.runs_twice ? part.forward.idle_link_s() : run.recompute_s;
+        idle_s = pass == Pass::kForward ? part.forward.idle_link_s()
+                                        : part.backward.idle_link_s() + again_s;
+      }
+      seconds += (run.count - 1) * exposed_s(comm_s, idle_s);
+    }
+    return seconds;
+  }
+
+  const Pipeline& pipeline_;
+  const Layout& layout_;
+  const Setting& setting_;
+  bool training_;
+  double overlap_slowdown_;
+  WeightRates dense_, experts_;
+  double stage_transfer_s_;
+};
 
 }  // namespace
 
-Pipeline::Pipeline(const Layout& layout, const PartCosts& costs,
-                   const std::function<AttentionCost(const Workload&)>& cost_of)
-    : layout_(&layout), costs_(&costs), stages_(layout.stages) {
-  const Model& model = layout.model;
-  std::vector<std::pair<AttentionKind, AttentionCost>> attention_costs;
-  for (const AttentionKind& kind : attention_kinds(model)) {
-    attention_costs.emplace_back(kind, cost_of(layout.attention_of(kind.shape, kind.window)));
-  }
-  std::vector<std::pair<const Layer*, Part>> priced;
-  const auto part_of = [&](const Layer& layer) {
-    for (const auto& [known, part] : priced) {
-      if (*known == layer) return part;
-    }
-    AttentionCost attention;
-    for (const auto& [kind, cost] : attention_costs) {
-      if (layer.attention && kind.describes(*layer.attention)) attention = cost;
-    }
-    return priced.emplace_back(&layer, costs.layer(layer, attention)).second;
-  };
-
-  stages_.front().push_back(costs.embedding());
-  for (int stage = 0; stage < layout.stages; ++stage) {
-    const Interval layers = even_part(model.layer_count(), layout.stages, stage);
-    for (std::int64_t index = layers.begin; index < layers.end; ++index) {
-      stages_[stage].push_back(part_of(model.layers[index]));
-    }
-  }
-  Part logits = costs.logits();
-  if (model.tied_embeddings && layout.stages == 1) logits.parameters = 0;
-  stages_.back().push_back(logits);
-}
-
-double Pipeline::largest_layer_parameters() const {
-  double largest = 0;
-  for (const Stage& stage : stages_) {
-    for (const Part& part : stage) {
-      if (part.is_layer) largest = std::max(largest, part.parameters);
-    }
-  }
-  return largest;
-}
-
-StepTimes Pipeline::micro_batch_times(const Stage& stage, Setting setting,
-                                      const StepTraffic& traffic) const {
-  const bool training = layout_->attention.training;
-  StepTimes times;
-  for (const Part& part : stage) {
-    add_pass(part.forward, times);
-    if (training) add_pass(part.backward, times);
-    if (is_recomputed(part, setting)) times.recompute_s += part.forward.total_s();
-  }
-  times.pipeline_comm_s = (training ? 2 : 1) * traffic.stage_transfer_s;
-  if (setting.zero != Zero::kEverything) return times;
-
-  const double gather = traffic.gather_s_per_parameter;
-  times.weight_comm_s = exposed_weight_comm_s(stage, Pass::kForward, gather, setting, traffic);
-  if (training) {
-    times.weight_comm_s += exposed_weight_comm_s(
-        stage, Pass::kBackward, gather + traffic.scatter_s_per_parameter, setting, traffic);
-  }
-  return times;
-}
-
-StepTimes Pipeline::update_times(const Stage& stage, Setting setting,
-                                 const StepTraffic& traffic) const {
-  StepTimes times;
-  if (!layout_->attention.training) return times;
-  const auto exposed_s = [&](Pass pass, double s_per_parameter) {
-    return exposed_weight_comm_s(stage, pass, s_per_parameter, setting, traffic);
-  };
-  if (setting.zero == Zero::kOff) {
-    times.weight_comm_s = exposed_s(Pass::kBackward, traffic.all_reduce_s_per_parameter);
-  } else if (setting.zero == Zero::kOptimizer) {
-    times.weight_comm_s = exposed_s(Pass::kBackward, traffic.scatter_s_per_parameter) +
-                          exposed_s(Pass::kForward, traffic.gather_s_per_parameter);
-  }
-  const int shards = setting.zero == Zero::kOff ? 1 : layout_->weight_replicas;
-  times.optimizer_s = costs_->optimizer_s(parameters_of(stage) / shards);
-  return times;
-}
-
-StepTimes Pipeline::times(Setting setting, const StepTraffic& traffic) const {
-  StepTimes slowest_micro_batch;
+StepTimes step_times(const Pipeline& pipeline, const Setting& setting) {
+  const StageTimer timer(pipeline, setting);
+  StepTimes slowest;
   StepTimes slowest_update;
   double all_stages_s = 0;
-  for (const Stage& stage : stages_) {
-    const StepTimes micro_batch = micro_batch_times(stage, setting, traffic);
-    const StepTimes update = update_times(stage, setting, traffic);
-    all_stages_s += micro_batch.total_s();
-    if (micro_batch.total_s() > slowest_micro_batch.total_s()) slowest_micro_batch = micro_batch;
-    if (update.total_s() > slowest_update.total_s()) slowest_update = update;
+  double stage_s = 0;
+  const Stage* previous = nullptr;
+  for (const Stage& stage : pipeline.stages) {
+    if (previous == nullptr || stage != *previous) {
+      const StepTimes micro_batch = timer.micro_batch(stage);
+      const StepTimes update = timer.update(stage);
+      stage_s = micro_batch.total_s();
+      if (stage_s > slowest.total_s()) slowest = micro_batch;
+      if (update.total_s() > slowest_update.total_s()) slowest_update = update;
+    }
+    all_stages_s += stage_s;
+    previous = &stage;
   }
-  // One micro-batch crosses every stage; the others follow at the pace of the slowest.
-  StepTimes times = repeated(slowest_micro_batch, layout_->micro_batches);
-  times.bubble_s = all_stages_s - slowest_micro_batch.total_s();
-  times.weight_comm_s += slowest_update.weight_comm_s;
-  times.optimizer_s = slowest_update.optimizer_s;
+  // One chunk's work crosses the other stages, and the rest follows at the pace of the slowest.
+  // With too few micro-batches to fill the stages, the first one's whole way decides instead.
+  const int count = pipeline.layout.micro_batches;
+  const double chunks = setting.virtual_stages;
+  const double pace_s = slowest.total_s();
+  StepTimes times;
+  for (const StepPart& part : kStepParts) {
+    times.*part.seconds = count * slowest.*part.seconds + slowest_update.*part.seconds;
+  }
+  times.bubble_s = std::max((all_stages_s - pace_s) / chunks,
+                            all_stages_s + (count - 1) * pace_s / chunks - count * pace_s);
   return times;
-}
-
-StepMemory Pipeline::stage_memory(int index, Setting setting) const {
-  const Stage& stage = stages_[index];
-  const bool training = layout_->attention.training;
-  const int held_micro_batches =
-      training ? std::min(layout_->micro_batches, layout_->stages - index) : layout_->micro_batches;
-
-  StepMemory memory;
-  double largest_part_bytes = 0;
-  for (const Part& part : stage) {
-    const double kept_bytes =
-        is_recomputed(part, setting) ? layout_->residual_bytes() : part.saved_bytes;
-    memory.activation_bytes += held_micro_batches * kept_bytes;
-    memory.transient_bytes =
-        std::max(memory.transient_bytes, part.working_bytes + part.saved_bytes - kept_bytes);
-    largest_part_bytes = std::max(largest_part_bytes, part.parameters * layout_->element_size());
-  }
-
-  const double parameters = parameters_of(stage);
-  const double shard = parameters / layout_->weight_replicas;
-  const bool weights_sharded = setting.zero == Zero::kEverything && layout_->weight_replicas > 1;
-  memory.weight_bytes = (weights_sharded ? shard : parameters) * layout_->element_size();
-  if (training) {
-    memory.gradient_bytes = memory.weight_bytes;
-    memory.optimizer_bytes = (setting.zero == Zero::kOff ? parameters : shard) *
-                             optimizer_bytes_per_parameter(layout_->attention.type);
-  }
-  // The weights in use, those being fetched and, in training, the gradient being made.
-  if (weights_sharded) memory.transient_bytes += (training ? 3 : 2) * largest_part_bytes;
-  return memory;
-}
-
-StepMemory Pipeline::memory(Setting setting) const {
-  StepMemory fullest;
-  for (int index = 0; index < layout_->stages; ++index) {
-    const StepMemory memory = stage_memory(index, setting);
-    if (memory.total_bytes() > fullest.total_bytes()) fullest = memory;
-  }
-  return fullest;
 }
 
 }  // namespace attn2d

@@ -7,18 +7,27 @@
 #include "attn2d/sim/cost/kernel_cost.hpp"
 #include "attn2d/sim/step/pack_means.hpp"
 #include "attn2d/sim/step/pipeline.hpp"
+#include "attn2d/sim/step/memory.hpp"
+#include "attn2d/sim/step/settings.hpp"
+#include <optional>
 
 namespace attn2d {
 namespace {
 
-AttentionCost simulated_attention(const Spec& spec, const Workload& workload,
+AttentionCost simulated_attention(const Spec& spec, const Workload& workload, const Layout& layout,
                                   const StepOptions& options, SimulationCache& simulations) {
-  const PackedPrediction mean = predict_on_packs(spec, workload, options, simulations);
-  // In a step the host runs ahead during the GEMMs.
-  AttentionCost cost{mean.attention.forward_s - mean.attention.forward_host.wait_s,
-                     mean.attention.backward_s - mean.attention.backward_host.wait_s};
-  if (!mean.attention.links.empty())
-    cost.link_utilisation = mean.attention.links.front().utilisation;
+  const Prediction mean = predict_on_packs(spec, workload, options, simulations).attention;
+  // In a step the host runs ahead during the GEMMs, so its work counts with the whole layer's.
+  AttentionCost cost{.forward_s = mean.forward_s - mean.forward_host.wait_s,
+                     .backward_s = mean.backward_s - mean.backward_host.wait_s,
+                     .forward_issue_s = mean.forward_host.issue_s,
+                     .backward_issue_s = mean.backward_host.issue_s};
+  const bool weights_cross_nodes = layout.stage_gpus > simulations.topology().node.gpus;
+  const auto shared = std::ranges::find(mean.links, weights_cross_nodes, &LinkUse::between_nodes);
+  if (shared != mean.links.end()) {
+    cost.link_utilisation =
+        shared->utilisation * mean.attention_s() / (cost.forward_s + cost.backward_s);
+  }
   // The first rank takes the remainder of ragged shards, and the last sees most under a causal
   // mask. With documents, any rank may be the fullest.
   const bool packed = !workload.mask.document_ends().empty();
@@ -53,66 +62,93 @@ double slowest_gpu_slowdown(const Topology& topology, int gpus) {
   return slowdown;
 }
 
-double tensor_block_comm_s(const Layout& layout, SimulationCache& simulations) {
-  const std::int64_t bytes =
-      std::llround(layout.matrix_tokens * layout.model.hidden * layout.element_size());
-  const auto seconds = [&](Pattern pattern) {
-    return simulations.collective_s({pattern, bytes, layout.stage_gpus, layout.weight_split, 1});
-  };
-  if (layout.sharing == Sharing::kWeights) return seconds(Pattern::kAllReduce);
-  return seconds(Pattern::kAllGather) + seconds(Pattern::kReduceScatter);
-}
+/// Finds the fastest setting that fits, or else the leanest.
+class SettingSearch {
+ public:
+  /// `wait_share` gives the wait for other replicas, which meet after so many micro-batches.
+  SettingSearch(const Layout& layout, const Topology& topology, const StepOptions& options,
+                const StepTraffic& traffic, std::function<double(int)> wait_share)
+      : layout_(layout),
+        topology_(topology),
+        options_(options),
+        traffic_(traffic),
+        wait_share_(std::move(wait_share)) {}
 
-/// Simulates only what this ZeRO stage needs, in buckets of one layer.
-StepTraffic simulated_traffic(const Layout& layout, double bucket_parameters, Zero zero,
-                              SimulationCache& simulations) {
-  const auto s_per_parameter = [&](Pattern pattern) {
-    if (bucket_parameters == 0) return 0.0;  // --layers may leave only empty ones
-    const std::int64_t bytes = std::llround(bucket_parameters * layout.element_size());
-    return simulations.collective_s(
-               {pattern, bytes, layout.stage_gpus, layout.weight_replicas, layout.weight_split}) /
-           bucket_parameters;
-  };
-  StepTraffic traffic;
-  traffic.overlap_slowdown = simulations.topology().gpu.overlap_slowdown;
-  traffic.stage_transfer_s =
-      simulations.collective_s({Pattern::kRingShift, std::llround(layout.residual_bytes()),
-                                layout.gpus(), layout.stages, layout.stage_gpus});
-  if (zero != Zero::kOff) traffic.gather_s_per_parameter = s_per_parameter(Pattern::kAllGather);
-  if (!layout.attention.training) return traffic;
-  if (zero == Zero::kOff) {
-    traffic.all_reduce_s_per_parameter = s_per_parameter(Pattern::kAllReduce);
-  } else {
-    traffic.scatter_s_per_parameter = s_per_parameter(Pattern::kReduceScatter);
+  /// Asks for the attention of each kind of layer once.
+  StepPrediction run(const std::function<AttentionCost(const Workload&)>& cost_of, double slowdown) {
+    const std::vector<Setting> settings = part_settings(layout_, options_, topology_.gpu);
+    const std::vector<int> chunk_counts = virtual_stage_counts(layout_, options_);
+    for (const AttentionKind& kind : attention_kinds(layout_.model)) {
+      attention_.emplace_back(kind, cost_of(layout_.attention_of(kind.shape, kind.window)));
+    }
+    const std::size_t resorts = last_resorts(settings.front(), options_).size();
+    for (std::size_t resort = 0; resort < resorts && !best_.fits; ++resort) {
+      for (const Setting& setting : settings) {
+        try_parts(last_resorts(setting, options_)[resort], chunk_counts, slowdown);
+      }
+    }
+    if (!best_.fits) try_parts(best_.setting, {best_.setting.virtual_stages}, slowdown, true);
+    return best_;
   }
-  return traffic;
-}
 
-/// Simplest first, which wins a tie.
-std::vector<Setting> allowed_settings(const Layout& layout, const StepOptions& options) {
-  const bool training = layout.attention.training;
-  std::vector<Setting> settings;
-  for (const Recompute recompute : {Recompute::kNone, Recompute::kFull}) {
-    if (recompute != (training ? options.recompute.value_or(recompute) : Recompute::kNone))
-      continue;
-    for (const Zero zero : {Zero::kOff, Zero::kOptimizer, Zero::kEverything}) {
-      if (zero == options.zero.value_or(zero)) settings.push_back({zero, recompute});
+ private:
+  /// Timing simulates collectives, so a setting that does not fit is timed only if it is `chosen`.
+  void try_parts(Setting setting, const std::vector<int>& chunk_counts, double slowdown,
+                 bool chosen = false) {
+    const PartCosts costs(layout_, topology_.gpu, setting, traffic_, slowdown);
+    const PricedModel model(layout_, costs, [&](const Attention& attention) {
+      return std::ranges::find_if(attention_, [&](const auto& known) {
+               return known.first.describes(attention);
+             })->second;
+    });
+    for (const int chunks : chunk_counts) {
+      const std::vector<Stage> stages = model.stages(layout_.stages, chunks);
+      const Pipeline pipeline{layout_, topology_, costs, model, traffic_, stages};
+      if (chosen) return add_times(pipeline, best_);
+      setting.virtual_stages = chunks;
+      for (const Zero zero : zero_stages(layout_, options_)) {
+        setting.zero = zero;
+        for (const Setting& trial : recomputations(setting, layout_, options_)) {
+          const StepPrediction step = consider(pipeline, trial);
+          // Recomputing more layers than fit safely only costs time.
+          if (step.fits && !step.tight && trial.recompute == Recompute::kNone) break;
+        }
+      }
     }
   }
-  return settings;
-}
 
-/// Those that fit, or else the leanest.
-std::vector<Setting> settings_to_time(std::vector<Setting> settings, const Pipeline& pipeline,
-                                      double capacity_bytes) {
-  const auto bytes = [&](Setting setting) { return pipeline.memory(setting).total_bytes(); };
-  const Setting leanest =
-      *std::min_element(settings.begin(), settings.end(),
-                        [&](Setting left, Setting right) { return bytes(left) < bytes(right); });
-  std::erase_if(settings, [&](Setting setting) { return bytes(setting) > capacity_bytes; });
-  if (settings.empty()) settings.push_back(leanest);
-  return settings;
-}
+  StepPrediction consider(const Pipeline& pipeline, const Setting& setting) {
+    const double limit_bytes = topology_.gpu.memory_bytes;
+    StepPrediction step{.setting = setting,
+                        .memory = step_memory(pipeline.stages, setting, layout_, topology_.gpu)};
+    step.peak_memory_bytes = step.memory.total_bytes();
+    step.fits = step.peak_memory_bytes <= limit_bytes;
+    step.tight = std::abs(step.peak_memory_bytes / limit_bytes - 1) < kTightShare;
+    if (step.fits) add_times(pipeline, step);
+    const auto order = [&](const StepPrediction& any) {
+      const double seconds = options_.searches_all ? any.guarded_s() : any.step_s;
+      return std::pair(!any.fits, any.fits ? seconds : any.peak_memory_bytes);
+    };
+    if (order(step) < order(best_)) best_ = step;
+    return step;
+  }
+
+  void add_times(const Pipeline& pipeline, StepPrediction& step) const {
+    step.times = step_times(pipeline, step.setting);
+    // Replicas that meet only once a step let their micro-batches even out.
+    const int between_meetings = reduces_often(step.setting, layout_) ? 1 : layout_.micro_batches;
+    step.times.replica_wait_s = step.times.attention_s * wait_share_(between_meetings);
+    step.step_s = step.times.total_s();
+  }
+
+  const Layout& layout_;
+  const Topology& topology_;
+  const StepOptions& options_;
+  const StepTraffic& traffic_;
+  std::function<double(int)> wait_share_;
+  std::vector<std::pair<AttentionKind, AttentionCost>> attention_;
+  StepPrediction best_{.peak_memory_bytes = kUnlimited};
+};
 
 /// Of the whole job. The backward pass counts as two forward passes.
 double model_flops(const Model& model, const Workload& workload) {
@@ -145,35 +181,19 @@ StepPrediction predict_step(const Model& model, const Spec& spec, const Workload
   Layout layout = make_layout(model, workload, options);
   layout = with_sharing(layout, sharing_of(make_schedule(spec, layout.attention)));
 
-  const PartCosts costs(layout, topology.gpu, tensor_block_comm_s(layout, simulations),
-                        slowest_gpu_slowdown(topology, layout.gpus()));
-  const Pipeline pipeline(layout, costs, [&](const Workload& attention) {
-    return simulated_attention(spec, attention, options, simulations);
-  });
-
-  StepPrediction step;
-  const double capacity_bytes = topology.gpu.memory_bytes - topology.gpu.reserved_bytes;
-  for (const Setting setting :
-       settings_to_time(allowed_settings(layout, options), pipeline, capacity_bytes)) {
-    StepTimes times = pipeline.times(
-        setting,
-        simulated_traffic(layout, pipeline.largest_layer_parameters(), setting.zero, simulations));
-    // ZeRO 3 makes replicas meet in every layer; otherwise their micro-batches even out.
-    const int between_meetings = setting.zero == Zero::kEverything ? 1 : layout.micro_batches;
-    times.replica_wait_s = times.attention_s * replica_wait_share(spec, layout.attention, options,
-                                                                  between_meetings, simulations);
-    if (step.step_s > 0 && times.total_s() >= step.step_s) continue;
-    step.step_s = times.total_s();
-    step.times = times;
-    step.zero = setting.zero;
-    step.recompute = setting.recompute;
-  }
+  const StepTraffic traffic(layout, &simulations);
+  std::optional<double> one_pack_wait;
+  const auto wait_share = [&](int micro_batches) {
+    if (!one_pack_wait) one_pack_wait = replica_wait_share(spec, layout.attention, options, simulations);
+    // A sum of n packs varies sqrt(n) times as much as one, and is n times as long.
+    return *one_pack_wait / std::sqrt(static_cast<double>(micro_batches) * options.micro_batch);
+  };
+  StepPrediction step = SettingSearch(layout, topology, options, traffic, wait_share)
+                            .run([&](const Workload& attention) {
+                              return simulated_attention(spec, attention, layout, options, simulations);
+                            }, slowest_gpu_slowdown(topology, layout.gpus()));
   step.gpus = layout.gpus();
   step.micro_batches = layout.micro_batches;
-  step.memory = pipeline.memory({step.zero, step.recompute});
-  step.memory.reserved_bytes = topology.gpu.reserved_bytes;
-  step.peak_memory_bytes = step.memory.total_bytes();
-  step.fits = step.peak_memory_bytes <= topology.gpu.memory_bytes;
   step.tokens_per_s = static_cast<double>(workload.seq) * workload.batch / step.step_s;
   step.mfu = mean_on_packs(workload, options.packs,
                            [&](const Workload& pack) { return model_flops(layout.model, pack); }) /
@@ -190,11 +210,18 @@ double compute_only_attention_s(const Workload& workload, const Topology& topolo
 double compute_only_step_s(const Model& model, const Workload& workload, const StepOptions& options,
                            const Topology& topology) {
   const Layout layout = make_layout(model, workload, options);
-  const PartCosts costs(layout, topology.gpu, /*block_comm_s=*/0, /*slowdown=*/1);
-  const Pipeline pipeline(layout, costs, [&](const Workload& attention) {
-    return ideal_attention(attention, options.packs, topology);
-  });
-  return pipeline.times({Zero::kOptimizer, Recompute::kNone}, {}).total_s();
+  StepOptions ideal = options;
+  ideal.zero = Zero::kOptimizer;
+  ideal.recompute = Recompute::kNone;
+  ideal.recomputed_layers.reset();
+  ideal.offload = Offload();
+  Topology roomy = topology;
+  roomy.gpu.memory_bytes = kUnlimited;
+  const StepTraffic free_links(layout, nullptr);
+  return SettingSearch(layout, roomy, ideal, free_links, [](int) { return 0.0; })
+      .run([&](const Workload& attention) { return ideal_attention(attention, options.packs, topology); },
+           /*slowdown=*/1)
+      .step_s;
 }
 
 }  // namespace attn2d

@@ -7,6 +7,7 @@
 #include "attn2d/schedule/registry.hpp"
 #include "attn2d/sim/step/options.hpp"
 #include "attn2d/sim/step/simulation_cache.hpp"
+#include <array>
 
 namespace attn2d {
 
@@ -22,12 +23,39 @@ struct StepTimes {
   double bubble_s = 0;         ///< waiting for the pipeline to fill and drain
   double optimizer_s = 0;
   double replica_wait_s = 0;  ///< for the data-parallel replica whose packs take longest
+  double expert_comm_s = 0;   ///< tokens, to their experts and back
+  double offload_s = 0;       ///< copies to and from host memory, as far as nothing hides them
+  double host_s = 0;          ///< waiting for the framework to issue work
 
-  double total_s() const {
-    return attention_s + gemm_s + elementwise_s + recompute_s + tensor_comm_s + weight_comm_s +
-           pipeline_comm_s + bubble_s + optimizer_s + replica_wait_s;
-  }
+  double total_s() const;
 };
+
+struct StepPart {
+  double StepTimes::*seconds;
+  const char* field;  ///< in JSON
+  const char* words;
+};
+inline constexpr std::array<StepPart, 13> kStepParts = {{
+    {&StepTimes::attention_s, "attention_s", "attention"},
+    {&StepTimes::gemm_s, "gemm_s", "GEMMs"},
+    {&StepTimes::elementwise_s, "elementwise_s", "norms and activations"},
+    {&StepTimes::recompute_s, "recompute_s", "recomputation"},
+    {&StepTimes::tensor_comm_s, "tensor_comm_s", "tensor-parallel traffic"},
+    {&StepTimes::weight_comm_s, "weight_comm_s", "weight and gradient traffic"},
+    {&StepTimes::pipeline_comm_s, "pipeline_comm_s", "pipeline traffic"},
+    {&StepTimes::bubble_s, "bubble_s", "pipeline bubble"},
+    {&StepTimes::optimizer_s, "optimizer_s", "optimizer"},
+    {&StepTimes::replica_wait_s, "replica_wait_s", "waiting for the slowest replica"},
+    {&StepTimes::expert_comm_s, "expert_comm_s", "expert traffic"},
+    {&StepTimes::offload_s, "offload_s", "offloading"},
+    {&StepTimes::host_s, "host_s", "waiting for the host"},
+}};
+
+inline double StepTimes::total_s() const {
+  double seconds = 0;
+  for (const StepPart& part : kStepParts) seconds += this->*part.seconds;
+  return seconds;
+}
 
 /// What the fullest GPU holds at its peak.
 struct StepMemory {
@@ -36,13 +64,19 @@ struct StepMemory {
   double optimizer_bytes = 0;
   double activation_bytes = 0;  ///< kept for the backward pass; in prefill, the KV cache
   double transient_bytes = 0;   ///< one layer's working buffers, or the logits
-  double reserved_bytes = 0;    ///< as in GpuSpec
+  double reserved_bytes = 0;    ///< as in GpuSpec, and what the allocator holds but cannot use
+  double offloaded_bytes = 0;   ///< in host memory, and so in no total
 
-  double total_bytes() const {
-    return weight_bytes + gradient_bytes + optimizer_bytes + activation_bytes + transient_bytes +
-           reserved_bytes;
+  double allocated_bytes() const {
+    return weight_bytes + gradient_bytes + optimizer_bytes + activation_bytes + transient_bytes;
   }
+  double total_bytes() const { return allocated_bytes() + reserved_bytes; }
 };
+
+/// The model's error in memory: a setting this near the limit may or may not fit.
+inline constexpr double kTightShare = 0.05;
+/// A plan counts a tight setting as taking this many times as long.
+inline constexpr double kTightPenalty = 1.05;
 
 /// A training step, or a prefill where the workload is not training.
 struct StepPrediction {
@@ -54,10 +88,13 @@ struct StepPrediction {
   bool fits = false;  ///< if no setting does, the rest describes the leanest one
   int gpus = 0;
   int micro_batches = 0;  ///< of one data-parallel replica
-  Zero zero = Zero::kOff;
-  Recompute recompute = Recompute::kNone;
+  bool tight = false;     ///< within kTightShare of the GPU's memory, on either side
+  Setting setting;
   StepTimes times;
   StepMemory memory;
+
+  /// What a plan ranks by.
+  double guarded_s() const { return step_s * (tight ? kTightPenalty : 1); }
 };
 
 /// `workload` is the whole job: all heads, the global batch, and the context-parallel ranks. Each
@@ -80,7 +117,7 @@ double compute_only_attention_s(const Workload& workload, const Topology& topolo
 std::vector<std::string> step_assumptions(const Model& model, const Workload& workload,
                                           const StepOptions& options);
 
-/// As in "ZeRO 3, full recomputation".
-std::string describe_settings(const StepPrediction& step);
+/// The flags of attn2dsim that give this setting, as in "--zero 3 --recompute full".
+std::string setting_flags(const Setting& setting, const StepOptions& options, bool training);
 
 }  // namespace attn2d

@@ -27,7 +27,7 @@ class CommandLine(ProgramTest):
         self.assert_refused("attn2drun --chek", "did you mean '--check'")
 
     def test_a_hint_is_offered_only_when_it_is_close(self) -> None:
-        far = ["--topology b200", "--topology tpu", "--dtype fp8", "--dtype int8", "--mask alibi"]
+        far = ["--topology mi300", "--topology tpu", "--dtype fp8", "--dtype int8", "--mask alibi"]
         far += ["--pass backward", "--algorithm magi", "--model gpt2", "--lr 1", "--no-links"]
         far += ["--topology dgx-v800", "--model 7B"]
         for flags in far:

@@ -11,13 +11,20 @@
 namespace attn2d {
 namespace {
 
-/// One member's tokens, for another member's heads.
+/// One member's tokens, for one chunk of another member's heads.
 struct HeadAxisPieces {
   Team team;
   int heads;
+  int chunks;
+  int chunk;
 
+  HeadRange heads_of(int member) const {
+    const HeadRange share = head_share(heads, team.group.size, member);
+    const HeadRange part = head_share(share.size(), chunks, chunk);
+    return {share.begin + part.begin, share.begin + part.end};
+  }
   Shard between(int token_owner, int head_owner) const {
-    return {team.share_of(token_owner), head_share(heads, team.group.size, head_owner)};
+    return {team.share_of(token_owner), heads_of(head_owner)};
   }
 };
 
@@ -29,9 +36,11 @@ Team team_of_slices(const RankGroup& group, const TokenSet& tokens) {
           tokens};
 }
 
-bool shares_kv_heads(const Workload& workload, int members) {
-  for (int member = 1; member < members; ++member) {
-    if (head_share(workload.heads, members, member).begin % workload.group_size() != 0) return true;
+bool shares_kv_heads(const Workload& workload, HeadAxisPieces pieces) {
+  for (pieces.chunk = 0; pieces.chunk < pieces.chunks; ++pieces.chunk) {
+    for (int member = 0; member < pieces.team.group.size; ++member) {
+      if (pieces.heads_of(member).begin % workload.group_size() != 0) return true;
+    }
   }
   return false;
 }
@@ -41,45 +50,140 @@ bool shares_kv_heads(const Workload& workload, int members) {
 HeadAxis::HeadAxis(ProgramBuilder& builder, const RankGroup& group, const TokenSet& tokens)
     : HeadAxis(builder, team_of_slices(group, tokens)) {}
 
-HeadAxis::HeadAxis(ProgramBuilder& builder, Team team)
-    : builder_(builder),
-      team_(std::move(team)),
-      home_(builder.with_all_heads(team_.share_of(team_.group.member_of(builder.rank())))) {}
+HeadAxis::HeadAxis(ProgramBuilder& builder, Team team, std::optional<Team> keys)
+    : builder_(builder), team_(std::move(team)), key_team_(std::move(keys)) {}
 
-Block HeadAxis::to_heads(const Block& block) {
-  if (team_.group.size == 1) return block;
-  const HeadAxisPieces pieces{team_, builder_.workload().heads};
-  const HeadRange mine =
-      head_share(pieces.heads, team_.group.size, team_.group.member_of(builder_.rank()));
-  Block by_heads = builder_.allocate_like(block, {team_.gathered, mine});
-  builder_.all_to_all(
-      team_.group, block, by_heads, [pieces](int from, int to) { return pieces.between(from, to); },
+HeadLoad HeadAxis::load_of_chunk(int chunk) const {
+  const Workload& workload = builder_.workload();
+  const HeadAxisPieces pieces{team_, workload.heads, chunks_, chunk};
+  HeadLoad most;
+  for (int member = 0; member < team_.group.size; ++member) {
+    most.heads = std::max(most.heads, pieces.heads_of(member).size());
+    most.kv_heads = std::max(most.kv_heads, workload.kv_heads_of(pieces.heads_of(member)).size());
+  }
+  return most;
+}
+
+Shard HeadAxis::home_of(const Team& team) const {
+  return builder_.with_all_heads(team.share_of(team.group.member_of(builder_.rank())));
+}
+
+/// Chunks take the side stream, so as not to queue with the transfers of the attention within.
+Steps HeadAxis::transfers() const {
+  return chunks_ > 1 ? builder_.transfers_on(Stream::kSide) : static_cast<const Steps&>(builder_);
+}
+
+Block HeadAxis::to_heads(const Team& team, const Block& block, int chunk) {
+  if (team.group.size == 1) return block;
+  const HeadAxisPieces pieces{team, builder_.workload().heads, chunks_, chunk};
+  Block by_heads = builder_.allocate_like(
+      block, {team.gathered, pieces.heads_of(team.group.member_of(builder_.rank()))});
+  transfers().all_to_all(
+      team.group, block, by_heads, [pieces](int from, int to) { return pieces.between(from, to); },
       Combine::kCopy);
   return by_heads;
 }
 
-Block HeadAxis::to_tokens(const Block& block, Combine combine) {
-  if (team_.group.size == 1) return block;
-  const HeadAxisPieces pieces{team_, builder_.workload().heads};
-  Block by_tokens = builder_.allocate_like(block, home_);
-  if (combine == Combine::kAdd) builder_.clear(by_tokens);
-  builder_.all_to_all(
-      team_.group, block, by_tokens,
-      [pieces](int from, int to) { return pieces.between(to, from); }, combine);
-  return by_tokens;
-}
-
-void HeadAxis::output_gradients(const Block& gradients) {
-  using enum Tensor;
-  const DataType input_type = builder_.workload().type;
-  if (!shares_kv_heads(builder_.workload(), team_.group.size)) {
-    builder_.output(to_tokens(builder_.converted(gradients, input_type), Combine::kCopy));
+void HeadAxis::to_tokens(const Block& block, int chunk, Combine combine, Block& by_tokens) {
+  if (team_.group.size == 1) {
+    by_tokens = block;
     return;
   }
-  // Members that share a kv head each hold only a part of its gradient.
-  const Block dq = builder_.converted(gradients.only({kDQ}), input_type);
-  const Block dkv = builder_.converted(gradients.only({kDK, kDV}), builder_.partial_type());
-  builder_.output(to_tokens(dq + dkv, Combine::kAdd));
+  const HeadAxisPieces pieces{team_, builder_.workload().heads, chunks_, chunk};
+  if (chunk == 0) {
+    by_tokens = builder_.allocate_like(block, home_of(team_));
+    if (combine == Combine::kAdd) builder_.clear(by_tokens);
+  }
+  transfers().all_to_all(
+      team_.group, block, by_tokens,
+      [pieces](int from, int to) { return pieces.between(to, from); }, combine);
+}
+
+void HeadAxis::write_program(const Forward& forward, const Backward& backward) {
+  const Inputs home = builder_.own(home_of(team_), home_of(key_team_.value_or(team_)));
+  const std::vector<Block> saved = write_forward(home, forward);
+  if (builder_.begin_backward()) write_backward(home, saved, backward);
+}
+
+std::vector<Block> HeadAxis::write_forward(const Inputs& home, const Forward& forward) {
+  using enum Tensor;
+  const auto fetch = [&](int chunk) {
+    if (key_team_) {
+      const Block q = to_heads(team_, home.q, chunk);
+      return Inputs{q, to_heads(*key_team_, home.kv, chunk)};
+    }
+    const Block qkv = to_heads(team_, home.q + home.kv, chunk);
+    return Inputs{qkv.only({kQ}), qkv.only({kK, kV})};
+  };
+  std::vector<Block> saved;
+  Block o, lse;
+  Inputs next = fetch(0);
+  for (int chunk = 0; chunk < chunks_; ++chunk) {
+    const Inputs inputs = next;
+    if (chunk + 1 < chunks_) next = fetch(chunk + 1);
+    const Block result = forward(chunk, inputs.q, inputs.kv);
+    to_tokens(result.only({kO}), chunk, Combine::kCopy, o);
+    saved.push_back(inputs.q + result);
+    if (chunks_ == 1) {
+      lse = result.only({kLse});
+      continue;
+    }
+    if (chunk == 0) {
+      const HeadRange mine = head_share(builder_.workload().heads, team_.group.size,
+                                        team_.group.member_of(builder_.rank()));
+      lse = builder_.allocate({kLse}, {team_.gathered, mine}, DataType::kFp32);
+    }
+    builder_.copy(result, lse);
+  }
+  builder_.output(o);
+  builder_.output(lse);
+  return saved;
+}
+
+void HeadAxis::write_backward(const Inputs& home, const std::vector<Block>& saved,
+                              const Backward& backward) {
+  using enum Tensor;
+  const Workload& workload = builder_.workload();
+  // Those that share a kv head each hold only a part of its gradient.
+  const bool adds = shares_kv_heads(workload, {team_, workload.heads, chunks_, 0});
+  Block by_tokens;
+  Block next = to_heads(team_, home.d_o, 0);
+  for (int chunk = 0; chunk < chunks_; ++chunk) {
+    const Block d_o = next;
+    if (chunk + 1 < chunks_) next = to_heads(team_, home.d_o, chunk + 1);
+    const Block gradients = backward(chunk, builder_.with_delta(saved[chunk] + d_o));
+    const Block dq = builder_.converted(gradients.only({kDQ}), workload.type);
+    const Block dkv =
+        builder_.converted(gradients.only({kDK, kDV}), adds ? builder_.partial_type() : workload.type);
+    to_tokens(dq + dkv, chunk, adds ? Combine::kAdd : Combine::kCopy, by_tokens);
+  }
+  builder_.output(by_tokens);
+}
+
+OptionInfo pipe_option() {
+  return {.name = "pipe",
+          .form = OptionInfo::Form::kCount,
+          .help = "chunks of heads in which the all-to-alls run, beside kernels (UPipe; default 1)"};
+}
+
+void resolve_pipe(const Workload& workload, const Options& options, int members) {
+  if (!options.has("pipe") || options.count("pipe") == 1) return;
+  if (members == 1) throw Infeasible("pipe cuts the head axis, and one rank has none");
+  if (options.count("pipe") > workload.heads / members) {
+    throw Infeasible(fmt::format("pipe={} is more chunks than a rank's {} heads",
+                                 options.count("pipe"), workload.heads / members));
+  }
+}
+
+std::vector<Options> pipe_refinements(const Workload& workload, const Options& setting, int members) {
+  constexpr int kMostChunks = 8;
+  std::vector<Options> refinements;
+  for (int chunks = 2; members > 1 && chunks <= std::min(kMostChunks, workload.heads / members);
+       chunks *= 2) {
+    refinements.push_back(setting);
+    refinements.back().set("pipe", std::to_string(chunks));
+  }
+  return refinements;
 }
 
 OptionInfo ulysses_option() {

@@ -83,7 +83,7 @@ TEST(StepMemory, AutoTakesTheFastestSettingThatFits) {
   }
   job.topology.gpu.memory_bytes = 1e6;
   EXPECT_FALSE(job.predict().fits);
-  EXPECT_EQ(describe_settings(job.predict()), "ZeRO 3, full recomputation");
+  EXPECT_EQ(setting_flags(job.predict().setting, job.options, true), "--zero 3 --recompute full");
 }
 
 TEST(StepMemory, ThePapers13BNeedsRecomputationFrom64KTokens) {
@@ -94,7 +94,7 @@ TEST(StepMemory, ThePapers13BNeedsRecomputationFrom64KTokens) {
       job.options.recompute.reset();
       const StepPrediction step = job.predict();
       EXPECT_TRUE(step.fits) << algorithm << " at " << seq;
-      EXPECT_EQ(step.recompute == Recompute::kFull, seq >= 64 << 10) << algorithm << " at " << seq;
+      EXPECT_EQ(step.setting.recompute == Recompute::kFull, seq >= 64 << 10) << algorithm << " at " << seq;
     }
   }
 }

@@ -1,0 +1,30 @@
+#pragma once
+
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "attn2d/sim/scenario/evaluation.hpp"
+
+// How to run a trial in its scenario's framework, or in Megatron-LM where there is none.
+namespace attn2d {
+
+/// What to add to a job's own flags for its model, data and optimizer.
+struct LaunchLine {
+  std::string flags;   ///< quoted for a shell
+  std::string config;  ///< the JSON of a file that the flags name, if any
+  std::vector<std::pair<std::string, std::string>> environment;
+  /// Sentences on what else the line needs, and where the framework departs from the prediction.
+  std::vector<std::string> notes;
+};
+
+/// As in "Megatron-LM with Transformer Engine".
+const char* launcher_title(const Scenario& scenario);
+
+/// Whether the framework can run this trial, whose options are filled in.
+bool framework_offers(const Trial& trial);
+
+/// For a trial that it offers, with all that the evaluation chose or assumed.
+LaunchLine launch_line(const Trial& trial, const Evaluation& evaluation);
+
+}  // namespace attn2d
