@@ -88,6 +88,10 @@ void declare_workload_flags(Flags& flags, WorkloadFlags& target, const DefaultsH
   flags.count("--v-head-dim", "Size of a value head", target.v_head_dim, 1, kMaxHeadDim);
   flags.count("--seq", fmt::format("Tokens in a sequence; 1K is 1,024 (default {})", defaults.seq),
               target.seq, 1, kMaxTokens);
+  flags.count("--cached",
+              "Tokens in the KV cache before those; implies --pass forward. With --seq 1 it is "
+              "decoding",
+              target.cached, 0, kMaxTokens);
   flags.count("--batch", "Sequences (default 1)", target.batch, 1, kMaxBatch);
   flags.choice("--dtype", fmt::format("Of inputs and traffic (default {})", defaults.type),
                target.type,
@@ -142,7 +146,11 @@ ChosenWorkload choose_workload(const WorkloadFlags& flags, const Workload& defau
   workload.seq = chosen_seq(flags, defaults.seq);
   workload.batch = flags.batch.value_or(defaults.batch);
   workload.type = flags.type.value_or(defaults.type);
-  workload.training = flags.training;
+  workload.training = flags.trains();
+  workload.cached = flags.cached.value_or(0);
+  if (flags.cached && workload.training) {
+    throw InputError("--cached has no backward pass; leave --pass train out");
+  }
   workload.ranks = flags.ranks.value_or(defaults.ranks);
   const bool causal = flags.causal.value_or(!chosen.model || chosen.model->causal);
   workload.mask = causal ? Mask::causal() : Mask::full();
@@ -170,6 +178,7 @@ Record workload_record(const ChosenWorkload& chosen) {
            chosen.model ? count_windowed_layers(*chosen.model) : int{mask.window() > 0})
       .set("parameters", chosen.model ? Value(count_parameters(*chosen.model)) : Value())
       .set("seq", workload.seq)
+      .set("cached", workload.cached)
       .set("batch", workload.batch)
       .set("ranks", workload.ranks)
       .set("dtype", name_of(workload.type))
@@ -183,6 +192,7 @@ Record workload_record(const ChosenWorkload& chosen) {
 std::string describe_workload(const Workload& workload) {
   const Mask& mask = workload.mask;
   std::string text = workload.seq == 1 ? "1 token" : format_count(workload.seq) + " tokens";
+  if (workload.cached > 0) text += fmt::format(" after {} cached", format_count(workload.cached));
   if (mask.document_ends().size() > 1) {
     text += fmt::format(" in {} documents", mask.document_ends().size());
   }
@@ -205,6 +215,7 @@ std::string workload_arguments(const Workload& workload) {
   if (workload.v_head_dim != workload.head_dim) {
     text += fmt::format(" --v-head-dim {}", workload.v_head_dim);
   }
+  if (workload.cached > 0) text += fmt::format(" --cached {}", format_count(workload.cached));
   if (workload.batch != 1) text += fmt::format(" --batch {}", workload.batch);
   text += fmt::format(" --dtype {}", name_of(workload.type));
   if (!mask.is_causal()) text += " --mask full";

@@ -22,8 +22,11 @@ struct WorkloadFlags {
   std::optional<bool> causal;
   std::optional<std::int64_t> window;
   std::vector<std::int64_t> documents;
-  bool training = true;
+  std::optional<bool> training;
   std::optional<int> ranks;
+  std::optional<std::int64_t> cached;
+
+  bool trains() const { return training.value_or(!cached); }
 };
 
 /// What a command's --help says about the flags whose defaults it chooses.

@@ -24,11 +24,13 @@ std::deque<Algorithm>& registry() {
 /// What Transformer Engine, DeepSpeed, ring-flash-attention, yunchang and the papers call them.
 constexpr OtherNames kOtherAlgorithmNames[] = {
     {"ulysses", "a2a all-to-all all2all deepspeed-ulysses ds-ulysses"},
-    {"ring-zigzag", "p2p zigzag zigzag-ring zigzag-ring-flash-attn"},
+    {"ring-zigzag", "p2p pass-kv zigzag zigzag-ring zigzag-ring-flash-attn"},
     {"ring", "ring-attention ring-attn ring-flash-attn"},
     {"ring-striped", "striped stripe striped-attention striped-ring stripe-flash-attn"},
     {"usp", "a2a+p2p a2a-p2p ulysses+ring ulysses-ring yunchang"},
     {"allgather", "llama3 llama3-flash-attn"},
+    {"ring-queries", "pass-q"},
+    {"tree", "tree-attention"},
     {"lightseq", "distflashattn"},
 };
 
@@ -117,6 +119,9 @@ std::string to_string(const Spec& spec) {
 }
 
 Spec resolved(Spec spec, const Workload& workload) {
+  if (workload.has_cache() && !spec.algorithm->takes_cache) {
+    throw Infeasible("it cannot take a KV cache; attn2d-plus, ring-zigzag, ring-queries and tree can");
+  }
   if (spec.algorithm->resolve) spec.algorithm->resolve(workload, spec.options);
   for (const OptionInfo& option : options_of(*spec.algorithm)) {
     if (option.form == OptionInfo::Form::kChoice) {

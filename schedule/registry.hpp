@@ -46,6 +46,8 @@ struct Algorithm {
   /// Whether it is another algorithm under its own name for this workload, so that a search of
   /// both may pass over it. May be unset.
   std::function<bool(const Workload&)> repeats_another;
+  /// Whether `build` heeds Workload::has_cache(), and then lays tokens out as CacheLayout does.
+  bool takes_cache = false;
 };
 
 /// Its own options and `accumulate`.

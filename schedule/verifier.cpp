@@ -54,8 +54,11 @@ const Buffer& checked_output(const Program& program, const RankMemory& memory, R
 }
 
 void check_result(Result result, const std::vector<Program>& programs,
-                  const std::vector<RankMemory>& memories, const Atoms& atoms) {
+                  const std::vector<RankMemory>& memories, const Atoms& atoms, std::int64_t cached) {
   std::vector<bool> held(atoms.token_atoms() * atoms.head_atoms());
+  for (int token = 0; token < atoms.token_atoms() && atoms.first_token(token) < cached; ++token) {
+    std::fill_n(held.begin() + token * atoms.head_atoms(), atoms.head_atoms(), true);
+  }
   for (const Program& program : programs) {
     try {
       const Buffer& output = checked_output(program, memories[program.rank], result);
@@ -80,10 +83,10 @@ void check_result(Result result, const std::vector<Program>& programs,
 
 void verify(const Schedule& schedule) {
   const Workload& workload = schedule.workload;
-  if (workload.ranks > kMaxVerifiedRanks || workload.seq > kMaxVerifiedTokens) {
+  if (workload.ranks > kMaxVerifiedRanks || workload.total_tokens() > kMaxVerifiedTokens) {
     throw InputError(fmt::format(
         "the verifier takes up to {} ranks and {} tokens, not {} and {}; lower --ranks or --seq",
-        kMaxVerifiedRanks, kMaxVerifiedTokens, workload.ranks, workload.seq));
+        kMaxVerifiedRanks, kMaxVerifiedTokens, workload.ranks, workload.total_tokens()));
   }
   std::vector<Program> programs;
   for (int rank = 0; rank < workload.ranks; ++rank) {
@@ -101,7 +104,7 @@ void verify(const Schedule& schedule) {
     verification::run_pass(pass, programs, memories, atoms, workload);
     // Forward results are checked again: the backward pass must leave them alone.
     for (const Result result : results_of(pass)) results.push_back(result);
-    for (const Result result : results) check_result(result, programs, memories, atoms);
+    for (const Result result : results) check_result(result, programs, memories, atoms, workload.cached);
   }
 }
 

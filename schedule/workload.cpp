@@ -30,6 +30,18 @@ void validate_documents(const Workload& workload) {
   }
 }
 
+void validate_cache(const Workload& workload) {
+  if (!workload.has_cache()) return;
+  if (workload.cached < 0 || workload.cached > kMaxTokens - workload.seq) {
+    throw InputError(fmt::format("--cached is {}; with --seq it must add up to at most {}",
+                                 workload.cached, kMaxTokens));
+  }
+  if (workload.training) throw InputError("--cached has no backward pass; leave --pass train out");
+  if (!workload.mask.document_ends().empty()) {
+    throw InputError("--cached takes one sequence, not packed documents; use --batch for several");
+  }
+}
+
 }  // namespace
 
 HeadRange common_heads(HeadRange left, HeadRange right) {
@@ -54,11 +66,12 @@ void validate(const Workload& workload) {
     throw InputError(fmt::format("--heads ({}) must be a multiple of --kv-heads ({})",
                                  workload.heads, workload.kv_heads));
   }
+  validate_cache(workload);
   validate_documents(workload);
 
   // Leaves 64-bit byte counts room for sums over a few thousand copies of a tensor.
   constexpr double kMaxElements = 0x1p48;
-  const double elements = static_cast<double>(workload.seq) * workload.batch * workload.heads *
+  const double elements = static_cast<double>(workload.total_tokens()) * workload.batch * workload.heads *
                           std::max(workload.head_dim, workload.v_head_dim);
   if (elements > kMaxElements) {
     throw InputError(fmt::format(

@@ -47,7 +47,15 @@ struct Workload {
   /// Tokens stay put from layer to layer. So where layers differ, an algorithm that places tokens
   /// by their cost goes by this layer's heads and mask.
   std::shared_ptr<const Workload> leading_layer = nullptr;
+  /// Tokens before the `seq` new ones, whose keys and values the ranks hold already.
+  std::int64_t cached = 0;
+  /// A later turn will build on these keys, so they must lie as a cache's do even if it is empty.
+  bool keeps_cache = false;
 
+  bool has_cache() const { return cached > 0 || keeps_cache; }
+  std::int64_t total_tokens() const { return cached + seq; }
+  Interval query_positions() const { return {cached, cached + seq}; }
+  Interval key_positions() const { return {0, cached + seq}; }
   /// Query heads that share one kv head.
   int group_size() const { return heads / kv_heads; }
   /// The kv heads that these query heads read.

@@ -7,6 +7,7 @@
 #include "attn2d/kernels/cpu/blocking.hpp"
 #include "attn2d/kernels/cpu/kernels.hpp"
 #include "attn2d/kernels/cpu/rows.hpp"
+#include "attn2d/kernels/cpu/decode.hpp"
 
 namespace attn2d::cpu {
 namespace {
@@ -143,6 +144,7 @@ class ForwardTask {
 }  // namespace
 
 std::size_t forward_scratch_bytes(const AttentionInputs& inputs, int threads) {
+  if (suits_decoding(inputs)) return decode_scratch_bytes(inputs, threads);
   Scratch counter;
   const ForwardLayout layout(inputs, threads, counter);
   return counter.needed_bytes();
@@ -151,6 +153,7 @@ std::size_t forward_scratch_bytes(const AttentionInputs& inputs, int threads) {
 void attend(const ForwardArguments& arguments, std::span<std::byte> scratch, ThreadPool* pool) {
   const TensorView& q = arguments.inputs.q;
   if (q.elements() == 0) return;
+  if (suits_decoding(arguments.inputs)) return decode(arguments, scratch, pool);
   Scratch memory(scratch, forward_scratch_bytes(arguments.inputs, thread_count(pool)));
   const ForwardLayout layout(arguments.inputs, thread_count(pool), memory);
   const std::int64_t heads = std::int64_t{q.batch} * q.heads;

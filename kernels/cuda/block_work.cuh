@@ -14,6 +14,9 @@ struct BlockPlace {
   int first_row;
   int batch;
   int head;  ///< global
+  /// The block takes part `split` of the keys that its rows see.
+  int split = 0;
+  int splits = 1;
 };
 
 constexpr std::int64_t blocks_for(const TensorView& view, int resident_rows) {
@@ -103,9 +106,12 @@ ATTN2D_DEVICE void for_each_key_tile(const AttentionInputs& inputs, BlockPlace p
                                      const RowMask<kWarpRows>& warp_mask, int offset,
                                      Load load_resident, Compute compute) {
   using Stage = TilePair<kKeys, kKeySize, kValueSize>;
-  const RowRange tiles =
+  RowRange tiles =
       RowMask<kWarpRows * kWarpsPerBlock>(inputs.key_rows, inputs.q, place.first_row).tiles(kKeys);
-  if (tiles.begin == tiles.end) return;
+  const int share = (tiles.end - tiles.begin + place.splits - 1) / place.splits;
+  tiles.begin += place.split * share;
+  if (tiles.end > tiles.begin + share) tiles.end = tiles.begin + share;
+  if (tiles.begin >= tiles.end) return;
   const int kv_head = place.head / inputs.group_size;
   const auto stage_of = [&](int step) { return Stage(offset + step % kStages * Stage::kBytes); };
   const auto first_key_of = [&](int step) { return (tiles.begin + step) * kKeys; };

@@ -1,5 +1,7 @@
 #include <cmath>
 
+#include <algorithm>
+
 #include "attn2d/kernels/cuda/block_work.cuh"
 
 namespace attn2d::cuda {
@@ -52,14 +54,29 @@ class OnlineSoftmax {
   RowValues<kRows> total_{0};  ///< of this thread's columns alone
 };
 
+/// With more than one split, `o` and `lse` are the first split's, and the others' follow them.
+struct SplitForwardArguments {
+  AttentionInputs inputs;
+  TensorView o, lse;
+  int splits;
+};
+
+ATTN2D_DEVICE TensorView view_of_split(TensorView view, int split) {
+  view.data = static_cast<char*>(view.data) + split * view.elements() * element_bytes(view.type);
+  return view;
+}
+
 /// O = softmax(scale Q K^T) V, for one tile of queries of one head.
 template <DataType kType, int kKeySize, int kValueSize>
-ATTN2D_KERNEL void forward_kernel(const ForwardArguments arguments) {
+ATTN2D_KERNEL void forward_kernel(const SplitForwardArguments arguments) {
   constexpr Tiling kTiling = forward_tiling({kKeySize, kValueSize});
   constexpr int kQueries = kTiling.resident_rows();
   constexpr int kWarpRows = kTiling.warp_rows;
   const AttentionInputs& inputs = arguments.inputs;
-  const BlockPlace place = place_of(block_index(), inputs.q, kQueries, RowOrder::kLastToFirst);
+  BlockPlace place =
+      place_of(block_index() / arguments.splits, inputs.q, kQueries, RowOrder::kLastToFirst);
+  place.split = block_index() % arguments.splits;
+  place.splits = arguments.splits;
   const int first_query = place.first_row + warp_index() * kWarpRows;
   const RowMask<kWarpRows> mask(inputs.key_rows, inputs.q, first_query);
 
@@ -78,24 +95,87 @@ ATTN2D_KERNEL void forward_kernel(const ForwardArguments arguments) {
         add_product<kType>(o, p, v);
       });
 
-  softmax.finish(o, matrix_of(arguments.lse, place.batch, place.head), first_query);
-  store<kType>(o, matrix_of(arguments.o, place.batch, place.head), first_query);
+  softmax.finish(o, matrix_of(view_of_split(arguments.lse, place.split), place.batch, place.head), first_query);
+  store<kType>(o, matrix_of(view_of_split(arguments.o, place.split), place.batch, place.head), first_query);
+}
+
+struct CombineArguments {
+  TensorView partial_o, partial_lse;  ///< in fp32, as in SplitForwardArguments
+  TensorView o, lse;
+  int splits;
+};
+
+/// A thread merges one element of O over all splits.
+ATTN2D_KERNEL void combine_kernel(const CombineArguments arguments) {
+  const std::int64_t element = std::int64_t{block_index()} * kThreadsPerBlock + thread_index();
+  if (element >= arguments.o.elements()) return;
+  const std::int64_t vector = element / arguments.o.dim;
+  const auto partial = [](const TensorView& view, int split, std::int64_t index) {
+    return load_global<float>(static_cast<const float*>(view.data) + split * view.elements() + index);
+  };
+  float peak = -INFINITY;
+  for (int split = 0; split < arguments.splits; ++split) {
+    peak = fmaxf(peak, partial(arguments.partial_lse, split, vector));
+  }
+  float total = 0;
+  float sum = 0;
+  for (int split = 0; split < arguments.splits && peak != -INFINITY; ++split) {
+    const float weight = expf(partial(arguments.partial_lse, split, vector) - peak);
+    total += weight;
+    sum += weight * partial(arguments.partial_o, split, element);
+  }
+  const int column = static_cast<int>(element % arguments.o.dim);
+  char* const o = static_cast<char*>(arguments.o.data) + (element - column) * element_bytes(arguments.o.type);
+  store_floats<1>(o, arguments.o.type, column, {{total == 0 ? 0 : sum / total}});
+  if (column == 0) store_global(static_cast<float*>(arguments.lse.data) + vector, peak + logf(total));
 }
 
 template <DataType kType, int kKeySize, int kValueSize>
 struct ForwardLauncher {
-  static void run(const ForwardArguments& arguments, StreamHandle stream) {
+  static void run(const SplitForwardArguments& arguments, StreamHandle stream) {
     constexpr Tiling kTiling = forward_tiling({kKeySize, kValueSize});
-    launch<kTiling.shared_bytes>(forward_kernel<kType, kKeySize, kValueSize>,
-                                 blocks_for(arguments.inputs.q, kTiling.resident_rows()), stream,
-                                 arguments);
+    launch<kTiling.shared_bytes>(
+        forward_kernel<kType, kKeySize, kValueSize>,
+        blocks_for(arguments.inputs.q, kTiling.resident_rows()) * arguments.splits, stream,
+        arguments);
   }
 };
 
+std::int64_t bytes_of_split(const AttentionInputs& inputs) {
+  return inputs.q.rows * inputs.q.batch * inputs.q.heads * (inputs.v.dim + 1) *
+         element_bytes(DataType::kFp32);
+}
+
+/// As many as give every processor of a large GPU two blocks, and every block enough keys to pay
+/// for its partial result.
+int key_splits(const AttentionInputs& inputs) {
+  constexpr std::int64_t kBlocksWanted = 288;
+  constexpr std::int64_t kFewestKeys = 256;
+  constexpr int kMostQueries = 64;
+  const std::int64_t blocks = blocks_for(inputs.q, kMostQueries);
+  if (blocks == 0 || inputs.q.rows > kMostQueries) return 1;
+  return static_cast<int>(
+      std::max<std::int64_t>(1, std::min(kBlocksWanted / blocks, inputs.k.rows / kFewestKeys)));
+}
+
 }  // namespace
 
-void attend(const ForwardArguments& arguments, StreamHandle stream) {
-  launch_for_inputs<ForwardLauncher>(arguments, stream);
+std::int64_t forward_workspace_bytes(const AttentionInputs& inputs) {
+  return key_splits(inputs) > 1 ? key_splits(inputs) * bytes_of_split(inputs) : 0;
+}
+
+void attend(const ForwardArguments& arguments, StreamHandle stream, void* workspace) {
+  const int splits = workspace == nullptr ? 1 : key_splits(arguments.inputs);
+  SplitForwardArguments split{arguments.inputs, arguments.o, arguments.lse, splits};
+  if (splits > 1) {
+    split.o.type = DataType::kFp32;
+    split.o.data = workspace;
+    split.lse.data = static_cast<float*>(workspace) + splits * split.o.elements();
+  }
+  launch_for_inputs<ForwardLauncher>(split, stream);
+  if (splits == 1) return;
+  launch(combine_kernel, tiles_for(arguments.o.elements(), kThreadsPerBlock), stream,
+         CombineArguments{split.o, split.lse, arguments.o, arguments.lse, splits});
 }
 
 }  // namespace attn2d::cuda

@@ -12,7 +12,10 @@ namespace attn2d::cuda {
 using StreamHandle = CUstream_st*;
 
 /// q, k and v are bf16 or fp16, with head sizes up to kMaxHeadSize, and the scale is positive.
-void attend(const ForwardArguments& arguments, StreamHandle stream);
+/// Given a `workspace` on the GPU, few queries split their keys over blocks, as in Flash-Decoding.
+void attend(const ForwardArguments& arguments, StreamHandle stream, void* workspace = nullptr);
+/// 0 where a workspace would not be used.
+std::int64_t forward_workspace_bytes(const AttentionInputs& inputs);
 void attend_backward(const BackwardArguments& arguments, StreamHandle stream);
 
 void row_dot(const RowDotArguments& arguments, StreamHandle stream);

@@ -80,9 +80,9 @@ class Rounding {
   std::mt19937_64 random_;
 };
 
-std::vector<std::int64_t> every_token(const Workload& workload) {
-  std::vector<std::int64_t> tokens(workload.seq);
-  std::iota(tokens.begin(), tokens.end(), 0);
+std::vector<std::int64_t> every_token(Interval positions) {
+  std::vector<std::int64_t> tokens(positions.end - positions.begin);
+  std::iota(tokens.begin(), tokens.end(), positions.begin);
   return tokens;
 }
 
@@ -191,7 +191,7 @@ class SampleSolver {
     const Mask& mask = workload_.mask;
     const auto [lowest, highest] = std::minmax_element(tokens.begin(), tokens.end());
     const std::int64_t first = (mask.*seen_by)(*lowest).begin;
-    const std::int64_t end = std::min((mask.*seen_by)(*highest).end, workload_.seq);
+    const std::int64_t end = std::min((mask.*seen_by)(*highest).end, workload_.total_tokens());
     Scores scores{first, rounding_.dots(rows, other_side.middleRows(first, end - first))};
     for (Eigen::Index row = 0; row < rows.rows(); ++row) {
       const Interval seen = (mask.*seen_by)(tokens[row]);
@@ -278,7 +278,7 @@ class SampleSolver {
   int group_ = workload_.group_size();
   double scale_;
   Rounding rounding_;
-  std::vector<std::int64_t> all_tokens_ = every_token(workload_);
+  std::vector<std::int64_t> all_tokens_ = every_token(workload_.key_positions());
 };
 
 }  // namespace
@@ -292,7 +292,7 @@ Results attend(const Workload& workload, const RowReader& read, const Arithmetic
     const std::int64_t index = (at.token * workload.batch + at.batch) * workload.heads + at.head;
     std::copy_n(&values[index * row.size()], row.size(), row.begin());
   };
-  Sample sample{.tokens = every_token(workload)};
+  Sample sample{.tokens = every_token(workload.query_positions())};
   for (std::int64_t row = 0; row < kv_rows_per_token; ++row) {
     sample.batch = static_cast<int>(row / workload.kv_heads);
     sample.kv_head = static_cast<int>(row % workload.kv_heads);

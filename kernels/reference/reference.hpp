@@ -22,7 +22,8 @@ struct RowAddress {
 /// make them on demand.
 using RowReader = std::function<void(Tensor tensor, RowAddress address, std::span<double> row)>;
 
-/// Dense [token][batch][head][dim] arrays. The gradients are empty unless the workload trains.
+/// Dense [token][batch][head][dim] arrays, from the first token past any cache. The gradients are
+/// empty unless the workload trains.
 struct Results {
   std::vector<double> o, lse, dq, dk, dv;
 };

@@ -68,6 +68,7 @@ class Workload(Record):
     attention_layers: int | None
     windowed_layers: int | None
     seq: int
+    cached: int
     batch: int
     ranks: int
     dtype: str
@@ -95,6 +96,7 @@ class Result(Record):
     sent_bytes_per_rank: int | None
     bottleneck: str | None
     speedup: float | None
+    attention_range_s: list[float] | None
     worst_attention_s: float | None
     pack_attention_s: list[float] | None
     rank_compute_s: list[float] | None
@@ -103,6 +105,12 @@ class Result(Record):
     mfu: float | None
     peak_memory_bytes: int | None
     fits: bool | None
+    tight: bool | None
+    step_range_s: list[float] | None
+    first_token_s: float | None
+    next_token_s: float | None
+    cache_bytes: int | None
+    longest_context: int | None
     step: Record | None
     memory: Record | None
 
@@ -155,6 +163,7 @@ class Plan(Report):
 
     why: str
     searched: Record
+    launch: Result | None
     megatron: Result | None
     pytorch: Record
 
@@ -164,7 +173,10 @@ _COLUMNS = (
     *("topology", "model", "seq", "ranks", "tp", "pp", "dp", "algorithm"),
     *("step_s", "attention_s", "sent_bytes_per_rank", "peak_memory_bytes", "fits"),
 )
-_TYPES: dict[str, type[Record]] = {"workload": Workload, "results": Result, "megatron": Result}
+_TYPES: dict[str, type[Record]] = {
+    "workload": Workload,
+    **dict.fromkeys(("results", "launch", "megatron"), Result),
+}
 
 
 def _wrapped(name: str, value: object) -> object:

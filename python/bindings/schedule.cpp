@@ -122,6 +122,13 @@ void bind_schedules(nb::module_& core) {
                  further ? further : std::make_shared<const Workload>(leading.workload);
              return workload;
            })
+      .def("after_cache",
+           [](Workload workload, std::int64_t cached) {
+             workload.cached = cached;
+             workload.keeps_cache = true;
+             validate(workload);
+             return workload;
+           })
       .def("candidate_specs", &candidate_specs);
   nb::class_<Program>(core, "Program")
       .def_ro("inputs", &Program::inputs)

@@ -31,6 +31,7 @@ std::vector<std::int64_t> sample_tokens(const Workload& workload, std::int64_t s
   }
   tokens.push_back(workload.seq - 1);
   tokens.erase(std::unique(tokens.begin(), tokens.end()), tokens.end());
+  for (std::int64_t& token : tokens) token += workload.cached;
   return tokens;
 }
 
@@ -78,7 +79,7 @@ class HeadCheck {
       tokens_ = sample_tokens(whole, region.batch * whole.heads + region.heads.begin);
     } else {
       tokens_.resize(whole.seq);
-      std::iota(tokens_.begin(), tokens_.end(), 0);
+      std::iota(tokens_.begin(), tokens_.end(), whole.cached);
     }
     truth_ = solve(std::nullopt);
   }
@@ -124,7 +125,7 @@ class HeadCheck {
   /// What errors are a share of.
   double size_of(Tensor tensor) const {
     // The floors serve where the truth cancels to nothing, as dQ does for a query with one key.
-    double floor = tensor == Tensor::kLse ? 1 : 1 / std::sqrt(static_cast<double>(workload_.seq));
+    double floor = tensor == Tensor::kLse ? 1 : 1 / std::sqrt(static_cast<double>(workload_.total_tokens()));
     if (tensor == Tensor::kDQ || tensor == Tensor::kDK)
       floor = std::max(floor, largest_magnitude(truth_.dv));
     return std::max(floor, largest_magnitude(reference_values(truth_, tensor)));
@@ -160,12 +161,12 @@ class HeadCheck {
       if (std::isnan(difference)) difference = std::numeric_limits<double>::infinity();
       if (difference <= worst.error * size) return;
       worst.error = difference / size;
-      worst.row = in_whole(tensor, {index / width, 0, static_cast<int>(index % width / dim)});
+      worst.row = in_whole(tensor, {workload_.cached + index / width, 0, static_cast<int>(index % width / dim)});
     };
 
     note(0, found.disagreement);
     for (std::int64_t i = 0; i < std::ssize(truth); ++i) {
-      const std::int64_t index = tokens_[i / width] * width + i % width;
+      const std::int64_t index = (tokens_[i / width] - workload_.cached) * width + i % width;
       note(index, std::abs(found.values[index] - truth[i]));
     }
     // Outside the sample, a row can at least be seen to be missing or to have overflowed.
@@ -203,7 +204,7 @@ WorstError check_outputs(World& world, const RankOutputs& outputs, const InputSo
     for (std::int64_t i = first; i < std::min(total, first + world.size()); ++i) {
       const auto first_head = static_cast<int>(i % workload.kv_heads) * workload.group_size();
       regions.push_back({static_cast<int>(i / workload.kv_heads),
-                         {0, workload.seq},
+                         workload.query_positions(),
                          {first_head, first_head + workload.group_size()}});
     }
     std::map<Tensor, GatheredTensor> results;
@@ -222,8 +223,9 @@ WorstError check_outputs(World& world, const RankOutputs& outputs, const InputSo
 }
 
 bool check_takes_samples(const Workload& workload) {
-  const TokenSet all = TokenSet::range({0, workload.seq});
-  const double work = static_cast<double>(count_visible_pairs(workload.mask, all, all)) *
+  const std::int64_t pairs = count_visible_pairs(workload.mask, TokenSet::range(workload.query_positions()),
+                                                 TokenSet::range(workload.key_positions()));
+  const double work = static_cast<double>(pairs) *
                       workload.batch * workload.heads * (workload.head_dim + workload.v_head_dim);
   return work > kWholeCheckWork && workload.seq > kSampledTokens;
 }
@@ -239,7 +241,7 @@ std::int64_t check_host_bytes(const Workload& workload, int rank) {
   if (rank >= heads_to_check(workload)) return 0;
   // The results twice over in fp32, and the reference's inputs and two sets of results in fp64.
   constexpr int kBytesPerElement = 2 * sizeof(float) + 3 * sizeof(double);
-  return workload.seq * (workload.group_size() + 1) * (workload.head_dim + workload.v_head_dim) *
+  return (workload.seq * workload.group_size() + workload.total_tokens()) * (workload.head_dim + workload.v_head_dim) *
          kBytesPerElement;
 }
 

@@ -80,12 +80,23 @@ Gemm& CudaDevice::gemm_on(Stream stream) {
 
 void CudaDevice::prepare(Stream stream, const Kernel& kernel) {
   if (std::holds_alternative<GemmKernel>(kernel)) gemm_on(stream);
+  const auto* forward = std::get_if<ForwardArguments>(&kernel);
+  const std::int64_t bytes = forward == nullptr ? 0 : forward_workspace_bytes(forward->inputs);
+  Workspace& workspace = workspaces_[static_cast<int>(stream)];
+  if (bytes <= workspace.bytes) return;
+  void* address = nullptr;
+  check(cudaMalloc(&address, bytes), "allocating room for split keys");
+  workspace = {Allocation(address), bytes};
 }
 
 void CudaDevice::launch(Stream stream, const Kernel& kernel) {
   cudaStream_t handle = streams_[stream];
   std::visit(Overloaded{
-                 [&](const ForwardArguments& forward) { attend(forward, handle); },
+                 [&](const ForwardArguments& forward) {
+                   const Workspace& workspace = workspaces_[static_cast<int>(stream)];
+                   const bool fits = forward_workspace_bytes(forward.inputs) <= workspace.bytes;
+                   attend(forward, handle, fits ? workspace.memory.get() : nullptr);
+                 },
                  [&](const BackwardArguments& backward) { attend_backward(backward, handle); },
                  [&](const RowDotArguments& arguments) { row_dot(arguments, handle); },
                  [&](const MergeArguments& arguments) { merge(arguments, handle); },

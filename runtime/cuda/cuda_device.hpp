@@ -43,6 +43,11 @@ class CudaDevice final : public Device {
 
  private:
   using Allocation = Owned<void*, cudaFree>;
+  /// At most 19 MB.
+  struct Workspace {
+    Allocation memory;
+    std::int64_t bytes = 0;
+  };
 
   void release(Allocation allocation);
   void transfer(void* to, const void* from, std::int64_t bytes, cudaMemcpyKind direction);
@@ -52,6 +57,7 @@ class CudaDevice final : public Device {
   std::shared_ptr<SelfTest> self_test_;
   std::vector<Owned<cudaEvent_t, cudaEventDestroy>> events_;
   std::array<std::optional<Gemm>, kStreamCount> gemms_;
+  std::array<Workspace, kStreamCount> workspaces_;
   std::vector<Allocation> released_while_busy_;
 };
 

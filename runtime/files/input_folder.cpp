@@ -84,16 +84,16 @@ InputFolder::File InputFolder::open(const std::string& path, Tensor tensor) cons
   }
 }
 
-InputFolder::InputFolder(const std::string& folder, bool training,
+InputFolder::InputFolder(const std::string& folder, const WorkloadFlags& flags,
                          const std::optional<TensorLayout>& layout)
-    : layout_(layout.value_or(kBshd)) {
+    : layout_(layout.value_or(kBshd)), cached_(flags.cached.value_or(0)) {
   if (!is_folder(folder)) {
     throw InputError(
         fmt::format("--input: {} is not a folder; give the one that holds q.npy, k.npy and v.npy",
                     quote(folder)));
   }
   for (const Tensor tensor : {Tensor::kQ, Tensor::kK, Tensor::kV, Tensor::kDO}) {
-    if (tensor == Tensor::kDO && !training) continue;
+    if (tensor == Tensor::kDO && !flags.trains()) continue;
     files_.emplace(tensor, open(npy_path(folder, tensor), tensor));
   }
   if (const std::string problem = misfit(layout_); !problem.empty()) {
@@ -120,12 +120,17 @@ std::string InputFolder::misfit(const TensorLayout& layout) const {
     if (!files_.contains(tensor)) continue;
     const File& file = files_.at(tensor);
     const File& model = files_.at(other);
-    if (layout.length(file.array.shape(), axis) == layout.length(model.array.shape(), axis))
-      continue;
-    return fmt::format("{} has shape {} and {} has {}; they are read as {} and must agree on {}",
+    const std::int64_t excess =
+        layout.length(file.array.shape(), axis) - layout.length(model.array.shape(), axis);
+    const bool holds_cache = tensor == Tensor::kK && axis == kSeqAxis;
+    if (excess == (holds_cache ? cached_ : 0)) continue;
+    std::string advice;
+    if (holds_cache && cached_ > 0) advice = fmt::format(", but for the {} of --cached", cached_);
+    if (holds_cache && excess > 0) advice += fmt::format("; --cached {} would fit", excess);
+    return fmt::format("{} has shape {} and {} has {}; they are read as {} and must agree on {}{}",
                        printable(file.path), format_shape(file.array.shape()),
                        printable(model.path), format_shape(model.array.shape()), layout.axes(),
-                       kAxisNames[axis]);
+                       kAxisNames[axis], advice);
   }
   return {};
 }
@@ -176,7 +181,8 @@ void InputFolder::set_shape(WorkloadFlags& flags) const {
 InputSource InputFolder::source(DataType type) const {
   return [this, type](Tensor tensor, reference::RowAddress address, std::span<float> row) {
     const File& file = files_.at(tensor);
-    const auto index = layout_.arrange<std::int64_t>({address.batch, address.token, address.head});
+    const std::int64_t token = address.token - (is_key_side(tensor) ? 0 : cached_);
+    const auto index = layout_.arrange<std::int64_t>({address.batch, token, address.head});
     file.array.read_row(std::span(index).first(kDimAxis), row);
     // A kernel's tile would spread such a value to rows that the mask shields from it.
     float largest = 0;
@@ -186,7 +192,7 @@ InputSource InputFolder::source(DataType type) const {
     if (std::isfinite(cpu::rounded_to(type, largest))) return;
     throw InputError(fmt::format(
         "{} holds {:g} at batch {}, token {}, head {}, which is not a finite {} number",
-        printable(file.path), largest, address.batch, address.token, address.head, name_of(type)));
+        printable(file.path), largest, address.batch, token, address.head, name_of(type)));
   };
 }
 

@@ -37,11 +37,11 @@ std::vector<FileStretch> file_stretches(Tensor tensor, const Workload& workload,
   std::vector<FileStretch> stretches;
   for (int batch = 0; batch < workload.batch; batch += sequences) {
     for (int head = 0; head < workload.heads; head += heads) {
-      for (std::int64_t first = 0; first < workload.seq; first += tokens) {
+      for (std::int64_t first = workload.cached; first < workload.total_tokens(); first += tokens) {
         FileStretch& stretch = stretches.emplace_back(sequences);
         for (int i = 0; i < sequences; ++i) {
           stretch[i] = {
-              batch + i, {first, std::min(first + tokens, workload.seq)}, {head, head + heads}};
+              batch + i, {first, std::min(first + tokens, workload.total_tokens())}, {head, head + heads}};
         }
       }
     }

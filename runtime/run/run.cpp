@@ -33,10 +33,10 @@ void require_room(const Schedule& schedule, const char* where, double needed_byt
 /// Needs no program, so it refuses an absurd size at once.
 void require_room_for_tensors(const Worker& worker, const Schedule& schedule) {
   const Workload& workload = schedule.workload;
-  const double token_bytes = static_cast<double>(workload.heads + workload.kv_heads) *
-                             (workload.head_dim + workload.v_head_dim) *
-                             element_bytes(workload.type);
-  const double share_bytes = token_bytes * static_cast<double>(workload.seq) * workload.batch *
+  const auto rows = static_cast<double>(workload.seq * workload.heads +
+                                        workload.total_tokens() * workload.kv_heads);
+  const double share_bytes = rows * (workload.head_dim + workload.v_head_dim) *
+                             element_bytes(workload.type) * workload.batch *
                              (workload.training ? 2 : 1) / workload.ranks;
   require_room(schedule, worker.backend.device->uses_host_memory() ? "one machine" : "a GPU",
                share_bytes * worker.ranks_sharing_memory(),

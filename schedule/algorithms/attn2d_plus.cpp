@@ -11,6 +11,9 @@
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
 #include "attn2d/schedule/algorithms/parts/ring_attention.hpp"
 #include "attn2d/schedule/algorithms/parts/zigzag.hpp"
+#include "attn2d/schedule/algorithms/parts/cache_layout.hpp"
+#include "attn2d/schedule/algorithms/parts/query_ring.hpp"
+#include <stdexcept>
 
 namespace attn2d {
 namespace {
@@ -35,6 +38,11 @@ Placement place_rank(int rank, int members, GridShape grid, GridShape tile) {
 /// The one column of a grid that is placed whole or not tiled at all.
 RankGroup only_column(const Placement& at) {
   return at.tile_row.size > 1 ? at.tile_row : at.row_in_tile;
+}
+
+/// Likewise.
+RankGroup only_row(const Placement& at) {
+  return at.tile_column.size > 1 ? at.tile_column : at.column_in_tile;
 }
 
 /// Token t belongs to the grid cell whose coordinates are the digits of t, from the lowest: tile
@@ -114,6 +122,19 @@ GatheredAttention::Setup contiguous_column(const Placement& at, int rank,
   return {.column = {team}};
 }
 
+/// Either line of the grid as a ring. It has no backward pass.
+struct RingOnCache {
+  ProgramBuilder& builder;
+  Team row, column;
+  int inner;
+
+  Block forward(const Block& q, const Block& kv) const {
+    return row.group.size > 1 ? attend_on_query_ring(builder, row, q, kv)
+                              : RingAttention(builder, column, false, inner).forward(q, kv);
+  }
+  static Block backward(const Block& /*queries*/) { throw std::logic_error("a cache never trains"); }
+};
+
 void build_attn2d_plus(ProgramBuilder& b, const Options& options) {
   const int members = options.count("ulysses");
   const Placement at = place_rank(b.rank(), members, options.shape("grid"), options.shape("place"));
@@ -128,7 +149,15 @@ void build_attn2d_plus(ProgramBuilder& b, const Options& options) {
   const auto behind_heads = [&](const Team& team) {
     return HeadAxis(b, at.heads, team.share_of(team.group.member_of(b.rank())));
   };
-  if (options.is("layout", "ring")) {  // overlaps even a single head, which chunks cannot
+  if (b.workload().has_cache()) {
+    const CacheLayout cache(b);
+    HeadAxis head_axis(b, cache.queries(at.heads), cache.keys(at.heads));
+    const Team row = cache.queries(only_row(at), at.heads);
+    const Team column = cache.keys(only_column(at), at.heads);
+    if (!options.is("layout", "ring")) return run_gathered(head_axis, {{row}, {column}});
+    head_axis.run_in_chunks(
+        options, [&](HeadLoad) { return RingOnCache{b, row, column, options.count("inner")}; });
+  } else if (options.is("layout", "ring")) {  // overlaps even a single head, which chunks cannot
     const Team column = Zigzag(b, options, only_column(at).size).team(only_column(at));
     behind_heads(column).run_in_chunks(options, [&](HeadLoad) {
       return RingAttention(b, column, false, options.count("inner"));
@@ -157,7 +186,8 @@ Algorithm attn2d_plus() {
           .resolve = resolve_attn2d_plus,
           .build = build_attn2d_plus,
           .candidates = attn2d_plus_candidates,
-          .refinements = attn2d_plus_refinements};
+          .refinements = attn2d_plus_refinements,
+ .takes_cache = true};
 }
 
 }  // namespace attn2d

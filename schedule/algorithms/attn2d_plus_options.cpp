@@ -12,6 +12,7 @@
 #include "attn2d/schedule/algorithms/parts/ring_attention.hpp"
 #include "attn2d/schedule/algorithms/parts/zigzag.hpp"
 #include "attn2d/support/errors.hpp"
+#include "attn2d/schedule/algorithms/parts/query_ring.hpp"
 
 namespace attn2d {
 namespace {
@@ -81,7 +82,7 @@ int head_axis_for(const Workload& workload, const Options& options, LayoutTraffi
 }
 
 bool contiguous_is_cheaper(const Workload& workload, const Options& options) {
-  if (!contiguous_is_balanced(workload)) return false;
+  if (workload.has_cache() || !contiguous_is_balanced(workload)) return false;
   if (options.has("grid") && options.shape("grid").columns > 1) return false;
   if (options.has("place") && !options.is("place", "1x1")) return false;
   const auto least = [&](LayoutTraffic traffic) {
@@ -122,11 +123,48 @@ std::vector<PlacedGrid> placed_grids(const Workload& workload, int members,
   return placed;
 }
 
+/// A cache's tokens lie by rank, so a line of the grid cannot be cut into tiles.
+void require_cache_placement(const Options& options) {
+  const GridShape grid = options.shape("grid");
+  const GridShape tile = options.shape("place");
+  const bool whole_lines = (tile.rows == 1 || tile.rows == grid.rows) &&
+                           (tile.columns == 1 || tile.columns == grid.columns);
+  if (tile.size() > 1 && (!whole_lines || options.count("ulysses") > 1)) {
+    throw Infeasible("with a cache, place is 1x1, or without a head axis whole rows or columns");
+  }
+  if (!options.is("layout", "cyclic") && !options.is("layout", "ring")) {
+    throw Infeasible("with a cache, layout is cyclic or ring");
+  }
+  if (!options.is("layout", "ring") || grid.columns == 1) return;
+  if (grid.rows > 1) throw Infeasible("layout=ring needs a grid of one column or one row");
+  require_query_ring(grid.columns);
+}
+
+/// Every grid, with the line that carries more inside the nodes or not, and the two rings.
+std::vector<Options> cache_candidates(const Workload& workload) {
+  std::vector<Options> candidates;
+  for (const int members : head_axis_sizes(workload)) {
+    for (const GridShape grid : grids_of(workload.ranks / members)) {
+      const auto add = [&](GridShape tile, const char* layout) {
+        candidates.push_back({{"ulysses", std::to_string(members)},
+                              {"grid", to_string(grid)},
+                              {"place", to_string(tile)},
+                              {"layout", layout}});
+      };
+      const bool one_line = grid.rows == 1 || grid.columns == 1;
+      add({1, 1}, "cyclic");
+      if (one_line && grid.size() > 1) add({1, 1}, "ring");
+      if (!one_line && members == 1) add({1, grid.columns}, "cyclic");
+    }
+  }
+  return candidates;
+}
+
 void resolve_place(const Workload& workload, Options& options) {
   const GridShape grid = options.shape("grid");
   const bool one_column = has_one_column(options);
   const GridShape best_tile = placed_grids(workload, options.count("ulysses"), {grid}).front().tile;
-  options.set_default("place", to_string(one_column ? GridShape{} : best_tile));
+  options.set_default("place", to_string(one_column || workload.has_cache() ? GridShape{} : best_tile));
   if (options.is("place", "ulysses-first")) options.set("place", "1x1");
   if (options.is("place", "grid-first")) options.set("place", to_string(grid));
   const GridShape tile = options.shape("place");
@@ -134,6 +172,7 @@ void resolve_place(const Workload& workload, Options& options) {
     throw Infeasible(
         fmt::format("place={} does not tile grid={}", to_string(tile), to_string(grid)));
   }
+  if (workload.has_cache()) return require_cache_placement(options);
   if (one_column && (grid.columns > 1 || (tile.rows > 1 && tile.rows < grid.rows))) {
     throw Infeasible(
         fmt::format("layout={} needs a grid of one column, placed whole or "
@@ -177,7 +216,7 @@ std::vector<OptionInfo> attn2d_plus_options() {
            .help = "zigzag puts any grid on Megatron-LM's shards. For one column: contiguous "
                    "shards receive only the keys that they see (the "
                    "default where a window or short documents make that cheaper); ring passes K/V "
-                   "round, as usp does",
+                   "round, as usp does, or with a cache and one row, queries",
            .always_printed = true},
           inner_ring_option(),
           balance_option(), pipe_option()};
@@ -211,7 +250,7 @@ void resolve_attn2d_plus(const Workload& workload, Options& options) {
     throw Infeasible("balance is an option of layout=ring and layout=zigzag");
   }
   if (ring) {
-    resolve_inner_ring(options, workload.ranks / members);
+    resolve_inner_ring(options, options.shape("grid").rows);
     return;
   }
   constexpr int kChunks = 4;  // exposes a quarter of the traffic, and keeps kernels large
@@ -222,6 +261,7 @@ void resolve_attn2d_plus(const Workload& workload, Options& options) {
 }
 
 std::vector<Options> attn2d_plus_candidates(const Workload& workload) {
+  if (workload.has_cache()) return cache_candidates(workload);
   std::vector<Options> candidates;
   for (const int members : head_axis_sizes(workload)) {
     const auto add = [&](PlacedGrid placed, const char* layout) {

@@ -4,6 +4,7 @@
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
 #include "attn2d/schedule/algorithms/parts/ring_attention.hpp"
 #include "attn2d/schedule/algorithms/parts/zigzag.hpp"
+#include "attn2d/schedule/algorithms/parts/cache_layout.hpp"
 
 namespace attn2d {
 namespace {
@@ -16,6 +17,13 @@ void build_ring(ProgramBuilder& b, const Options& options, const Team& everyone)
   b.output(result);
   if (!b.begin_backward()) return;
   b.output(attention.backward(b.with_delta(home.q + result + home.d_o)));
+}
+
+/// Meta's pass-KV.
+void build_ring_on_cache(ProgramBuilder& b) {
+  const CacheLayout layout(b);
+  const Inputs home = layout.own(b);
+  b.output(RingAttention(b, layout.keys({0, 1, b.workload().ranks}), false).forward(home.q, home.kv));
 }
 
 Algorithm ring_with(const char* name, const char* summary, TokenLayout layout) {
@@ -41,12 +49,14 @@ Algorithm ring_striped() {
 
 Algorithm ring_zigzag() {
   return {.name = "ring-zigzag",
-          .summary = "Transformer Engine's balanced ring; the baseline",
+          .summary = "Transformer Engine's balanced ring, and with a cache Meta's pass-KV; the baseline",
           .options = {trailing_hop_option(), balance_option()},
           .build = [](ProgramBuilder& b, const Options& options) {
+            if (b.workload().has_cache()) return build_ring_on_cache(b);
             const int ranks = b.workload().ranks;
             build_ring(b, options, Zigzag(b, options, ranks).team({0, 1, ranks}));
-          }};
+          },
+          .takes_cache = true};
 }
 
 }  // namespace attn2d

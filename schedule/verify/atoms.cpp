@@ -52,7 +52,8 @@ void Atoms::note(const Buffer& buffer) {
   const Interval span = buffer.tokens.span();
   const bool heads_exist =
       heads.size() == 0 || (heads.begin >= 0 && heads.size() > 0 && heads.end <= workload_.heads);
-  if (!heads_exist || span.begin < 0 || span.end > workload_.seq) {
+  const std::int64_t first = is_key_side(buffer.tensor) || buffer.tokens.empty() ? 0 : workload_.cached;
+  if (!heads_exist || span.begin < first || span.end > workload_.total_tokens()) {
     throw VerificationError(fmt::format("{} lies outside the workload", to_string(buffer)));
   }
   seen_.try_emplace(key_of(buffer.tokens), buffer.tokens);
@@ -69,8 +70,9 @@ void Atoms::note_pieces(const Collective& collective, int rank) {
 }
 
 void Atoms::cut_tokens() {
-  atom_of_token_.assign(workload_.seq, 0);
-  int labels = 1;
+  atom_of_token_.assign(workload_.total_tokens(), 0);
+  std::fill_n(atom_of_token_.begin(), workload_.cached, 1);  // no atom is both cached and new
+  int labels = 2;
   for (const auto& entry : seen_) {
     std::map<int, int> inside;  // each atom that the set touches splits off its members
     for (const std::int32_t token : entry.second.positions()) {
@@ -80,7 +82,7 @@ void Atoms::cut_tokens() {
     }
   }
   std::vector<int> atom_of_label(labels, -1);
-  for (std::int64_t token = 0; token < workload_.seq; ++token) {
+  for (std::int64_t token = 0; token < workload_.total_tokens(); ++token) {
     int& atom = atom_of_label[atom_of_token_[token]];
     if (atom < 0) {
       atom = token_atoms();
@@ -103,9 +105,9 @@ void Atoms::find_partners() {
   std::vector<int> tokens_in_view(token_atoms());
   std::vector<std::uint64_t> in_view(words());
   Interval view;
-  for (std::int64_t query = 0; query < workload_.seq; ++query) {
+  for (std::int64_t query = workload_.cached; query < workload_.total_tokens(); ++query) {
     const Interval keys = workload_.mask.keys_of(query);
-    for (; view.end < std::min(keys.end, workload_.seq); ++view.end) {
+    for (; view.end < std::min(keys.end, workload_.total_tokens()); ++view.end) {
       const int atom = atom_of_token_[view.end];
       if (tokens_in_view[atom]++ == 0) in_view[atom / 64] |= bit_of(atom);
     }

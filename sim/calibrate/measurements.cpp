@@ -111,6 +111,7 @@ RunTiming recorded_run(const RecordRow& row) {
   workload.ranks = row.count("ranks", kMaxRanks);
   workload.ranks_per_node = row.count("gpus_per_node", kMaxRanks);
   workload.training = row.choice("pass", {"train", "forward"}) == 0;
+  if (row.has("cached")) workload.cached = row.count("cached", kMaxTokens, 0);
   if (row.has("documents") && !row.list("documents").empty()) {
     std::vector<std::int64_t> lengths;
     for (const nlohmann::json& length : row.list("documents")) {

@@ -25,6 +25,7 @@ bool trains_model(const Scenario& scenario) { return scenario.model && scenario.
 
 const char* ranked_span(const Scenario& scenario) {
   if (!scenario.model) return "layer";
+  if (scenario.workload.cached > 0 && scenario.workload.seq == 1) return "token";
   return scenario.workload.training ? "step" : "prefill";
 }
 
@@ -106,13 +107,26 @@ std::string breakdown_sentence(const Scenario& scenario, const StepPrediction& s
   for (const StepPart& part : kStepParts) parts.emplace_back(step.times.*part.seconds, part.words);
   std::stable_sort(parts.begin(), parts.end(),
                    [](const auto& left, const auto& right) { return left.first > right.first; });
-  std::string text = fmt::format("Its {} is", ranked_span(scenario));
+  std::string text = fmt::format("Its {} is", scenario.workload.training ? "step" : "time");
   for (const auto& [seconds, name] : parts) {
     const double share = seconds / step.step_s;
     if (share >= 0.005) text += fmt::format(" {} {},", percent_text(share), name);
   }
   return fmt::format("{} for {} tokens/s and {} MFU.", text,
                      format_grouped(std::llround(step.tokens_per_s)), percent_text(step.mfu));
+}
+
+std::string serving_text(const std::vector<Evaluation>& ranked) {
+  const auto next_token_s = [](const Evaluation& row) {
+    return row.serving ? row.serving->next_token_s.value_or(kUnlimited) : kUnlimited;
+  };
+  const Evaluation& decoder = *std::ranges::min_element(ranked, {}, next_token_s);
+  if (next_token_s(decoder) == kUnlimited || !decoder.step) return "";
+  return paragraph(fmt::format(
+      "The cache takes {} a GPU. Each further token is fastest with {}, at {}; a cache lies alike "
+      "under all algorithms that take one, so a server may switch.",
+      format_binary_bytes(decoder.step->memory.activation_bytes), decoder.asked,
+      format_seconds(next_token_s(decoder))));
 }
 
 std::string uncertainty_text(const Evaluation& evaluation) {
@@ -153,6 +167,9 @@ std::vector<Column> comparison_columns(const Scenario& scenario, bool has_baseli
   columns.insert(columns.end(), {{"exposed\ncomm."}, {"traffic\nper GPU"}, {"memory\nper GPU"}});
   if (scenario.model) columns.insert(columns.end(), {{"fits"}, {"ZeRO"}});
   if (trains_model(scenario)) columns.push_back({"recompute"});
+  if (scenario.model && scenario.serves) {
+    columns.insert(columns.end(), {{"further\ntoken"}, {"longest\ncontext"}});
+  }
   return columns;
 }
 
@@ -175,6 +192,10 @@ std::vector<std::string> comparison_cells(const Scenario& scenario, const Evalua
                  {fit_cell(*step), std::to_string(static_cast<int>(step->setting.zero))});
   }
   if (trains_model(scenario)) cells.push_back(recompute_cell(step->setting));
+  if (const std::optional<Serving>& serving = evaluation.serving) {
+    cells.push_back(serving->next_token_s ? format_seconds(*serving->next_token_s) : "-");
+    cells.push_back(serving->longest_context ? format_grouped(*serving->longest_context) : "-");
+  }
   return cells;
 }
 
@@ -184,6 +205,7 @@ std::string verdict_text(const Scenario& scenario, const std::vector<Evaluation>
   std::string text = paragraph(fmt::format("{} {}", winner_sentence(scenario, ranked, baseline),
                                            limit_sentence(winner.attention)));
   if (winner.step) text += paragraph(breakdown_sentence(scenario, *winner.step));
+  text += serving_text(ranked);
   if (winner.step) text += remedy_text(scenario, *winner.step);
   if (winner.fits() && winner.step && winner.step->tight) {
     text += paragraph(fmt::format("Its memory is within {} of the limit, so it may not fit.",

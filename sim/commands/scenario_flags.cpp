@@ -9,6 +9,7 @@
 #include "attn2d/support/units.hpp"
 #include "attn2d/topologies/kernels.hpp"
 #include "attn2d/sim/commands/step_flags.hpp"
+#include "attn2d/sim/scenario/serving.hpp"
 
 namespace attn2d {
 namespace {
@@ -36,6 +37,7 @@ std::vector<std::string> job_flags_of(const ScenarioFlags& flags, const Workload
   add(!flags.step.framework.is_ideal(), "--framework", flags.step.framework.source);
   add(workload.type != simulated_defaults().type, "--dtype", name_of(workload.type));
   add(!workload.mask.is_causal(), "--mask", "full");
+  add(workload.cached > 0, "--cached", format_count(workload.cached));
   add(!workload.training, "--pass", "forward");
   return words;
 }
@@ -63,7 +65,7 @@ void declare_scenario_flags(Flags& flags, ScenarioFlags& target) {
   flags.choice<std::string>(
       "--kernels", "Whose attention kernels run (default: the topology's)", target.kernels,
       {{"flash2", "flash2"}, {"flash3", "flash3"}, {"flash4", "flash4"}, {"cudnn", "cudnn"}});
-  flags.choice("--cuda-graphs", "Whether captured graphs replace the host's work (default no)",
+  flags.choice("--cuda-graphs", "Whether captured graphs replace the host's work (default: only in decoding)",
                target.cuda_graphs, {{"yes", true}, {"no", false}});
   declare_workload_flags(
       flags, target.workload,
@@ -93,14 +95,17 @@ Scenario make_scenario(const ScenarioFlags& flags) {
   }
   ChosenWorkload chosen = choose_workload(workload, defaults);
   refuse_idle_step_flags(step, chosen.workload.training);
-  if (flags.cuda_graphs.value_or(false)) {
-    topology.host.issue_at_no_cost();
-    step.framework.layer_issue_s = step.framework.expert_sync_s = 0;
-  }
   if (flags.layers) chosen.model = with_layers(*chosen.model, *flags.layers);
-  return with_layout({std::move(topology), chosen.workload, chosen.model, {}, flags.engine,
- job_flags_of(flags, chosen.workload)},
+  Scenario scenario = with_layout({std::move(topology), chosen.workload, chosen.model, {}, flags.engine,
+ job_flags_of(flags, chosen.workload), flags.workload.cached.has_value()},
                      chosen.workload.ranks, step);
+  if (chosen.workload.cached > 0 && chosen.workload.seq == 1) {
+    set_decoding_defaults(scenario, step.micro_batch > 1 || step.searches_all,
+                          flags.cuda_graphs.value_or(true));
+  } else if (flags.cuda_graphs.value_or(false)) {
+    use_cuda_graphs(scenario);
+  }
+  return scenario;
 }
 
 }  // namespace attn2d

@@ -215,6 +215,12 @@ Record result_record(const Evaluation& evaluation, const Evaluation* baseline) {
   if (!evaluation.step) return record;
   record.set_all(step_record(*evaluation.step));
   record.set("step_range_s", range_value(evaluation.step_range));
+  if (const std::optional<Serving>& serving = evaluation.serving) {
+    record.set("first_token_s", evaluation.step->step_s)
+        .set("next_token_s", serving->next_token_s ? Value(*serving->next_token_s) : Value())
+        .set("cache_bytes", std::llround(evaluation.step->memory.activation_bytes))
+        .set("longest_context", serving->longest_context ? Value(*serving->longest_context) : Value());
+  }
   return record;
 }
 

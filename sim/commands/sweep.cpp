@@ -19,7 +19,7 @@ constexpr int kMaxSweepResults = 10'000;
 struct SweepArguments {
   ScenarioFlags scenario;
   std::vector<std::string> topologies, models;
-  std::vector<std::optional<std::int64_t>> seqs;
+  std::vector<std::optional<std::int64_t>> seqs, cached;
   std::vector<std::optional<int>> ranks;
   std::vector<Spec> specs;
   Format format = Format::kTable;
@@ -29,19 +29,21 @@ struct SweepArguments {
 SweepArguments with_default_lists(SweepArguments arguments) {
   if (arguments.models.empty()) arguments.models.emplace_back();
   if (arguments.seqs.empty()) arguments.seqs.emplace_back();
+  if (arguments.cached.empty()) arguments.cached.emplace_back();
   if (arguments.ranks.empty()) arguments.ranks.emplace_back();
   if (arguments.specs.empty()) arguments.specs = all_specs();
   return arguments;
 }
 
 void check_sweep_size(const SweepArguments& arguments) {
+  const std::size_t lengths = arguments.seqs.size() * arguments.cached.size();
   const double results = 1.0 * arguments.topologies.size() * arguments.models.size() *
-                         arguments.seqs.size() * arguments.ranks.size() * arguments.specs.size();
+                         lengths * arguments.ranks.size() * arguments.specs.size();
   if (results <= kMaxSweepResults) return;
   throw InputError(fmt::format(
       "this sweep has {:.0f} results (topologies x models x lengths x ranks x algorithms = {} x {} "
       "x {} x {} x {}), past the limit of {}; shorten a list or split the sweep",
-      results, arguments.topologies.size(), arguments.models.size(), arguments.seqs.size(),
+      results, arguments.topologies.size(), arguments.models.size(), lengths,
       arguments.ranks.size(), arguments.specs.size(), format_grouped(kMaxSweepResults)));
 }
 
@@ -54,9 +56,12 @@ std::vector<Scenario> sweep_scenarios(const SweepArguments& arguments) {
       flags.workload.model = model;
       for (const auto& seq : arguments.seqs) {
         flags.workload.seq = seq;
-        for (const auto& ranks : arguments.ranks) {
-          flags.workload.ranks = ranks;
-          scenarios.push_back(make_scenario(flags));
+        for (const auto& cached : arguments.cached) {
+          flags.workload.cached = cached;
+          for (const auto& ranks : arguments.ranks) {
+            flags.workload.ranks = ranks;
+            scenarios.push_back(make_scenario(flags));
+          }
         }
       }
     }
@@ -100,7 +105,7 @@ Record point_record(const Scenario& scenario) {
   Record point;
   for (const char* name : {"topology", "provenance", "gpus", "nodes"})
     point.set(name, *head.find(name));
-  for (const char* name : {"model", "seq", "ranks"}) point.set(name, *workload.find(name));
+  for (const char* name : {"model", "seq", "cached", "ranks"}) point.set(name, *workload.find(name));
   return point.set("workload", workload);
 }
 
@@ -149,6 +154,9 @@ void declare_sweep_lists(Flags& flags, SweepArguments& target) {
              [&target](const std::string& name) { target.models.push_back(name); });
   flags.list("--seq", "N", "Lengths of a sequence in tokens", [&target](const std::string& count) {
     target.seqs.emplace_back(parse_count_within(count, 1, kMaxTokens));
+  });
+  flags.list("--cached", "N", "Lengths of the KV cache", [&target](const std::string& count) {
+    target.cached.emplace_back(parse_count_within(count, 0, kMaxTokens));
   });
   flags.list("--ranks", "N", "Numbers of GPUs that share one sequence",
              [&target](const std::string& count) {

@@ -12,6 +12,8 @@ namespace {
 
 /// AttentionPassSpec's figures are for this head size.
 constexpr double kReferenceHeadDim = 128;
+/// With so many keys for each query, a forward kernel may split them.
+constexpr double kFewQueriesRatio = 16;
 
 /// Multiply-adds for one score: two products forward, and five backward.
 double products_per_score(Pass pass, double head_dim, double v_head_dim) {
@@ -30,6 +32,22 @@ double full_tile_seconds(const Topology& topology, const AttentionPassSpec& spec
   const double side = topology.attention.tile;
   return 2 * products * side * side * topology.gpu.processors /
          (peak_flops_per_s(topology.gpu, shape.type) * spec.efficiency);
+}
+
+/// Few queries, as Flash-Decoding and Lean Attention run them: the heads of a kv head share tiles,
+/// of half the height if that is enough, and the keys are dealt evenly to all processors.
+double split_keys_seconds(const Topology& topology, const KernelShape& shape, double read_s) {
+  const AttentionPassSpec& spec = topology.attention.forward;
+  const double processors = topology.gpu.processors;
+  const double rows = std::ceil(2 * shape.queries * shape.group_size / topology.attention.tile) / 2;
+  const double all_rows = rows * shape.instances / shape.group_size;
+  const double row_tiles = static_cast<double>(shape.tiles.full + shape.tiles.partial) /
+                           static_cast<double>(shape.tiles.query_tiles);
+  const double tile_s = full_tile_seconds(topology, spec, shape);
+  const double arithmetic_s = std::max(all_rows * row_tiles / processors, std::min(rows, 1.0)) * tile_s;
+  const double overhead_s =
+      std::max(all_rows / processors, std::min(rows, 1.0)) * spec.row_overhead_tiles * tile_s;
+  return std::hypot(arithmetic_s, read_s) + overhead_s;
 }
 
 /// Bytes read from `from`, and written to `to` after `to_reads` reads, where the two overlap.
@@ -64,6 +82,8 @@ KernelShape kernel_shape(const AttentionSpec& attention, Pass pass, const TokenS
   shape.v_head_dim = workload.v_head_dim;
   shape.instances = static_cast<double>(workload.batch) * heads;
   shape.key_tiles = std::ceil(static_cast<double>(keys.size()) / attention.tile);
+  shape.queries = static_cast<double>(queries.size());
+  shape.group_size = std::clamp(heads, 1, workload.group_size());
   shape.key_bytes = static_cast<double>(keys.size()) * workload.batch *
                     static_cast<double>(divide_up(heads, workload.group_size())) *
                     (workload.head_dim + workload.v_head_dim) * element_bytes(workload.type);
@@ -95,9 +115,13 @@ double attention_seconds(const Topology& topology, const KernelShape& shape) {
   // Where rows differ, as under a causal mask, the other processors idle while a long one ends.
   const double longest_row = tiles.longest_row * (query_rows / rows) * work / visited;
   const double tail = std::max(longest_row - mean_row, 0.0);
-  return topology.gpu.launch_s + spec.setup_s +
-         spec.key_passes * shape.key_bytes / topology.gpu.memory_bytes_per_s +
-         (waves * mean_row + tail) * full_tile_seconds(topology, spec, shape);
+  const double pass_over_keys_s = shape.key_bytes / topology.gpu.memory_bytes_per_s;
+  double seconds = (waves * mean_row + tail) * full_tile_seconds(topology, spec, shape);
+  if (forward && shape.key_tiles * topology.attention.tile >= kFewQueriesRatio * shape.queries) {
+    const double read_s = pass_over_keys_s * std::min(1.0, visited / shape.key_tiles);
+    seconds = std::min(std::max(seconds, read_s), split_keys_seconds(topology, shape, read_s));
+  }
+  return topology.gpu.launch_s + spec.setup_s + spec.key_passes * pass_over_keys_s + seconds;
 }
 
 double local_seconds(const Topology& topology, const Operation& operation,

@@ -18,6 +18,8 @@ struct KernelShape {
   TileCounts tiles;      ///< of one instance
   double key_tiles = 0;
   double key_bytes = 0;  ///< of all its keys and values
+  double queries = 0;
+  double group_size = 1;  ///< of its heads, those that share a kv head
 };
 KernelShape kernel_shape(const AttentionSpec& attention, Pass pass, const TokenSet& queries,
                          const TokenSet& keys, int heads, const Workload& workload);

@@ -141,6 +141,7 @@ const char* launcher_title(const Scenario& scenario) {
 }
 
 bool framework_offers(const Trial& trial) {
+  if (trial.scenario->workload.has_cache()) return false;
   const Launcher launcher = launcher_of(*trial.scenario);
   if (launcher == Launcher::kMegatron) return megatron_offers(trial);
   if (!trial.spec.options.is("accumulate", "input")) return false;

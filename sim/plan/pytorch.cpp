@@ -85,7 +85,7 @@ std::vector<std::string> megatron_code(const Scenario& scenario, const std::stri
 }  // namespace
 
 PytorchAdvice pytorch_advice(const Search& search, const Scenario& layout) {
-  if (layout.workload.ranks == 1) return {};
+  if (layout.workload.ranks == 1 || layout.workload.has_cache()) return {};
   Scenario scenario = layout;
   if (AttentionCalls& calls = scenario.topology.attention.calls; calls == AttentionCalls::kFused) {
     const bool flash = scenario.workload.type != DataType::kFp32;

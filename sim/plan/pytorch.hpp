@@ -20,7 +20,8 @@ struct PytorchAdvice {
   std::optional<PytorchSetting> torch, transformers, megatron;
 };
 
-/// The best of what was searched in `layout`. Nothing where one GPU holds a whole sequence.
+/// The best of what was searched in `layout`. Nothing where one GPU holds a whole sequence, or
+/// there is a cache.
 PytorchAdvice pytorch_advice(const Search& search, const Scenario& layout);
 
 }  // namespace attn2d

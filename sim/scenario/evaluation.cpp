@@ -39,6 +39,9 @@ Evaluation evaluate(const Scenario& scenario, const Spec& spec, SimulationCache&
     evaluation.attention_range = attention_range(scenario, evaluation.attention);
     if (evaluation.step) {
       evaluation.step_range = step_range(scenario, *evaluation.step, evaluation.attention);
+      if (scenario.serves) {
+        evaluation.serving = predict_serving(scenario, spec, *evaluation.step);
+      }
     }
     if (scenario.step.packs) evaluation.pack_attention_s = std::move(mean.pack_seconds);
     evaluation.counts = count_on_packs(spec, schedule.workload, scenario.step.packs);

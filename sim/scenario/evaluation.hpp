@@ -7,6 +7,7 @@
 #include "attn2d/schedule/counters.hpp"
 #include "attn2d/sim/scenario/ranges.hpp"
 #include "attn2d/sim/step/step.hpp"
+#include "attn2d/sim/scenario/serving.hpp"
 
 namespace attn2d {
 
@@ -20,6 +21,7 @@ struct Evaluation {
   TimeRange attention_range, step_range;
   Counts counts;
   std::optional<StepPrediction> step;  ///< where there is a model
+  std::optional<Serving> serving;      ///< and where the scenario serves
 
   bool feasible() const { return reason.empty(); }
   bool fits() const { return feasible() && (!step || step->fits); }
@@ -33,7 +35,7 @@ void fields_of(Evaluation& evaluation, auto&& visit) {
   visit(evaluation.asked, evaluation.spec, evaluation.reason, evaluation.attention,
         evaluation.pack_attention_s, evaluation.attention_range, evaluation.step_range,
  evaluation.counts,
-        evaluation.step);
+        evaluation.step, evaluation.serving);
 }
 
 /// The schedule of one context-parallel group. Throws Infeasible.

@@ -2,6 +2,11 @@
 
 namespace attn2d {
 
+void use_cuda_graphs(Scenario& scenario) {
+  scenario.topology.host.issue_at_no_cost();
+  scenario.step.framework.layer_issue_s = scenario.step.framework.expert_sync_s = 0;
+}
+
 Scenario with_layout(Scenario scenario, int ranks, const StepOptions& step) {
   const int node_gpus = scenario.topology.node.gpus;
   scenario.step = step;

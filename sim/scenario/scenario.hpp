@@ -20,7 +20,11 @@ struct Scenario {
   Engine engine = Engine::kSimgrid;
   /// The words of a command line that give its cluster, model and mask, for reports to quote.
   std::vector<std::string> job_flags;
+  bool serves = false;  ///< the prefill is to be followed by decoding
 };
+
+/// The host then issues work at no cost.
+void use_cuda_graphs(Scenario& scenario);
 
 /// Spreads the same job in another way, and adds or drops nodes to match. Throws InputError.
 Scenario with_layout(Scenario scenario, int ranks, const StepOptions& step);

@@ -30,6 +30,7 @@ Sharing sharing_of(const Schedule& schedule) {
 Workload Layout::attention_of(const HeadShape& shape, std::int64_t window) const {
   Workload share = group_workload(with_attention(attention, shape, window),
                                   {.tensor_parallel = tensor_parallel});
+  if (window > 0) share.cached = std::min(share.cached, window);  // older keys are dropped
   share.ranks_per_node = attention.ranks_per_node;
   share.leading_layer = std::make_shared<const Workload>(attention);
   return share;

@@ -112,7 +112,7 @@ double PartCosts::kv_cache_bytes(const Attention& attention) const {
   if (!layout_->model.causal || attention.keys == KeySource::kEarlierLayer) return 0;
   const Workload share = layout_->attention_of(attention.shape, attention.window);
   const bool splits_heads = layout_->sharing != Sharing::kTokens;
-  const double kept = attention.window > 0 ? std::min(attention.window, share.seq) : share.seq;
+  const double kept = attention.window > 0 ? std::min(attention.window, share.total_tokens()) : share.total_tokens();
   const double tokens = std::ceil(kept / (splits_heads ? 1 : share.ranks)) * share.batch;
   const double heads =
       std::ceil(static_cast<double>(share.kv_heads) / (splits_heads ? share.ranks : 1));
@@ -168,7 +168,11 @@ void PartCosts::add_attention(const Attention& attention, const AttentionCost& c
     part.working_bytes = std::max(part.working_bytes, cost.peak_bytes - cost.saved_bytes);
   } else {
     part.saved_bytes += kv_cache_bytes(attention);
-    part.working_bytes = std::max(part.working_bytes, cost.peak_bytes);
+    // Attention's inputs include what was cached before.
+    const Workload& job = layout_->attention;
+    const double cached_share = static_cast<double>(job.cached) / static_cast<double>(job.total_tokens());
+    part.working_bytes =
+        std::max(part.working_bytes, cost.peak_bytes - cached_share * kv_cache_bytes(attention));
   }
 }
 

@@ -14,26 +14,30 @@
 namespace attn2d {
 namespace {
 
+AttentionCost attention_memory(const Spec& spec, const Workload& workload, const Packs& packs) {
+  // The first rank takes the remainder of ragged shards, and the last sees most under a causal
+  // mask. With documents, any rank may be the fullest.
+  const bool packed = !workload.mask.document_ends().empty();
+  const Counts counts = count_on_packs(spec, workload, packs, packed ? kMaxRanks : 2);
+  return {.saved_bytes = static_cast<double>(counts.saved_bytes),
+          .peak_bytes = static_cast<double>(counts.peak_bytes)};
+}
+
 AttentionCost simulated_attention(const Spec& spec, const Workload& workload, const Layout& layout,
                                   const StepOptions& options, SimulationCache& simulations) {
   const Prediction mean = predict_on_packs(spec, workload, options, simulations).attention;
   // In a step the host runs ahead during the GEMMs, so its work counts with the whole layer's.
-  AttentionCost cost{.forward_s = mean.forward_s - mean.forward_host.wait_s,
-                     .backward_s = mean.backward_s - mean.backward_host.wait_s,
-                     .forward_issue_s = mean.forward_host.issue_s,
-                     .backward_issue_s = mean.backward_host.issue_s};
+  AttentionCost cost = attention_memory(spec, workload, options.packs);
+  cost.forward_s = mean.forward_s - mean.forward_host.wait_s;
+  cost.backward_s = mean.backward_s - mean.backward_host.wait_s;
+  cost.forward_issue_s = mean.forward_host.issue_s;
+  cost.backward_issue_s = mean.backward_host.issue_s;
   const bool weights_cross_nodes = layout.stage_gpus > simulations.topology().node.gpus;
   const auto shared = std::ranges::find(mean.links, weights_cross_nodes, &LinkUse::between_nodes);
   if (shared != mean.links.end()) {
     cost.link_utilisation =
         shared->utilisation * mean.attention_s() / (cost.forward_s + cost.backward_s);
   }
-  // The first rank takes the remainder of ragged shards, and the last sees most under a causal
-  // mask. With documents, any rank may be the fullest.
-  const bool packed = !workload.mask.document_ends().empty();
-  const Counts counts = count_on_packs(spec, workload, options.packs, packed ? kMaxRanks : 2);
-  cost.saved_bytes = counts.saved_bytes;
-  cost.peak_bytes = counts.peak_bytes;
   return cost;
 }
 
@@ -42,8 +46,9 @@ AttentionCost ideal_attention(const Workload& workload, const Packs& packs,
                               const Topology& topology) {
   const auto share_s = [&](Pass pass) {
     return mean_on_packs(workload, packs, [&](const Workload& pack) {
-      const TokenSet tokens = TokenSet::range({0, pack.seq});
-      return attention_seconds(topology, kernel_shape(topology.attention, pass, tokens, tokens,
+      const TokenSet queries = TokenSet::range(pack.query_positions());
+      const TokenSet keys = TokenSet::range(pack.key_positions());
+      return attention_seconds(topology, kernel_shape(topology.attention, pass, queries, keys,
                                                       pack.heads, pack)) /
              pack.ranks;
     });
@@ -158,7 +163,8 @@ double model_flops(const Model& model, const Workload& workload) {
       flops += 2.0 * matrix.inputs * matrix.outputs * matrix.active;
     return flops;
   };
-  const TokenSet tokens = TokenSet::range({0, workload.seq});
+  const TokenSet queries = TokenSet::range(workload.query_positions());
+  const TokenSet keys = TokenSet::range(workload.key_positions());
   const double seq = workload.seq;
   double flops = flops_per_token({logits_matrix(model)}) * (workload.training ? seq : 1);
   for (const Layer& layer : model.layers) {
@@ -167,7 +173,7 @@ double model_flops(const Model& model, const Workload& workload) {
   }
   for (const AttentionKind& kind : attention_kinds(model)) {
     const Workload attention = with_attention(workload, kind.shape, kind.window);
-    const double pairs = count_visible_pairs(attention.mask, tokens, tokens);
+    const double pairs = count_visible_pairs(attention.mask, queries, keys);
     flops += kind.layers * attention_flops(attention, Pass::kForward, pairs * attention.heads);
   }
   return flops * workload.batch * (workload.training ? 3 : 1);
@@ -199,6 +205,17 @@ StepPrediction predict_step(const Model& model, const Spec& spec, const Workload
                            [&](const Workload& pack) { return model_flops(layout.model, pack); }) /
              (step.step_s * step.gpus * peak_flops_per_s(topology.gpu, workload.type));
   return step;
+}
+
+double step_memory_bytes(const Model& model, const Spec& spec, const Workload& workload,
+                         const StepOptions& options, const Topology& topology) {
+  Layout layout = make_layout(model, workload, options);
+  layout = with_sharing(layout, sharing_of(make_schedule(spec, layout.attention)));
+  const StepTraffic free_links(layout, nullptr);
+  return SettingSearch(layout, topology, options, free_links, [](int) { return 0.0; })
+      .run([&](const Workload& attention) { return attention_memory(spec, attention, options.packs); },
+           /*slowdown=*/1)
+      .peak_memory_bytes;
 }
 
 double compute_only_attention_s(const Workload& workload, const Topology& topology,

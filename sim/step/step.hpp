@@ -104,6 +104,10 @@ struct StepPrediction {
 StepPrediction predict_step(const Model& model, const Spec& spec, const Workload& workload,
                             const StepOptions& options, SimulationCache& simulations);
 
+/// Its peak_memory_bytes alone, which simulates nothing.
+double step_memory_bytes(const Model& model, const Spec& spec, const Workload& workload,
+                         const StepOptions& options, const Topology& topology);
+
 /// A bound on step_s that simulates nothing: perfectly balanced kernels, free links, no
 /// recomputation. The pipeline's bubble counts.
 double compute_only_step_s(const Model& model, const Workload& workload, const StepOptions& options,

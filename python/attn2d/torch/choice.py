@@ -84,6 +84,8 @@ class Chooser:
         if self._ranks == 1:
             return self._checked(ZIGZAG)
         alike = dataclasses.replace(settings, seq=(settings.seq - 1).bit_length(), documents=None)
+        if settings.cached is not None:
+            alike = dataclasses.replace(alike, cached=settings.cached.bit_length())
         key = (alike, settings.documents is None)
         if key not in self._earlier:
             self._earlier[key] = self._search()
@@ -126,6 +128,7 @@ class Chooser:
                 calls=choose_kernels(device, settings.dtype, width, settings.kernels).calls,
                 ranks=self._ranks,
                 seq=settings.seq,
+                cached=settings.cached,
                 batch=settings.batch,
                 heads=settings.heads,
                 kv_heads=settings.kv_heads,

@@ -45,10 +45,13 @@ class ContextParallel:
         batch, dtype, device: what "auto" plans for. `attention` takes others too.
         training: False plans the forward pass alone.
         kernels: "flash", "flash-attn", "efficient" or "cpu". "auto" takes the best that can serve.
+        cached: tokens in the KV cache before the `seq` new ones; 0 for the first turn. It implies
+            training=False. Token t then lies on rank t % ranks, in every turn.
 
     Attributes:
         algorithm: the spec, with its options filled in.
         positions: int64, on the CPU: the global position of each of this rank's tokens.
+        key_positions: the same of its keys and values: its cache, and then `positions`.
         sent_bytes: what this rank has handed to the transport for this plan so far.
     """
 
@@ -72,6 +75,7 @@ class ContextParallel:
         device: torch.device | str | None = None,
         training: bool = True,
         kernels: str = "auto",
+        cached: int | None = None,
     ) -> None:
         if group is None and dist.is_initialized():
             group = dist.group.WORLD
@@ -86,7 +90,7 @@ class ContextParallel:
             **{"seq": seq, "heads": heads, "kv_heads": kv_heads, "head_dim": head_dim},
             **{"v_head_dim": v_head_dim, "causal": causal, "window": window, "batch": batch},
             **{"documents": documents, "algorithm": algorithm, "shards": shards, "dtype": dtype},
-            **{"topology": topology, "training": training, "kernels": kernels},
+            **{"topology": topology, "training": training, "kernels": kernels, "cached": cached},
             "device": torch.device(device).type,
         }
         self._make(group, given, None)
@@ -103,6 +107,20 @@ class ContextParallel:
         seq = self.seq if seq is None and documents is None else seq
         other = ContextParallel.__new__(ContextParallel)
         other._make(self.group, vars(self._settings) | {"seq": seq, "documents": documents}, None)
+        return other
+
+    def next_turn(self, seq: int) -> "ContextParallel":
+        """A plan for `seq` further tokens, with all of this plan's in the cache.
+
+        >>> cp = cp.next_turn(1)
+        >>> k_cache = torch.cat([k_cache, k], dim=1)  # k is of the tokens at cp.positions
+        >>> out = cp.attention(q, k_cache, v_cache)
+        """
+        if self._settings.cached is None:
+            raise InputError("the first turn's plan needs cached=0, to lay its keys out as a cache")
+        changes = {"seq": seq, "cached": self._settings.cached + self.seq}
+        other = ContextParallel.__new__(ContextParallel)
+        other._make(self.group, vars(self._settings) | changes, None)
         return other
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
@@ -126,10 +144,12 @@ class ContextParallel:
         return self._layers[key]
 
     def shard(self, whole: Tensor, dim: int = 1) -> Tensor:
-        """This rank's tokens of a tensor that has all `seq` along `dim`."""
+        """This rank's tokens of a tensor that has all `seq` along `dim`, or the cache as well."""
+        if self._cached and whole.shape[dim] == self._cached + self.seq:
+            return whole.index_select(dim, self.key_positions.to(whole.device))
         if whole.shape[dim] != self.seq:
             raise InputError(f"dim {dim} of {list(whole.shape)} must have all {self.seq} tokens")
-        return whole.index_select(dim, self.positions.to(whole.device))
+        return whole.index_select(dim, (self.positions - self._cached).to(whole.device))
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def unshard(self, shard: Tensor, dim: int = 1) -> Tensor:
@@ -159,7 +179,7 @@ class ContextParallel:
 
         Args:
             q: [batch, tokens, heads, head_dim], for the tokens at `positions`.
-            k, v: [batch, tokens, kv_heads, head_dim or v_head_dim].
+            k, v: [batch, tokens, kv_heads, head_dim or v_head_dim], for those at `key_positions`.
             scale: 1 / sqrt(head_dim) by default.
             sinks: [heads]: one more score in each softmax, of a key whose value is 0. As with any
                 weight, the ranks' gradients add up to the whole sequence's.
@@ -230,6 +250,7 @@ class ContextParallel:
         self.sent_bytes = 0
         self._peers = peers
         self._settings = settings
+        self._cached = settings.cached or 0
         node = verdict["ranks_per_node"]
         self._schedule = _schedule(settings, self.algorithm, peers.size, node, like)
         with torch.inference_mode(False):
@@ -238,17 +259,30 @@ class ContextParallel:
         self._ready: dict[object, tuple[Program, dict[Route, Communicator]]] = {}
 
     @functools.cached_property
+    def key_positions(self) -> Tensor:
+        if self._settings.cached is None:
+            return self.positions
+        return self.rank + self.ranks * torch.arange(self._key_count)
+
+    @property
+    def _key_count(self) -> int:
+        return len(range(self.rank, self._cached, self.ranks)) + len(self.positions)
+
+    @functools.cached_property
     def _all_positions(self) -> list[Tensor]:
-        return [from_bytes(self._schedule.tokens(rank).positions()) for rank in range(self.ranks)]
+        """Counted from the first new token."""
+        tokens = (self._schedule.tokens(rank) for rank in range(self.ranks))
+        return [from_bytes(each.positions()) - self._cached for each in tokens]
 
     def _problem_with(
         self, q: Tensor, k: Tensor, v: Tensor, scale: float, sinks: Tensor | None, trains: bool
     ) -> str:
         settings, start = self._settings, [*q.shape[:1], len(self.positions)]
+        key_start = [*q.shape[:1], self._key_count]
         for name, tensor, shape in (
             ("q", q, [*start, settings.heads, settings.head_dim]),
-            ("k", k, [*start, settings.kv_heads, settings.head_dim]),
-            ("v", v, [*start, settings.kv_heads, settings.v_head_dim]),
+            ("k", k, [*key_start, settings.kv_heads, settings.head_dim]),
+            ("v", v, [*key_start, settings.kv_heads, settings.v_head_dim]),
         ):
             if list(tensor.shape) != shape:
                 return (

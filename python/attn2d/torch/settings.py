@@ -39,6 +39,7 @@ class Settings:
     training: bool
     device: str
     kernels: str
+    cached: int | None
 
     @classmethod
     def checked(cls, given: dict[str, Any]) -> "Settings":
@@ -55,6 +56,11 @@ class Settings:
         for name in ("seq", "heads", "kv_heads", "head_dim", "v_head_dim", "batch", "window"):
             if name != "window" or values[name] is not None:
                 values[name] = _count(name, values[name])
+        if values["cached"] is not None:
+            values["cached"] = _count("cached", values["cached"], least=0)
+            values["training"] = False
+            if values["documents"] is not None or values["shards"] is not None:
+                raise InputError("a cache lies in its own way; it takes no documents or shards")
         if isinstance(values["topology"], os.PathLike):
             values["topology"] = os.fsdecode(values["topology"])
         for name in ("algorithm", "shards", "topology"):
@@ -97,14 +103,18 @@ class Settings:
             ranks=ranks,
             ranks_per_node=ranks_per_node,
         )
+        if self.cached is not None:
+            workload = workload.after_cache(self.cached)
         return workload if like is None else workload.led_by(like)
 
 
-def _count(name: str, value: Any) -> int:  # noqa: ANN401
+def _count(name: str, value: Any, least: int = 1) -> int:  # noqa: ANN401
     try:
         count = operator.index(value)
     except TypeError:
-        count = 0
-    if not 0 < count < 2**31:
-        raise InputError(f"{name} is {value!r}; it must be a whole number from 1 to 2**31 - 1")
+        count = -1
+    if not least <= count < 2**31:
+        raise InputError(
+            f"{name} is {value!r}; it must be a whole number from {least} to 2**31 - 1"
+        )
     return count

@@ -222,9 +222,11 @@ AxisTraffic axis_traffic(const Workload& workload, int members) {
   // Q and O, K and V; in training also their gradients. Behind the all-to-alls a block has
   // `members` times the tokens, and the backward pass moves Q, K and V a second time.
   const double each_side = workload.training ? 4 : 2;
-  return {.all_to_alls = each_side * (members - 1) * (load.heads + load.kv_heads),
+  const double keys = load.kv_heads * static_cast<double>(workload.total_tokens()) /
+                      static_cast<double>(workload.seq);
+  return {.all_to_alls = each_side * (members - 1) * (load.heads + keys),
           .per_column = (workload.training ? 5.0 : 2.0) * members * load.heads,
-          .per_row = (workload.training ? 6.0 : 2.0) * members * load.kv_heads};
+          .per_row = (workload.training ? 6.0 : 2.0) * members * keys};
 }
 
 int cheapest_head_axis(const Workload& workload, const std::function<double(int)>& traffic) {
