@@ -122,6 +122,9 @@ Spec resolved(Spec spec, const Workload& workload) {
   if (workload.has_cache() && !spec.algorithm->takes_cache) {
     throw Infeasible("it cannot take a KV cache; attn2d-plus, ring-zigzag, ring-queries and tree can");
   }
+  if (workload.training && !spec.algorithm->trains) {
+    throw Infeasible("it is for inference; give --pass forward or --cached");
+  }
   if (spec.algorithm->resolve) spec.algorithm->resolve(workload, spec.options);
   for (const OptionInfo& option : options_of(*spec.algorithm)) {
     if (option.form == OptionInfo::Form::kChoice) {

@@ -48,6 +48,10 @@ struct Algorithm {
   std::function<bool(const Workload&)> repeats_another;
   /// Whether `build` heeds Workload::has_cache(), and then lays tokens out as CacheLayout does.
   bool takes_cache = false;
+  bool trains = true;  ///< whether it has a backward pass
+  /// Whether a comparison fills in the options that a spec leaves out by the cost model, from
+  /// `candidates` and `refinements`. Other people's algorithms keep their own defaults.
+  bool tuned = false;
 };
 
 /// Its own options and `accumulate`.

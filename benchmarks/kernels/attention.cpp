@@ -1,4 +1,4 @@
-// The CPU attention kernels on 4,096 tokens. compare_pytorch.py reads these names.
+// The CPU attention kernels on 4,096 tokens, and one query on a cache of 128K. compare_pytorch.py reads these names.
 #include <benchmark/benchmark.h>
 #include <fmt/core.h>
 #include <sys/mman.h>
@@ -18,6 +18,7 @@ namespace attn2d {
 namespace {
 
 constexpr std::int64_t kTokens = 4096;
+constexpr std::int64_t kCachedTokens = 1 << 17;
 
 struct Shape {
   int heads = 8;
@@ -26,6 +27,8 @@ struct Shape {
   bool cyclic = false;
   DataType type = DataType::kFp32;
   int threads = 1;
+  bool decodes = false;
+  int group_size = 1;
 };
 
 /// One rank's attention, with everything that a caller has to compute for it.
@@ -35,12 +38,12 @@ class Attention {
       : shape_(shape),
         pool_(shape.threads),
         workload_{.heads = shape.heads,
-                  .kv_heads = shape.heads,
+                  .kv_heads = shape.heads / shape.group_size,
                   .head_dim = shape.dim,
                   .v_head_dim = shape.dim,
                   .mask = shape.causal ? Mask::causal() : Mask::full()},
-        queries_(tokens_of_rank(2)),
-        keys_(tokens_of_rank(5)),
+        queries_(shape.decodes ? TokenSet::range({kCachedTokens, kCachedTokens + 1}) : tokens_of_rank(2)),
+        keys_(shape.decodes ? TokenSet::range({0, kCachedTokens + 1}) : tokens_of_rank(5)),
         scratch_(allocate(std::max(cpu::forward_scratch_bytes(inputs_, shape.threads),
                                    cpu::backward_scratch_bytes(inputs_, shape.threads)))) {}
 
@@ -69,7 +72,13 @@ class Attention {
                          : TokenSet::range({0, kTokens});
   }
 
-  TensorView activations() { return zeros(shape_.type, shape_.dim); }
+  TensorView by_query(DataType type, int dim) {
+    return zeros({.type = type, .rows = queries_.size(), .heads = shape_.heads, .dim = dim});
+  }
+  TensorView like_q() { return by_query(shape_.type, shape_.dim); }
+  TensorView like_k() {
+    return zeros({.type = shape_.type, .rows = keys_.size(), .heads = workload_.kv_heads, .dim = shape_.dim});
+  }
 
   /// Zeroed, and on huge pages where the system has them, as attn2drun's memory is.
   std::span<std::byte> allocate(std::size_t bytes) {
@@ -82,16 +91,13 @@ class Attention {
     return {static_cast<std::byte*>(std::memset(start, 0, whole_pages)), bytes};
   }
 
-  TensorView zeros(DataType type, int dim) {
-    TensorView view{.type = type, .rows = kTokens, .heads = shape_.heads, .dim = dim};
-
-    view.data = allocate(view.elements() * element_bytes(type)).data();
+  TensorView zeros(TensorView view) {
+    view.data = allocate(view.elements() * element_bytes(view.type)).data();
     return view;
   }
 
   /// Uniform, with unit variance.
-  TensorView random_activations() {
-    const TensorView view = activations();
+  TensorView randomised(const TensorView& view) {
     std::vector<float> values(view.elements());
     for (float& value : values)
       value = static_cast<float>(random_() >> 40) * 0x1p-24F * 3.46F - 1.73F;
@@ -105,11 +111,12 @@ class Attention {
   TokenSet queries_, keys_;
   std::linear_congruential_engine<std::uint64_t, 6364136223846793005, 1, 0> random_;
   std::vector<std::shared_ptr<void>> memory_;
-  AttentionInputs inputs_{random_activations(), random_activations(), random_activations(), 1,
+  AttentionInputs inputs_{randomised(like_q()), randomised(like_k()), randomised(like_k()), shape_.group_size,
                           1 / std::sqrt(static_cast<float>(shape_.dim))};
-  TensorView o_ = activations(), d_o_ = random_activations(), dq_ = activations(),
-             dk_ = activations(), dv_ = activations();
-  TensorView lse_ = zeros(DataType::kFp32, 1), delta_ = zeros(DataType::kFp32, 1);
+  TensorView o_ = like_q(), d_o_ = randomised(like_q()), dq_ = like_q();
+  TensorView dk_ = shape_.decodes ? TensorView{} : like_k();
+  TensorView dv_ = shape_.decodes ? TensorView{} : like_k();
+  TensorView lse_ = by_query(DataType::kFp32, 1), delta_ = by_query(DataType::kFp32, 1);
   std::vector<RowRange> key_rows_;
   std::span<std::byte> scratch_;
 };
@@ -125,6 +132,17 @@ void time_attention(benchmark::State& state, const Shape& shape, bool training) 
   state.counters["flops"] = {flops, benchmark::Counter::kIsIterationInvariantRate};
 }
 
+void register_shape(const char* mode, const Shape& shape, bool training) {
+  const std::string heads = shape.group_size == 1 ? std::to_string(shape.heads)
+                                                  : fmt::format("{}on{}", shape.heads, shape.heads / shape.group_size);
+  const std::string name =
+      fmt::format("{}/{}/{}x{}/{}/{}/threads:{}", mode, shape.causal ? "causal" : "full", heads, shape.dim,
+                  name_of(shape.type), shape.cyclic ? "cyclic" : "contiguous", shape.threads);
+  benchmark::RegisterBenchmark(name.c_str(), time_attention, shape, training)
+      ->UseRealTime()
+      ->Unit(benchmark::kMillisecond);
+}
+
 bool register_shapes() {
   for (const Shape& shape : {Shape{},
                              {.dim = 64},
@@ -135,15 +153,12 @@ bool register_shapes() {
                              {.threads = 2},
                              {.heads = 1},
                              {.heads = 1, .threads = 2}}) {
-    for (const bool training : {false, true}) {
-      const std::string name =
-          fmt::format("{}/{}/{}x{}/{}/{}/threads:{}", training ? "train" : "forward",
-                      shape.causal ? "causal" : "full", shape.heads, shape.dim, name_of(shape.type),
-                      shape.cyclic ? "cyclic" : "contiguous", shape.threads);
-      benchmark::RegisterBenchmark(name.c_str(), time_attention, shape, training)
-          ->UseRealTime()
-          ->Unit(benchmark::kMillisecond);
-    }
+    register_shape("forward", shape, false);
+    register_shape("train", shape, true);
+  }
+  for (Shape shape : {Shape{}, {.group_size = 4}, {.type = DataType::kBf16, .group_size = 4}, {.threads = 2, .group_size = 8}}) {
+    shape.decodes = true;
+    register_shape("decode", shape, false);
   }
   return true;
 }

@@ -20,6 +20,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 TOKENS = 4096
+CACHED_TOKENS = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -33,16 +34,23 @@ class Case:
     dtype: str = "fp32"
     tokens: str = "contiguous"
     threads: int = 1
+    kv_heads: int | None = None
 
     @property
     def name(self) -> str:
-        shape = f"{self.mask}/{self.heads}x{self.dim}/{self.dtype}/{self.tokens}"
+        heads = f"{self.heads}on{self.kv_heads}" if self.kv_heads else self.heads
+        shape = f"{self.mask}/{heads}x{self.dim}/{self.dtype}/{self.tokens}"
         return f"{self.mode}/{shape}/threads:{self.threads}"
 
 
 MODES = ("forward", "train")
 AGAINST_PYTORCH = [
     Case(mode, mask, dim=dim) for mask in ("causal", "full") for dim in (128, 64) for mode in MODES
+] + [
+    Case("decode"),
+    Case("decode", kv_heads=2),
+    Case("decode", kv_heads=2, dtype="bf16"),
+    Case("decode", kv_heads=1, threads=2),
 ]
 # A label, a case, and the case whose time it is divided by.
 AGAINST_OURSELVES = [
@@ -87,22 +95,28 @@ class Best:
         torch = importlib.import_module("torch")
         torch.set_num_threads(case.threads)
         training = case.mode == "train"
-        shape = (1, case.heads, TOKENS, case.dim)
-        q, k, v = (torch.randn(shape, requires_grad=training) for _ in range(3))
-        d_o = torch.randn(shape)
+        decodes = case.mode == "decode"
+        options = {"dtype": {"fp32": torch.float32, "bf16": torch.bfloat16}[case.dtype]}
+        q_shape = (1, case.heads, 1 if decodes else TOKENS, case.dim)
+        k_shape = (1, case.kv_heads or case.heads, CACHED_TOKENS + 1 if decodes else TOKENS, case.dim)
+        q, k, v = (
+            torch.randn(shape, requires_grad=training, **options) for shape in (q_shape, k_shape, k_shape)
+        )
+        d_o = torch.randn(q_shape)
         attend = torch.nn.functional.scaled_dot_product_attention
-        start = time.process_time()
-        o = attend(q, k, v, is_causal=case.mask == "causal")
+        clock = time.process_time if case.threads == 1 else time.perf_counter
+        start = clock()
+        o = attend(q, k, v, is_causal=case.mask == "causal" and not decodes, enable_gqa=bool(case.kv_heads))
         if training:
             torch.autograd.grad(o, (q, k, v), d_o)
-        elapsed = time.process_time() - start
+        elapsed = clock() - start
         self.pytorch_seconds[case.name] = min(self.pytorch_seconds[case.name], elapsed)
 
 
 def report(best: Best, rivalled: list[Case], pairs: list[tuple[str, Case, Case]]) -> None:
     peak = best.flops_per_s["fma_peak/threads:1"]
     version = importlib.import_module("torch").__version__
-    print(f"{best.instruction_set}, PyTorch {version}, {TOKENS} tokens")
+    print(f"{best.instruction_set}, PyTorch {version}, {TOKENS} tokens, or {CACHED_TOKENS} cached")
     print(f"FMA peak: {peak / 1e9:.1f} GFLOP/s")
     if two_thread_peak := best.flops_per_s["fma_peak/threads:2"]:
         print(f"FMA peak of two threads: {two_thread_peak / peak:.2f} times that")

@@ -63,7 +63,9 @@ std::vector<Case> cases_from(const std::vector<std::string>& arguments) {
     return index < arguments.size() ? split(arguments[index], ',') : std::move(all);
   };
   std::vector<std::string> specs = {"usp:ulysses=2:inner=4", "attn2d-plus:ulysses=1"};
-  for (const Algorithm& algorithm : algorithms()) specs.push_back(algorithm.name);
+  for (const Algorithm& algorithm : algorithms()) {
+if (algorithm.trains) specs.push_back(algorithm.name);
+}
 
   std::vector<Case> cases;
   for (const std::string& ranks : list(0, {"16", "64", "256"})) {

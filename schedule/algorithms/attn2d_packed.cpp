@@ -114,7 +114,8 @@ Algorithm attn2d_packed() {
           .build = build_packed,
           .candidates = packed_candidates,
           .refinements = packed_refinements,
-          .repeats_another = is_one_document};
+          .repeats_another = is_one_document,
+.tuned = true};
 }
 
 }  // namespace attn2d

@@ -187,7 +187,8 @@ Algorithm attn2d_plus() {
           .build = build_attn2d_plus,
           .candidates = attn2d_plus_candidates,
           .refinements = attn2d_plus_refinements,
- .takes_cache = true};
+ .takes_cache = true,
+.tuned = true};
 }
 
 }  // namespace attn2d

@@ -14,7 +14,6 @@ void build_ring_queries(ProgramBuilder& b, const Options& /*options*/) {
 }
 
 void resolve_ring_queries(const Workload& workload, Options& /*options*/) {
-  require_forward_only(workload);
   require_query_ring(workload.ranks);
 }
 
@@ -25,7 +24,8 @@ Algorithm ring_queries() {
           .summary = "Meta's pass-Q, for inference: keys stay, and queries go round a ring",
           .resolve = resolve_ring_queries,
           .build = build_ring_queries,
-          .takes_cache = true};
+          .takes_cache = true,
+.trains = false};
 }
 
 }  // namespace attn2d

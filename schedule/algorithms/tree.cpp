@@ -38,9 +38,9 @@ void build_tree(ProgramBuilder& b, const Options& /*options*/) {
 Algorithm tree() {
   return {.name = "tree",
           .summary = "Tree Attention, for decoding: keys stay, and partial results merge up a tree",
-          .resolve = [](const Workload& workload, Options&) { require_forward_only(workload); },
           .build = build_tree,
-          .takes_cache = true};
+          .takes_cache = true,
+.trains = false};
 }
 
 }  // namespace attn2d

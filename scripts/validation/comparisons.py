@@ -36,6 +36,8 @@ def from_source(comparisons: list[Comparison], prefix: str) -> list[Comparison]:
 
 
 def tokens(count: int) -> str:
+    if count % 1024 != 0:
+        return f"{count:,}"
     return f"{count >> 20}M" if count >= 1 << 20 else f"{count >> 10}K"
 
 
@@ -55,6 +57,7 @@ def attention_comparisons(simulator: Simulator) -> list[Comparison]:
 def step_comparison(simulator: Simulator, row: Row) -> Comparison:
     flags = {name: row[name] for name in ("model", "algorithm", "ranks", "tp", "seq", "pass")}
     flags |= {"zero": "1", "recompute": "full"} if row["pass"] == "train" else {"zero": "0"}
+    flags |= {"gemm_dtype": "fp8"} if row["topology"] == "h100-500w.toml" else {}
     result = simulator.results(topology=row["topology"], **flags)[0]
     label = f"{row['system']}, {tokens(int(row['seq']))}"
     return Comparison(row["source"], label, float(row["measured_s"]), result["step_s"])

@@ -10,6 +10,7 @@
 #include "attn2d/sim/commands/scenario_flags.hpp"
 #include "attn2d/sim/commands/scenario_report.hpp"
 #include "attn2d/sim/engine/limits.hpp"
+#include "attn2d/sim/plan/defaults.hpp"
 
 namespace attn2d {
 namespace {
@@ -23,11 +24,11 @@ struct CompareArguments {
 };
 
 void write_simulated_trace(const std::string& path, const Scenario& scenario,
-                           const std::vector<Spec>& specs) {
+                           const std::vector<Trial>& trials) {
   const SimulationOptions options{scenario.engine, true, scenario.step.tensor_parallel};
   std::vector<Schedule> schedules;
-  for (const Spec& spec : specs) {
-    if (auto schedule = feasible_schedule(scenario, spec)) {
+  for (const Trial& trial : trials) {
+    if (auto schedule = feasible_schedule(scenario, trial.spec)) {
       check_limits(schedules.emplace_back(std::move(*schedule)), options);
     }
   }
@@ -55,12 +56,11 @@ std::string chosen_options_text(const std::vector<Evaluation>& ranked) {
 }
 
 std::string comparison_report_text(const Scenario& scenario, std::vector<Evaluation> rows,
-                                   const Evaluation* baseline, bool links) {
+                                   const Evaluation* baseline, const CompareArguments& arguments) {
   require_feasible(rows);
-  std::stable_sort(rows.begin(), rows.end(), ranks_before);
-  Table table(comparison_columns(scenario, baseline != nullptr));
-  for (const Evaluation& row : rows) table.add_row(comparison_cells(scenario, row, baseline));
-  return fmt::format("{}\n{}\n{}\n{}{}{}", scenario_text(scenario), table.text(),
+  const std::string table = comparison_table(scenario, rows, baseline, arguments.specs.empty());
+  const bool links = arguments.links;
+  return fmt::format("{}\n{}\n{}\n{}{}{}", scenario_text(scenario), table,
                      verdict_text(scenario, rows, baseline), links ? links_text(rows) + '\n' : "",
                      notes_text(scenario, assumptions_of(scenario)), chosen_options_text(rows));
 }
@@ -80,11 +80,9 @@ std::vector<Record> link_records(const Prediction& prediction) {
 void run_comparison(const CompareArguments& arguments) {
   const Scenario scenario = make_scenario(arguments.scenario);
   const std::vector<Spec> specs = arguments.specs.empty() ? all_specs() : arguments.specs;
-  if (!arguments.trace.empty()) write_simulated_trace(arguments.trace, scenario, specs);
+  std::vector<Trial> trials = with_chosen_options(scenario, specs);
+  if (!arguments.trace.empty()) write_simulated_trace(arguments.trace, scenario, trials);
 
-  std::vector<Trial> trials;
-  trials.reserve(specs.size() + 1);
-  for (const Spec& spec : specs) trials.push_back({&scenario, spec});
   if (needs_extra_baseline(arguments, specs))
     trials.push_back({&scenario, parse_spec(kBaselineAlgorithm)});
   const std::vector<Evaluation> evaluations =
@@ -98,7 +96,7 @@ void run_comparison(const CompareArguments& arguments) {
     if (arguments.links && row.feasible()) result.set("links", link_records(row.attention));
   }
   if (arguments.format == Format::kTable) {
-    report.text = comparison_report_text(scenario, rows, baseline, arguments.links);
+    report.text = comparison_report_text(scenario, rows, baseline, arguments);
   }
   print_report(report, arguments.format);
   require_feasible(rows);
@@ -117,7 +115,7 @@ Command compare_command() {
        "attn2dsim --topology dgx-h100 --heads 64 --kv-heads 8 --seq 1M --links",
        "attn2dsim --topology dgx-a100 --model 13B --ranks 8 --trace trace.json --format json"}};
   declare_scenario_flags(command.flags, arguments->scenario);
-  declare_algorithm_flag(command.flags, arguments->specs, "all");
+  declare_algorithm_flag(command.flags, arguments->specs, "all, of which a table shows the leaders");
   declare_format_flag(command.flags, arguments->format);
   declare_trace_flag(command.flags, arguments->trace);
   command.flags.toggle("--links", "Add each link's bytes and utilisation", arguments->links);

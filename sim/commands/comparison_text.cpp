@@ -137,6 +137,27 @@ std::string uncertainty_text(const Evaluation& evaluation) {
                   evaluation.asked, percent_text(uncertainty)));
 }
 
+/// Keeps the fastest few, the paper's algorithms and Ring. Returns the names of the others that run.
+std::vector<std::string> shorten(const Scenario& scenario, std::vector<Evaluation>& ranked) {
+  constexpr int kLeaders = 4;
+  const Workload workload = group_workload(scenario.workload, scenario.step);
+  std::vector<std::string> slower;
+  std::vector<Evaluation> kept;
+  int leaders = 0;
+  for (Evaluation& row : ranked) {
+    const auto& repeats = parse_spec(row.asked).algorithm->repeats_another;
+    const bool competes = row.feasible() && !(repeats && repeats(workload));
+    const bool leads = competes && leaders++ < kLeaders;
+    if (leads || row.asked == kBaselineAlgorithm || row.asked == "attn2d-no" || row.asked == "attn2d-o") {
+      kept.push_back(std::move(row));
+    } else if (competes) {
+      slower.push_back(row.asked);
+    }
+  }
+  ranked = std::move(kept);
+  return slower;
+}
+
 /// Links that a symmetric schedule loads alike share a row.
 void add_link_rows(Table& table, const Evaluation& evaluation) {
   const std::vector<LinkUse>& links = evaluation.attention.links;
@@ -197,6 +218,16 @@ std::vector<std::string> comparison_cells(const Scenario& scenario, const Evalua
     cells.push_back(serving->longest_context ? format_grouped(*serving->longest_context) : "-");
   }
   return cells;
+}
+
+std::string comparison_table(const Scenario& scenario, std::vector<Evaluation>& rows,
+                             const Evaluation* baseline, bool leaders_only) {
+  std::ranges::stable_sort(rows, ranks_before);
+  const std::vector<std::string> slower = leaders_only ? shorten(scenario, rows) : std::vector<std::string>();
+  Table table(comparison_columns(scenario, baseline != nullptr));
+  for (const Evaluation& row : rows) table.add_row(comparison_cells(scenario, row, baseline));
+  if (slower.empty()) return table.text();
+  return table.text() + paragraph(fmt::format("Behind the leaders too: {}. --algorithm all shows every row.", join(slower, ", ")));
 }
 
 std::string verdict_text(const Scenario& scenario, const std::vector<Evaluation>& ranked,

@@ -14,6 +14,11 @@ std::vector<Column> comparison_columns(const Scenario& scenario, bool has_baseli
 std::vector<std::string> comparison_cells(const Scenario& scenario, const Evaluation& evaluation,
                                           const Evaluation* baseline);
 
+/// Ranks the rows, and with `leaders_only` drops those that a decision does not need. `baseline`
+/// must not point into them.
+std::string comparison_table(const Scenario& scenario, std::vector<Evaluation>& rows,
+                             const Evaluation* baseline, bool leaders_only);
+
 /// Says that the first of `ranked`, which must be feasible, wins, by how much, and what limits it.
 std::string verdict_text(const Scenario& scenario, const std::vector<Evaluation>& ranked,
                          const Evaluation* baseline);

@@ -10,6 +10,7 @@
 #include "attn2d/sim/commands/scenario_report.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/units.hpp"
+#include "attn2d/sim/plan/defaults.hpp"
 
 namespace attn2d {
 namespace {
@@ -22,6 +23,7 @@ struct SweepArguments {
   std::vector<std::optional<std::int64_t>> seqs, cached;
   std::vector<std::optional<int>> ranks;
   std::vector<Spec> specs;
+  bool names_specs = true;
   Format format = Format::kTable;
 };
 
@@ -31,6 +33,7 @@ SweepArguments with_default_lists(SweepArguments arguments) {
   if (arguments.seqs.empty()) arguments.seqs.emplace_back();
   if (arguments.cached.empty()) arguments.cached.emplace_back();
   if (arguments.ranks.empty()) arguments.ranks.emplace_back();
+  arguments.names_specs = !arguments.specs.empty();
   if (arguments.specs.empty()) arguments.specs = all_specs();
   return arguments;
 }
@@ -109,21 +112,13 @@ Record point_record(const Scenario& scenario) {
   return point.set("workload", workload);
 }
 
-std::string point_text(const Scenario& scenario, std::vector<Evaluation> rows) {
-  std::stable_sort(rows.begin(), rows.end(), ranks_before);
-  const Evaluation* baseline = find_baseline(scenario, rows);
-  Table table(comparison_columns(scenario, baseline != nullptr));
-  for (const Evaluation& row : rows) table.add_row(comparison_cells(scenario, row, baseline));
-  return fmt::format("{}\n{}\n", scenario_text(scenario), table.text());
-}
-
 void run_sweep(const SweepArguments& arguments) {
   check_sweep_size(arguments);
   const std::vector<Scenario> scenarios = sweep_scenarios(arguments);
   std::vector<Trial> trials;
   std::vector<std::string> assumptions;
   for (const Scenario& scenario : scenarios) {
-    for (const Spec& spec : arguments.specs) trials.push_back({&scenario, spec});
+    std::ranges::move(with_chosen_options(scenario, arguments.specs), std::back_inserter(trials));
     for (const std::string& sentence : assumptions_of(scenario)) append_new(assumptions, sentence);
   }
   const std::vector<Evaluation> evaluations =
@@ -138,7 +133,9 @@ void run_sweep(const SweepArguments& arguments) {
     const Record point = point_record(scenario);
     for (const Evaluation& row : rows)
       report.results.push_back(result_record(row, baseline).set_all(point));
-    report.text += point_text(scenario, rows);
+    std::vector<Evaluation> shown = rows;
+    report.text += fmt::format("{}\n{}\n", scenario_text(scenario),
+                               comparison_table(scenario, shown, baseline, !arguments.names_specs));
   }
   report.text += notes_text(scenarios.front(), assumptions);
   print_report(report, arguments.format);

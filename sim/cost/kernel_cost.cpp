@@ -117,7 +117,7 @@ double attention_seconds(const Topology& topology, const KernelShape& shape) {
   const double tail = std::max(longest_row - mean_row, 0.0);
   const double pass_over_keys_s = shape.key_bytes / topology.gpu.memory_bytes_per_s;
   double seconds = (waves * mean_row + tail) * full_tile_seconds(topology, spec, shape);
-  if (forward && shape.key_tiles * topology.attention.tile >= kFewQueriesRatio * shape.queries) {
+  if (forward && shape.key_tiles > 1 && shape.key_tiles * topology.attention.tile >= kFewQueriesRatio * shape.queries) {
     const double read_s = pass_over_keys_s * std::min(1.0, visited / shape.key_tiles);
     seconds = std::min(std::max(seconds, read_s), split_keys_seconds(topology, shape, read_s));
   }

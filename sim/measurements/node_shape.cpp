@@ -29,7 +29,7 @@ struct Cell {
 Words words_without_codes(std::string line) {
   for (const std::string_view code : {"\x1b[4m", "\x1b[0m", "[4m", "[0m"}) {
     for (auto at = line.find(code); at != std::string::npos; at = line.find(code, at)) {
-      line.replace(at, code.size(), " ");
+      std::fill_n(line.data() + at, code.size(), ' ');
     }
   }
   Words words;

@@ -215,7 +215,7 @@ LaunchLine megatron_line(const Trial& trial, const Evaluation& evaluation) {
   add_training_settings(scenario, setting, line);
   if (setting.zero < Zero::kGradients) return line;
 
-  line.environment.front().second = "8";  // CUDA's default
+  line.environment = {{"CUDA_DEVICE_MAX_CONNECTIONS", "8"}};  // CUDA's default
   if (split.context > 1 || split.tensor > 1) {
     line.notes.emplace_back(
         "Its FSDP refuses CUDA_DEVICE_MAX_CONNECTIONS=1, which tensor and context parallelism want "

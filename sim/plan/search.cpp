@@ -9,6 +9,7 @@
 #include "attn2d/sim/engine/packing.hpp"
 #include "attn2d/sim/step/pack_means.hpp"
 #include "attn2d/support/errors.hpp"
+#include "attn2d/support/machine.hpp"
 
 namespace attn2d {
 namespace {
@@ -53,22 +54,50 @@ struct EstimatedCost {
   double memory_bytes = 0;
 };
 
-std::optional<EstimatedCost> estimated_cost(const Trial& trial) {
-  Scenario scenario = *trial.scenario;
-  scenario.step.packs = thinned(scenario.step.packs, kMostPacksEstimated);
-  SimulationCache simulations(scenario.topology, Engine::kAnalytic);
+/// `simulations` is of the analytic engine.
+std::optional<EstimatedCost> estimated_cost(const Scenario& scenario, const Spec& spec,
+                                            SimulationCache& simulations) {
   try {
     if (!scenario.model) {
       const Workload group = group_workload(scenario.workload, scenario.step);
       return EstimatedCost{
-          predict_on_packs(trial.spec, group, scenario.step, simulations).attention.attention_s()};
+          predict_on_packs(spec, group, scenario.step, simulations).attention.attention_s()};
     }
     const StepPrediction step =
-        predict_step(*scenario.model, trial.spec, scenario.workload, scenario.step, simulations);
+        predict_step(*scenario.model, spec, scenario.workload, scenario.step, simulations);
     return EstimatedCost{planned_s(scenario, step), step.fits, step.peak_memory_bytes};
   } catch (const Infeasible&) {
     return std::nullopt;
   }
+}
+
+using EstimatedCosts = std::vector<std::optional<EstimatedCost>>;
+
+/// The trials are of one scenario, so they share its collectives.
+EstimatedCosts estimated_costs(const std::vector<Trial>& trials) {
+  Scenario scenario = *trials.front().scenario;
+  scenario.step.packs = thinned(scenario.step.packs, kMostPacksEstimated);
+  SimulationCache simulations(scenario.topology, Engine::kAnalytic);
+  EstimatedCosts costs;
+  for (const Trial& trial : trials) costs.push_back(estimated_cost(scenario, trial.spec, simulations));
+  return costs;
+}
+
+/// Each scenario's trials in order, cut into as many batches as keep all cores busy.
+std::vector<std::vector<Trial>> batches_of(const std::vector<Trial>& trials) {
+  std::vector<std::vector<Trial>> by_scenario, batches;
+  for (const Trial& trial : trials) {
+    if (by_scenario.empty() || by_scenario.back().front().scenario != trial.scenario)
+      by_scenario.emplace_back();
+    by_scenario.back().push_back(trial);
+  }
+  for (const std::vector<Trial>& own : by_scenario) {
+    const std::size_t wanted = std::max<std::size_t>(1, 3 * available_cores() / by_scenario.size());
+    const std::size_t first = batches.size(), count = std::min(wanted, own.size());
+    batches.resize(first + count);
+    for (std::size_t i = 0; i < own.size(); ++i) batches[first + i * count / own.size()].push_back(own[i]);
+  }
+  return batches;
 }
 
 /// `setting`, except where `spec` says otherwise.
@@ -98,13 +127,16 @@ void Search::estimate(const std::vector<Trial>& trials) {
       continue;
     }
   }
-  Progress progress("searching", fresh.size());
+  const std::vector<std::vector<Trial>> batches = batches_of(fresh);
+  Progress progress("searching", batches.size());
   const std::vector<std::string> results =
-      run_jobs(fresh.size(), [&](std::size_t index) { return pack(estimated_cost(fresh[index])); },
+      run_jobs(batches.size(), [&](std::size_t index) { return pack(estimated_costs(batches[index])); },
                {.on_progress = [&](std::size_t ended) { progress.update(ended); }});
-  for (std::size_t i = 0; i < fresh.size(); ++i) {
-    if (const auto cost = unpack<std::optional<EstimatedCost>>(results[i])) {
-      ranked_.push_back({fresh[i], cost->time_s, cost->fits, cost->memory_bytes});
+  for (std::size_t batch = 0; batch < batches.size(); ++batch) {
+    const auto costs = unpack<EstimatedCosts>(results[batch]);
+    for (std::size_t i = 0; i < costs.size(); ++i) {
+      if (const std::optional<EstimatedCost>& cost = costs[i])
+        ranked_.push_back({batches[batch][i], cost->time_s, cost->fits, cost->memory_bytes});
     }
   }
   std::stable_sort(

@@ -64,6 +64,7 @@ std::vector<Evaluation> evaluate_all(const std::vector<Trial>& trials, const std
     const Scenario& scenario = *trials[index].scenario;
     SimulationCache simulations(scenario.topology, scenario.engine);
     Evaluation evaluation = evaluate(scenario, trials[index].spec, simulations);
+    if (!trials[index].asked.empty()) evaluation.asked = trials[index].asked;
     std::vector<LinkUse>& links = evaluation.attention.links;
     if (!options.all_links && links.size() > 1) links.resize(1);
     return pack(std::move(evaluation));

@@ -49,6 +49,7 @@ Evaluation evaluate(const Scenario& scenario, const Spec& spec, SimulationCache&
 struct Trial {
   const Scenario* scenario = nullptr;
   Spec spec;
+  std::string asked;  ///< the spec as it was given, if that was another
 };
 
 struct TrialOptions {

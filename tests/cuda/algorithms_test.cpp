@@ -93,10 +93,14 @@ class EveryAlgorithm : public testing::TestWithParam<std::string> {};
 TEST_P(EveryAlgorithm, MatchesTheReferenceOn4And6Gpus) {
   for (const int ranks : {4, 6}) {
     const std::string& spec = GetParam();
-    expect_right_runs({make_schedule(spec, even_workload(ranks))}, 1);
-    expect_right_runs({make_schedule(spec + ":accumulate=fp32", even_workload(ranks))}, 2);
-    expect_right_runs({make_schedule(spec, sparse_workload(ranks))}, ranks / 2 + 1);
-    expect_right_runs({make_schedule(spec, ragged_workload(ranks))}, ranks / 2 + 4);
+    const auto run = [&](const char* options, Workload workload, int seed) {
+      workload.training = parse_spec(spec).algorithm->trains;
+      expect_right_runs({make_schedule(spec + options, workload)}, seed);
+    };
+    run("", even_workload(ranks), 1);
+    run(":accumulate=fp32", even_workload(ranks), 2);
+    run("", sparse_workload(ranks), ranks / 2 + 1);
+    run("", ragged_workload(ranks), ranks / 2 + 4);
   }
 }
 
@@ -106,6 +110,18 @@ INSTANTIATE_TEST_SUITE_P(CudaAlgorithms, EveryAlgorithm, testing::ValuesIn(specs
                            std::replace_if(name.begin(), name.end(), ispunct, '_');
                            return name;
                          });
+
+TEST(CudaAlgorithms, FewQueriesSplitTheKeysOfALongCache) {
+  for (const int window : {0, 1500}) {
+    Workload workload = even_workload(2);
+    workload.seq = window > 0 ? 3 : 1;
+    workload.cached = 4501;
+    workload.kv_heads = 1;
+    workload.training = false;
+    if (window > 0) workload.mask = workload.mask.with_window(window);
+    expect_right_runs({make_schedule("tree", workload), make_schedule("ring-zigzag", workload)}, 1);
+  }
+}
 
 TEST(CudaAlgorithms, OneJobChangesCommunicatorsFromScheduleToSchedule) {
   std::vector<Schedule> schedules;

@@ -46,6 +46,9 @@ class ProgramTest(unittest.TestCase):
     def names(self, kind: str) -> list[str]:
         return [entry["name"] for entry in self.results("attn2dsim list") if entry["kind"] == kind]
 
+    def training_algorithms(self) -> list[str]:
+        return [name for name in self.names("algorithm") if name not in ("ring-queries", "tree")]
+
     def assert_refused(self, line: str, *causes: str) -> None:
         """Exit status 2, no results, and one line that names each cause."""
         with self.subTest(line[:200]):

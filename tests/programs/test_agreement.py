@@ -19,12 +19,14 @@ class Agreement(ProgramTest):
             " --batch 2 --window 9",
             "--ranks 9 --documents 5,1,10,3 --heads 9 --head-dim 4 --dtype fp16 --mask full"
             " --pass forward",
+            "--ranks 6 --seq 5 --cached 70 --heads 4 --kv-heads 2 --head-dim 8 --dtype fp32",
         ):
             simulated = self.report(f"{SIMULATE} {workload}")
-            specs = ",".join(row["algorithm"] for row in simulated["results"])
+            feasible = [row for row in simulated["results"] if row["feasible"]]
+            specs = ",".join(row["algorithm"] for row in feasible)
             executed = self.report(f"{EXECUTE} {workload} --algorithm {specs}")
             self.assertEqual(executed["workload"], simulated["workload"])
-            for predicted, measured in zip(simulated["results"], executed["results"], strict=True):
+            for predicted, measured in zip(feasible, executed["results"], strict=True):
                 for field in ("algorithm", "sent_bytes_per_rank"):
                     self.assertEqual(predicted[field], measured[field], predicted["algorithm"])
 

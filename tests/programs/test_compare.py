@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+import re
 import unittest
 
 from programs import ProgramTest
@@ -13,12 +14,45 @@ SMALL = "attn2dsim --topology ethernet64 --ranks 4 --seq 8K"
 
 class Comparison(ProgramTest):
     def test_table_explains_itself(self) -> None:
-        text = self.output("attn2dsim --topology ethernet64 --model 175B")
-        for name in self.names("algorithm"):
+        text = self.output("attn2dsim --topology ethernet64 --model 175B --algorithm all")
+        for name in self.training_algorithms():
             self.assertRegex(text, rf"(?m)^{name} +\d.* [mu]?s .*\dx .* [kMGT]B .* [GT]iB")
         prose = " ".join(text.split())
         for part in ("over Ring", "is fastest", "link", "Assumptions"):
             self.assertIn(part, prose)
+
+    def test_the_default_table_is_short_and_names_what_it_leaves_out(self) -> None:
+        line = "attn2dsim --topology dgx-h100 --model 13B --ranks 8"
+        text = self.output(line)
+        shown = [name for name in self.names("algorithm") if re.search(rf"(?m)^{name}  +\d", text)]
+        self.assertLessEqual(len(shown), 7)
+        fastest = min((row for row in self.results(line) if row.get("fits")), key=lambda row: row["step_s"])
+        self.assertLessEqual({"attn2d-no", "attn2d-o", "ring-zigzag", fastest["algorithm"].split(":")[0]}, set(shown))
+        self.assertRegex(" ".join(text.split()), "Behind the leaders too: .*seqpar.* --algorithm all")
+        self.assertEqual(len(self.results(line)), len(self.names("algorithm")))
+
+    def test_our_defaults_are_the_cost_models_and_a_printed_spec_stays(self) -> None:
+        flags = "--topology dgx-a100 --model 13B --ranks 32"
+        plus, usp = self.results(f"attn2dsim {flags} --algorithm attn2d-plus,usp")
+        best, *_, last = self.results(f"attn2dsim plan {flags} --algorithm attn2d-plus")
+        self.assertLess(plus["step_s"], 1.02 * min(best["step_s"], usp["step_s"]))
+        (again,) = self.results(f"attn2dsim {flags} --algorithm {last['algorithm']}")
+        self.assertEqual((again["algorithm"], again["step_s"]), (last["algorithm"], last["step_s"]))
+        (fixed,) = self.results(f"attn2dsim {flags} --algorithm attn2d-plus:ulysses=2")
+        self.assertIn(":ulysses=2:", fixed["algorithm"])
+
+    def test_serving_figures_follow_the_cache(self) -> None:
+        line = "attn2dsim --topology dgx-h100 --model llama-3.1-8b --ranks 8 --algorithm tree"
+        (row,) = self.results(f"{line} --cached 124K --seq 4K")
+        self.assertEqual(row["cache_bytes"], 32 * 2 * 8 * 128 * 2 * 131072 // 8)
+        self.assertEqual(row["first_token_s"], row["step_s"])
+        (decoding,) = self.results(f"{line} --cached 128K --seq 1")
+        self.assertAlmostEqual(row["next_token_s"] / decoding["step_s"], 1, delta=0.01)
+        for share, fits in ((0.98, True), (1.02, False)):
+            cached = int(share * row["longest_context"])
+            (longer,) = self.results(f"{line} --cached {cached} --seq 4K --zero 0")
+            self.assertEqual(longer["fits"], fits)
+        self.assert_refused(f"{line} --cached 1K --pass train", "--cached")
 
     def test_table_says_when_nothing_fits(self) -> None:
         line = f"{SMALL} --model 175B --algorithm ring"

@@ -119,13 +119,13 @@ class Schedules(ProgramTest):
         self.assertIn("tokens 12..15", text)
 
     def test_every_algorithm_verifies(self) -> None:
-        results = self.results(f"attn2dsim schedule --verify {RAGGED}")
-        self.assertEqual(
-            [row["verified"] for row in results], [True] * len(self.names("algorithm"))
-        )
+        for flags, names in (("", self.training_algorithms()), ("--pass forward", self.names("algorithm"))):
+            results = self.results(f"attn2dsim schedule --verify {RAGGED} {flags}")
+            self.assertEqual(sum(row.get("verified", False) for row in results), len(names))
 
     def test_goal_matches_every_message_and_runs_to_its_end(self) -> None:
-        cases = [f"{RAGGED} --algorithm {name}" for name in self.names("algorithm")]
+        cases = [f"{RAGGED} --algorithm {name}" for name in self.training_algorithms()]
+        cases += ["--ranks 6 --seq 2 --cached 99 --algorithm tree"]
         cases += ["--ranks 12 --algorithm ulysses", "--ranks 4 --seq 3 --algorithm attn2d-no"]
         for flags in cases:
             with self.subTest(flags):

@@ -143,6 +143,41 @@ TEST(HardCases, WindowIsNotIgnored) {
   }
 }
 
+TEST(HardCases, NewTokensOnACache) {
+  for (const auto& [seq, cached, window] : {std::tuple{1, 203, 0}, {3, 50, 0}, {9, 0, 0}, {5, 61, 20}, {37, 2, 0}}) {
+    Workload workload = small_workload(6, seq, 6, 2);
+    workload.training = false;
+    workload.batch = 2;
+    workload.cached = cached;
+    if (window > 0) workload.mask = workload.mask.with_window(window);
+    expect_all_algorithms_right(workload);
+    const Schedule grid = make_schedule("attn2d-plus:grid=2x3", workload);
+    expect_right(grid, run_in_process(cpu_backend(), grid, checked()));
+  }
+}
+
+TEST(HardCases, ThreadsSplitTheKeysOfALongCache) {
+  for (const int seq : {1, 4}) {
+    Workload workload = small_workload(1, seq, 4, 1);
+    workload.training = false;
+    workload.cached = 9001;
+    workload.head_dim = 40;
+    if (seq > 1) workload.mask = workload.mask.with_window(7000);
+    const Schedule schedule = make_schedule("tree", workload);
+    run_on_threads(1, 120, [&](World& world) {
+      Worker worker(world, cpu_backend(), 3);
+      expect_right(schedule, run_schedule(worker, schedule, checked()));
+    });
+  }
+}
+
+TEST(HardCases, HeadAxisInChunks) {
+  for (const char* spec : {"ulysses:pipe=2", "usp:ulysses=2:pipe=3", "attn2d-plus:ulysses=2:pipe=4"}) {
+    const Schedule schedule = make_schedule(spec, small_workload(4, 29, 9, 3));
+    expect_right(schedule, run_in_process(cpu_backend(), schedule, checked()));
+  }
+}
+
 TEST(HardCases, BalancedLayoutsWithoutACausalMask) {
   expect_all_algorithms_right(masked(small_workload(4, 32), Mask::full()));
 }

@@ -44,6 +44,8 @@ inline std::vector<Schedule> feasible_schedules(const Workload& workload,
                                                 const std::string& options = "") {
   std::vector<Schedule> schedules;
   for (const Algorithm& algorithm : algorithms()) {
+    if (workload.has_cache() && !algorithm.takes_cache) continue;
+    if (workload.training && !algorithm.trains) continue;
     try {
       schedules.push_back(make_schedule(algorithm.name + options, workload));
     } catch (const Infeasible& error) {

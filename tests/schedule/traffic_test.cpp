@@ -75,9 +75,10 @@ TEST(Traffic, PlusSendsNothingThatTheMaskHides) {
 }
 
 TEST(Counters, FlopsOfAllRanksAddUpToTheWhole) {
-  const Workload workload = shaped(6, 1001, 12, 6);
-  const double whole = 3.5 * 4 * 128 * 12 * (1001.0 * 1002 / 2);
+  Workload workload = shaped(6, 1001, 12, 6);
   for (const Algorithm& algorithm : algorithms()) {
+    workload.training = algorithm.trains;
+    const double whole = (algorithm.trains ? 3.5 : 1) * 4 * 128 * 12 * (1001.0 * 1002 / 2);
     const Schedule schedule = make_schedule(algorithm.name, workload);
     double flops = 0;
     for (int rank = 0; rank < 6; ++rank)
@@ -106,9 +107,10 @@ TEST(Counters, MemoryShowsScoresAndChunks) {
 }
 
 TEST(Counters, SixteenMillionTokensCostNoMemory) {
-  const Workload workload = shaped(64, std::int64_t{1} << 24, 64, 64);
+  Workload workload = shaped(64, std::int64_t{1} << 24, 64, 64);
   for (const Algorithm& algorithm : algorithms()) {
-    const double share = 3.5 * 2 * 128 * 64 * 0x1p48 / 64;
+    workload.training = algorithm.trains;
+    const double share = (algorithm.trains ? 3.5 : 1) * 2 * 128 * 64 * 0x1p48 / 64;
     EXPECT_GE(count_busiest(make_schedule(algorithm.name, workload), 4).flops, share * 0.95);
   }
   rusage usage{};

@@ -25,8 +25,28 @@ bool expect_verified(const Spec& spec, const Workload& workload) {
 TEST(Verifier, PassesEveryAlgorithmUpTo64Ranks) {
   for (const Algorithm& algorithm : algorithms()) {
     for (const int ranks : {1, 2, 3, 4, 5, 6, 7, 8, 9, 12, 15, 16, 25, 36, 64}) {
-      EXPECT_TRUE(expect_verified({&algorithm, {}}, shaped(ranks, 1001, 64, 64))) << algorithm.name;
+      Workload workload = shaped(ranks, 1001, 64, 64);
+      workload.training = algorithm.trains;
+      EXPECT_TRUE(expect_verified({&algorithm, {}}, workload)) << algorithm.name;
     }
+  }
+}
+
+TEST(Verifier, PassesEverySettingOnACache) {
+  Draw draw(17);
+  for (int round = 0; round < 60; ++round) {
+    Workload workload = shaped(draw.from(1, 12), draw.from(1, round % 2 == 0 ? 3 : 40), 6, draw.from(1, 2));
+    workload.training = false;
+    workload.cached = draw.from(1, 90);
+    if (round % 3 == 0) workload.mask = workload.mask.with_window(draw.from(1, 60));
+    for (const char* name : {"ring-zigzag", "ring-queries", "tree", "attn2d-plus"}) {
+      EXPECT_TRUE(expect_verified(parse_spec(name), workload)) << name;
+    }
+    const Algorithm* plus = parse_spec("attn2d-plus").algorithm;
+    for (const Options& setting : plus->candidates(workload)) {
+      EXPECT_TRUE(expect_verified({plus, setting}, workload)) << to_string(Spec{plus, setting});
+    }
+    EXPECT_FALSE(expect_verified(parse_spec("usp"), workload));
   }
 }
 

@@ -29,6 +29,7 @@ KINDS = {
     "breakdown": Kind("where each algorithm's time goes", ("where", "time")),
     "work": Kind("each rank's work on packed documents", ("where",)),
     "winners": Kind("who wins where, by GPUs and length", ("where", "time", "tie")),
+    "grids": Kind("the best grid against the share of new tokens", ("where", "time")),
     "accuracy": Kind("predicted against measured", ("where",)),
     "timeline": Kind("each rank's kernels and transfers, from --trace files", ("rank",)),
 }

@@ -18,6 +18,7 @@ CASE_FIELDS = {
     "model": "{}",
     "ranks": "{} GPUs",
     "seq": "{} tokens",
+    "cached": "{} cached",
     "heads": "{} heads",
     "kv_heads": "{} kv heads",
     "head_dim": "head size {}",
@@ -37,7 +38,7 @@ CASE_FIELDS = {
     "engine": "{} engine",
     "transport": "over {}",
 }
-ALWAYS_NAMED = ("topology", "backend", "model", "ranks", "seq")
+ALWAYS_NAMED = ("topology", "backend", "model", "ranks", "seq", "cached")
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ def case_of(result: Result, fields: Iterable[str] = CASE_FIELDS) -> tuple[object
 def field_text(result: Result, field: str) -> str:
     value = result.fields[field]
     if isinstance(value, float):
-        value = tokens_text(value) if field in ("seq", "window") else f"{value:,.0f}"
+        value = tokens_text(value) if field in ("seq", "cached", "window") else f"{value:,.0f}"
     wording = "{} ranks" if field == "ranks" and result.is_measured else CASE_FIELDS[field]
     return (wording.removesuffix("s") if value == "1" else wording).format(value)
 

@@ -12,9 +12,9 @@ Value = str | float | bool
 
 COUNTS = {
     *("format", "heads", "kv_heads", "head_dim", "v_head_dim", "layers", "seq", "batch", "ranks"),
-    *("window", "gpus", "tp", "pp", "dp", "micro_batch"),
+    *("cached", "window", "gpus", "tp", "pp", "dp", "micro_batch"),
 }
-LISTS = {"rank_compute_s", "pack_attention_s"}  # kept as JSON text
+LISTS = {"rank_compute_s", "pack_attention_s", "attention_range_s", "step_range_s"}  # kept as JSON text
 TRUTHS = {"feasible", "fits"}
 # Spreadsheets write truth values in their own language.
 TRUE_WORDS = {"true", "1", "yes", "wahr", "vrai", "verdadero", "vero", "waar"}
@@ -138,6 +138,8 @@ def read_results(source: Source) -> list[Result]:
     for place, record in json_records(source) if source.is_json else read_csv(source, is_number):
         fields = {n: typed(n, held, place) for n, held in record.items() if held not in (None, "")}
         check_format(int(fields.get("format", 1)), place)
+        if not fields.get("cached"):
+            fields.pop("cached", None)
         if "ranks" in fields:
             fields.setdefault("gpus", fields["ranks"])
         results.append(Result(place, fields))

@@ -1,6 +1,6 @@
 """One colour and one marker for each algorithm, the same in every picture.
 
-The colours are from Okabe and Ito's and Paul Tol's schemes for colour-blind readers. Fourteen
+The colours are from Okabe and Ito's and Paul Tol's schemes for colour-blind readers. Sixteen
 cannot all be told apart by colour, so markers, names or a fixed order always go with them.
 """
 
@@ -30,8 +30,10 @@ LOOKS = {
     "usp": Look("#332288", "X"),
     "megatron-tp": Look("#AAAAAA", "d"),
     "megatron-sp": Look("#555555", "*"),
+    "ring-queries": Look("#AA4499", "8"),
+    "tree": Look("#663333", "o"),
 }
-OTHER_COLOURS = ("#000000", "#AA4499", "#6699CC", "#44BB99", "#663333")
+OTHER_COLOURS = ("#000000", "#997700", "#6699CC", "#44BB99", "#994455")
 OTHER_MARKERS = "8Hos^"
 # For series that are not algorithms.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#555555")

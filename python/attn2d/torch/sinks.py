@@ -4,7 +4,7 @@ They are merged into the final O and log-sum-exp. The backward pass then needs n
 probabilities from log-sum-exp, and delta from O.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection
 
 import torch
 from torch import Tensor
@@ -18,69 +18,92 @@ from attn2d.torch.streams import Step
 Actions = list[tuple[int, list[int], object]]
 
 
-class Sinks:
-    """Works where the final log-sum-exp lies: at home, or behind a head axis that only O leaves."""
+def _lie_together(one: Buffer, other: Buffer) -> bool:
+    return (one.heads, one.tokens) == (other.heads, other.tokens)
 
-    def __init__(self, ends: dict[str, Buffer], forward: Actions, backward: Actions) -> None:
-        self._lse = ends["LSE"]
-        self._leaving: int | None = None  # the step in which O goes home
-        self._o, d_o = ends["O"], ends.get("dO")
-        if not self._lies_with_lse(self._o):
-            for index, (_, _, action) in enumerate(forward):
-                if isinstance(action, _core.Collective) and action.inputs[0].tensor == "O":
-                    self._leaving, self._o = index, action.inputs[0]
-            dots = (action for _, _, action in backward if isinstance(action, _core.RowDot))
-            d_o = next((dot.d_o for dot in dots if self._lies_with_lse(dot.d_o)), None)
-        self._d_o = None if d_o is None else Place(d_o)
-        self._outputs = [Place(self._o)]
-        self.slots = [self._o.slot, self._lse.slot]
-        self.backward_slots = [] if d_o is None else [d_o.slot]
 
-    def join(self, steps: list[Step], saved: Iterable[Buffer]) -> None:
-        """Takes its place in the forward pass. `saved` is what the backward pass reads of that."""
-        copies = (x for x in saved if x.tensor == "O" and x.slot != self._o.slot)
-        self._outputs += [Place(x) for x in copies if self._lies_with_lse(x)]
-        if self._leaving is None:
+class _Site:
+    """Some heads' final O and log-sum-exp. `leaving` is the step in which that O goes home."""
+
+    def __init__(self, o: Buffer, lse: Buffer, d_o: Buffer | None, leaving: int | None) -> None:
+        self.o, self.lse, self.d_o, self.leaving = o, lse, d_o, leaving
+        self.outputs = [Place(o)]
+
+    def join(self, steps: list[Step], saved: Collection[Buffer]) -> None:
+        copies = (x for x in saved if x.tensor == "O" and x.slot != self.o.slot)
+        self.outputs += [Place(x) for x in copies if _lie_together(x, self.lse)]
+        if self.leaving is None:
             return
-        step = steps[self._leaving]
-        slots = {self._lse.slot, *(place.slot for place in self._outputs)}
-        for index, earlier in enumerate(steps[: self._leaving]):
-            if earlier.stream != step.stream and earlier.slots & slots:
-                step.waits.append(index)
-                earlier.is_awaited = True
+        step = steps[self.leaving]
+        slots = {self.lse.slot, *(place.slot for place in self.outputs)}
+        for index, other in enumerate(steps):
+            if other.stream != step.stream and other.slots & slots:
+                first, second = sorted((index, self.leaving))
+                steps[second].waits.append(first)
+                steps[first].is_awaited = True
         send = step.run
 
         def merge_and_send(memory: Memory) -> None:
-            self._merge(memory)
+            self.merge(memory)
             send(memory)
 
         step.run, step.slots = merge_and_send, step.slots | slots
+
+    def merge(self, memory: Memory) -> None:
+        if memory.sinks is None:
+            return
+        lse = Place(self.lse)
+        scores = memory.sinks[slice(*lse.heads), None].to(wide_type(memory.dtype))
+        for o in self.outputs:
+            memory[o] = memory[o] * torch.sigmoid(memory[lse] - scores)
+        memory[lse] = torch.logaddexp(memory[lse], scores)
+
+
+def _sites(ends: dict[str, Buffer], forward: Actions, backward: Actions) -> list[_Site]:
+    """One at home, or one for each chunk behind a head axis, which only O leaves."""
+    home, whole_lse = ends["O"], ends["LSE"]
+    if _lie_together(home, whole_lse):
+        return [_Site(home, whole_lse, ends.get("dO"), None)]
+    copies = (action for _, _, action in forward if isinstance(action, _core.Copy))
+    lses = [whole_lse, *(copy.source for copy in copies if copy.target.slot == whole_lse.slot)]
+    d_os = [action.d_o for _, _, action in backward if isinstance(action, _core.RowDot)]
+    sites = []
+    for index, (_, _, action) in enumerate(forward):
+        if isinstance(action, _core.Collective) and action.outputs[0].slot == home.slot:
+            o = action.inputs[0]
+            lse = next(x for x in lses if _lie_together(x, o))
+            sites.append(_Site(o, lse, next((x for x in d_os if _lie_together(x, o)), None), index))
+    return sites
+
+
+class Sinks:
+    def __init__(self, ends: dict[str, Buffer], forward: Actions, backward: Actions) -> None:
+        self._sites = _sites(ends, forward, backward)
+        self.slots = [x.slot for site in self._sites for x in (site.o, site.lse)]
+        self.backward_slots = [site.d_o.slot for site in self._sites if site.d_o is not None]
+
+    def join(self, steps: list[Step], saved: Collection[Buffer]) -> None:
+        """Takes its place in the forward pass. `saved` is what the backward pass reads of that."""
+        for site in self._sites:
+            site.join(steps, saved)
 
     def finish(self, memory: Memory) -> list[Tensor]:
         """After the forward pass. Returns what `gradient` needs."""
         if memory.sinks is None:
             return []
-        if self._leaving is None:
-            self._merge(memory)
-        return [memory.sinks, memory[self._outputs[0]], memory[Place(self._lse)]]
+        results = [memory.sinks]
+        for site in self._sites:
+            if site.leaving is None:
+                site.merge(memory)
+            results += [memory[site.outputs[0]], memory[Place(site.lse)]]
+        return results
 
-    def gradient(self, memory: Memory, sinks: Tensor, o: Tensor, lse: Tensor) -> Tensor:
+    def gradient(self, memory: Memory, sinks: Tensor, *results: Tensor) -> Tensor:
         """This rank's term of it, after the backward pass."""
-        assert self._d_o is not None
-        heads = slice(*self._lse.heads)
-        weights = torch.exp(sinks[heads, None] - lse)
         gradient = torch.zeros_like(sinks)
-        gradient[heads] = -(weights * row_dot(o, memory[self._d_o])).sum((0, 1, 3))
+        for site, o, lse in zip(self._sites, results[::2], results[1::2], strict=True):
+            assert site.d_o is not None
+            heads = slice(*site.lse.heads)
+            weights = torch.exp(sinks[heads, None] - lse)
+            gradient[heads] = -(weights * row_dot(o, memory[Place(site.d_o)])).sum((0, 1, 3))
         return gradient
-
-    def _lies_with_lse(self, buffer: Buffer) -> bool:
-        return (buffer.heads, buffer.tokens) == (self._lse.heads, self._lse.tokens)
-
-    def _merge(self, memory: Memory) -> None:
-        if memory.sinks is None:
-            return
-        lse = Place(self._lse)
-        scores = memory.sinks[slice(*lse.heads), None].to(wide_type(memory.dtype))
-        for o in self._outputs:
-            memory[o] = memory[o] * torch.sigmoid(memory[lse] - scores)
-        memory[lse] = torch.logaddexp(memory[lse], scores)

@@ -53,8 +53,4 @@ Inputs CacheLayout::own(ProgramBuilder& builder) const {
                      builder.with_all_heads(mine.within(keys_)));
 }
 
-void require_forward_only(const Workload& workload) {
-  if (workload.training) throw Infeasible("it is for inference; give --pass forward or --cached");
-}
-
 }  // namespace attn2d

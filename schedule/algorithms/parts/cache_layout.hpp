@@ -32,7 +32,4 @@ class CacheLayout {
   int rank_;
 };
 
-/// Throws Infeasible for training.
-void require_forward_only(const Workload& workload);
-
 }  // namespace attn2d

@@ -10,7 +10,8 @@ from attn2d.torch import ContextParallel
 
 NAMES = ("O", "dQ", "dK", "dV", "dSinks")
 SPLIT_WEIGHTS = {"megatron-tp", "megatron-sp"}
-ALGORITHMS = [name for name in _core.algorithm_names() if name not in SPLIT_WEIGHTS]
+FORWARD_ONLY = {"ring-queries", "tree"}
+ALGORITHMS = [name for name in _core.algorithm_names() if name not in SPLIT_WEIGHTS | FORWARD_ONLY]
 
 
 @dataclasses.dataclass(frozen=True)

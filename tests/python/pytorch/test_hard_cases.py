@@ -1,5 +1,6 @@
 """Inputs that broke other context-parallel implementations, on every algorithm."""
 
+import dataclasses
 import random
 import time
 
@@ -99,6 +100,43 @@ def test_drawn_packs(pool, seed):
     for spec, simulated in zip(specs, simulated_bytes(case, ranks, specs), strict=True):
         case.expect_exact([outcomes[spec][2] for outcomes in by_rank], spec)
         assert max(outcomes[spec][1] for outcomes in by_rank) == simulated
+
+
+def test_head_axis_in_chunks(pool):
+    case = Case(29, window=19, **EVERYTHING | {"heads": 12})
+    specs = ["ulysses:pipe=2", "usp:ulysses=2:pipe=3", "attn2d-plus:ulysses=2:grid=1x2:pipe=2"]
+    for spec, outcomes in each_spec(pool, 4, case, specs):
+        case.expect_exact(outcomes, spec)
+
+
+def run_turns(group, case, spec, turns):
+    """Each turn's positions and output, and the length of this rank's cache at the end."""
+    q, k, v, _, sinks = case.inputs()
+    cp = dataclasses.replace(case, seq=turns[0]).plan(group, spec, cached=0)
+    k_cache, v_cache, outputs = k[:, :0], v[:, :0], []
+    for turn, seq in enumerate(turns):
+        cp = cp.next_turn(seq) if turn > 0 else cp
+        k_cache = torch.cat([k_cache, k[:, cp.positions]], dim=1)
+        v_cache = torch.cat([v_cache, v[:, cp.positions]], dim=1)
+        o = cp.attention(q[:, cp.positions], k_cache, v_cache, case.scale, sinks)
+        outputs.append((cp.positions, o))
+    return outputs, k_cache.shape[1]
+
+
+@pytest.mark.parametrize("window", [None, 9])
+@pytest.mark.parametrize(
+    "spec", ["ring-zigzag", "ring-queries", "tree", "attn2d-plus", "attn2d-plus:grid=2x2", "auto"]
+)
+def test_turns_on_a_cache(pool, spec, window):
+    turns = (21, 1, 3, 10)
+    case = Case(sum(turns), window=window, **EVERYTHING)
+    by_rank = pool.run(4, run_turns, case, spec, turns)
+    found = torch.full_like(case.reference()[0], torch.nan)
+    for outputs, _ in by_rank:
+        for positions, o in outputs:
+            found[:, positions] = o.double()
+    assert (found - case.reference()[0]).abs().max() < 2e-5
+    assert sorted(length for _, length in by_rank) == [8, 9, 9, 9]
 
 
 def test_overflowing_scores_in_fp32(pool):

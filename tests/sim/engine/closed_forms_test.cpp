@@ -155,7 +155,9 @@ TEST(Timeline, HasEveryByteThatTheCountersDoAndNoOverlapOnAStream) {
   const Topology topology = load_topology("dgx-a100");
   for (const Algorithm& algorithm : algorithms()) {
     SCOPED_TRACE(algorithm.name);
-    const Schedule schedule = make_schedule(algorithm.name, layer(topology, 16, 8192));
+    Workload workload = layer(topology, 16, 8192);
+    workload.training = algorithm.trains;
+    const Schedule schedule = make_schedule(algorithm.name, workload);
     const Prediction prediction = simulate(schedule, topology, {.timeline = true});
     std::vector<std::int64_t> sent_bytes(16);
     std::map<std::pair<int, Stream>, double> busy_until_s;

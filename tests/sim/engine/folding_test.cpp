@@ -134,6 +134,7 @@ TEST(Folding, EveryAlgorithmStaysWithinItsBounds) {
       }
       Workload workload = layer(topology, ranks, 40'001 << random() % 4);
       workload.heads = workload.kv_heads = 40;
+      workload.training = algorithm.trains;
       if (round == 2) workload.mask = workload.mask.with_window(9000);
       if (round == 3) workload.mask = workload.mask.with_documents({7000, workload.seq - 7000});
       SCOPED_TRACE(algorithm.name + " on " + topology.name + ", round " + std::to_string(round));
