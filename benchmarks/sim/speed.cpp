@@ -1,6 +1,6 @@
 // What the engines cost, as ratios from one run. Times are processor times, children included.
 //
-//   engine_speed [analytic | fold | growth | large [TOPOLOGY [SPEC[,SPEC...]]]]
+//   engine_speed [analytic | fold | growth]
 
 #include <fmt/core.h>
 #include <sys/resource.h>
@@ -18,7 +18,6 @@ namespace attn2d {
 namespace {
 
 constexpr std::int64_t kShortSeq = 1 << 17;
-constexpr std::int64_t kLongSeq = 1 << 20;
 
 struct Cost {
   double seconds = 0;
@@ -92,27 +91,8 @@ void growth() {
              large.seconds / small.seconds, large.peak_bytes / small.peak_bytes);
 }
 
-void large_job(const std::string& topology, std::vector<std::string> specs) {
-  constexpr int kRanks = 16384;
-  if (specs.empty()) {
-    for (const Algorithm& algorithm : algorithms()) specs.push_back(algorithm.name);
-  }
-  Cost total;
-  for (const std::string& spec : specs) {
-    try {
-      const Cost cost = measure({spec, topology, kRanks, kLongSeq});
-      total.seconds += cost.seconds;
-      total.peak_bytes = std::max(total.peak_bytes, cost.peak_bytes);
-    } catch (const Infeasible& reason) {
-      fmt::print("  {:13} {}\n", spec, reason.what());
-    }
-  }
-  fmt::print("{} ranks of {} take {:.1f} s in all, and at most {:.0f} MB\n", kRanks, topology,
-             total.seconds, total.peak_bytes / 1e6);
-}
-
 void run_benchmarks(const std::vector<std::string>& arguments) {
-  const std::vector<std::string> names = {"analytic", "fold", "growth", "large"};
+  const std::vector<std::string> names = {"analytic", "fold", "growth"};
   if (!arguments.empty() && std::ranges::count(names, arguments[0]) == 0) {
     throw InputError(unknown_name_message("benchmark", arguments[0], names));
   }
@@ -120,10 +100,6 @@ void run_benchmarks(const std::vector<std::string>& arguments) {
   if (chosen("analytic")) analytic_against_exact();
   if (chosen("fold")) folded_against_exact();
   if (chosen("growth")) growth();
-  if (chosen("large")) {
-    large_job(arguments.size() > 1 ? arguments[1] : "ethernet64",
-              arguments.size() > 2 ? split(arguments[2], ',') : std::vector<std::string>());
-  }
 }
 
 }  // namespace

@@ -15,6 +15,11 @@ namespace {
 constexpr int kRefinementRounds = 6;
 /// Above this, ranks are also merged that differ only in what lies kRefinementRounds hops away.
 constexpr std::size_t kMostRanksMergedExactly = 512;
+/// A larger job with too little symmetry would keep SimGrid's solver for minutes, so link loads
+/// time it, with the doubt that benchmarks/sim/accuracy.cpp finds in them.
+constexpr std::size_t kMostRanksSolvedUnmerged = 2048;
+constexpr std::size_t kMostColoursSolved = 4096;
+constexpr double kWorstAnalyticError = 0.08;
 
 /// A collective's equal steps become as many larger ones as a fixed number of flows allows. More
 /// than one keeps the gaps that latency leaves for other traffic.
@@ -30,14 +35,20 @@ int affordable_rounds(const TaskGraph& graph) {
 }
 
 Playback play_folded(const TaskGraph& graph) {
-  if (graph.notes.empty()) {
-    const Colouring colouring = colour_graph(graph, kRefinementRounds);
-    if (colouring.stable || graph.ranks.size() > kMostRanksMergedExactly) {
-      const TaskGraph merged = merge_equal_parts(graph, colouring);
-      return play_on_simgrid(merged, affordable_rounds(merged));
-    }
+  if (!graph.notes.empty()) return play_on_simgrid(graph, affordable_rounds(graph));
+  const bool is_huge = graph.ranks.size() > kMostRanksSolvedUnmerged;
+  const std::optional<Colouring> colouring = colour_graph(
+      graph, kRefinementRounds, is_huge ? kMostColoursSolved : std::numeric_limits<std::size_t>::max());
+  if (!colouring) {
+    Playback playback = longest_path(graph);
+    playback.doubt = kWorstAnalyticError;
+    return playback;
   }
-  return play_on_simgrid(graph, affordable_rounds(graph));
+  if (!colouring->stable && graph.ranks.size() <= kMostRanksMergedExactly) {
+    return play_on_simgrid(graph, affordable_rounds(graph));
+  }
+  const TaskGraph merged = merge_equal_parts(graph, *colouring);
+  return play_on_simgrid(merged, affordable_rounds(merged));
 }
 
 }  // namespace

@@ -8,6 +8,8 @@
 #include "attn2d/sim/engine/fold/representatives.hpp"
 #include "attn2d/sim/engine/graph/link_loads.hpp"
 #include "attn2d/sim/engine/limits.hpp"
+#include "attn2d/sim/engine/jobs.hpp"
+#include "attn2d/sim/engine/packing.hpp"
 
 namespace attn2d {
 namespace {
@@ -23,6 +25,23 @@ struct PassRun {
   Playback playback;
   Extrapolation whole;
 };
+
+/// From so many GPUs on, the two passes are simulated side by side.
+constexpr std::size_t kFewestGpusWorthTwoJobs = 2048;
+
+/// What a pass adds to the prediction.
+struct PassTotals {
+  double seconds = 0;
+  double uncertain_s = 0;
+  HostUse host;
+  Folding folding;
+  std::vector<double> link_bytes;
+  std::vector<double> kernel_seconds;  ///< of each GPU that is read
+};
+
+void fields_of(PassTotals& totals, auto&& visit) {
+  visit(totals.seconds, totals.uncertain_s, totals.host, totals.folding, totals.link_bytes, totals.kernel_seconds);
+}
 
 class Simulation {
  public:
@@ -41,9 +60,15 @@ class Simulation {
   }
 
   Prediction run() {
-    const Program program = schedule_.program(0);
-    prediction_.forward_s = add_pass(Pass::kForward, program.forward);
-    prediction_.backward_s = add_pass(Pass::kBackward, program.backward);
+    if (schedule_.workload.training && gpus_.size() >= kFewestGpusWorthTwoJobs && !options_.timeline) {
+      const std::vector<std::string> passes = run_jobs(2, [this](std::size_t index) {
+        return pack(run_pass(index == 0 ? Pass::kForward : Pass::kBackward));
+      });
+      add(Pass::kForward, unpack<PassTotals>(passes[0]));
+      add(Pass::kBackward, unpack<PassTotals>(passes[1]));
+    } else {
+      for (const Pass pass : {Pass::kForward, Pass::kBackward}) add(pass, run_pass(pass));
+    }
     const double total_s = prediction_.attention_s();
     prediction_.compute_s = std::min(std::ranges::max(kernel_seconds_), total_s);
     prediction_.exposed_comm_s = total_s - prediction_.compute_s;
@@ -54,30 +79,41 @@ class Simulation {
   }
 
  private:
-  double add_pass(Pass pass, const std::vector<Loop>& loops) {
+  PassTotals run_pass(Pass pass) {
+    const Program program = schedule_.program(0);
+    const std::vector<Loop>& loops = program.loops(pass);
     std::vector<int> counts;
     counts.reserve(loops.size());
     for (const Loop& loop : loops) counts.push_back(loop.count);
     const int iterations = std::accumulate(counts.begin(), counts.end(), 0);
-    if (iterations == 0) return 0;
+    if (iterations == 0) return {};
 
     const PlacedPass source{schedule_, network_, pass, options_.rank_stride, options_.timeline};
     const bool folds = options_.engine != Engine::kExact && !options_.timeline;
     const PassRun run = folds ? run_folded(source, counts) : run_whole(source, counts);
 
-    add_totals(run);
-    Folding& folding = prediction_.folding;
-    folding.iterations += iterations;
-    folding.simulated_iterations += run.graph.steps;
-    folding.simulated_ranks =
-        std::max<int>(folding.simulated_ranks, run.playback.step_end_s.size() / run.graph.steps);
-    uncertain_s_ += run.whole.unsteady_s + run.whole.doubtful_s;
     // The host runs ahead from one call to the next, so only a host that is slower in all shows.
-    HostUse& host = pass == Pass::kForward ? prediction_.forward_host : prediction_.backward_host;
-    host.issue_s = issue_seconds_of(run);
-    host.wait_s = std::max(0.0, host.issue_s - run.whole.seconds);
-    if (options_.timeline) add_timeline(run, pass, host.wait_s);
-    return run.whole.seconds + host.wait_s;
+    const double issue_s = issue_seconds_of(run);
+    const double wait_s = std::max(0.0, issue_s - run.whole.seconds);
+    if (options_.timeline) add_timeline(run, pass, wait_s);
+    return {.seconds = run.whole.seconds + wait_s,
+            .uncertain_s = run.whole.unsteady_s + run.whole.doubtful_s + run.playback.doubt * run.whole.seconds,
+            .host = {issue_s, wait_s},
+            .folding = {static_cast<int>(run.playback.step_end_s.size() / run.graph.steps), run.graph.steps, iterations},
+            .link_bytes = link_bytes(run.graph, run.plan.weights),
+            .kernel_seconds = kernel_seconds_of(run)};
+  }
+
+  void add(Pass pass, const PassTotals& totals) {
+    (pass == Pass::kForward ? prediction_.forward_s : prediction_.backward_s) = totals.seconds;
+    (pass == Pass::kForward ? prediction_.forward_host : prediction_.backward_host) = totals.host;
+    Folding& folding = prediction_.folding;
+    folding.iterations += totals.folding.iterations;
+    folding.simulated_iterations += totals.folding.simulated_iterations;
+    folding.simulated_ranks = std::max(folding.simulated_ranks, totals.folding.simulated_ranks);
+    uncertain_s_ += totals.uncertain_s;
+    std::ranges::transform(totals.link_bytes, link_bytes_, link_bytes_.begin(), std::plus());
+    std::ranges::transform(totals.kernel_seconds, kernel_seconds_, kernel_seconds_.begin(), std::plus());
   }
 
   static double issue_seconds_of(const PassRun& run) {
@@ -134,17 +170,17 @@ class Simulation {
     return std::ssize(plan.steps) * std::ssize(gpus_);
   }
 
-  void add_totals(const PassRun& run) {
-    std::ranges::transform(link_bytes_, link_bytes(run.graph, run.plan.weights),
-                           link_bytes_.begin(), std::plus());
+  std::vector<double> kernel_seconds_of(const PassRun& run) const {
+    std::vector<double> seconds(gpus_.size());
     for (std::size_t rank = 0; rank < gpus_.size(); ++rank) {
       const RankTasks& tasks = run.graph.ranks[rank];
       for (int index = tasks.first_task; index < tasks.end_task; ++index) {
         const Task& task = run.graph.tasks[index];
         if (task.kind != TaskKind::kKernel || task.stream != Stream::kCompute) continue;
-        kernel_seconds_[rank] += task.seconds * run.plan.weights[task.step];
+        seconds[rank] += task.seconds * run.plan.weights[task.step];
       }
     }
+    return seconds;
   }
 
   /// The wait for the host is spread evenly over the pass.

@@ -1,6 +1,6 @@
 #include "attn2d/sim/engine/analytic/analytic.hpp"
 
-#include <algorithm>
+#include <map>
 
 #include "attn2d/sim/engine/graph/link_loads.hpp"
 
@@ -18,8 +18,10 @@ class FixedTimeCarrier : public Carrier {
   double now_s() const override { return now_s_; }
 
   void call_after(double seconds, Callback callback) override {
-    ends_.push_back({now_s_ + seconds, std::move(callback)});
-    std::ranges::push_heap(ends_, std::greater(), &End::time_s);
+    // Ranks in step end together, and then share one place in the queue.
+    const double end_s = now_s_ + seconds;
+    if (latest_ == ends_.end() || latest_->first != end_s) latest_ = ends_.try_emplace(end_s).first;
+    latest_->second.push_back(std::move(callback));
   }
 
   void carry(int meeting, Callback on_end) override {
@@ -29,23 +31,20 @@ class FixedTimeCarrier : public Carrier {
 
   void run() override {
     while (!ends_.empty()) {
-      std::ranges::pop_heap(ends_, std::greater(), &End::time_s);
-      const End end = std::move(ends_.back());
-      ends_.pop_back();
-      now_s_ = end.time_s;
-      end.callback();
+      const auto due = ends_.extract(ends_.begin());
+      latest_ = ends_.end();
+      now_s_ = due.key();
+      for (const Callback& callback : due.mapped()) callback();
     }
   }
 
  private:
-  struct End {
-    double time_s = 0;
-    Callback callback;
-  };
+  using Ends = std::map<double, std::vector<Callback>>;
 
   std::vector<double> meeting_seconds_;
   std::vector<TimeSpan> meeting_spans_;
-  std::vector<End> ends_;
+  Ends ends_;
+  Ends::iterator latest_ = ends_.end();
   double now_s_ = 0;
 };
 

@@ -159,13 +159,14 @@ void merge_bundle(const TaskGraph& graph, const Colouring& colouring, const Colo
 
 }  // namespace
 
-Colouring colour_graph(const TaskGraph& graph, int max_rounds) {
+std::optional<Colouring> colour_graph(const TaskGraph& graph, int max_rounds, std::size_t most_colours) {
   Colouring colouring;
   Refinement refinement(graph, colouring);
   std::size_t classes = refinement.class_count();
   for (int round = 0; round < max_rounds && !colouring.stable; ++round) {
     refinement.refine();
     const std::size_t classes_before = std::exchange(classes, refinement.class_count());
+    if (classes > most_colours) return std::nullopt;
     colouring.stable = classes == classes_before;
   }
   return colouring;

@@ -4,12 +4,14 @@
 
 namespace attn2d {
 
-GraphBuilder::GraphBuilder(TaskGraph& graph, const Network& network)
-    : graph_(graph), network_(network) {
+GraphBuilder::GraphBuilder(TaskGraph& graph, const Network& network, std::span<const int> gpus)
+    : graph_(graph), network_(network), node_is_read_(network.nodes(), gpus.empty() ? 1 : 0) {
+  for (const int gpu : gpus) node_is_read_[network.node_of(gpu)] = 1;
   graph.overlap_slowdown = network.topology().gpu.overlap_slowdown;
-  graph.link_bytes_per_s.resize(network.link_count());
-  for (int link = 0; link < network.link_count(); ++link) {
-    graph.link_bytes_per_s[link] = network.link_bytes_per_s(link);
+  graph.link_bytes_per_s.assign(network.link_count(), kUnlimited);
+  for (int link = 0; link < std::ssize(graph.link_bytes_per_s); ++link) {
+    const int node = network.node_of_link(link);
+    if (node < 0 || node_is_read_[node] != 0) graph.link_bytes_per_s[link] = network.link_bytes_per_s(link);
   }
 }
 
@@ -35,8 +37,13 @@ int GraphBuilder::add_bundle(std::span<const Flow> flows, int rounds) {
 }
 
 int GraphBuilder::add_ring(CollectiveKind kind, const RankGroup& gpus, double bytes) {
-  const CollectiveSteps ring = ring_collective_steps(network_, kind, gpus, bytes);
-  return add_bundle(ring.flows, ring.steps);
+  const Fingerprint content = fingerprint(static_cast<int>(kind), gpus.first, gpus.stride, gpus.size, bytes);
+  if (const auto known = known_bundles_.find(content); known != known_bundles_.end()) return known->second;
+  CollectiveSteps ring = ring_collective_steps(network_, kind, gpus, bytes);
+  std::erase_if(ring.flows, [&](const Flow& flow) { return !is_read(flow.from) && !is_read(flow.to); });
+  const int bundle = add_bundle(ring.flows, ring.steps);
+  known_bundles_.emplace(content, bundle);
+  return bundle;
 }
 
 int GraphBuilder::add_all_to_all(const RankGroup& gpus,
@@ -44,7 +51,9 @@ int GraphBuilder::add_all_to_all(const RankGroup& gpus,
                                  int communicator_size) {
   Flows flows;
   for (int from = 0; from < gpus.size; ++from) {
+    const bool sender_is_read = is_read(gpus.rank(from));
     for (int to = 0; to < gpus.size; ++to) {
+      if (!sender_is_read && !is_read(gpus.rank(to))) continue;
       const double bytes = from == to ? 0 : piece_bytes(from, to);
       if (bytes == 0) continue;
       flows.push_back(all_to_all_flow(network_, gpus, gpus.rank(from), gpus.rank(to), bytes,

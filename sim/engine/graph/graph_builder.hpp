@@ -12,7 +12,9 @@ namespace attn2d {
 /// Adds traffic to a TaskGraph. Equal bundles are routed and stored once.
 class GraphBuilder {
  public:
-  GraphBuilder(TaskGraph& graph, const Network& network);
+  /// `gpus` are those whose programs are read; none means all. Other nodes' links are free, and
+  /// what such nodes send to each other is left out.
+  GraphBuilder(TaskGraph& graph, const Network& network, std::span<const int> gpus = {});
 
   // These return a bundle.
   int add_bundle(std::span<const Flow> flows, int rounds = 1);
@@ -27,8 +29,11 @@ class GraphBuilder {
   void attend(int meeting, int task, int turn);
 
  private:
+  bool is_read(int gpu) const { return node_is_read_[network_.node_of(gpu)] != 0; }
+
   TaskGraph& graph_;
   const Network& network_;
+  std::vector<char> node_is_read_;
   std::unordered_map<Fingerprint, int> known_bundles_;
 };
 

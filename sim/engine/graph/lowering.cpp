@@ -56,11 +56,10 @@ class Lowering {
       : source_(source),
         workload_(source.schedule.workload),
         steps_(steps),
-        builder_(graph_, source.network),
+        builder_(graph_, source.network, gpus),
         matcher_(builder_, source.network, gpus) {
     graph_.steps = static_cast<int>(steps.size());
     for (const int gpu : gpus) add_gpu(gpu);
-    free_links_of_absent_nodes();
   }
 
   TaskGraph take_graph() { return std::move(graph_); }
@@ -87,16 +86,6 @@ class Lowering {
     }
     graph_.ranks.push_back({gpu, first_task, static_cast<int>(graph_.tasks.size())});
     matcher_.add(gpu, message_ends_);
-  }
-
-  void free_links_of_absent_nodes() {
-    const Network& network = source_.network;
-    std::vector<bool> present(network.nodes());
-    for (const RankTasks& rank : graph_.ranks) present[network.node_of(rank.gpu)] = true;
-    for (int link = 0; link < network.link_count(); ++link) {
-      const int node = network.node_of_link(link);
-      if (node >= 0 && !present[node]) graph_.link_bytes_per_s[link] = kUnlimited;
-    }
   }
 
   int gpu_of(int rank) const { return gpu_ + (rank - rank_) * source_.rank_stride; }
