@@ -189,10 +189,19 @@ TileCounts count_tiles(const Mask& mask, const TokenSet& queries, const TokenSet
                        int query_tile, int key_tile) {
   TileCounts counts;
   const int key_tiles = (static_cast<int>(keys.size()) + key_tile - 1) / key_tile;
-  for (std::int64_t row = 0; row < queries.size(); row += query_tile) {
-    const std::int64_t last_row = std::min(row + query_tile, queries.size()) - 1;
-    const RowRange first = rows_within(keys, mask.keys_of(queries.at(row)));
-    const RowRange last = rows_within(keys, mask.keys_of(queries.at(last_row)));
+  const auto seen_by = [&](std::int64_t row) {
+    return rows_within(keys, mask.keys_of(queries.at(std::min(row, queries.size() - 1))));
+  };
+  const auto same = [](RowRange one, RowRange other) { return one.begin == other.begin && one.end == other.end; };
+  for (std::int64_t row = 0, alike = 1; row < queries.size(); row += alike * query_tile) {
+    const RowRange first = seen_by(row);
+    const RowRange last = seen_by(row + query_tile - 1);
+    // Both ends of what is seen only rise, so rows between two that see the same see it too.
+    alike = 1;
+    while (same(first, last) && row + 4 * alike * query_tile <= queries.size() &&
+           same(first, seen_by(row + 4 * alike * query_tile - 1))) {
+      alike *= 4;
+    }
     const RowRange tiles = visible_tiles(first, last, key_tile);
     const std::int64_t visible = tiles.end - tiles.begin;
     if (visible == 0) continue;
@@ -201,9 +210,9 @@ TileCounts count_tiles(const Mask& mask, const TokenSet& queries, const TokenSet
         last.begin >= first.end
             ? 0
             : std::max<std::int64_t>(full_end - (last.begin + key_tile - 1) / key_tile, 0);
-    counts.full += full;
-    counts.partial += visible - full;
-    counts.query_tiles += 1;
+    counts.full += alike * full;
+    counts.partial += alike * (visible - full);
+    counts.query_tiles += alike;
     counts.longest_row = std::max(counts.longest_row, visible);
   }
   return counts;

@@ -63,6 +63,7 @@ MAPPED = cases(
     ("16K", "128K", "1M"),
 )
 ABLATED = cases(("ethernet-a100", "dgx-h100"), ("175B", "Llama 3 70B"), (256,), ("128K",))
+CACHED = list(itertools.product(("dgx-h100", "ethernet-a100"), ("13B", "Llama 3 70B"), (8, 64)))
 
 # Each row keeps the ideas above it. What a spec leaves open, the planner chooses.
 ONE_CHUNK = "head-chunk=4096:overlap=no"
@@ -82,6 +83,11 @@ class Planner:
     def __init__(self, simulator: Path) -> None:
         self.simulator = simulator
         self.plans: dict[tuple[Case, tuple[str, ...]], dict[str, Any]] = {}
+
+    def compared_s(self, case: Case, spec: str) -> float:
+        """As a comparison gives it, with its defaults."""
+        command = [str(self.simulator), *case.flags(), "--algorithm", spec]
+        return float(json.loads(subprocess.check_output(command))["results"][0]["attention_s"])
 
     def plan(self, case: Case, *flags: str) -> dict[str, Any]:
         if (case, flags) not in self.plans:
@@ -118,11 +124,13 @@ def survey_row(planner: Planner, topology: str) -> list[str]:
     leads = [planner.lead(case)[0] for case in own]
     over_paper = [planner.best_s(case, "attn2d-no,attn2d-o") / planner.plus_s(case) for case in own]
     ratios = [statistics.geometric_mean(leads), min(leads), statistics.geometric_mean(over_paper)]
+    ratios.append(max(planner.compared_s(case, PLUS) / planner.plus_s(case) for case in own))
     return [f"`{topology}`", *(f"{ratio:.3f}x" for ratio in ratios)]
 
 
 def survey_table(planner: Planner) -> str:
     header = ["Cluster", "Over the best rival", "At worst", "Over the better of the paper's two"]
+    header.append("Its defaults over its best, at worst")
     topologies = dict.fromkeys(case.topology for case in SURVEY)
     return table(header, (survey_row(planner, topology) for topology in topologies))
 
@@ -152,6 +160,23 @@ def ablation_table(planner: Planner) -> str:
     return table(header, rows)
 
 
+def cache_table(planner: Planner) -> str:
+    """The lead over the better ring, with 128K tokens in all."""
+    total, shares = 131072, (1, 128, 1024, 8192, 32768, 131071)
+    rows = []
+    for topology, model, gpus in CACHED:
+        cells = [f"{model}, {gpus} GPUs of `{topology}`"]
+        for new in shares:
+            case, cached = Case(topology, model, gpus, str(new)), ("--cached", str(total - new))
+            best = planner.plan(case, "--algorithm", PLUS, *cached)["results"][0]
+            lead = planner.best_s(case, "ring-zigzag,ring-queries", *cached) / best["attention_s"]
+            options = dict(word.split("=") for word in best["algorithm"].split(":")[1:])
+            heads = "" if options["ulysses"] == "1" else f"{options['ulysses']}x"
+            cells.append(f"{lead:.2f}x, {heads}{options['grid']}")
+        rows.append(cells)
+    return table(["New tokens", "1", "128", "1K", "8K", "32K", "all"], rows)
+
+
 def draw_map(planner: Planner) -> None:
     with tempfile.TemporaryDirectory() as folder:
         files = [Path(folder) / f"{index:03}.json" for index in range(len(MAPPED))]
@@ -176,7 +201,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--simulator", type=Path, default=ROOT / "build" / "bin" / "attn2dsim")
     planner = Planner(parser.parse_args().simulator)
-    makers = {"survey": survey_table, "losses": losses_table, "ablation": ablation_table}
+    makers = {
+        "survey": survey_table,
+        "losses": losses_table,
+        "ablation": ablation_table,
+        "cache": cache_table,
+    }
     tables = {name: make(planner) for name, make in makers.items()}
     draw_map(planner)
     rewrite_page("choosing.py", tables)

@@ -98,15 +98,23 @@ class Best:
         decodes = case.mode == "decode"
         options = {"dtype": {"fp32": torch.float32, "bf16": torch.bfloat16}[case.dtype]}
         q_shape = (1, case.heads, 1 if decodes else TOKENS, case.dim)
-        k_shape = (1, case.kv_heads or case.heads, CACHED_TOKENS + 1 if decodes else TOKENS, case.dim)
+        k_shape = (
+            1,
+            case.kv_heads or case.heads,
+            CACHED_TOKENS + 1 if decodes else TOKENS,
+            case.dim,
+        )
         q, k, v = (
-            torch.randn(shape, requires_grad=training, **options) for shape in (q_shape, k_shape, k_shape)
+            torch.randn(shape, requires_grad=training, **options)
+            for shape in (q_shape, k_shape, k_shape)
         )
         d_o = torch.randn(q_shape)
         attend = torch.nn.functional.scaled_dot_product_attention
         clock = time.process_time if case.threads == 1 else time.perf_counter
         start = clock()
-        o = attend(q, k, v, is_causal=case.mask == "causal" and not decodes, enable_gqa=bool(case.kv_heads))
+        o = attend(
+            q, k, v, is_causal=case.mask == "causal" and not decodes, enable_gqa=bool(case.kv_heads)
+        )
         if training:
             torch.autograd.grad(o, (q, k, v), d_o)
         elapsed = clock() - start

@@ -18,7 +18,6 @@ MOST_MEAN_ERROR = 0.10
 # Measured times that differ by this factor must be predicted in their order.
 CLEAR_GAP = 1.15
 LEAST_LEAD = 2.0  # over PyTorch's ring, on 16 ranks or more
-LEAST_PACKED_LEAD = 1.5  # over the best other algorithm
 
 
 @dataclass(frozen=True)
@@ -41,6 +40,8 @@ def simulate(simulator: Path, *arguments: object) -> dict[str, Any]:
 
 def predict(simulator: Path, topology: Path, run: dict[str, Any]) -> Row:
     flags = [f"--{name.replace('_', '-')}={run[name]}" for name in WORKLOAD_FIELDS]
+    if run.get("cached"):
+        flags.append(f"--cached={run['cached']}")
     if run.get("documents"):
         flags.append("--documents=" + ",".join(map(str, run["documents"])))
     (result,) = simulate(simulator, "--topology", topology, *flags)["results"]
@@ -113,13 +114,13 @@ def report_lead(rows: list[Row], folder: Path) -> bool:
     return met
 
 
-def report_packed_lead(rows: list[Row]) -> bool:
-    """Prints the lead of attn2d-packed over the best other algorithm, on the most ranks."""
+def report_own_lead(rows: list[Row], name: str, least_lead: float) -> bool:
+    """Prints the lead of one algorithm over the best other, on the most ranks."""
     last = [row for row in rows if row.ranks == rows[-1].ranks]  # fastest first
-    ours = next((row for row in last if row.algorithm.startswith("attn2d-packed")), None)
-    rival = next((row for row in last if not row.algorithm.startswith("attn2d-packed")), None)
+    ours = next((row for row in last if row.algorithm.startswith(name)), None)
+    rival = next((row for row in last if not row.algorithm.startswith(name)), None)
     if ours is None or rival is None:
-        raise SystemExit("--packed needs runs of attn2d-packed and of another algorithm")
+        raise SystemExit(f"this needs runs of {name} and of another algorithm")
     lead = rival.measured_s / ours.measured_s
     print(f"\n{ours.algorithm} is {lead:.2f} times as fast as {rival.algorithm}.")
-    return lead >= LEAST_PACKED_LEAD
+    return lead >= least_lead

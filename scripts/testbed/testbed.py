@@ -10,7 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from comparison import compare, report, report_lead, report_packed_lead
+from comparison import compare, report, report_lead, report_own_lead
 from network import MAX_HOSTS, Cluster, enter_sandbox
 
 BUILD = Path(__file__).resolve().parents[2] / "build"
@@ -40,13 +40,16 @@ def parse_arguments() -> argparse.Namespace:
         "--torch", action="store_true", help="run attn2d.torch on gloo, and PyTorch's own ring"
     )
     add_variant("--packed", action="store_true", help="run a pack of documents in place of one")
+    add_variant("--cached", action="store_true", help="run new tokens on as long a KV cache")
     add("--out", type=Path, help="folder of records and results (default: in build/testbed)")
     add("--bin", type=Path, default=BUILD / "bin", help="folder of attn2drun and attn2dsim")
-    add("--ranks", type=rank_counts, help="default: 4,9,16, or 16 with --torch or --packed")
-    add("--algorithm", default="all,attn2d-plus:ulysses=1", help="as attn2drun takes it")
+    add("--ranks", type=rank_counts, help="default: 4,9,16, or 16 with one of the three above")
+    add("--algorithm", help="as attn2drun takes it; default: all, and the grid alone")
     add("--iterations", type=int, default=3, help="timed runs of each, after one warm-up")
     arguments = parser.parse_args()
-    variant = "torch" if arguments.torch else "packed" if arguments.packed else ""
+    variant = next((name for name in ("torch", "packed", "cached") if getattr(arguments, name)), "")
+    rivals = "ring-zigzag,ring-queries,tree" if arguments.cached else "all"
+    arguments.algorithm = arguments.algorithm or f"{rivals},attn2d-plus:ulysses=1"
     arguments.out = arguments.out or BUILD / "testbed" / variant
     arguments.ranks = arguments.ranks or ([16] if variant else [4, 9, 16])
     for step in arguments.steps:
@@ -86,6 +89,7 @@ def measure(arguments: argparse.Namespace) -> None:
             if arguments.packed
             else ["--seq", str(TOKENS)]
         )
+        run += ["--cached", str(TOKENS)] if arguments.cached else []
         run += ["--algorithm", arguments.algorithm]
         for ranks in arguments.ranks:
             launch(ranks, [*run, "--record", str(out / f"runs-{ranks}.json")])
@@ -99,7 +103,8 @@ def main() -> int:
         if "compare" in arguments.steps:
             rows = compare(arguments.bin / "attn2dsim", arguments.out)
             met = [report(rows), not arguments.torch or report_lead(rows, arguments.out)]
-            met.append(not arguments.packed or report_packed_lead(rows))
+            met.append(not arguments.packed or report_own_lead(rows, "attn2d-packed", 1.5))
+            met.append(not arguments.cached or report_own_lead(rows, "attn2d-plus", 1.15))
             return 0 if all(met) else 1
     except subprocess.CalledProcessError as error:
         print(f"testbed: {error.cmd[0]} failed with status {error.returncode}", file=sys.stderr)

@@ -50,7 +50,9 @@ def first_cases() -> list[Case]:
 
 def kernel_cases() -> list[Case]:
     return [
-        attention_case(row | {"ranks": "1", "cuda_graphs": "yes"}, "ulysses", float(row["measured_s"]))
+        attention_case(
+            row | {"ranks": "1", "cuda_graphs": "yes"}, "ulysses", float(row["measured_s"])
+        )
         for row in quoted_rows("kernels.csv")
     ]
 

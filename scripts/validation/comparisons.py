@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
 
-from simulator import ROOT, Row, Simulator, quoted_rows, read_rows
+from cases import Case, results_of
+from simulator import ROOT, Json, Row, Simulator, quoted_rows, read_rows
 
 
 @dataclass(frozen=True)
@@ -41,17 +42,23 @@ def tokens(count: int) -> str:
     return f"{count >> 20}M" if count >= 1 << 20 else f"{count >> 10}K"
 
 
-def attention_comparison(simulator: Simulator, row: Row) -> Comparison:
-    shape = ("algorithm", "ranks", "seq", "heads", "kv_heads", "head_dim", "pass")
-    result = simulator.results(topology=row["topology"], **{name: row[name] for name in shape})[0]
-    spec = row["algorithm"].replace(":trailing-hop=yes", "").replace(":accumulate=fp32", "")
-    name = "one GPU" if row["ranks"] == "1" else f"`{spec}`"
-    label = f"{name}, {tokens(int(row['seq']))}" + (", forward" if row["pass"] == "forward" else "")
-    return Comparison(row["source"], label, float(row["measured_s"]), result["attention_s"])
+def case_comparison(case: Case, result: Json) -> Comparison:
+    spec = case.algorithm.replace(":trailing-hop=yes", "").replace(":accumulate=fp32", "")
+    ranks = case.flag("ranks")
+    parts = [
+        "one GPU" if ranks == "1" else f"`{spec}` on {ranks}",
+        case.topology.removesuffix(".toml"),
+    ]
+    parts.append(tokens(int(case.flag("seq") or sum(map(int, case.flag("documents").split(","))))))
+    parts += [name for name in ("window", "documents") if case.flag(name)]
+    parts += ["forward"] if case.flag("pass") == "forward" else []
+    parts += ["backward"] if case.field == "backward_s" else []
+    return Comparison(case.source, ", ".join(parts), case.measured_s, result[case.field])
 
 
-def attention_comparisons(simulator: Simulator) -> list[Comparison]:
-    return [attention_comparison(simulator, row) for row in quoted_rows("attention.csv")]
+def case_comparisons(simulator: Simulator, cases: list[Case]) -> list[Comparison]:
+    results = results_of(simulator, cases, {})
+    return [case_comparison(case, found[0]) for case, found in zip(cases, results, strict=True)]
 
 
 def step_comparison(simulator: Simulator, row: Row) -> Comparison:

@@ -15,7 +15,9 @@ def cache_comparison(simulator: Simulator, row: Row) -> Comparison:
     (result,) = simulator.results(**flags, **(META if "meta" in row["source"] else ONE_A100))
     field = "step_s" if row["source"].endswith("token") else "attention_s"
     total = int(row["cached"]) + int(row["seq"])
-    label = f"`{row['algorithm']}`, {row['ranks']} x TP {row['tp']}, {row['seq']} of {tokens(total)}"
+    label = (
+        f"`{row['algorithm']}`, {row['ranks']} x TP {row['tp']}, {row['seq']} of {tokens(total)}"
+    )
     return Comparison(row["source"], label, float(row["measured_s"]), result[field])
 
 

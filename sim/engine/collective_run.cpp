@@ -1,6 +1,7 @@
 #include "attn2d/sim/engine/engines.hpp"
 #include "attn2d/sim/engine/graph/graph_builder.hpp"
 #include "attn2d/sim/engine/limits.hpp"
+#include "attn2d/sim/engine/analytic/analytic.hpp"
 
 namespace attn2d {
 namespace {
@@ -61,7 +62,8 @@ double collective_seconds(const CollectiveRun& run, const Topology& topology, En
       add_group(builder, network, run, {first, run.stride, run.group_size});
     }
   }
-  return play_with(engine, graph).end_s;
+  const std::optional<Playback> playback = play_with(engine, graph);
+  return playback ? playback->end_s : longest_path(graph).end_s;
 }
 
 }  // namespace attn2d

@@ -15,11 +15,9 @@ namespace {
 constexpr int kRefinementRounds = 6;
 /// Above this, ranks are also merged that differ only in what lies kRefinementRounds hops away.
 constexpr std::size_t kMostRanksMergedExactly = 512;
-/// A larger job with too little symmetry would keep SimGrid's solver for minutes, so link loads
-/// time it, with the doubt that benchmarks/sim/accuracy.cpp finds in them.
+/// A larger job with too little symmetry would keep SimGrid's solver for minutes, so it is given up.
 constexpr std::size_t kMostRanksSolvedUnmerged = 2048;
 constexpr std::size_t kMostColoursSolved = 4096;
-constexpr double kWorstAnalyticError = 0.08;
 
 /// A collective's equal steps become as many larger ones as a fixed number of flows allows. More
 /// than one keeps the gaps that latency leaves for other traffic.
@@ -34,16 +32,12 @@ int affordable_rounds(const TaskGraph& graph) {
   return static_cast<int>(std::clamp<std::int64_t>(kFlowBudget / flows_per_round, 1, kMostRounds));
 }
 
-Playback play_folded(const TaskGraph& graph) {
+std::optional<Playback> play_folded(const TaskGraph& graph) {
   if (!graph.notes.empty()) return play_on_simgrid(graph, affordable_rounds(graph));
   const bool is_huge = graph.ranks.size() > kMostRanksSolvedUnmerged;
   const std::optional<Colouring> colouring = colour_graph(
       graph, kRefinementRounds, is_huge ? kMostColoursSolved : std::numeric_limits<std::size_t>::max());
-  if (!colouring) {
-    Playback playback = longest_path(graph);
-    playback.doubt = kWorstAnalyticError;
-    return playback;
-  }
+  if (!colouring) return std::nullopt;
   if (!colouring->stable && graph.ranks.size() <= kMostRanksMergedExactly) {
     return play_on_simgrid(graph, affordable_rounds(graph));
   }
@@ -67,7 +61,7 @@ Engine parse_engine(std::string_view name) {
   throw InputError(unknown_name_message("engine", name, known));
 }
 
-Playback play_with(Engine engine, const TaskGraph& graph) {
+std::optional<Playback> play_with(Engine engine, const TaskGraph& graph) {
   if (engine == Engine::kAnalytic) return longest_path(graph);
   if (engine == Engine::kSimgrid) return play_folded(graph);
   return play_on_simgrid(graph, std::numeric_limits<int>::max());

@@ -10,6 +10,7 @@
 #include "attn2d/sim/engine/limits.hpp"
 #include "attn2d/sim/engine/jobs.hpp"
 #include "attn2d/sim/engine/packing.hpp"
+#include "attn2d/sim/engine/analytic/analytic.hpp"
 
 namespace attn2d {
 namespace {
@@ -29,6 +30,9 @@ struct PassRun {
 /// From so many GPUs on, the two passes are simulated side by side.
 constexpr std::size_t kFewestGpusWorthTwoJobs = 2048;
 
+/// As benchmarks/sim/accuracy.cpp finds it.
+constexpr double kWorstAnalyticError = 0.08;
+
 /// What a pass adds to the prediction.
 struct PassTotals {
   double seconds = 0;
@@ -37,10 +41,11 @@ struct PassTotals {
   Folding folding;
   std::vector<double> link_bytes;
   std::vector<double> kernel_seconds;  ///< of each GPU that is read
+  std::vector<int> gpus;               ///< those
 };
 
 void fields_of(PassTotals& totals, auto&& visit) {
-  visit(totals.seconds, totals.uncertain_s, totals.host, totals.folding, totals.link_bytes, totals.kernel_seconds);
+  visit(totals.seconds, totals.uncertain_s, totals.host, totals.folding, totals.link_bytes, totals.kernel_seconds, totals.gpus);
 }
 
 class Simulation {
@@ -56,7 +61,7 @@ class Simulation {
       gpus_.resize(network_.gpus());
       std::iota(gpus_.begin(), gpus_.end(), 0);
     }
-    kernel_seconds_.resize(gpus_.size());
+    kernel_seconds_.resize(network_.gpus());
   }
 
   Prediction run() {
@@ -97,11 +102,12 @@ class Simulation {
     const double wait_s = std::max(0.0, issue_s - run.whole.seconds);
     if (options_.timeline) add_timeline(run, pass, wait_s);
     return {.seconds = run.whole.seconds + wait_s,
-            .uncertain_s = run.whole.unsteady_s + run.whole.doubtful_s + run.playback.doubt * run.whole.seconds,
+            .uncertain_s = run.whole.unsteady_s + run.whole.doubtful_s + (stood_in_ ? kWorstAnalyticError * run.whole.seconds : 0),
             .host = {issue_s, wait_s},
             .folding = {static_cast<int>(run.playback.step_end_s.size() / run.graph.steps), run.graph.steps, iterations},
             .link_bytes = link_bytes(run.graph, run.plan.weights),
-            .kernel_seconds = kernel_seconds_of(run)};
+            .kernel_seconds = kernel_seconds_of(run),
+.gpus = gpus_};
   }
 
   void add(Pass pass, const PassTotals& totals) {
@@ -113,7 +119,8 @@ class Simulation {
     folding.simulated_ranks = std::max(folding.simulated_ranks, totals.folding.simulated_ranks);
     uncertain_s_ += totals.uncertain_s;
     std::ranges::transform(totals.link_bytes, link_bytes_, link_bytes_.begin(), std::plus());
-    std::ranges::transform(totals.kernel_seconds, kernel_seconds_, kernel_seconds_.begin(), std::plus());
+    for (std::size_t i = 0; i < totals.gpus.size(); ++i) kernel_seconds_[totals.gpus[i]] += totals.kernel_seconds[i];
+    if (!totals.gpus.empty() && totals.gpus.size() < gpus_.size()) gpus_ = totals.gpus;
   }
 
   static double issue_seconds_of(const PassRun& run) {
@@ -129,14 +136,21 @@ class Simulation {
     return most_s;
   }
 
-  PassRun run_plan(const PlacedPass& source, FoldPlan plan) const {
+  PassRun run_plan(const PlacedPass& source, FoldPlan plan) {
     TaskGraph graph = lower(source, gpus_, plan.steps);
-    Playback playback = play_with(options_.engine, graph);
-    const Extrapolation whole = extrapolate(plan, playback);
-    return {std::move(plan), std::move(graph), std::move(playback), whole};
+    std::optional<Playback> playback = play_with(stood_in_ ? Engine::kAnalytic : options_.engine, graph);
+    if (!playback) {
+      stood_in_ = true;
+      const std::size_t read = gpus_.size();
+      gpus_ = representative_gpus(network_, schedule_, options_.rank_stride);
+      if (gpus_.size() < read) graph = lower(source, gpus_, plan.steps);
+      playback = longest_path(graph);
+    }
+    const Extrapolation whole = extrapolate(plan, *playback);
+    return {std::move(plan), std::move(graph), std::move(*playback), whole};
   }
 
-  PassRun run_whole(const PlacedPass& source, std::span<const int> counts) const {
+  PassRun run_whole(const PlacedPass& source, std::span<const int> counts) {
     std::vector<LoopSurvey> loops(counts.size());
     for (std::size_t loop = 0; loop < counts.size(); ++loop) loops[loop].count = counts[loop];
     return run_plan(source, plan_folds(loops, 0));
@@ -144,7 +158,7 @@ class Simulation {
 
   /// Moves the windows until their pace shows, and widens them until it is steady, or the budget is
   /// spent. A hidden pace does far more harm than an unsteady one, so it may exceed the budget.
-  PassRun run_folded(const PlacedPass& source, std::span<const int> counts) const {
+  PassRun run_folded(const PlacedPass& source, std::span<const int> counts) {
     constexpr int kWidening = 4;
     constexpr int kBudgetsForHiddenWindows = 6;
     const Effort& effort = options_.engine == Engine::kSimgrid ? kSimgridEffort : kAnalyticEffort;
@@ -232,9 +246,10 @@ class Simulation {
   SimulationOptions options_;
   Network network_;
   std::vector<int> gpus_;               ///< those whose programs are read
-  std::vector<double> kernel_seconds_;  ///< for each of them
+  std::vector<double> kernel_seconds_;  ///< by GPU
   std::vector<double> link_bytes_;
   double uncertain_s_ = 0;
+  bool stood_in_ = false;  ///< the analytic engine, for SimGrid
   Prediction prediction_;
 };
 

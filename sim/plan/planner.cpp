@@ -49,7 +49,7 @@ double time_to_beat_s(const Search& search) {
 }
 
 /// The algorithms that lead in the first layout probe the others with their default options, in the
-/// order of their bounds. The best layouts are then explored like the first.
+/// order of their bounds. The best layouts are then explored.
 void search_layouts(Search& search, const std::vector<Scenario>& layouts,
                     const std::vector<Spec>& specs) {
   constexpr std::size_t kLayoutsPerRound = 16;
@@ -119,8 +119,12 @@ std::vector<Choice> confirm(const std::vector<Trial>& trials) {
 
 Plan make_plan(const std::vector<Scenario>& layouts, const std::vector<Spec>& specs) {
   Search search;
-  search.explore({&layouts.front()}, specs);
-  if (layouts.size() > 1) search_layouts(search, layouts, specs);
+  if (layouts.size() > 1) {
+    search.try_defaults({&layouts.front()}, specs);
+    search_layouts(search, layouts, specs);
+  } else {
+    search.explore({&layouts.front()}, specs);
+  }
   if (search.ranked().empty()) {
     std::vector<Trial> refused;
     refused.reserve(specs.size());

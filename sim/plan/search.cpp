@@ -146,7 +146,7 @@ void Search::estimate(const std::vector<Trial>& trials) {
       });
 }
 
-void Search::explore(const std::vector<const Scenario*>& layouts, const std::vector<Spec>& specs) {
+std::vector<Trial> Search::try_defaults(const std::vector<const Scenario*>& layouts, const std::vector<Spec>& specs) {
   std::vector<Trial> defaults;
   for (const Scenario* layout : layouts) {
     for (const Spec& spec : specs) {
@@ -156,7 +156,11 @@ void Search::explore(const std::vector<const Scenario*>& layouts, const std::vec
     }
   }
   estimate(defaults);
+  return defaults;
+}
 
+void Search::explore(const std::vector<const Scenario*>& layouts, const std::vector<Spec>& specs) {
+  std::vector<Trial> defaults = try_defaults(layouts, specs);
   std::erase_if(defaults, [&](const Trial& trial) {
     const Workload& workload = trial.scenario->workload;
     return workload.mask.document_ends().size() * workload.ranks > kMostPiecesSearchedIfBehind &&

@@ -39,6 +39,14 @@ class RealResultsTest(PlotTest):
         self.assertAlmostEqual(exponents["ring-zigzag"], 0, delta=0.03)
         self.assertRegex(found["winners"][-1], "256 GPUs.*attn2d-no .*x over ring-zigzag")
 
+    def test_the_best_grid_goes_from_one_row_towards_one_column(self):
+        flags = "--topology ethernet64 --ranks 16 --cached 64K --seq 16,1M --heads 8 --kv-heads 1"
+        specs = "ring-zigzag,ring-queries,attn2d-plus:ulysses=1"
+        save("a.csv", f"attn2dsim sweep {flags} --algorithm {specs} --format csv")
+        few, many = self.findings("grids a.csv")
+        self.assertRegex(few, r"0\.0244% new: .* the best grid is 1x16")
+        self.assertRegex(many, r"94\.1% new: .* the best grid is (16x1|8x2)")
+
     def test_the_parts_of_a_breakdown_add_up_to_the_step(self):
         flags = "--model 13B --ranks 4 --tp 2 --pp 2 --batch 4 --recompute full --seq 64K"
         line = f"attn2dsim --topology dgx-a100 --algorithm attn2d-no {flags} --format json"

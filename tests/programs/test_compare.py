@@ -26,9 +26,15 @@ class Comparison(ProgramTest):
         text = self.output(line)
         shown = [name for name in self.names("algorithm") if re.search(rf"(?m)^{name}  +\d", text)]
         self.assertLessEqual(len(shown), 7)
-        fastest = min((row for row in self.results(line) if row.get("fits")), key=lambda row: row["step_s"])
-        self.assertLessEqual({"attn2d-no", "attn2d-o", "ring-zigzag", fastest["algorithm"].split(":")[0]}, set(shown))
-        self.assertRegex(" ".join(text.split()), "Behind the leaders too: .*seqpar.* --algorithm all")
+        fastest = min(
+            (row for row in self.results(line) if row.get("fits")), key=lambda row: row["step_s"]
+        )
+        self.assertLessEqual(
+            {"attn2d-no", "attn2d-o", "ring-zigzag", fastest["algorithm"].split(":")[0]}, set(shown)
+        )
+        self.assertRegex(
+            " ".join(text.split()), "Behind the leaders too: .*seqpar.* --algorithm all"
+        )
         self.assertEqual(len(self.results(line)), len(self.names("algorithm")))
 
     def test_our_defaults_are_the_cost_models_and_a_printed_spec_stays(self) -> None:

@@ -119,7 +119,10 @@ class Schedules(ProgramTest):
         self.assertIn("tokens 12..15", text)
 
     def test_every_algorithm_verifies(self) -> None:
-        for flags, names in (("", self.training_algorithms()), ("--pass forward", self.names("algorithm"))):
+        for flags, names in (
+            ("", self.training_algorithms()),
+            ("--pass forward", self.names("algorithm")),
+        ):
             results = self.results(f"attn2dsim schedule --verify {RAGGED} {flags}")
             self.assertEqual(sum(row.get("verified", False) for row in results), len(names))
 

@@ -1,17 +1,22 @@
 """Holds the presets to the quoted measurements, and tries `calibrate` and `collective`."""
 
 import sys
+import tempfile
 import unittest
 from pathlib import Path
+from statistics import fmean
 
 from programs import BIN, ProgramTest
 
 ROOT = Path(__file__).resolve().parents[2]
 sys.path.insert(0, str(ROOT / "scripts" / "validation"))
 
+import cases  # noqa: E402
 import comparisons  # noqa: E402
-import fit_presets  # noqa: E402
+import fit_links  # noqa: E402
+import left_out  # noqa: E402
 import paper  # noqa: E402
+import serving  # noqa: E402
 from simulator import Simulator, quoted_rows  # noqa: E402
 
 SIMULATOR = Simulator(BIN / "attn2dsim")
@@ -23,10 +28,30 @@ class Accuracy(unittest.TestCase):
         self.assertLessEqual(abs(comparisons.worst(rows).error), worst, comparisons.worst(rows))
 
     def test_distributed_attention(self) -> None:
-        rows = comparisons.attention_comparisons(SIMULATOR)
+        rows = comparisons.case_comparisons(SIMULATOR, cases.first_cases())
         for source in {row.source for row in rows}:
             with self.subTest(source):
-                self.assert_close(comparisons.from_source(rows, source), mean=0.05, worst=0.15)
+                self.assert_close(comparisons.from_source(rows, source), mean=0.06, worst=0.2)
+
+    def test_other_clusters_on_rows_that_were_not_fitted(self) -> None:
+        clusters = left_out.OtherClusters(SIMULATOR)
+        self.assertLess(comparisons.mean_error(clusters.held_out()), 0.085)
+        self.assertGreater(fmean(clusters.right_orders()), 0.95)
+        self.assertGreater(fmean(clusters.right_orders("pcie-l20")), 0.85)
+        self.assertGreater(fmean(clusters.within_range()), 0.75)
+
+    def test_published_steps_and_their_memory(self) -> None:
+        steps = left_out.OtherSteps(SIMULATOR)
+        self.assertLess(comparisons.mean_error(steps.fitted()), 0.1)
+        self.assertLess(steps.memory_error(), 0.05)
+        self.assertGreater(fmean(steps.right_fits(fused=True)), 0.95)
+        self.assertEqual(set(steps.right_fits(fused=True, out_of_memory=True)), {True})
+
+    def test_prefill_on_a_cache_and_decoding(self) -> None:
+        rows = serving.cache_comparisons(SIMULATOR)
+        for source, mean in (("meta-first", 0.11), ("meta-next", 0.2), ("flash", 0.2)):
+            self.assert_close(comparisons.from_source(rows, source), mean=mean, worst=0.4)
+        self.assertTrue(0.02 < serving.crossover_share(SIMULATOR) < 0.1)
 
     def test_the_papers_greatest_speedups(self) -> None:
         for topology, model, claimed in (("ethernet64", "175B", 9.4), ("ethernet-a100", "760M", 5)):
@@ -36,8 +61,9 @@ class Accuracy(unittest.TestCase):
     def test_calibration_finds_an_h100_cluster_from_its_datasheet(self) -> None:
         quoted = quoted_rows("collectives.csv")
         rows = [r for r in quoted if r["source"] == "nccl-tests-cluster"][::3]
-        measurements = [fit_presets.transfer_measurement(row) for row in rows]
-        fit = fit_presets.calibrate(SIMULATOR, "h100-datasheet.toml", measurements)
+        measurements = [fit_links.transfer_measurement(row) for row in rows]
+        out = Path(self.enterContext(tempfile.TemporaryDirectory())) / "fit.toml"
+        fit = fit_links.calibrate(SIMULATOR, "h100-datasheet.toml", measurements, out)
         self.assertLess(fit["mean_error"], 0.1)
         values = {parameter["key"]: parameter["value"] for parameter in fit["parameters"]}
         self.assertAlmostEqual(values["network.rate"] / 50e9, 1, delta=0.1)

@@ -14,7 +14,12 @@ COUNTS = {
     *("format", "heads", "kv_heads", "head_dim", "v_head_dim", "layers", "seq", "batch", "ranks"),
     *("cached", "window", "gpus", "tp", "pp", "dp", "micro_batch"),
 }
-LISTS = {"rank_compute_s", "pack_attention_s", "attention_range_s", "step_range_s"}  # kept as JSON text
+LISTS = {
+    "rank_compute_s",
+    "pack_attention_s",
+    "attention_range_s",
+    "step_range_s",
+}  # kept as JSON text
 TRUTHS = {"feasible", "fits"}
 # Spreadsheets write truth values in their own language.
 TRUE_WORDS = {"true", "1", "yes", "wahr", "vrai", "verdadero", "vero", "waar"}

@@ -30,8 +30,11 @@ Team sequence_team(const RankGroup& group, std::int64_t seq, TokenLayout layout)
 
 std::vector<int> divisors_of(int value) {
   std::vector<int> divisors;
-  for (int divisor = 1; divisor <= value; ++divisor) {
+  for (int divisor = 1; divisor <= value / divisor; ++divisor) {
     if (value % divisor == 0) divisors.push_back(divisor);
+  }
+  for (auto low = std::ssize(divisors) - 1; low >= 0; --low) {
+    if (value / divisors[low] != divisors[low]) divisors.push_back(value / divisors[low]);
   }
   return divisors;
 }

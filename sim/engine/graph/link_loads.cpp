@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "attn2d/sim/engine/graph/grouping.hpp"
+#include "attn2d/topologies/topology.hpp"
 
 namespace attn2d {
 
@@ -12,6 +13,12 @@ StaticLoads::StaticLoads(const TaskGraph& graph)
       uncontended_s_(graph.meetings.size()),
       latest_load_(graph.link_bytes_per_s.size(), -1),
       turn_total_(graph.link_bytes_per_s.size()) {
+  std::size_t hops = 0;
+  for (const Meeting& meeting : graph.meetings) {
+    const auto flows = graph.flows_of(graph.bundles[meeting.bundle]);
+    if (!flows.empty()) hops += flows.size() * graph.route_of(flows.back()).size();
+  }
+  loads_.reserve(std::min<std::size_t>(hops, 1 << 24));  // what is never touched costs nothing
   const Grouping by_step(graph.meetings.size(), graph.steps,
                          [&](std::size_t meeting) { return graph.meetings[meeting].step; });
   const auto turn_of = [&](int meeting) {
@@ -54,6 +61,7 @@ void StaticLoads::add_loads(int meeting) {
         std::max(uncontended_s_[meeting], latency_s + bytes / flow.max_bytes_per_s);
     if (bytes == 0) continue;
     for (const int link : graph_.route_of(flow)) {
+      if (graph_.link_bytes_per_s[link] == kUnlimited) continue;
       if (latest_load_[link] < first_load) {
         latest_load_[link] = static_cast<int>(loads_.size());
         loads_.push_back({.meeting = meeting, .link = link, .latency_s = latency_s});
@@ -74,21 +82,31 @@ bool StaticLoads::streams_share_links() const {
 }
 
 void StaticLoads::add_overlaps(std::span<const TimeSpan> meeting_spans) {
-  const auto span_of = [&](const Load& load) { return meeting_spans[load.meeting]; };
-  std::ranges::sort(loads_, {},
-                    [&](const Load& load) { return std::pair(load.link, span_of(load).start_s); });
-  for (auto earlier = loads_.begin(); earlier != loads_.end(); ++earlier) {
-    const TimeSpan span = span_of(*earlier);
-    for (auto later = earlier + 1; later != loads_.end(); ++later) {
-      const double overlap_s = span.end_s - span_of(*later).start_s;
-      if (later->link != earlier->link || overlap_s <= 0) break;
-      if (graph_.meetings[later->meeting].stream == graph_.meetings[earlier->meeting].stream)
-        continue;
-      const double left = overlap_s / (span.end_s - span.start_s);
-      earlier->shared_bytes +=
-          std::min(later->bytes, left * earlier->largest_flow_bytes * later->flows);
-      later->shared_bytes +=
-          std::min(left * earlier->bytes, later->largest_flow_bytes * earlier->flows);
+  const Grouping by_link(loads_.size(), graph_.link_bytes_per_s.size(),
+                         [&](std::size_t load) { return loads_[load].link; });
+  struct Use {
+    TimeSpan span;
+    Stream stream;
+    Load* load;
+  };
+  std::vector<Use> uses;
+  for (std::size_t link = 0; link < graph_.link_bytes_per_s.size(); ++link) {
+    uses.clear();
+    for (const int index : by_link[link]) {
+      Load& load = loads_[index];
+      uses.push_back({meeting_spans[load.meeting], graph_.meetings[load.meeting].stream, &load});
+    }
+    std::ranges::sort(uses, {}, [](const Use& use) { return use.span.start_s; });
+    for (auto first = uses.begin(); first != uses.end(); ++first) {
+      for (auto second = first + 1; second != uses.end(); ++second) {
+        const double overlap_s = first->span.end_s - second->span.start_s;
+        if (overlap_s <= 0) break;
+        if (second->stream == first->stream) continue;
+        Load &earlier = *first->load, &later = *second->load;
+        const double left = overlap_s / (first->span.end_s - first->span.start_s);
+        earlier.shared_bytes += std::min(later.bytes, left * earlier.largest_flow_bytes * later.flows);
+        later.shared_bytes += std::min(left * earlier.bytes, later.largest_flow_bytes * earlier.flows);
+      }
     }
   }
 }

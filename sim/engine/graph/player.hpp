@@ -28,10 +28,9 @@ struct Playback {
   std::vector<double> step_end_s;
   /// One for each of the graph's notes.
   std::vector<TimeSpan> spans;
-  double doubt = 0;  ///< the relative error that an engine may have made to save time
 };
 void fields_of(Playback& playback, auto&& visit) {
-  visit(playback.end_s, playback.step_end_s, playback.spans, playback.doubt);
+  visit(playback.end_s, playback.step_end_s, playback.spans);
 }
 
 /// Starts every task as soon as its stream and its waits allow. Throws RunError on a deadlock.

@@ -120,6 +120,19 @@ TEST(Folding, FarFromAStragglerTheRanksOfALargeJobAreMerged) {
   EXPECT_LT(folded(ring, topology, 1e-3).folding.simulated_ranks, 100);
 }
 
+TEST(Folding, LinkLoadsStandInWhereAHugeJobHasNoSymmetryAndSaySo) {
+  const auto ring = [](int kinds) {
+    return schedule(5000, 2, [=](int rank, int) {
+      return Operations{shift(rank, 5000, kMegabyte), kernel(1, kMegabyte + 4000 * (rank % kinds))};
+    });
+  };
+  EXPECT_EQ(simulate(ring(2), cluster()).folding.uncertainty, 0);
+  const Prediction lopsided = simulate(ring(5000), cluster());
+  const double longest_kernel_s = (kMegabyte + 4000.0 * 4999) / kNicBytesPerS;
+  EXPECT_THAT(lopsided.attention_s(), within(0.01, 2 * (kMegabyteS + longest_kernel_s)));
+  EXPECT_GT(lopsided.folding.uncertainty, 0.05);
+}
+
 /// A sample of what benchmarks/sim/accuracy.cpp covers whole, with odder workloads.
 TEST(Folding, EveryAlgorithmStaysWithinItsBounds) {
   std::mt19937 random(7);

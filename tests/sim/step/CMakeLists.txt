@@ -1,1 +1,1 @@
-attn2d_test(step SOURCES memory_test.cpp time_test.cpp LIBRARIES attn2d::sim)
+attn2d_test(step SOURCES memory_test.cpp settings_test.cpp time_test.cpp LIBRARIES attn2d::sim)

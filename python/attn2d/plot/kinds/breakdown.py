@@ -14,7 +14,13 @@ from attn2d.plot.style import ACTIVITY_COLOURS
 from attn2d.plot.units import TIME_UNITS, quantity_text, unit_for
 
 KERNELS, WAITING = "attention kernels", "exposed attention traffic"
-REPLICAS = "waiting for the slowest replica"
+# Older reports lack these.
+LATER_PARTS = {
+    "waiting for the slowest replica": "replica_wait_s",
+    "expert traffic": "expert_comm_s",
+    "offloading": "offload_s",
+    "waiting for the host": "host_s",
+}
 OTHER_PARTS = {
     "GEMMs and the rest of the model": ("gemm_s", "elementwise_s", "optimizer_s"),
     "recomputation": ("recompute_s",),
@@ -26,7 +32,7 @@ COLOURS = {
     KERNELS: ACTIVITY_COLOURS["backward"],
     WAITING: ACTIVITY_COLOURS["transfer"],
     **dict(zip(OTHER_PARTS, ("#BBBBBB", "#777777", "#AA3377", "#EECC66", "#222222"), strict=True)),
-    REPLICAS: "#44AA99",
+    **dict(zip(LATER_PARTS, ("#44AA99", "#EE8866", "#999933", "#DDAACC"), strict=True)),
     "forward": ACTIVITY_COLOURS["forward"],
     "backward": "#222255",
 }
@@ -44,7 +50,9 @@ def parts_of(result: Result, field: str) -> dict[str, float]:
     if field == "step_s":
         for name, fields in OTHER_PARTS.items():
             parts[name] = sum(result.number(f"step.{part}") for part in fields)
-        parts[REPLICAS] = float(result.fields.get("step.replica_wait_s", 0))  # older files lack it
+        for name, part in LATER_PARTS.items():
+            if seconds := float(result.fields.get(f"step.{part}", 0)):
+                parts[name] = seconds
     return parts
 
 

@@ -40,7 +40,9 @@ def draw_panel(axes: Axes, field: str, groups: dict[Series, list[Result]]) -> It
     best_s = {share: min(r.positive(field) for r in rows) for share, rows in by_share.items()}
     handles: dict[str, Artist] = {}
     for series, results in groups.items():
-        curve = dict(sorted((new_share(r), r.positive(field) / best_s[new_share(r)]) for r in results))
+        curve = dict(
+            sorted((new_share(r), r.positive(field) / best_s[new_share(r)]) for r in results)
+        )
         colour, marker = look_of(series.algorithm)
         style = VARIANT_LINES[series.variant % len(VARIANT_LINES)]
         (handles[series.label],) = axes.plot(
