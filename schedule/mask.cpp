@@ -192,7 +192,9 @@ TileCounts count_tiles(const Mask& mask, const TokenSet& queries, const TokenSet
   const auto seen_by = [&](std::int64_t row) {
     return rows_within(keys, mask.keys_of(queries.at(std::min(row, queries.size() - 1))));
   };
-  const auto same = [](RowRange one, RowRange other) { return one.begin == other.begin && one.end == other.end; };
+  const auto same = [](RowRange one, RowRange other) {
+    return one.begin == other.begin && one.end == other.end;
+  };
   for (std::int64_t row = 0, alike = 1; row < queries.size(); row += alike * query_tile) {
     const RowRange first = seen_by(row);
     const RowRange last = seen_by(row + query_tile - 1);

@@ -120,7 +120,8 @@ std::string to_string(const Spec& spec) {
 
 Spec resolved(Spec spec, const Workload& workload) {
   if (workload.has_cache() && !spec.algorithm->takes_cache) {
-    throw Infeasible("it cannot take a KV cache; attn2d-plus, ring-zigzag, ring-queries and tree can");
+    throw Infeasible(
+        "it cannot take a KV cache; attn2d-plus, ring-zigzag, ring-queries and tree can");
   }
   if (workload.training && !spec.algorithm->trains) {
     throw Infeasible("it is for inference; give --pass forward or --cached");

@@ -54,7 +54,8 @@ const Buffer& checked_output(const Program& program, const RankMemory& memory, R
 }
 
 void check_result(Result result, const std::vector<Program>& programs,
-                  const std::vector<RankMemory>& memories, const Atoms& atoms, std::int64_t cached) {
+                  const std::vector<RankMemory>& memories, const Atoms& atoms,
+                  std::int64_t cached) {
   std::vector<bool> held(atoms.token_atoms() * atoms.head_atoms());
   for (int token = 0; token < atoms.token_atoms() && atoms.first_token(token) < cached; ++token) {
     std::fill_n(held.begin() + token * atoms.head_atoms(), atoms.head_atoms(), true);
@@ -104,7 +105,8 @@ void verify(const Schedule& schedule) {
     verification::run_pass(pass, programs, memories, atoms, workload);
     // Forward results are checked again: the backward pass must leave them alone.
     for (const Result result : results_of(pass)) results.push_back(result);
-    for (const Result result : results) check_result(result, programs, memories, atoms, workload.cached);
+    for (const Result result : results)
+      check_result(result, programs, memories, atoms, workload.cached);
   }
 }
 

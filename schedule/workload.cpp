@@ -71,8 +71,8 @@ void validate(const Workload& workload) {
 
   // Leaves 64-bit byte counts room for sums over a few thousand copies of a tensor.
   constexpr double kMaxElements = 0x1p48;
-  const double elements = static_cast<double>(workload.total_tokens()) * workload.batch * workload.heads *
-                          std::max(workload.head_dim, workload.v_head_dim);
+  const double elements = static_cast<double>(workload.total_tokens()) * workload.batch *
+                          workload.heads * std::max(workload.head_dim, workload.v_head_dim);
   if (elements > kMaxElements) {
     throw InputError(fmt::format(
         "batch x seq x heads x head size is {:.3g} elements, past the limit of {:.3g}; lower "

@@ -14,9 +14,9 @@
 #include "attn2d/support/nesting.hpp"
 #include "attn2d/support/text.hpp"
 #include "attn2d/topologies/fields.hpp"
+#include "attn2d/topologies/kernels.hpp"
 #include "attn2d/topologies/provenance.hpp"
 #include "attn2d/topologies/toml_values.hpp"
-#include "attn2d/topologies/kernels.hpp"
 
 namespace attn2d {
 
@@ -306,9 +306,9 @@ class TopologyReader {
       KernelFamily& family = topology_.other_kernels[index];
       if (family == KernelFamily()) continue;
       const std::string table = fmt::format("kernels.{}", kKernelFamilyNames[index]);
-      require(topology_.attention.kernels != kKernelFamilyNames[index],
-              fmt::format("{} are the default kernels; write their figures under [attention]",
-                          table));
+      require(
+          topology_.attention.kernels != kKernelFamilyNames[index],
+          fmt::format("{} are the default kernels; write their figures under [attention]", table));
       for (const auto& [pass, key] : {std::pair(family.forward, ".forward.efficiency"),
                                       std::pair(family.backward, ".backward.efficiency")}) {
         if (pass.efficiency > 0) continue;

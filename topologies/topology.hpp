@@ -65,8 +65,8 @@ inline constexpr std::array kKernelFamilyNames = {"flash2", "flash3", "flash4", 
 /// The CPU time that a rank's thread takes to issue work. It runs ahead of the GPU where it can.
 struct HostSpec {
   double kernel_s = 0;
-  double attention_s = 0;  ///< for each call of an attention kernel
-  double transfer_s = 0;   ///< for a collective, or a group of sends and receives
+  double attention_s = 0;                  ///< for each call of an attention kernel
+  double transfer_s = 0;                   ///< for a collective, or a group of sends and receives
   double link_bytes_per_s = kUnlimited;    ///< between one GPU and host memory, each way
   double memory_bytes_per_s = kUnlimited;  ///< of a whole node's CPUs
 

@@ -1,4 +1,5 @@
-// The CPU attention kernels on 4,096 tokens, and one query on a cache of 128K. compare_pytorch.py reads these names.
+// The CPU attention kernels on 4,096 tokens, and one query on a cache of 128K. compare_pytorch.py
+// reads these names.
 #include <benchmark/benchmark.h>
 #include <fmt/core.h>
 #include <sys/mman.h>
@@ -42,7 +43,8 @@ class Attention {
                   .head_dim = shape.dim,
                   .v_head_dim = shape.dim,
                   .mask = shape.causal ? Mask::causal() : Mask::full()},
-        queries_(shape.decodes ? TokenSet::range({kCachedTokens, kCachedTokens + 1}) : tokens_of_rank(2)),
+        queries_(shape.decodes ? TokenSet::range({kCachedTokens, kCachedTokens + 1})
+                               : tokens_of_rank(2)),
         keys_(shape.decodes ? TokenSet::range({0, kCachedTokens + 1}) : tokens_of_rank(5)),
         scratch_(allocate(std::max(cpu::forward_scratch_bytes(inputs_, shape.threads),
                                    cpu::backward_scratch_bytes(inputs_, shape.threads)))) {}
@@ -77,7 +79,10 @@ class Attention {
   }
   TensorView like_q() { return by_query(shape_.type, shape_.dim); }
   TensorView like_k() {
-    return zeros({.type = shape_.type, .rows = keys_.size(), .heads = workload_.kv_heads, .dim = shape_.dim});
+    return zeros({.type = shape_.type,
+                  .rows = keys_.size(),
+                  .heads = workload_.kv_heads,
+                  .dim = shape_.dim});
   }
 
   /// Zeroed, and on huge pages where the system has them, as attn2drun's memory is.
@@ -111,8 +116,8 @@ class Attention {
   TokenSet queries_, keys_;
   std::linear_congruential_engine<std::uint64_t, 6364136223846793005, 1, 0> random_;
   std::vector<std::shared_ptr<void>> memory_;
-  AttentionInputs inputs_{randomised(like_q()), randomised(like_k()), randomised(like_k()), shape_.group_size,
-                          1 / std::sqrt(static_cast<float>(shape_.dim))};
+  AttentionInputs inputs_{randomised(like_q()), randomised(like_k()), randomised(like_k()),
+                          shape_.group_size, 1 / std::sqrt(static_cast<float>(shape_.dim))};
   TensorView o_ = like_q(), d_o_ = randomised(like_q()), dq_ = like_q();
   TensorView dk_ = shape_.decodes ? TensorView{} : like_k();
   TensorView dv_ = shape_.decodes ? TensorView{} : like_k();
@@ -133,11 +138,12 @@ void time_attention(benchmark::State& state, const Shape& shape, bool training) 
 }
 
 void register_shape(const char* mode, const Shape& shape, bool training) {
-  const std::string heads = shape.group_size == 1 ? std::to_string(shape.heads)
-                                                  : fmt::format("{}on{}", shape.heads, shape.heads / shape.group_size);
-  const std::string name =
-      fmt::format("{}/{}/{}x{}/{}/{}/threads:{}", mode, shape.causal ? "causal" : "full", heads, shape.dim,
-                  name_of(shape.type), shape.cyclic ? "cyclic" : "contiguous", shape.threads);
+  const std::string heads =
+      shape.group_size == 1 ? std::to_string(shape.heads)
+                            : fmt::format("{}on{}", shape.heads, shape.heads / shape.group_size);
+  const std::string name = fmt::format(
+      "{}/{}/{}x{}/{}/{}/threads:{}", mode, shape.causal ? "causal" : "full", heads, shape.dim,
+      name_of(shape.type), shape.cyclic ? "cyclic" : "contiguous", shape.threads);
   benchmark::RegisterBenchmark(name.c_str(), time_attention, shape, training)
       ->UseRealTime()
       ->Unit(benchmark::kMillisecond);
@@ -156,7 +162,10 @@ bool register_shapes() {
     register_shape("forward", shape, false);
     register_shape("train", shape, true);
   }
-  for (Shape shape : {Shape{}, {.group_size = 4}, {.type = DataType::kBf16, .group_size = 4}, {.threads = 2, .group_size = 8}}) {
+  for (Shape shape : {Shape{},
+                      {.group_size = 4},
+                      {.type = DataType::kBf16, .group_size = 4},
+                      {.threads = 2, .group_size = 8}}) {
     shape.decodes = true;
     register_shape("decode", shape, false);
   }

@@ -64,8 +64,8 @@ std::vector<Case> cases_from(const std::vector<std::string>& arguments) {
   };
   std::vector<std::string> specs = {"usp:ulysses=2:inner=4", "attn2d-plus:ulysses=1"};
   for (const Algorithm& algorithm : algorithms()) {
-if (algorithm.trains) specs.push_back(algorithm.name);
-}
+    if (algorithm.trains) specs.push_back(algorithm.name);
+  }
 
   std::vector<Case> cases;
   for (const std::string& ranks : list(0, {"16", "64", "256"})) {

@@ -52,7 +52,8 @@ struct DecodeLayout {
     }
     // An unsplit panel is finished at once, so each thread needs only one.
     for (std::int64_t index = 0; index < (splits > 1 ? panels * splits : threads); ++index) {
-      partials.push_back({scratch.take<RunningSoftmax>(1), scratch.take_matrix(rows, inputs.v.dim)});
+      partials.push_back(
+          {scratch.take<RunningSoftmax>(1), scratch.take_matrix(rows, inputs.v.dim)});
     }
   }
 
@@ -87,9 +88,10 @@ class DecodePanel {
         float* const o = partial.o.row(column);
         simd_.blend(o, partial.softmax->decay[column], o, 0, inputs_.v.dim);
       }
-      for_each_vector(inputs_.v, rows, workspace, [&](int column, float weight, const float* value) {
-        simd_.blend(value, weight, partial.o.row(column), 1, inputs_.v.dim);
-      });
+      for_each_vector(inputs_.v, rows, workspace,
+                      [&](int column, float weight, const float* value) {
+                        simd_.blend(value, weight, partial.o.row(column), 1, inputs_.v.dim);
+                      });
     }
   }
 
@@ -116,7 +118,9 @@ class DecodePanel {
   }
 
  private:
-  int head_of(int column) const { return inputs_.q.first_head + (columns_.begin + column) / queries_; }
+  int head_of(int column) const {
+    return inputs_.q.first_head + (columns_.begin + column) / queries_;
+  }
   int query_of(int column) const { return (columns_.begin + column) % queries_; }
   std::byte* address_in(const TensorView& view, int column) const {
     return address_of(view, query_of(column), {batch_, head_of(column)});
@@ -143,8 +147,9 @@ class DecodePanel {
                        const Visit& visit) const {
     const int first_kv_head = head_of(0) / inputs_.group_size;
     const int shared = queries_ * inputs_.group_size;  // columns of one kv head
-    const int first_end = ((first_kv_head + 1) * inputs_.group_size - inputs_.q.first_head) * queries_ -
-                          columns_.begin;
+    const int first_end =
+        ((first_kv_head + 1) * inputs_.group_size - inputs_.q.first_head) * queries_ -
+        columns_.begin;
     const std::int64_t vector_bytes = std::int64_t{view.dim} * element_bytes(view.type);
     for (int row = rows.begin; row < rows.end; ++row) {
       float* const scores = workspace.scores.row(row - rows.begin);

@@ -5,9 +5,9 @@
 #include <vector>
 
 #include "attn2d/kernels/cpu/blocking.hpp"
+#include "attn2d/kernels/cpu/decode.hpp"
 #include "attn2d/kernels/cpu/kernels.hpp"
 #include "attn2d/kernels/cpu/rows.hpp"
-#include "attn2d/kernels/cpu/decode.hpp"
 
 namespace attn2d::cpu {
 namespace {

@@ -95,8 +95,10 @@ ATTN2D_KERNEL void forward_kernel(const SplitForwardArguments arguments) {
         add_product<kType>(o, p, v);
       });
 
-  softmax.finish(o, matrix_of(view_of_split(arguments.lse, place.split), place.batch, place.head), first_query);
-  store<kType>(o, matrix_of(view_of_split(arguments.o, place.split), place.batch, place.head), first_query);
+  softmax.finish(o, matrix_of(view_of_split(arguments.lse, place.split), place.batch, place.head),
+                 first_query);
+  store<kType>(o, matrix_of(view_of_split(arguments.o, place.split), place.batch, place.head),
+               first_query);
 }
 
 struct CombineArguments {
@@ -111,7 +113,8 @@ ATTN2D_KERNEL void combine_kernel(const CombineArguments arguments) {
   if (element >= arguments.o.elements()) return;
   const std::int64_t vector = element / arguments.o.dim;
   const auto partial = [](const TensorView& view, int split, std::int64_t index) {
-    return load_global<float>(static_cast<const float*>(view.data) + split * view.elements() + index);
+    return load_global<float>(static_cast<const float*>(view.data) + split * view.elements() +
+                              index);
   };
   float peak = -INFINITY;
   for (int split = 0; split < arguments.splits; ++split) {
@@ -125,9 +128,11 @@ ATTN2D_KERNEL void combine_kernel(const CombineArguments arguments) {
     sum += weight * partial(arguments.partial_o, split, element);
   }
   const int column = static_cast<int>(element % arguments.o.dim);
-  char* const o = static_cast<char*>(arguments.o.data) + (element - column) * element_bytes(arguments.o.type);
+  char* const o =
+      static_cast<char*>(arguments.o.data) + (element - column) * element_bytes(arguments.o.type);
   store_floats<1>(o, arguments.o.type, column, {{total == 0 ? 0 : sum / total}});
-  if (column == 0) store_global(static_cast<float*>(arguments.lse.data) + vector, peak + logf(total));
+  if (column == 0)
+    store_global(static_cast<float*>(arguments.lse.data) + vector, peak + logf(total));
 }
 
 template <DataType kType, int kKeySize, int kValueSize>

@@ -125,7 +125,8 @@ class HeadCheck {
   /// What errors are a share of.
   double size_of(Tensor tensor) const {
     // The floors serve where the truth cancels to nothing, as dQ does for a query with one key.
-    double floor = tensor == Tensor::kLse ? 1 : 1 / std::sqrt(static_cast<double>(workload_.total_tokens()));
+    double floor =
+        tensor == Tensor::kLse ? 1 : 1 / std::sqrt(static_cast<double>(workload_.total_tokens()));
     if (tensor == Tensor::kDQ || tensor == Tensor::kDK)
       floor = std::max(floor, largest_magnitude(truth_.dv));
     return std::max(floor, largest_magnitude(reference_values(truth_, tensor)));
@@ -161,7 +162,8 @@ class HeadCheck {
       if (std::isnan(difference)) difference = std::numeric_limits<double>::infinity();
       if (difference <= worst.error * size) return;
       worst.error = difference / size;
-      worst.row = in_whole(tensor, {workload_.cached + index / width, 0, static_cast<int>(index % width / dim)});
+      worst.row = in_whole(
+          tensor, {workload_.cached + index / width, 0, static_cast<int>(index % width / dim)});
     };
 
     note(0, found.disagreement);
@@ -223,10 +225,11 @@ WorstError check_outputs(World& world, const RankOutputs& outputs, const InputSo
 }
 
 bool check_takes_samples(const Workload& workload) {
-  const std::int64_t pairs = count_visible_pairs(workload.mask, TokenSet::range(workload.query_positions()),
-                                                 TokenSet::range(workload.key_positions()));
-  const double work = static_cast<double>(pairs) *
-                      workload.batch * workload.heads * (workload.head_dim + workload.v_head_dim);
+  const std::int64_t pairs =
+      count_visible_pairs(workload.mask, TokenSet::range(workload.query_positions()),
+                          TokenSet::range(workload.key_positions()));
+  const double work = static_cast<double>(pairs) * workload.batch * workload.heads *
+                      (workload.head_dim + workload.v_head_dim);
   return work > kWholeCheckWork && workload.seq > kSampledTokens;
 }
 
@@ -241,8 +244,8 @@ std::int64_t check_host_bytes(const Workload& workload, int rank) {
   if (rank >= heads_to_check(workload)) return 0;
   // The results twice over in fp32, and the reference's inputs and two sets of results in fp64.
   constexpr int kBytesPerElement = 2 * sizeof(float) + 3 * sizeof(double);
-  return (workload.seq * workload.group_size() + workload.total_tokens()) * (workload.head_dim + workload.v_head_dim) *
-         kBytesPerElement;
+  return (workload.seq * workload.group_size() + workload.total_tokens()) *
+         (workload.head_dim + workload.v_head_dim) * kBytesPerElement;
 }
 
 }  // namespace attn2d

@@ -85,8 +85,7 @@ class RunJob {
   void choose_inputs() {
     WorkloadFlags flags = arguments_.workload;
     if (!arguments_.input_folder.empty()) {
-      input_folder_.emplace(arguments_.input_folder, flags, arguments_.layout)
-          .set_shape(flags);
+      input_folder_.emplace(arguments_.input_folder, flags, arguments_.layout).set_shape(flags);
     }
     chosen_ = choose_workload(flags, {.seq = 2048,
                                       .heads = 8,

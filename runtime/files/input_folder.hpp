@@ -19,7 +19,8 @@ class InputFolder {
  public:
   /// Throws InputError for a missing or damaged file, and for shapes that do not fit together.
   /// Without a `layout` it is bshd, and shapes that plainly have another are refused too.
-  InputFolder(const std::string& folder, const WorkloadFlags& flags, const std::optional<TensorLayout>& layout);
+  InputFolder(const std::string& folder, const WorkloadFlags& flags,
+              const std::optional<TensorLayout>& layout);
 
   const std::vector<std::string>& warnings() const { return warnings_; }
   /// Sets the flags that give the shape. One that is set otherwise already is an InputError.

@@ -40,8 +40,9 @@ std::vector<FileStretch> file_stretches(Tensor tensor, const Workload& workload,
       for (std::int64_t first = workload.cached; first < workload.total_tokens(); first += tokens) {
         FileStretch& stretch = stretches.emplace_back(sequences);
         for (int i = 0; i < sequences; ++i) {
-          stretch[i] = {
-              batch + i, {first, std::min(first + tokens, workload.total_tokens())}, {head, head + heads}};
+          stretch[i] = {batch + i,
+                        {first, std::min(first + tokens, workload.total_tokens())},
+                        {head, head + heads}};
         }
       }
     }

@@ -115,7 +115,7 @@ Algorithm attn2d_packed() {
           .candidates = packed_candidates,
           .refinements = packed_refinements,
           .repeats_another = is_one_document,
-.tuned = true};
+          .tuned = true};
 }
 
 }  // namespace attn2d

@@ -4,16 +4,16 @@
 // tiles and within them, so that a block enters a tile once.
 
 #include <algorithm>
+#include <stdexcept>
 
 #include "attn2d/schedule/algorithms/attn2d_plus_options.hpp"
 #include "attn2d/schedule/algorithms/built_in.hpp"
+#include "attn2d/schedule/algorithms/parts/cache_layout.hpp"
 #include "attn2d/schedule/algorithms/parts/gathered_attention.hpp"
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
+#include "attn2d/schedule/algorithms/parts/query_ring.hpp"
 #include "attn2d/schedule/algorithms/parts/ring_attention.hpp"
 #include "attn2d/schedule/algorithms/parts/zigzag.hpp"
-#include "attn2d/schedule/algorithms/parts/cache_layout.hpp"
-#include "attn2d/schedule/algorithms/parts/query_ring.hpp"
-#include <stdexcept>
 
 namespace attn2d {
 namespace {
@@ -132,7 +132,9 @@ struct RingOnCache {
     return row.group.size > 1 ? attend_on_query_ring(builder, row, q, kv)
                               : RingAttention(builder, column, false, inner).forward(q, kv);
   }
-  static Block backward(const Block& /*queries*/) { throw std::logic_error("a cache never trains"); }
+  static Block backward(const Block& /*queries*/) {
+    throw std::logic_error("a cache never trains");
+  }
 };
 
 void build_attn2d_plus(ProgramBuilder& b, const Options& options) {
@@ -155,13 +157,13 @@ void build_attn2d_plus(ProgramBuilder& b, const Options& options) {
     const Team row = cache.queries(only_row(at), at.heads);
     const Team column = cache.keys(only_column(at), at.heads);
     if (!options.is("layout", "ring")) return run_gathered(head_axis, {{row}, {column}});
-    head_axis.run_in_chunks(
-        options, [&](HeadLoad) { return RingOnCache{b, row, column, options.count("inner")}; });
+    head_axis.run_in_chunks(options, [&](HeadLoad) {
+      return RingOnCache{b, row, column, options.count("inner")};
+    });
   } else if (options.is("layout", "ring")) {  // overlaps even a single head, which chunks cannot
     const Team column = Zigzag(b, options, only_column(at).size).team(only_column(at));
-    behind_heads(column).run_in_chunks(options, [&](HeadLoad) {
-      return RingAttention(b, column, false, options.count("inner"));
-    });
+    behind_heads(column).run_in_chunks(
+        options, [&](HeadLoad) { return RingAttention(b, column, false, options.count("inner")); });
   } else if (options.is("layout", "zigzag")) {
     const ZigzagTeams teams(b, options);
     run_gathered(HeadAxis(b, teams.after({}, at.heads)),
@@ -187,8 +189,8 @@ Algorithm attn2d_plus() {
           .build = build_attn2d_plus,
           .candidates = attn2d_plus_candidates,
           .refinements = attn2d_plus_refinements,
- .takes_cache = true,
-.tuned = true};
+          .takes_cache = true,
+          .tuned = true};
 }
 
 }  // namespace attn2d

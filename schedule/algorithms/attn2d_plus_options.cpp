@@ -9,10 +9,10 @@
 #include "attn2d/schedule/algorithms/parts/grid_shapes.hpp"
 #include "attn2d/schedule/algorithms/parts/head_chunks.hpp"
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
+#include "attn2d/schedule/algorithms/parts/query_ring.hpp"
 #include "attn2d/schedule/algorithms/parts/ring_attention.hpp"
 #include "attn2d/schedule/algorithms/parts/zigzag.hpp"
 #include "attn2d/support/errors.hpp"
-#include "attn2d/schedule/algorithms/parts/query_ring.hpp"
 
 namespace attn2d {
 namespace {
@@ -164,7 +164,8 @@ void resolve_place(const Workload& workload, Options& options) {
   const GridShape grid = options.shape("grid");
   const bool one_column = has_one_column(options);
   const GridShape best_tile = placed_grids(workload, options.count("ulysses"), {grid}).front().tile;
-  options.set_default("place", to_string(one_column || workload.has_cache() ? GridShape{} : best_tile));
+  options.set_default("place",
+                      to_string(one_column || workload.has_cache() ? GridShape{} : best_tile));
   if (options.is("place", "ulysses-first")) options.set("place", "1x1");
   if (options.is("place", "grid-first")) options.set("place", to_string(grid));
   const GridShape tile = options.shape("place");
@@ -219,7 +220,8 @@ std::vector<OptionInfo> attn2d_plus_options() {
                    "round, as usp does, or with a cache and one row, queries",
            .always_printed = true},
           inner_ring_option(),
-          balance_option(), pipe_option()};
+          balance_option(),
+          pipe_option()};
 }
 
 void resolve_attn2d_plus(const Workload& workload, Options& options) {

@@ -25,9 +25,9 @@ Algorithm usp();
 
 /// In the order in which comparisons list them.
 inline std::deque<Algorithm> built_in_algorithms() {
-  return {attn2d_no(),    attn2d_o(),    attn2d_plus(), ring_zigzag(),  ring(),
-          ring_striped(), seqpar(),      lightseq(),    allgather(),    ulysses(),
-          usp(),          megatron_tp(), megatron_sp(), attn2d_packed(), ring_queries(), tree()};
+  return {attn2d_no(),   attn2d_o(),      attn2d_plus(),  ring_zigzag(), ring(), ring_striped(),
+          seqpar(),      lightseq(),      allgather(),    ulysses(),     usp(),  megatron_tp(),
+          megatron_sp(), attn2d_packed(), ring_queries(), tree()};
 }
 
 }  // namespace attn2d

@@ -1,10 +1,10 @@
 // Ring Attention (Liu et al.), in three layouts of the tokens.
 
 #include "attn2d/schedule/algorithms/built_in.hpp"
+#include "attn2d/schedule/algorithms/parts/cache_layout.hpp"
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
 #include "attn2d/schedule/algorithms/parts/ring_attention.hpp"
 #include "attn2d/schedule/algorithms/parts/zigzag.hpp"
-#include "attn2d/schedule/algorithms/parts/cache_layout.hpp"
 
 namespace attn2d {
 namespace {
@@ -23,7 +23,8 @@ void build_ring(ProgramBuilder& b, const Options& options, const Team& everyone)
 void build_ring_on_cache(ProgramBuilder& b) {
   const CacheLayout layout(b);
   const Inputs home = layout.own(b);
-  b.output(RingAttention(b, layout.keys({0, 1, b.workload().ranks}), false).forward(home.q, home.kv));
+  b.output(
+      RingAttention(b, layout.keys({0, 1, b.workload().ranks}), false).forward(home.q, home.kv));
 }
 
 Algorithm ring_with(const char* name, const char* summary, TokenLayout layout) {
@@ -49,13 +50,15 @@ Algorithm ring_striped() {
 
 Algorithm ring_zigzag() {
   return {.name = "ring-zigzag",
-          .summary = "Transformer Engine's balanced ring, and with a cache Meta's pass-KV; the baseline",
+          .summary =
+              "Transformer Engine's balanced ring, and with a cache Meta's pass-KV; the baseline",
           .options = {trailing_hop_option(), balance_option()},
-          .build = [](ProgramBuilder& b, const Options& options) {
-            if (b.workload().has_cache()) return build_ring_on_cache(b);
-            const int ranks = b.workload().ranks;
-            build_ring(b, options, Zigzag(b, options, ranks).team({0, 1, ranks}));
-          },
+          .build =
+              [](ProgramBuilder& b, const Options& options) {
+                if (b.workload().has_cache()) return build_ring_on_cache(b);
+                const int ranks = b.workload().ranks;
+                build_ring(b, options, Zigzag(b, options, ranks).team({0, 1, ranks}));
+              },
           .takes_cache = true};
 }
 

@@ -25,7 +25,7 @@ Algorithm ring_queries() {
           .resolve = resolve_ring_queries,
           .build = build_ring_queries,
           .takes_cache = true,
-.trains = false};
+          .trains = false};
 }
 
 }  // namespace attn2d

@@ -40,7 +40,7 @@ Algorithm tree() {
           .summary = "Tree Attention, for decoding: keys stay, and partial results merge up a tree",
           .build = build_tree,
           .takes_cache = true,
-.trains = false};
+          .trains = false};
 }
 
 }  // namespace attn2d

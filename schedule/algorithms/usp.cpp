@@ -22,7 +22,8 @@ void build_usp(ProgramBuilder& b, const Options& options) {
 
   const Team team = Zigzag(b, options, ring_size).team(ring_group);
   const RingAttention attention(b, team, options.is("trailing-hop", "yes"), options.count("inner"));
-  HeadAxis(b, head_group, team.share_of(ring_group.member_of(b.rank()))).run_in_chunks(options, [&](HeadLoad) { return attention; });
+  HeadAxis(b, head_group, team.share_of(ring_group.member_of(b.rank())))
+      .run_in_chunks(options, [&](HeadLoad) { return attention; });
 }
 
 void resolve_usp(const Workload& workload, Options& options) {
@@ -64,7 +65,8 @@ Algorithm usp() {
                        .always_printed = true},
                       inner_ring_option(),
                       trailing_hop_option(),
-                      balance_option(), pipe_option()},
+                      balance_option(),
+                      pipe_option()},
           .resolve = resolve_usp,
           .build = build_usp,
           .candidates = usp_candidates,

@@ -52,7 +52,8 @@ void Atoms::note(const Buffer& buffer) {
   const Interval span = buffer.tokens.span();
   const bool heads_exist =
       heads.size() == 0 || (heads.begin >= 0 && heads.size() > 0 && heads.end <= workload_.heads);
-  const std::int64_t first = is_key_side(buffer.tensor) || buffer.tokens.empty() ? 0 : workload_.cached;
+  const std::int64_t first =
+      is_key_side(buffer.tensor) || buffer.tokens.empty() ? 0 : workload_.cached;
   if (!heads_exist || span.begin < first || span.end > workload_.total_tokens()) {
     throw VerificationError(fmt::format("{} lies outside the workload", to_string(buffer)));
   }

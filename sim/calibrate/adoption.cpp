@@ -5,9 +5,9 @@
 #include <algorithm>
 
 #include "attn2d/schedule/counters.hpp"
+#include "attn2d/sim/calibrate/link_shapes.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/text.hpp"
-#include "attn2d/sim/calibrate/link_shapes.hpp"
 
 namespace attn2d {
 namespace {

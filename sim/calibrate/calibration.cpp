@@ -6,18 +6,18 @@
 #include <cmath>
 #include <iterator>
 #include <map>
+#include <span>
+#include <tuple>
 
 #include "attn2d/sim/calibrate/adoption.hpp"
 #include "attn2d/sim/calibrate/checks.hpp"
-#include "attn2d/sim/calibrate/observations.hpp"
-#include "attn2d/support/text.hpp"
-#include "attn2d/topologies/writer.hpp"
 #include "attn2d/sim/calibrate/keys.hpp"
 #include "attn2d/sim/calibrate/link_shapes.hpp"
-#include "attn2d/topologies/kernels.hpp"
+#include "attn2d/sim/calibrate/observations.hpp"
 #include "attn2d/sim/cost/pcie_tree.hpp"
-#include <span>
-#include <tuple>
+#include "attn2d/support/text.hpp"
+#include "attn2d/topologies/kernels.hpp"
+#include "attn2d/topologies/writer.hpp"
 
 namespace attn2d {
 namespace {
@@ -170,7 +170,8 @@ class Calibrator {
                          [](const std::string& key) { return !key.ends_with("rate"); });
     fit(own, rows, {part});
     // Alone, and no slower than the base allows, they do speak of the links.
-    if (result_.finding(fmt::format("{}.all_to_all_rate", name_of(part))) == Finding::kUndetermined) {
+    if (result_.finding(fmt::format("{}.all_to_all_rate", name_of(part))) ==
+        Finding::kUndetermined) {
       fit_keys(open, rows, result_);
     }
     if (part == TopologyPart::kNetwork && !others.empty() && outrun_the_links(rows)) {
@@ -186,7 +187,8 @@ class Calibrator {
   bool outrun_the_links(const Observations& all_to_alls) const {
     constexpr double kClearlyFaster = 0.8;
     if (all_to_alls.empty()) return false;
-    const Observation& longest = *std::ranges::max_element(all_to_alls, {}, &Observation::measured_s);
+    const Observation& longest =
+        *std::ranges::max_element(all_to_alls, {}, &Observation::measured_s);
     return longest.measured_s < kClearlyFaster * longest.predict_s(result_.topology);
   }
 
@@ -259,7 +261,8 @@ class Calibrator {
     if (left_open(efficiencies, result_).size() == efficiencies.size()) return;
     Topology with_base_kernels = base_;
     keep_default_kernels(with_base_kernels);
-    if (!measurements_.device.is_cpu) result_.topology.other_kernels = with_base_kernels.other_kernels;
+    if (!measurements_.device.is_cpu)
+      result_.topology.other_kernels = with_base_kernels.other_kernels;
     // A preset's host is PyTorch, which attn2drun does without.
     if (name.starts_with("attn2d-")) {
       result_.topology.host.issue_at_no_cost();

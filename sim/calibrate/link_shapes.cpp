@@ -48,7 +48,8 @@ void adopt_pcie_tree(const NodeShape& shape, Calibration& calibration) {
   node.tree.root_all_to_all_bytes_per_s = kRootAllToAllBytesPerS;
   calibration.notes.emplace_back(
       "Links above the GPUs' own are assumed to be as fast as those, and root complexes to be slow "
-      "in all-to-alls. The matrix does not show whether GPUs have peer-to-peer; if `nvidia-smi topo "
+      "in all-to-alls. The matrix does not show whether GPUs have peer-to-peer; if `nvidia-smi "
+      "topo "
       "-p2p r` denies it, set node.peer_to_peer = false.");
 }
 
@@ -66,9 +67,9 @@ void adopt_node_shape(const NodeShape& shape, Calibration& calibration) {
   }
   if (shape.gpus == 1) return;
   node.interconnect = shape.interconnect;
-  calibration.notes.push_back(fmt::format(
-      "nvidia-smi shows {} GPUs, with node.interconnect = \"{}\".", shape.gpus,
-      interconnect_words()[static_cast<int>(shape.interconnect)]));
+  calibration.notes.push_back(
+      fmt::format("nvidia-smi shows {} GPUs, with node.interconnect = \"{}\".", shape.gpus,
+                  interconnect_words()[static_cast<int>(shape.interconnect)]));
   if (shape.nvlinks > 0) adopt_nvlinks(shape.nvlinks, calibration);
   if (shape.interconnect == Interconnect::kNvswitch) {
     node.tree = {};

@@ -256,9 +256,10 @@ void add_measurements(std::string_view text, const std::string& file_name, const
   if (is_node_matrix(text)) {
     const NodeShape shape = parse_node_matrix(text, file_name, measurements.warnings);
     if (shape != measurements.node_shape.value_or(shape)) {
-      throw InputError(fmt::format("{}: its node differs from an earlier file's; a topology has one "
-                                   "kind of node",
-                                   printable(file_name)));
+      throw InputError(
+          fmt::format("{}: its node differs from an earlier file's; a topology has one "
+                      "kind of node",
+                      printable(file_name)));
     }
     measurements.node_shape = shape;
     // A job's output often has the matrix first and nccl-tests after it.

@@ -1,15 +1,15 @@
 #pragma once
 
 #include <map>
+#include <optional>
 #include <set>
 #include <string>
 #include <string_view>
 #include <vector>
 
 #include "attn2d/sim/measurements/nccl_log.hpp"
-#include "attn2d/topologies/topology.hpp"
 #include "attn2d/sim/measurements/node_shape.hpp"
-#include <optional>
+#include "attn2d/topologies/topology.hpp"
 
 namespace attn2d {
 

@@ -180,7 +180,9 @@ Command calibrate_command() {
             arguments->base)
       .required = true;
   flags.text("--out", "FILE", "the topology to write", arguments->out).required = true;
-  flags.positionals("MEASUREMENT", "records, logs and a node's matrix, or folders of them", arguments->files)
+  flags
+      .positionals("MEASUREMENT", "records, logs and a node's matrix, or folders of them",
+                   arguments->files)
       .required = true;
   declare_format_flag(flags, arguments->format);
   flags.toggle("--take-kernels", "replace the base's kernels even with attn2drun's own",

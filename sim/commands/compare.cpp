@@ -115,7 +115,8 @@ Command compare_command() {
        "attn2dsim --topology dgx-h100 --heads 64 --kv-heads 8 --seq 1M --links",
        "attn2dsim --topology dgx-a100 --model 13B --ranks 8 --trace trace.json --format json"}};
   declare_scenario_flags(command.flags, arguments->scenario);
-  declare_algorithm_flag(command.flags, arguments->specs, "all, of which a table shows the leaders");
+  declare_algorithm_flag(command.flags, arguments->specs,
+                         "all, of which a table shows the leaders");
   declare_format_flag(command.flags, arguments->format);
   declare_trace_flag(command.flags, arguments->trace);
   command.flags.toggle("--links", "Add each link's bytes and utilisation", arguments->links);

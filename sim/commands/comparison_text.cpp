@@ -5,9 +5,9 @@
 #include <algorithm>
 #include <cmath>
 
+#include "attn2d/sim/commands/remedy.hpp"
 #include "attn2d/support/text.hpp"
 #include "attn2d/support/units.hpp"
-#include "attn2d/sim/commands/remedy.hpp"
 
 namespace attn2d {
 namespace {
@@ -65,9 +65,9 @@ std::string winner_sentence(const Scenario& scenario, const std::vector<Evaluati
   text += fmt::format(". A real run should take {} to {}", format_seconds(range.low_s),
                       format_seconds(range.high_s));
   // The rest of a step errs alike for all algorithms, so it is attention's range that counts.
-  const double attention_s =
-      winner.step ? winner.step->times.attention_s + winner.step->times.recompute_s
-                  : winner.attention.attention_s();
+  const double attention_s = winner.step
+                                 ? winner.step->times.attention_s + winner.step->times.recompute_s
+                                 : winner.attention.attention_s();
   const double doubt_s =
       std::max(attention_s * (winner.attention_range.high_s / winner.attention.attention_s() - 1),
                kCloseShare * winner.time_s());
@@ -83,7 +83,8 @@ std::string winner_sentence(const Scenario& scenario, const std::vector<Evaluati
 std::string limit_sentence(const Prediction& attention) {
   if (attention.host_wait_s() > kNotableWaitShare * attention.attention_s()) {
     return fmt::format(
-        "Its attention waits for the host to issue work {} of the time; CUDA graphs would end that.",
+        "Its attention waits for the host to issue work {} of the time; CUDA graphs would end "
+        "that.",
         percent_text(attention.host_wait_s() / attention.attention_s()));
   }
   if (attention.links.empty()) return "Its attention sends nothing.";
@@ -137,7 +138,8 @@ std::string uncertainty_text(const Evaluation& evaluation) {
                   evaluation.asked, percent_text(uncertainty)));
 }
 
-/// Keeps the fastest few, the paper's algorithms and Ring. Returns the names of the others that run.
+/// Keeps the fastest few, the paper's algorithms and Ring. Returns the names of the others that
+/// run.
 std::vector<std::string> shorten(const Scenario& scenario, std::vector<Evaluation>& ranked) {
   constexpr int kLeaders = 4;
   const Workload workload = group_workload(scenario.workload, scenario.step);
@@ -148,7 +150,8 @@ std::vector<std::string> shorten(const Scenario& scenario, std::vector<Evaluatio
     const auto& repeats = parse_spec(row.asked).algorithm->repeats_another;
     const bool competes = row.feasible() && !(repeats && repeats(workload));
     const bool leads = competes && leaders++ < kLeaders;
-    if (leads || row.asked == kBaselineAlgorithm || row.asked == "attn2d-no" || row.asked == "attn2d-o") {
+    if (leads || row.asked == kBaselineAlgorithm || row.asked == "attn2d-no" ||
+        row.asked == "attn2d-o") {
       kept.push_back(std::move(row));
     } else if (competes) {
       slower.push_back(row.asked);
@@ -223,11 +226,14 @@ std::vector<std::string> comparison_cells(const Scenario& scenario, const Evalua
 std::string comparison_table(const Scenario& scenario, std::vector<Evaluation>& rows,
                              const Evaluation* baseline, bool leaders_only) {
   std::ranges::stable_sort(rows, ranks_before);
-  const std::vector<std::string> slower = leaders_only ? shorten(scenario, rows) : std::vector<std::string>();
+  const std::vector<std::string> slower =
+      leaders_only ? shorten(scenario, rows) : std::vector<std::string>();
   Table table(comparison_columns(scenario, baseline != nullptr));
   for (const Evaluation& row : rows) table.add_row(comparison_cells(scenario, row, baseline));
   if (slower.empty()) return table.text();
-  return table.text() + paragraph(fmt::format("Behind the leaders too: {}. --algorithm all shows every row.", join(slower, ", ")));
+  return table.text() +
+         paragraph(fmt::format("Behind the leaders too: {}. --algorithm all shows every row.",
+                               join(slower, ", ")));
 }
 
 std::string verdict_text(const Scenario& scenario, const std::vector<Evaluation>& ranked,

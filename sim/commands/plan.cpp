@@ -67,10 +67,10 @@ Command plan_command() {
   Flags& flags = command.flags;
   GpuBudget& budget = arguments->budget;
   declare_scenario_flags(flags, arguments->scenario);
-  flags.count(
-      "--gpus",
-      "Use this many GPUs, and also choose --ranks, --tp, --pp, --dp and the step's other settings where they are left out",
-      arguments->gpus, 1, kMaxPlannedGpus);
+  flags.count("--gpus",
+              "Use this many GPUs, and also choose --ranks, --tp, --pp, --dp and the step's other "
+              "settings where they are left out",
+              arguments->gpus, 1, kMaxPlannedGpus);
   flags.count("--tp", "Tensor-parallel degree", budget.tensor_parallel, 1, kMaxRanks);
   flags.count("--pp", "Pipeline stages", budget.pipeline_parallel, 1, kMaxRanks);
   flags.count("--dp", "Data-parallel replicas, which share --batch", budget.data_parallel, 1,

@@ -37,9 +37,9 @@ std::string choice_flags(const Choice& choice) {
   const Scenario& scenario = *choice.trial.scenario;
   std::string flags = "--algorithm " + choice.evaluation.spec;
   if (!scenario.step.searches_all || !choice.evaluation.step) return flags;
-  return fmt::format("{} {} {}", flags, degrees_text(scenario),
-                     setting_flags(choice.evaluation.step->setting, scenario.step,
-                                   scenario.workload.training));
+  return fmt::format(
+      "{} {} {}", flags, degrees_text(scenario),
+      setting_flags(choice.evaluation.step->setting, scenario.step, scenario.workload.training));
 }
 
 /// The parts of the ranked span, which add up to it.
@@ -74,7 +74,8 @@ std::string why_it_wins(const Plan& plan) {
   constexpr double kTie = 1.001;
   const double lead = rival->evaluation.time_s() / winner.evaluation.time_s();
   if (lead < 1 / kTie) {
-    return fmt::format("{} is {:.1f}% faster, but its memory is tight.", rival_name, 100 * (1 / lead - 1));
+    return fmt::format("{} is {:.1f}% faster, but its memory is tight.", rival_name,
+                       100 * (1 / lead - 1));
   }
   if (lead < kTie) return fmt::format("It ties with {}; either will do.", rival_name);
   const auto ours = span_parts(winner.evaluation);
@@ -127,17 +128,19 @@ std::string winner_text(const Plan& plan) {
   std::vector<Evaluation> rows;
   rows.reserve(plan.ranking.size());
   for (const Choice& choice : plan.ranking) {
-    const auto same_name = [&](const Evaluation& row) { return row.asked == algorithm_name(choice); };
+    const auto same_name = [&](const Evaluation& row) {
+      return row.asked == algorithm_name(choice);
+    };
     if (std::ranges::any_of(rows, same_name)) continue;
     rows.push_back(choice.evaluation);
     rows.back().asked = algorithm_name(choice);
   }
   const double bound_s = compute_only_s(scenario);
   return verdict_text(scenario, rows, &plan.baseline.evaluation) + paragraph(why_it_wins(plan)) +
-         paragraph(
-             fmt::format("With free links and even kernels it would take {}, so it is {:.1f}% "
-                         "above that compute-only bound.",
-                         format_seconds(bound_s), 100 * (winner.evaluation.time_s() / bound_s - 1))) +
+         paragraph(fmt::format(
+             "With free links and even kernels it would take {}, so it is {:.1f}% "
+             "above that compute-only bound.",
+             format_seconds(bound_s), 100 * (winner.evaluation.time_s() / bound_s - 1))) +
          fmt::format("\nTo run its attention, here or under mpirun or srun:\n  {}\n",
                      run_line(winner)) +
          pytorch_text(plan);
@@ -177,8 +180,8 @@ std::string launch_text(const Plan& plan) {
   const bool shares_sequence = best.trial.scenario->workload.ranks > 1;
   std::string text = paragraph(fmt::format(
       "The best that {} offers is {}, at {}: {:.2f} times the winner's time.{} Add to your model's "
-      "own flags:", title,
-      shares_sequence ? algorithm_name(best) : "plain attention with no context parallelism",
+      "own flags:",
+      title, shares_sequence ? algorithm_name(best) : "plain attention with no context parallelism",
       format_seconds(best.evaluation.time_s()),
       best.evaluation.time_s() / winner.evaluation.time_s(), padding));
   text += fmt::format("  {}\n", line.flags);

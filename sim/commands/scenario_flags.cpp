@@ -4,23 +4,24 @@
 
 #include <algorithm>
 
+#include "attn2d/sim/commands/step_flags.hpp"
 #include "attn2d/sim/engine/simgrid/platform_file.hpp"
+#include "attn2d/sim/scenario/serving.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/units.hpp"
 #include "attn2d/topologies/kernels.hpp"
-#include "attn2d/sim/commands/step_flags.hpp"
-#include "attn2d/sim/scenario/serving.hpp"
 
 namespace attn2d {
 namespace {
 
 /// These flags would change nothing without a model, and nothing typed is ignored.
 void refuse_step_flags(const ScenarioFlags& flags) {
-  const std::pair<const char*, bool> uses[] = {{flags.model_flag.c_str(), !flags.model_flag.empty()},
-                                               {"--micro-batch", flags.step.micro_batch != 1},
-                                               {"--zero", flags.step.zero.has_value()},
-                                               {"--recompute", flags.step.recompute.has_value()},
-                                               {"--pp", flags.step.pipeline_parallel != 1}};
+  const std::pair<const char*, bool> uses[] = {
+      {flags.model_flag.c_str(), !flags.model_flag.empty()},
+      {"--micro-batch", flags.step.micro_batch != 1},
+      {"--zero", flags.step.zero.has_value()},
+      {"--recompute", flags.step.recompute.has_value()},
+      {"--pp", flags.step.pipeline_parallel != 1}};
   for (const auto& [name, used] : uses) {
     if (used)
       throw InputError(fmt::format("{} describes a training step, which needs --model", name));
@@ -65,7 +66,8 @@ void declare_scenario_flags(Flags& flags, ScenarioFlags& target) {
   flags.choice<std::string>(
       "--kernels", "Whose attention kernels run (default: the topology's)", target.kernels,
       {{"flash2", "flash2"}, {"flash3", "flash3"}, {"flash4", "flash4"}, {"cudnn", "cudnn"}});
-  flags.choice("--cuda-graphs", "Whether captured graphs replace the host's work (default: only in decoding)",
+  flags.choice("--cuda-graphs",
+               "Whether captured graphs replace the host's work (default: only in decoding)",
                target.cuda_graphs, {{"yes", true}, {"no", false}});
   declare_workload_flags(
       flags, target.workload,
@@ -96,9 +98,14 @@ Scenario make_scenario(const ScenarioFlags& flags) {
   ChosenWorkload chosen = choose_workload(workload, defaults);
   refuse_idle_step_flags(step, chosen.workload.training);
   if (flags.layers) chosen.model = with_layers(*chosen.model, *flags.layers);
-  Scenario scenario = with_layout({std::move(topology), chosen.workload, chosen.model, {}, flags.engine,
- job_flags_of(flags, chosen.workload), flags.workload.cached.has_value()},
-                     chosen.workload.ranks, step);
+  Scenario scenario = with_layout({std::move(topology),
+                                   chosen.workload,
+                                   chosen.model,
+                                   {},
+                                   flags.engine,
+                                   job_flags_of(flags, chosen.workload),
+                                   flags.workload.cached.has_value()},
+                                  chosen.workload.ranks, step);
   if (chosen.workload.cached > 0 && chosen.workload.seq == 1) {
     set_decoding_defaults(scenario, step.micro_batch > 1 || step.searches_all,
                           flags.cuda_graphs.value_or(true));

@@ -219,7 +219,8 @@ Record result_record(const Evaluation& evaluation, const Evaluation* baseline) {
     record.set("first_token_s", evaluation.step->step_s)
         .set("next_token_s", serving->next_token_s ? Value(*serving->next_token_s) : Value())
         .set("cache_bytes", std::llround(evaluation.step->memory.activation_bytes))
-        .set("longest_context", serving->longest_context ? Value(*serving->longest_context) : Value());
+        .set("longest_context",
+             serving->longest_context ? Value(*serving->longest_context) : Value());
   }
   return record;
 }

@@ -8,9 +8,9 @@
 #include "attn2d/sim/commands/comparison_text.hpp"
 #include "attn2d/sim/commands/scenario_flags.hpp"
 #include "attn2d/sim/commands/scenario_report.hpp"
+#include "attn2d/sim/plan/defaults.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/units.hpp"
-#include "attn2d/sim/plan/defaults.hpp"
 
 namespace attn2d {
 namespace {
@@ -40,8 +40,8 @@ SweepArguments with_default_lists(SweepArguments arguments) {
 
 void check_sweep_size(const SweepArguments& arguments) {
   const std::size_t lengths = arguments.seqs.size() * arguments.cached.size();
-  const double results = 1.0 * arguments.topologies.size() * arguments.models.size() *
-                         lengths * arguments.ranks.size() * arguments.specs.size();
+  const double results = 1.0 * arguments.topologies.size() * arguments.models.size() * lengths *
+                         arguments.ranks.size() * arguments.specs.size();
   if (results <= kMaxSweepResults) return;
   throw InputError(fmt::format(
       "this sweep has {:.0f} results (topologies x models x lengths x ranks x algorithms = {} x {} "
@@ -108,7 +108,8 @@ Record point_record(const Scenario& scenario) {
   Record point;
   for (const char* name : {"topology", "provenance", "gpus", "nodes"})
     point.set(name, *head.find(name));
-  for (const char* name : {"model", "seq", "cached", "ranks"}) point.set(name, *workload.find(name));
+  for (const char* name : {"model", "seq", "cached", "ranks"})
+    point.set(name, *workload.find(name));
   return point.set("workload", workload);
 }
 

@@ -108,7 +108,8 @@ int call_count(const Topology& topology, const Buffer& queries, const Buffer& ke
                const Workload& workload) {
   if (topology.attention.calls == AttentionCalls::kFused) return 1;
   return static_cast<int>(
-      cut_into_calls(workload.mask, queries.tokens, keys.tokens, stock_kernels_of(topology)).size());
+      cut_into_calls(workload.mask, queries.tokens, keys.tokens, stock_kernels_of(topology))
+          .size());
 }
 
 }  // namespace attn2d

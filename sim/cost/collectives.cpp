@@ -62,8 +62,10 @@ std::optional<double> switch_summed_bytes(const NodeSpec& node, int members, dou
     return std::nullopt;
   }
   const double summed_bytes = bytes + bytes / members;
-  const double ring_rate = std::min(node.connection.collective_bytes_per_s, node.nvlink_bytes_per_s);
-  if (summed_bytes / node.switch_reduction_bytes_per_s >= ring_bytes / ring_rate) return std::nullopt;
+  const double ring_rate =
+      std::min(node.connection.collective_bytes_per_s, node.nvlink_bytes_per_s);
+  if (summed_bytes / node.switch_reduction_bytes_per_s >= ring_bytes / ring_rate)
+    return std::nullopt;
   return summed_bytes;
 }
 

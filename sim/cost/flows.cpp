@@ -85,9 +85,9 @@ Flow all_to_all_flow(const Network& network, const RankGroup& group, int from, i
   double peers_s = connection.peer_latency_s * (group.size - 2);
   double cap = 0;
   if (network.same_node(from, to)) {
-    cap = std::min({connection.send_bytes_per_s,
-                    connection.all_to_all_bytes_per_s / (neighbours - 1),
-                    root_all_to_all_cap(network, group, from, to)});
+    cap =
+        std::min({connection.send_bytes_per_s, connection.all_to_all_bytes_per_s / (neighbours - 1),
+                  root_all_to_all_cap(network, group, from, to)});
   } else {
     const NetworkSpec& spec = network.topology().network;
     cap = std::min(network_send_cap(spec, std::max(group.size, communicator_size)),

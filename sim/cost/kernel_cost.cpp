@@ -44,7 +44,8 @@ double split_keys_seconds(const Topology& topology, const KernelShape& shape, do
   const double row_tiles = static_cast<double>(shape.tiles.full + shape.tiles.partial) /
                            static_cast<double>(shape.tiles.query_tiles);
   const double tile_s = full_tile_seconds(topology, spec, shape);
-  const double arithmetic_s = std::max(all_rows * row_tiles / processors, std::min(rows, 1.0)) * tile_s;
+  const double arithmetic_s =
+      std::max(all_rows * row_tiles / processors, std::min(rows, 1.0)) * tile_s;
   const double overhead_s =
       std::max(all_rows / processors, std::min(rows, 1.0)) * spec.row_overhead_tiles * tile_s;
   return std::hypot(arithmetic_s, read_s) + overhead_s;
@@ -117,7 +118,8 @@ double attention_seconds(const Topology& topology, const KernelShape& shape) {
   const double tail = std::max(longest_row - mean_row, 0.0);
   const double pass_over_keys_s = shape.key_bytes / topology.gpu.memory_bytes_per_s;
   double seconds = (waves * mean_row + tail) * full_tile_seconds(topology, spec, shape);
-  if (forward && shape.key_tiles > 1 && shape.key_tiles * topology.attention.tile >= kFewQueriesRatio * shape.queries) {
+  if (forward && shape.key_tiles > 1 &&
+      shape.key_tiles * topology.attention.tile >= kFewQueriesRatio * shape.queries) {
     const double read_s = pass_over_keys_s * std::min(1.0, visited / shape.key_tiles);
     seconds = std::min(std::max(seconds, read_s), split_keys_seconds(topology, shape, read_s));
   }

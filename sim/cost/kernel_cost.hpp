@@ -30,7 +30,8 @@ double local_seconds(const Topology& topology, const Operation& operation,
                      const Workload& workload);
 
 /// What the host takes to issue an operation, without a collective's staging copies.
-double issue_seconds(const Topology& topology, const Operation& operation, const Workload& workload);
+double issue_seconds(const Topology& topology, const Operation& operation,
+                     const Workload& workload);
 
 /// The copies before a collective's first flow and after its last, on the collective's stream.
 struct StagingSeconds {

@@ -1,7 +1,7 @@
+#include "attn2d/sim/engine/analytic/analytic.hpp"
 #include "attn2d/sim/engine/engines.hpp"
 #include "attn2d/sim/engine/graph/graph_builder.hpp"
 #include "attn2d/sim/engine/limits.hpp"
-#include "attn2d/sim/engine/analytic/analytic.hpp"
 
 namespace attn2d {
 namespace {

@@ -15,7 +15,8 @@ namespace {
 constexpr int kRefinementRounds = 6;
 /// Above this, ranks are also merged that differ only in what lies kRefinementRounds hops away.
 constexpr std::size_t kMostRanksMergedExactly = 512;
-/// A larger job with too little symmetry would keep SimGrid's solver for minutes, so it is given up.
+/// A larger job with too little symmetry would keep SimGrid's solver for minutes, so it is given
+/// up.
 constexpr std::size_t kMostRanksSolvedUnmerged = 2048;
 constexpr std::size_t kMostColoursSolved = 4096;
 
@@ -35,8 +36,9 @@ int affordable_rounds(const TaskGraph& graph) {
 std::optional<Playback> play_folded(const TaskGraph& graph) {
   if (!graph.notes.empty()) return play_on_simgrid(graph, affordable_rounds(graph));
   const bool is_huge = graph.ranks.size() > kMostRanksSolvedUnmerged;
-  const std::optional<Colouring> colouring = colour_graph(
-      graph, kRefinementRounds, is_huge ? kMostColoursSolved : std::numeric_limits<std::size_t>::max());
+  const std::optional<Colouring> colouring =
+      colour_graph(graph, kRefinementRounds,
+                   is_huge ? kMostColoursSolved : std::numeric_limits<std::size_t>::max());
   if (!colouring) return std::nullopt;
   if (!colouring->stable && graph.ranks.size() <= kMostRanksMergedExactly) {
     return play_on_simgrid(graph, affordable_rounds(graph));

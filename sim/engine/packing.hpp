@@ -13,7 +13,9 @@
 // file format. A type that is not plain data lists its fields in an overload of `fields_of`.
 namespace attn2d {
 
-void fields_of(LinkUse& link, auto&& visit) { visit(link.name, link.bytes, link.utilisation, link.between_nodes); }
+void fields_of(LinkUse& link, auto&& visit) {
+  visit(link.name, link.bytes, link.utilisation, link.between_nodes);
+}
 
 void fields_of(TraceEvent& event, auto&& visit) {
   visit(event.rank, event.stream, event.pass, event.label, event.start_s, event.end_s,

@@ -3,14 +3,14 @@
 #include <algorithm>
 #include <numeric>
 
+#include "attn2d/sim/engine/analytic/analytic.hpp"
 #include "attn2d/sim/engine/engines.hpp"
 #include "attn2d/sim/engine/fold/fold_plan.hpp"
 #include "attn2d/sim/engine/fold/representatives.hpp"
 #include "attn2d/sim/engine/graph/link_loads.hpp"
-#include "attn2d/sim/engine/limits.hpp"
 #include "attn2d/sim/engine/jobs.hpp"
+#include "attn2d/sim/engine/limits.hpp"
 #include "attn2d/sim/engine/packing.hpp"
-#include "attn2d/sim/engine/analytic/analytic.hpp"
 
 namespace attn2d {
 namespace {
@@ -45,7 +45,8 @@ struct PassTotals {
 };
 
 void fields_of(PassTotals& totals, auto&& visit) {
-  visit(totals.seconds, totals.uncertain_s, totals.host, totals.folding, totals.link_bytes, totals.kernel_seconds, totals.gpus);
+  visit(totals.seconds, totals.uncertain_s, totals.host, totals.folding, totals.link_bytes,
+        totals.kernel_seconds, totals.gpus);
 }
 
 class Simulation {
@@ -65,7 +66,8 @@ class Simulation {
   }
 
   Prediction run() {
-    if (schedule_.workload.training && gpus_.size() >= kFewestGpusWorthTwoJobs && !options_.timeline) {
+    if (schedule_.workload.training && gpus_.size() >= kFewestGpusWorthTwoJobs &&
+        !options_.timeline) {
       const std::vector<std::string> passes = run_jobs(2, [this](std::size_t index) {
         return pack(run_pass(index == 0 ? Pass::kForward : Pass::kBackward));
       });
@@ -102,12 +104,14 @@ class Simulation {
     const double wait_s = std::max(0.0, issue_s - run.whole.seconds);
     if (options_.timeline) add_timeline(run, pass, wait_s);
     return {.seconds = run.whole.seconds + wait_s,
-            .uncertain_s = run.whole.unsteady_s + run.whole.doubtful_s + (stood_in_ ? kWorstAnalyticError * run.whole.seconds : 0),
+            .uncertain_s = run.whole.unsteady_s + run.whole.doubtful_s +
+                           (stood_in_ ? kWorstAnalyticError * run.whole.seconds : 0),
             .host = {issue_s, wait_s},
-            .folding = {static_cast<int>(run.playback.step_end_s.size() / run.graph.steps), run.graph.steps, iterations},
+            .folding = {static_cast<int>(run.playback.step_end_s.size() / run.graph.steps),
+                        run.graph.steps, iterations},
             .link_bytes = link_bytes(run.graph, run.plan.weights),
             .kernel_seconds = kernel_seconds_of(run),
-.gpus = gpus_};
+            .gpus = gpus_};
   }
 
   void add(Pass pass, const PassTotals& totals) {
@@ -119,7 +123,8 @@ class Simulation {
     folding.simulated_ranks = std::max(folding.simulated_ranks, totals.folding.simulated_ranks);
     uncertain_s_ += totals.uncertain_s;
     std::ranges::transform(totals.link_bytes, link_bytes_, link_bytes_.begin(), std::plus());
-    for (std::size_t i = 0; i < totals.gpus.size(); ++i) kernel_seconds_[totals.gpus[i]] += totals.kernel_seconds[i];
+    for (std::size_t i = 0; i < totals.gpus.size(); ++i)
+      kernel_seconds_[totals.gpus[i]] += totals.kernel_seconds[i];
     if (!totals.gpus.empty() && totals.gpus.size() < gpus_.size()) gpus_ = totals.gpus;
   }
 
@@ -138,7 +143,8 @@ class Simulation {
 
   PassRun run_plan(const PlacedPass& source, FoldPlan plan) {
     TaskGraph graph = lower(source, gpus_, plan.steps);
-    std::optional<Playback> playback = play_with(stood_in_ ? Engine::kAnalytic : options_.engine, graph);
+    std::optional<Playback> playback =
+        play_with(stood_in_ ? Engine::kAnalytic : options_.engine, graph);
     if (!playback) {
       stood_in_ = true;
       const std::size_t read = gpus_.size();
@@ -209,10 +215,10 @@ class Simulation {
         const double end_delay_s = span.end_s * delay_share;
         const bool waits = run.graph.tasks[task].kind == TaskKind::kTransfer;
         const double start_delay_s = waits ? span.start_s * delay_share : end_delay_s;
-        prediction_.timeline.push_back(
-            {rank.gpu / options_.rank_stride, run.graph.tasks[task].stream, pass, note.label,
-             pass_start_s + span.start_s + start_delay_s, pass_start_s + span.end_s + end_delay_s,
-             note.sent_bytes});
+        prediction_.timeline.push_back({rank.gpu / options_.rank_stride,
+                                        run.graph.tasks[task].stream, pass, note.label,
+                                        pass_start_s + span.start_s + start_delay_s,
+                                        pass_start_s + span.end_s + end_delay_s, note.sent_bytes});
       }
     }
   }

@@ -12,7 +12,8 @@ namespace {
 constexpr std::size_t kMostPiecesSearched = 32'768;
 
 /// An estimate on a fabric reads every GPU's program, and on one switch those of three nodes. So
-/// a switch ranks the settings, and the fabric then ranks as many of the best as so many GPUs allow.
+/// a switch ranks the settings, and the fabric then ranks as many of the best as so many GPUs
+/// allow.
 constexpr int kGpusReadOnFabric = 4096;
 
 bool leaves_a_choice(const Scenario& scenario, const Spec& spec) {

@@ -6,8 +6,9 @@
 
 namespace attn2d {
 
-/// For each spec of a tuned algorithm, the options that it leaves out as the cost model chooses them.
-/// A spec that is already as reports print it stays as it is, so that it means the same again.
+/// For each spec of a tuned algorithm, the options that it leaves out as the cost model chooses
+/// them. A spec that is already as reports print it stays as it is, so that it means the same
+/// again.
 std::vector<Trial> with_chosen_options(const Scenario& scenario, const std::vector<Spec>& specs);
 
 }  // namespace attn2d

@@ -32,7 +32,8 @@ bool torchtitan_offers(const Trial& trial) {
   if (is_plain_attention(trial)) return true;
   const std::string& name = trial.spec.algorithm->name;
   const Options& options = trial.spec.options;
-  const bool gathers = name == "allgather" && options.count("head-chunk") * tensor >= workload.heads;
+  const bool gathers =
+      name == "allgather" && options.count("head-chunk") * tensor >= workload.heads;
   return (gathers || (name == "ring-zigzag" && options.is("trailing-hop", "no"))) &&
          workload.ranks > 1 && is_plain_causal(scenario) &&
          workload.seq % (std::int64_t{2} * workload.ranks * tensor) == 0;
@@ -55,7 +56,8 @@ LaunchLine torchtitan_line(const Trial& trial, const Setting& setting) {
     if (wanted) line.notes.emplace_back(sentence);
   };
   add(true, "data_parallel_shard_degree", step.data_parallel);
-  add(!staged, "fsdp_reshard_after_forward", setting.zero == Zero::kEverything ? "always" : "never");
+  add(!staged, "fsdp_reshard_after_forward",
+      setting.zero == Zero::kEverything ? "always" : "never");
   add(true, "context_parallel_degree", workload.ranks);
   add(workload.ranks > 1, "context_parallel_rotate_method",
       trial.spec.algorithm->name == "allgather" ? "allgather" : "alltoall");
@@ -63,9 +65,11 @@ LaunchLine torchtitan_line(const Trial& trial, const Setting& setting) {
   if (setting.tensor_overlap) line.flags += " --parallelism.enable_async_tensor_parallel";
   add(true, "pipeline_parallel_degree", step.pipeline_parallel);
   add(staged, "pipeline_parallel_microbatch_size", step.micro_batch);
-  add(staged, "pipeline_parallel_schedule", setting.virtual_stages > 1 ? "Interleaved1F1B" : "1F1B");
+  add(staged, "pipeline_parallel_schedule",
+      setting.virtual_stages > 1 ? "Interleaved1F1B" : "1F1B");
   add(setting.virtual_stages > 1, "pipeline_parallel_layers_per_stage",
-      divide_up(scenario.model->layer_count() + 2, step.pipeline_parallel * setting.virtual_stages));
+      divide_up(scenario.model->layer_count() + 2,
+                step.pipeline_parallel * setting.virtual_stages));
   add(setting.expert_parallel > 1, "expert_parallel_degree", setting.expert_parallel);
   add(setting.expert_parallel > 1, "expert_tensor_parallel_degree", setting.expert_tensor_parallel);
   line.flags += fmt::format(" --activation_checkpoint.mode {}", name_of(setting.recompute));
@@ -90,7 +94,9 @@ bool deepspeed_offers(const Trial& trial) {
   return is_plain_attention(trial) ||
          (trial.spec.algorithm->name == "ulysses" && workload.heads % workload.ranks == 0 &&
           workload.seq % workload.ranks == 0 &&
-          std::max(workload.kv_heads, workload.ranks) % std::min(workload.kv_heads, workload.ranks) == 0);
+          std::max(workload.kv_heads, workload.ranks) %
+                  std::min(workload.kv_heads, workload.ranks) ==
+              0);
 }
 
 LaunchLine deepspeed_line(const Trial& trial, const StepPrediction& step) {
@@ -110,7 +116,8 @@ LaunchLine deepspeed_line(const Trial& trial, const StepPrediction& step) {
   if (setting.offload.optimizer) {
     config["zero_optimization"]["offload_optimizer"] = {{"device", "cpu"}, {"pin_memory", true}};
   }
-  if (setting.offload.activations) config["activation_checkpointing"] = {{"cpu_checkpointing", true}};
+  if (setting.offload.activations)
+    config["activation_checkpointing"] = {{"cpu_checkpointing", true}};
   LaunchLine line{"--deepspeed_config ds_config.json", config.dump()};
   const auto note = [&](bool wanted, const std::string& sentence) {
     if (wanted) line.notes.push_back(sentence);

@@ -5,9 +5,9 @@
 #include <algorithm>
 
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
+#include "attn2d/sim/step/layout.hpp"
 #include "attn2d/sim/step/step.hpp"
 #include "attn2d/support/errors.hpp"
-#include "attn2d/sim/step/layout.hpp"
 
 namespace attn2d {
 namespace {
@@ -41,7 +41,8 @@ std::vector<Scenario> layouts_within(const Scenario& scenario, const GpuBudget& 
     return stages <= layers && (chunks == 1 || stages > 1) &&
            !layers_of_chunks(layers, stages * chunks).empty() &&
            budget.gpus / stages %
-                   (std::int64_t{experts} * scenario.step.expert_tensor_parallel.value_or(1)) == 0;
+                   (std::int64_t{experts} * scenario.step.expert_tensor_parallel.value_or(1)) ==
+               0;
   };
   const auto splits_batch = [&](int replicas) {
     return workload.batch % (std::int64_t{replicas} * scenario.step.micro_batch) == 0;

@@ -7,9 +7,9 @@
 #include <optional>
 
 #include "attn2d/schedule/algorithms/megatron_flags.hpp"
+#include "attn2d/sim/step/layout.hpp"
 #include "attn2d/support/arithmetic.hpp"
 #include "attn2d/support/text.hpp"
-#include "attn2d/sim/step/layout.hpp"
 
 namespace attn2d {
 namespace {
@@ -88,8 +88,8 @@ bool has_experts(const Model& model) {
                              [](const Layer& layer) { return layer.mlp.experts.count > 0; });
 }
 
-void add_layer_settings(const Scenario& scenario, const Setting& setting, const MegatronSplit& split,
-                        LaunchLine& line) {
+void add_layer_settings(const Scenario& scenario, const Setting& setting,
+                        const MegatronSplit& split, LaunchLine& line) {
   if (setting.fp8) line.flags += " --fp8-format hybrid";
   if (setting.tensor_overlap && split.sequence_parallel) line.flags += " --tp-comm-overlap";
   if (has_experts(*scenario.model)) line.flags += " --moe-grouped-gemm";
@@ -107,7 +107,8 @@ void add_layer_settings(const Scenario& scenario, const Setting& setting, const 
 void add_recomputation(const Scenario& scenario, const Setting& setting, LaunchLine& line) {
   const bool experts = has_experts(*scenario.model);
   if (setting.recompute == Recompute::kFull) {
-    line.flags += " --recompute-granularity full --recompute-method uniform --recompute-num-layers 1";
+    line.flags +=
+        " --recompute-granularity full --recompute-method uniform --recompute-num-layers 1";
   } else if (setting.recomputed_layers > 0) {
     // Its count is for each chunk.
     line.flags += fmt::format(
@@ -131,7 +132,8 @@ void add_training_settings(const Scenario& scenario, const Setting& setting, Lau
                        scenario.workload.batch);
   const DataType type = scenario.workload.type;
   if (type == DataType::kBf16 && !setting.fp32_gradients) flags += " --grad-reduce-in-bf16";
-  if (type == DataType::kFp16 && setting.fp32_gradients) flags += " --accumulate-allreduce-grads-in-fp32";
+  if (type == DataType::kFp16 && setting.fp32_gradients)
+    flags += " --accumulate-allreduce-grads-in-fp32";
   const bool overlaps = setting.weight_overlap || setting.zero >= Zero::kGradients;
   if (overlaps) flags += " --overlap-grad-reduce";
   if (setting.zero != Zero::kOff) flags += " --use-distributed-optimizer";
@@ -145,7 +147,8 @@ void add_training_settings(const Scenario& scenario, const Setting& setting, Lau
   add_recomputation(scenario, setting, line);
   if (setting.offload.optimizer) {
     flags += " --optimizer-cpu-offload --use-precision-aware-optimizer";
-    if (setting.zero == Zero::kOff) line.notes.emplace_back("Its offloading needs --zero 1 or more.");
+    if (setting.zero == Zero::kOff)
+      line.notes.emplace_back("Its offloading needs --zero 1 or more.");
   }
   const bool can_offload = scenario.step.pipeline_parallel == 1 && setting.recomputed_layers == 0 &&
                            setting.recompute == Recompute::kNone;
@@ -210,7 +213,8 @@ LaunchLine megatron_line(const Trial& trial, const Evaluation& evaluation) {
                   .notes = split_notes(split, scenario.workload)};
   if (!evaluation.step) return line;
   add_layer_settings(scenario, setting, split, line);
-  if (scenario.workload.type != DataType::kFp32) add_kernels(scenario.topology.attention.kernels, line);
+  if (scenario.workload.type != DataType::kFp32)
+    add_kernels(scenario.topology.attention.kernels, line);
   if (!scenario.workload.training) return line;
   add_training_settings(scenario, setting, line);
   if (setting.zero < Zero::kGradients) return line;

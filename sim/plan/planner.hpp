@@ -18,8 +18,8 @@ struct Plan {
   /// The fastest that fit, at most two for each algorithm. If nothing fits, the leanest alone.
   std::vector<Choice> ranking;
   std::optional<Choice> launch;  ///< the best that the framework offers and that fits
-  Choice baseline;                 ///< Ring in its best layout, whether it fits or not
-  int estimated = 0;               ///< settings that the analytic engine tried
+  Choice baseline;               ///< Ring in its best layout, whether it fits or not
+  int estimated = 0;             ///< settings that the analytic engine tried
   int confirmed = 0;
   int dropped = 0;        ///< of those estimated, for lack of memory
   PytorchAdvice pytorch;  ///< in the winner's layout

@@ -4,8 +4,8 @@
 
 #include <algorithm>
 #include <functional>
-
 #include <limits>
+
 #include "attn2d/schedule/calls/shards.hpp"
 #include "attn2d/sim/plan/megatron.hpp"
 

@@ -79,7 +79,8 @@ EstimatedCosts estimated_costs(const std::vector<Trial>& trials) {
   scenario.step.packs = thinned(scenario.step.packs, kMostPacksEstimated);
   SimulationCache simulations(scenario.topology, Engine::kAnalytic);
   EstimatedCosts costs;
-  for (const Trial& trial : trials) costs.push_back(estimated_cost(scenario, trial.spec, simulations));
+  for (const Trial& trial : trials)
+    costs.push_back(estimated_cost(scenario, trial.spec, simulations));
   return costs;
 }
 
@@ -95,7 +96,8 @@ std::vector<std::vector<Trial>> batches_of(const std::vector<Trial>& trials) {
     const std::size_t wanted = std::max<std::size_t>(1, 3 * available_cores() / by_scenario.size());
     const std::size_t first = batches.size(), count = std::min(wanted, own.size());
     batches.resize(first + count);
-    for (std::size_t i = 0; i < own.size(); ++i) batches[first + i * count / own.size()].push_back(own[i]);
+    for (std::size_t i = 0; i < own.size(); ++i)
+      batches[first + i * count / own.size()].push_back(own[i]);
   }
   return batches;
 }
@@ -129,9 +131,9 @@ void Search::estimate(const std::vector<Trial>& trials) {
   }
   const std::vector<std::vector<Trial>> batches = batches_of(fresh);
   Progress progress("searching", batches.size());
-  const std::vector<std::string> results =
-      run_jobs(batches.size(), [&](std::size_t index) { return pack(estimated_costs(batches[index])); },
-               {.on_progress = [&](std::size_t ended) { progress.update(ended); }});
+  const std::vector<std::string> results = run_jobs(
+      batches.size(), [&](std::size_t index) { return pack(estimated_costs(batches[index])); },
+      {.on_progress = [&](std::size_t ended) { progress.update(ended); }});
   for (std::size_t batch = 0; batch < batches.size(); ++batch) {
     const auto costs = unpack<EstimatedCosts>(results[batch]);
     for (std::size_t i = 0; i < costs.size(); ++i) {
@@ -146,7 +148,8 @@ void Search::estimate(const std::vector<Trial>& trials) {
       });
 }
 
-std::vector<Trial> Search::try_defaults(const std::vector<const Scenario*>& layouts, const std::vector<Spec>& specs) {
+std::vector<Trial> Search::try_defaults(const std::vector<const Scenario*>& layouts,
+                                        const std::vector<Spec>& specs) {
   std::vector<Trial> defaults;
   for (const Scenario* layout : layouts) {
     for (const Spec& spec : specs) {

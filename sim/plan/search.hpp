@@ -29,7 +29,8 @@ class Search {
   void estimate(const std::vector<Trial>& trials);
 
   /// Estimates each spec as it is in these layouts, and returns those trials.
-  std::vector<Trial> try_defaults(const std::vector<const Scenario*>& layouts, const std::vector<Spec>& specs);
+  std::vector<Trial> try_defaults(const std::vector<const Scenario*>& layouts,
+                                  const std::vector<Spec>& specs);
 
   /// Tries each spec's candidates in these layouts, and then refines the best of them. Options that
   /// a spec sets stay as they are.

@@ -6,8 +6,8 @@
 
 #include "attn2d/schedule/counters.hpp"
 #include "attn2d/sim/scenario/ranges.hpp"
-#include "attn2d/sim/step/step.hpp"
 #include "attn2d/sim/scenario/serving.hpp"
+#include "attn2d/sim/step/step.hpp"
 
 namespace attn2d {
 
@@ -34,8 +34,7 @@ struct Evaluation {
 void fields_of(Evaluation& evaluation, auto&& visit) {
   visit(evaluation.asked, evaluation.spec, evaluation.reason, evaluation.attention,
         evaluation.pack_attention_s, evaluation.attention_range, evaluation.step_range,
- evaluation.counts,
-        evaluation.step, evaluation.serving);
+        evaluation.counts, evaluation.step, evaluation.serving);
 }
 
 /// The schedule of one context-parallel group. Throws Infeasible.

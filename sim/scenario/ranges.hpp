@@ -1,8 +1,8 @@
 #pragma once
 
 #include "attn2d/sim/scenario/scenario.hpp"
-#include "attn2d/topologies/provenance.hpp"
 #include "attn2d/sim/step/step.hpp"
+#include "attn2d/topologies/provenance.hpp"
 
 // Where 8 in 10 real runs should fall. docs/validation.md has the errors that these rest on.
 namespace attn2d {

@@ -1,13 +1,13 @@
 #pragma once
 
 #include <optional>
+#include <string>
+#include <vector>
 
 #include "attn2d/models/model.hpp"
 #include "attn2d/sim/engine/simulate.hpp"
 #include "attn2d/sim/step/options.hpp"
 #include "attn2d/topologies/topology.hpp"
-#include <string>
-#include <vector>
 
 namespace attn2d {
 

@@ -22,7 +22,8 @@ std::int64_t longest_context(Scenario scenario, const Spec& spec) {
   const double token_elements =
       1.0 * workload.batch * workload.heads * std::max(workload.head_dim, workload.v_head_dim);
   std::int64_t low = 1;
-  auto high = std::min(kMaxTokens, static_cast<std::int64_t>(0x1p47 / token_elements)) - workload.seq;
+  auto high =
+      std::min(kMaxTokens, static_cast<std::int64_t>(0x1p47 / token_elements)) - workload.seq;
   double low_bytes = excess_bytes(low);
   if (low_bytes > 0 || high <= low) return low_bytes > 0 ? 0 : workload.seq;
   double high_bytes = excess_bytes(high);
@@ -44,7 +45,8 @@ std::int64_t longest_context(Scenario scenario, const Spec& spec) {
 void set_decoding_defaults(Scenario& scenario, bool micro_batch_given, bool graphs) {
   StepOptions& step = scenario.step;
   const int sequences = std::max(1, scenario.workload.batch / step.data_parallel);
-  if (!micro_batch_given) step.micro_batch = sequences / std::gcd(sequences, step.pipeline_parallel);
+  if (!micro_batch_given)
+    step.micro_batch = sequences / std::gcd(sequences, step.pipeline_parallel);
   if (graphs) use_cuda_graphs(scenario);
 }
 

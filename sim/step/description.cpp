@@ -119,7 +119,8 @@ std::string setting_flags(const Setting& setting, const StepOptions& options, bo
   add(training && setting.weight_overlap != options.framework.overlaps_weights, "--dp-overlap",
       setting.weight_overlap ? "yes" : "no");
   add(setting.tiled_loss, "--tiled-loss", "yes");
-  add(offload.activations, "--offload", offload.optimizer ? "activations,optimizer" : "activations");
+  add(offload.activations, "--offload",
+      offload.optimizer ? "activations,optimizer" : "activations");
   add(offload.optimizer && !offload.activations, "--offload", "optimizer");
   return flags;
 }

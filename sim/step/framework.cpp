@@ -58,12 +58,12 @@ const std::vector<FrameworkEntry>& framework_entries() {
 void read_entry(const FrameworkEntry& entry, const toml::node& node, Framework& framework) {
   if (const auto* flag = std::get_if<bool Framework::*>(&entry.member)) {
     if (!node.is_boolean()) throw InputError("expected true or false, without quotes");
-    framework.**flag = node.as_boolean()->get();
+    framework.** flag = node.as_boolean()->get();
     return;
   }
   const double value = toml_quantity(node, entry.unit, entry.least, entry.most);
   if (const auto* count = std::get_if<int Framework::*>(&entry.member)) {
-    framework.**count = static_cast<int>(value);
+    framework.** count = static_cast<int>(value);
   } else {
     framework.*std::get<double Framework::*>(entry.member) = value;
   }

@@ -15,7 +15,7 @@ enum class Zero : std::uint8_t { kOff, kOptimizer, kGradients, kEverything };
 enum class Recompute : std::uint8_t {
   kNone,
   kSelective,  ///< what is cheap to make again; the framework says what
-  kFull,  ///< keep each layer's input, and run its forward pass again before its backward pass
+  kFull,       ///< keep each layer's input, and run its forward pass again before its backward pass
 };
 constexpr const char* name_of(Recompute recompute) {
   if (recompute == Recompute::kSelective) return "selective";

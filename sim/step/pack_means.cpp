@@ -33,7 +33,8 @@ PackedPrediction predict_on_packs(const Spec& spec, const Workload& group,
   for (const Prediction* pack : all) {
     mean.folding.uncertainty = std::max(mean.folding.uncertainty, pack->folding.uncertainty);
     for (const LinkUse& link : pack->links) {
-      LinkUse& sum = links.try_emplace(link.name, LinkUse{link.name, 0, 0, link.between_nodes}).first->second;
+      LinkUse& sum =
+          links.try_emplace(link.name, LinkUse{link.name, 0, 0, link.between_nodes}).first->second;
       sum.bytes += link.bytes / count;
       sum.utilisation += link.utilisation * pack->attention_s() / (count * mean.attention_s());
     }
@@ -66,8 +67,8 @@ Counts count_on_packs(const Spec& spec, const Workload& group, const Packs& pack
 double replica_wait_share(const Spec& spec, const Workload& group, const StepOptions& options,
                           SimulationCache& simulations) {
   if (!options.packs || !group.training) return 0;
-  return excess_of_slowest(
-      predict_on_packs(spec, group, options, simulations).pack_seconds, options.data_parallel);
+  return excess_of_slowest(predict_on_packs(spec, group, options, simulations).pack_seconds,
+                           options.data_parallel);
 }
 
 }  // namespace attn2d

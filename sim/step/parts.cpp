@@ -67,15 +67,16 @@ void PartCosts::add_matrix(const Matrix& matrix, double tokens, bool in_fp8, Par
   if (parameters == 0 || matrix.active == 0) return;
 
   // Experts run as one grouped GEMM, which still has to read each one that gets a token.
-  const double weight_bytes = inputs * outputs * std::min(copies, rows) *
-                              (in_fp8 ? 1 : layout_->element_size());
+  const double weight_bytes =
+      inputs * outputs * std::min(copies, rows) * (in_fp8 ? 1 : layout_->element_size());
   const auto product_s = [&](double m, double n, double k) {
     return slowdown_ * std::max(memory_pass_seconds(*gpu_, weight_bytes),
                                 gemm_seconds(*gpu_, m, n, k, layout_->attention.type, in_fp8));
   };
   // An fp32 gradient is read and written again as its tiles end, partly beside other tiles' sums.
-  const double summing_s =
-      setting_.fp32_gradients ? slowdown_ * parameters * 2 * kFp32Bytes / gpu_->memory_bytes_per_s : 0;
+  const double summing_s = setting_.fp32_gradients
+                               ? slowdown_ * parameters * 2 * kFp32Bytes / gpu_->memory_bytes_per_s
+                               : 0;
   part.forward.gemm_s += product_s(rows, outputs, inputs);
   part.backward.gemm_s += product_s(rows, inputs, outputs) +
                           std::hypot(product_s(inputs * copies, outputs, rows / copies), summing_s);
@@ -112,7 +113,8 @@ double PartCosts::kv_cache_bytes(const Attention& attention) const {
   if (!layout_->model.causal || attention.keys == KeySource::kEarlierLayer) return 0;
   const Workload share = layout_->attention_of(attention.shape, attention.window);
   const bool splits_heads = layout_->sharing != Sharing::kTokens;
-  const double kept = attention.window > 0 ? std::min(attention.window, share.total_tokens()) : share.total_tokens();
+  const double kept = attention.window > 0 ? std::min(attention.window, share.total_tokens())
+                                           : share.total_tokens();
   const double tokens = std::ceil(kept / (splits_heads ? 1 : share.ranks)) * share.batch;
   const double heads =
       std::ceil(static_cast<double>(share.kv_heads) / (splits_heads ? share.ranks : 1));
@@ -170,7 +172,8 @@ void PartCosts::add_attention(const Attention& attention, const AttentionCost& c
     part.saved_bytes += kv_cache_bytes(attention);
     // Attention's inputs include what was cached before.
     const Workload& job = layout_->attention;
-    const double cached_share = static_cast<double>(job.cached) / static_cast<double>(job.total_tokens());
+    const double cached_share =
+        static_cast<double>(job.cached) / static_cast<double>(job.total_tokens());
     part.working_bytes =
         std::max(part.working_bytes, cost.peak_bytes - cached_share * kv_cache_bytes(attention));
   }
@@ -215,8 +218,8 @@ void PartCosts::add_routing(const Experts& experts, double routed_elements, Part
   add_elementwise(routed_elements, 4, 4, part);  // to the experts and back
   part.forward.sync_s = layout_->framework.expert_sync_s;
   if (setting_.expert_parallel == 1) return;
-  const double seconds = traffic_.expert_block_s(
-      setting_, routed_elements * layout_->element_size(), experts.active);
+  const double seconds =
+      traffic_.expert_block_s(setting_, routed_elements * layout_->element_size(), experts.active);
   const bool meets_weights =
       traffic_.meets_weights(setting_.expert_parallel * setting_.expert_tensor_parallel);
   for (PassCost* pass : {&part.forward, &part.backward}) {
@@ -243,9 +246,9 @@ Part PartCosts::mlp_block(const Layer& layer) const {
   if (experts.count > 0) add_routing(experts, routed, part);
   const double results = mlp.gated ? framework.activation_function_copies : 1;
   const int gathered = setting_.expert_parallel > 1 ? setting_.expert_tensor_parallel : 1;
-  const double bytes = inputs * inner * layout_->element_size() +
-                       (results * inner + (framework.expert_input_copies + gathered - 1) * routed) *
-                           operand_size();
+  const double bytes =
+      inputs * inner * layout_->element_size() +
+      (results * inner + (framework.expert_input_copies + gathered - 1) * routed) * operand_size();
 
   if (setting_.tiled_loss) {
     // Each slice runs forward again in the backward pass.
@@ -315,7 +318,8 @@ Part PartCosts::logits() const {
   // The framework's figure is for 16-bit logits.
   const double bytes = logits * (layout_->framework.logit_bytes + layout_->element_size() - 2);
   add_elementwise(bytes / layout_->element_size(), 1, 1, part);
-  const double share = setting_.tiled_loss ? std::min(1.0, kTileTokens / layout_->matrix_tokens) : 1;
+  const double share =
+      setting_.tiled_loss ? std::min(1.0, kTileTokens / layout_->matrix_tokens) : 1;
   // Its input and that input's gradient, gathered.
   part.working_bytes =
       share * bytes + 2 * layout_->matrix_tokens * model.hidden * layout_->element_size();

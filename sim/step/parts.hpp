@@ -1,8 +1,9 @@
 #pragma once
 
+#include <algorithm>
+
 #include "attn2d/sim/step/traffic.hpp"
 #include "attn2d/topologies/topology.hpp"
-#include <algorithm>
 
 // A model is a chain of parts: the embedding, the layers and the logits. Their costs here are for
 // one micro-batch on one GPU.

@@ -55,7 +55,8 @@ class StageTimer {
       // Out during the forward pass, which is about a third of the time, and back afterwards.
       const double one_way_s = kept_bytes / host_link_bytes_per_s();
       const double beside_s = layout_.framework.overlaps_offload ? busy_s / 3 : 0;
-      times.offload_s = std::max(0.0, one_way_s - beside_s) + std::max(0.0, one_way_s - 2 * beside_s);
+      times.offload_s =
+          std::max(0.0, one_way_s - beside_s) + std::max(0.0, one_way_s - 2 * beside_s);
     }
     const bool gathers = gathers_often(setting_, layout_);
     times.weight_comm_s = exposed_weights_s(runs, Pass::kForward, gathers, false);
@@ -113,7 +114,8 @@ class StageTimer {
     double idle_s = 0;
     for (const TreatedRun& run : runs) {
       const Part& part = *run.part;
-      const double comm_s = part.parameters * rate(dense_) + part.expert_parameters * rate(experts_);
+      const double comm_s =
+          part.parameters * rate(dense_) + part.expert_parameters * rate(experts_);
       seconds += exposed_s(comm_s, idle_s);
       if (overlaps) {
         const double again_s = run.runs_twice ? part.forward.idle_link_s() : run.recompute_s;

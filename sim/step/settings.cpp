@@ -34,9 +34,9 @@ void check_experts(int members, int cuts, const Experts& experts, const Layout& 
     throw InputError(fmt::format("--ep {} does not divide the {} experts", members, experts.count));
   }
   if (layout.stage_gpus % (std::int64_t{members} * cuts) != 0) {
-    throw InputError(fmt::format("--ep {}{} does not divide a stage's {} GPUs (--ranks x --tp x --dp)",
-                                 members, cuts > 1 ? fmt::format(" x --expert-tp {}", cuts) : "",
-                                 layout.stage_gpus));
+    throw InputError(
+        fmt::format("--ep {}{} does not divide a stage's {} GPUs (--ranks x --tp x --dp)", members,
+                    cuts > 1 ? fmt::format(" x --expert-tp {}", cuts) : "", layout.stage_gpus));
   }
   if (layout.sharing != Sharing::kTokens) {
     throw Infeasible("it cuts every expert itself; use --tp with --ep");
@@ -48,7 +48,8 @@ void check_experts(int members, int cuts, const Experts& experts, const Layout& 
 std::vector<Setting> part_settings(const Layout& layout, const StepOptions& options,
                                    const GpuSpec& gpu) {
   if (options.fp8 && gpu.fp8_speedup == 0) {
-    throw InputError(fmt::format("--gemm-dtype fp8: the {} has no FP8 (gpu.fp8_speedup is 0)", gpu.name));
+    throw InputError(
+        fmt::format("--gemm-dtype fp8: the {} has no FP8 (gpu.fp8_speedup is 0)", gpu.name));
   }
   if (options.fp8 && layout.attention.type == DataType::kFp32) {
     throw InputError("--gemm-dtype fp8 needs a --dtype of 16 bits");
@@ -58,8 +59,8 @@ std::vector<Setting> part_settings(const Layout& layout, const StepOptions& opti
   Setting setting{
       .fp8 = options.fp8,
       .fp32_gradients = options.fp32_gradients.value_or(framework.fp32_gradients),
-      .tensor_overlap = options.tensor_overlap.value_or(
-          searches && layout.tensor_parallel > 1 && framework.launcher != Launcher::kDeepspeed),
+      .tensor_overlap = options.tensor_overlap.value_or(searches && layout.tensor_parallel > 1 &&
+                                                        framework.launcher != Launcher::kDeepspeed),
       .weight_overlap = options.weight_overlap.value_or(searches || framework.overlaps_weights)};
 
   const Experts experts = common_experts(layout.model);
@@ -90,7 +91,9 @@ std::vector<Setting> last_resorts(const Setting& setting, const StepOptions& opt
   std::vector<Setting> settings = {setting};
   settings.back().tiled_loss = options.tiled_loss.value_or(false);
   settings.back().offload = options.offload.value_or(Offload());
-  const auto one_more = [&]() -> Setting& { return settings.emplace_back(Setting(settings.back())); };
+  const auto one_more = [&]() -> Setting& {
+    return settings.emplace_back(Setting(settings.back()));
+  };
   if (!options.searches_all) return settings;
   if (!options.tiled_loss && options.framework.tiles_loss) one_more().tiled_loss = true;
   if (options.offload) return settings;
@@ -105,8 +108,9 @@ std::vector<int> virtual_stage_counts(const Layout& layout, const StepOptions& o
   if (const int count = options.virtual_stages.value_or(1); count > 1) {
     if (layout.stages == 1) throw InputError("--virtual-stages interleaves a pipeline; give --pp");
     if (layers_of_chunks(layers, layout.stages * count).empty()) {
-      throw InputError(fmt::format("--pp {} x --virtual-stages {} is more chunks than the {} layers",
-                                   layout.stages, count, layers));
+      throw InputError(
+          fmt::format("--pp {} x --virtual-stages {} is more chunks than the {} layers",
+                      layout.stages, count, layers));
     }
     return {count};
   }

@@ -7,10 +7,10 @@ namespace attn2d {
 const Prediction& SimulationCache::attention(const Schedule& schedule, int rank_stride) {
   const Workload& work = schedule.workload;
   const std::string key = fmt::format(
-      "{} {} {} {} {} {} {} {} {} {} {} {} {} {} {} {}", schedule.spec, rank_stride, work.seq, work.cached,
-      work.batch, work.heads, work.kv_heads, work.head_dim, work.v_head_dim, name_of(work.type),
-      work.training, work.ranks, work.ranks_per_node, work.mask.is_causal(), work.mask.window(),
-      fmt::join(work.mask.document_ends(), ","));
+      "{} {} {} {} {} {} {} {} {} {} {} {} {} {} {} {}", schedule.spec, rank_stride, work.seq,
+      work.cached, work.batch, work.heads, work.kv_heads, work.head_dim, work.v_head_dim,
+      name_of(work.type), work.training, work.ranks, work.ranks_per_node, work.mask.is_causal(),
+      work.mask.window(), fmt::join(work.mask.document_ends(), ","));
   const auto known = predictions_.find(key);
   if (known != predictions_.end()) return known->second;
   Prediction prediction =

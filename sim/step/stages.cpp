@@ -17,7 +17,8 @@ PricedModel::PricedModel(const Layout& layout, const PartCosts& costs,
   if (layout.model.tied_embeddings && layout.stages == 1) logits_.parameters = 0;
   std::vector<const Layer*> kinds;
   for (const Layer& layer : layout.model.layers) {
-    const auto known = std::ranges::find_if(kinds, [&](const Layer* kind) { return *kind == layer; });
+    const auto known =
+        std::ranges::find_if(kinds, [&](const Layer* kind) { return *kind == layer; });
     kind_of_layer_.push_back(static_cast<int>(known - kinds.begin()));
     if (known != kinds.end()) continue;
     kinds.push_back(&layer);
@@ -31,7 +32,8 @@ std::vector<Stage> PricedModel::stages(int count, int virtual_stages) const {
   stages.front().push_back({&embedding_});
   auto kind = kind_of_layer_.begin();
   int chunk = 0;
-  for (int left : layers_of_chunks(static_cast<int>(kind_of_layer_.size()), count * virtual_stages)) {
+  for (int left :
+       layers_of_chunks(static_cast<int>(kind_of_layer_.size()), count * virtual_stages)) {
     Stage& stage = stages[chunk++ % count];
     for (; left > 0; --left) {
       const Part* part = &layers_[*kind++];
@@ -58,7 +60,8 @@ std::vector<TreatedRun> treated(const Stage& stage, const Setting& setting, cons
   for (const auto& [part, count] : stage) {
     const int full = part->is_layer ? std::min(count, full_left) : 0;
     full_left -= full;
-    if (full > 0) runs.push_back({part, full, part->forward.total_s(), layout.residual_bytes(), true});
+    if (full > 0)
+      runs.push_back({part, full, part->forward.total_s(), layout.residual_bytes(), true});
     if (full == count) continue;
     Recomputation redone;
     if (part->is_layer && setting.recompute == Recompute::kSelective) {

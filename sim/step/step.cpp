@@ -2,14 +2,14 @@
 
 #include <algorithm>
 #include <cmath>
+#include <optional>
 
 #include "attn2d/schedule/counters.hpp"
 #include "attn2d/sim/cost/kernel_cost.hpp"
+#include "attn2d/sim/step/memory.hpp"
 #include "attn2d/sim/step/pack_means.hpp"
 #include "attn2d/sim/step/pipeline.hpp"
-#include "attn2d/sim/step/memory.hpp"
 #include "attn2d/sim/step/settings.hpp"
-#include <optional>
 
 namespace attn2d {
 namespace {
@@ -80,7 +80,8 @@ class SettingSearch {
         wait_share_(std::move(wait_share)) {}
 
   /// Asks for the attention of each kind of layer once.
-  StepPrediction run(const std::function<AttentionCost(const Workload&)>& cost_of, double slowdown) {
+  StepPrediction run(const std::function<AttentionCost(const Workload&)>& cost_of,
+                     double slowdown) {
     const std::vector<Setting> settings = part_settings(layout_, options_, topology_.gpu);
     const std::vector<int> chunk_counts = virtual_stage_counts(layout_, options_);
     for (const AttentionKind& kind : attention_kinds(layout_.model)) {
@@ -102,9 +103,9 @@ class SettingSearch {
                  bool chosen = false) {
     const PartCosts costs(layout_, topology_.gpu, setting, traffic_, slowdown);
     const PricedModel model(layout_, costs, [&](const Attention& attention) {
-      return std::ranges::find_if(attention_, [&](const auto& known) {
-               return known.first.describes(attention);
-             })->second;
+      return std::ranges::find_if(
+                 attention_, [&](const auto& known) { return known.first.describes(attention); })
+          ->second;
     });
     for (const int chunks : chunk_counts) {
       const std::vector<Stage> stages = model.stages(layout_.stages, chunks);
@@ -190,14 +191,18 @@ StepPrediction predict_step(const Model& model, const Spec& spec, const Workload
   const StepTraffic traffic(layout, &simulations);
   std::optional<double> one_pack_wait;
   const auto wait_share = [&](int micro_batches) {
-    if (!one_pack_wait) one_pack_wait = replica_wait_share(spec, layout.attention, options, simulations);
+    if (!one_pack_wait)
+      one_pack_wait = replica_wait_share(spec, layout.attention, options, simulations);
     // A sum of n packs varies sqrt(n) times as much as one, and is n times as long.
     return *one_pack_wait / std::sqrt(static_cast<double>(micro_batches) * options.micro_batch);
   };
-  StepPrediction step = SettingSearch(layout, topology, options, traffic, wait_share)
-                            .run([&](const Workload& attention) {
-                              return simulated_attention(spec, attention, layout, options, simulations);
-                            }, slowest_gpu_slowdown(topology, layout.gpus()));
+  StepPrediction step =
+      SettingSearch(layout, topology, options, traffic, wait_share)
+          .run(
+              [&](const Workload& attention) {
+                return simulated_attention(spec, attention, layout, options, simulations);
+              },
+              slowest_gpu_slowdown(topology, layout.gpus()));
   step.gpus = layout.gpus();
   step.micro_batches = layout.micro_batches;
   step.tokens_per_s = static_cast<double>(workload.seq) * workload.batch / step.step_s;
@@ -213,8 +218,11 @@ double step_memory_bytes(const Model& model, const Spec& spec, const Workload& w
   layout = with_sharing(layout, sharing_of(make_schedule(spec, layout.attention)));
   const StepTraffic free_links(layout, nullptr);
   return SettingSearch(layout, topology, options, free_links, [](int) { return 0.0; })
-      .run([&](const Workload& attention) { return attention_memory(spec, attention, options.packs); },
-           /*slowdown=*/1)
+      .run(
+          [&](const Workload& attention) {
+            return attention_memory(spec, attention, options.packs);
+          },
+          /*slowdown=*/1)
       .peak_memory_bytes;
 }
 
@@ -236,8 +244,11 @@ double compute_only_step_s(const Model& model, const Workload& workload, const S
   roomy.gpu.memory_bytes = kUnlimited;
   const StepTraffic free_links(layout, nullptr);
   return SettingSearch(layout, roomy, ideal, free_links, [](int) { return 0.0; })
-      .run([&](const Workload& attention) { return ideal_attention(attention, options.packs, topology); },
-           /*slowdown=*/1)
+      .run(
+          [&](const Workload& attention) {
+            return ideal_attention(attention, options.packs, topology);
+          },
+          /*slowdown=*/1)
       .step_s;
 }
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <string>
 #include <vector>
 
@@ -7,7 +8,6 @@
 #include "attn2d/schedule/registry.hpp"
 #include "attn2d/sim/step/options.hpp"
 #include "attn2d/sim/step/simulation_cache.hpp"
-#include <array>
 
 namespace attn2d {
 

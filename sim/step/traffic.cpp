@@ -26,7 +26,9 @@ bool StepTraffic::meets_weights(int group_gpus) const {
 
 double StepTraffic::tensor_block_s() const {
   const double bytes = layout_->matrix_tokens * layout_->model.hidden * layout_->element_size();
-  const auto of = [&](Pattern pattern) { return seconds(pattern, bytes, layout_->weight_split, 1); };
+  const auto of = [&](Pattern pattern) {
+    return seconds(pattern, bytes, layout_->weight_split, 1);
+  };
   // With fewer tokens than GPUs, there are none to divide between blocks.
   if (layout_->sharing == Sharing::kWeights || layout_->matrix_tokens < layout_->weight_split) {
     return of(Pattern::kAllReduce);

@@ -144,7 +144,8 @@ TEST(HardCases, WindowIsNotIgnored) {
 }
 
 TEST(HardCases, NewTokensOnACache) {
-  for (const auto& [seq, cached, window] : {std::tuple{1, 203, 0}, {3, 50, 0}, {9, 0, 0}, {5, 61, 20}, {37, 2, 0}}) {
+  for (const auto& [seq, cached, window] :
+       {std::tuple{1, 203, 0}, {3, 50, 0}, {9, 0, 0}, {5, 61, 20}, {37, 2, 0}}) {
     Workload workload = small_workload(6, seq, 6, 2);
     workload.training = false;
     workload.batch = 2;
@@ -172,7 +173,8 @@ TEST(HardCases, ThreadsSplitTheKeysOfALongCache) {
 }
 
 TEST(HardCases, HeadAxisInChunks) {
-  for (const char* spec : {"ulysses:pipe=2", "usp:ulysses=2:pipe=3", "attn2d-plus:ulysses=2:pipe=4"}) {
+  for (const char* spec :
+       {"ulysses:pipe=2", "usp:ulysses=2:pipe=3", "attn2d-plus:ulysses=2:pipe=4"}) {
     const Schedule schedule = make_schedule(spec, small_workload(4, 29, 9, 3));
     expect_right(schedule, run_in_process(cpu_backend(), schedule, checked()));
   }

@@ -55,7 +55,7 @@ TEST(Registry, APrintedSpecMeansTheSameOnAnotherMachine) {
   on_nodes.ranks_per_node = 8;
   for (const Algorithm& algorithm : algorithms()) {
     if (algorithm.name == "ulysses" || algorithm.splits_weights) continue;  // too few heads
-    if (!algorithm.trains) continue;  // and no options
+    if (!algorithm.trains) continue;                                        // and no options
     const std::string printed = make_schedule(algorithm.name, on_nodes).spec;
     EXPECT_EQ(make_schedule(printed, shaped(32, 4096, 16, 4)).spec, printed);
   }

@@ -35,7 +35,8 @@ TEST(Verifier, PassesEveryAlgorithmUpTo64Ranks) {
 TEST(Verifier, PassesEverySettingOnACache) {
   Draw draw(17);
   for (int round = 0; round < 60; ++round) {
-    Workload workload = shaped(draw.from(1, 12), draw.from(1, round % 2 == 0 ? 3 : 40), 6, draw.from(1, 2));
+    Workload workload =
+        shaped(draw.from(1, 12), draw.from(1, round % 2 == 0 ? 3 : 40), 6, draw.from(1, 2));
     workload.training = false;
     workload.cached = draw.from(1, 90);
     if (round % 3 == 0) workload.mask = workload.mask.with_window(draw.from(1, 60));

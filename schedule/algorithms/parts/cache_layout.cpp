@@ -38,7 +38,8 @@ CacheLayout::CacheLayout(const ProgramBuilder& builder)
 Team CacheLayout::team(Interval positions, const RankGroup& group, const RankGroup& before) const {
   const Residues held = Residues{rank_, 1, ranks_}.spread_over(before, rank_);
   const auto share_of = [held, group, positions, rank = rank_](int member) {
-    return Residues{held.first + group.rank(member) - rank, held.width, held.period}.within(positions);
+    return Residues{held.first + group.rank(member) - rank, held.width, held.period}.within(
+        positions);
   };
   return {group, share_of, held.spread_over(group, rank_).within(positions)};
 }

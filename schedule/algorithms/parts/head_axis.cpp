@@ -153,17 +153,18 @@ void HeadAxis::write_backward(const Inputs& home, const std::vector<Block>& save
     if (chunk + 1 < chunks_) next = to_heads(team_, home.d_o, chunk + 1);
     const Block gradients = backward(chunk, builder_.with_delta(saved[chunk] + d_o));
     const Block dq = builder_.converted(gradients.only({kDQ}), workload.type);
-    const Block dkv =
-        builder_.converted(gradients.only({kDK, kDV}), adds ? builder_.partial_type() : workload.type);
+    const Block dkv = builder_.converted(gradients.only({kDK, kDV}),
+                                         adds ? builder_.partial_type() : workload.type);
     to_tokens(dq + dkv, chunk, adds ? Combine::kAdd : Combine::kCopy, by_tokens);
   }
   builder_.output(by_tokens);
 }
 
 OptionInfo pipe_option() {
-  return {.name = "pipe",
-          .form = OptionInfo::Form::kCount,
-          .help = "chunks of heads in which the all-to-alls run, beside kernels (UPipe; default 1)"};
+  return {
+      .name = "pipe",
+      .form = OptionInfo::Form::kCount,
+      .help = "chunks of heads in which the all-to-alls run, beside kernels (UPipe; default 1)"};
 }
 
 void resolve_pipe(const Workload& workload, const Options& options, int members) {
@@ -175,7 +176,8 @@ void resolve_pipe(const Workload& workload, const Options& options, int members)
   }
 }
 
-std::vector<Options> pipe_refinements(const Workload& workload, const Options& setting, int members) {
+std::vector<Options> pipe_refinements(const Workload& workload, const Options& setting,
+                                      int members) {
   constexpr int kMostChunks = 8;
   std::vector<Options> refinements;
   for (int chunks = 2; members > 1 && chunks <= std::min(kMostChunks, workload.heads / members);

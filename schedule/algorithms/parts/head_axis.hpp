@@ -1,12 +1,12 @@
 #pragma once
 
+#include <functional>
+#include <optional>
+#include <type_traits>
 #include <vector>
 
 #include "attn2d/schedule/builder.hpp"
 #include "attn2d/schedule/registry.hpp"
-#include <functional>
-#include <optional>
-#include <type_traits>
 
 namespace attn2d {
 
@@ -59,7 +59,8 @@ class HeadAxis {
   void write_program(const Forward& forward, const Backward& backward);
   /// Returns each chunk's {Q, O, LSE}.
   std::vector<Block> write_forward(const Inputs& home, const Forward& forward);
-  void write_backward(const Inputs& home, const std::vector<Block>& saved, const Backward& backward);
+  void write_backward(const Inputs& home, const std::vector<Block>& saved,
+                      const Backward& backward);
 
   HeadLoad load_of_chunk(int chunk) const;
   Shard home_of(const Team& team) const;
@@ -78,7 +79,8 @@ OptionInfo pipe_option();
 /// Throws Infeasible unless each of `members` has a head for each chunk of the option `pipe`.
 void resolve_pipe(const Workload& workload, const Options& options, int members);
 /// `setting` with the numbers of chunks that are worth a search.
-std::vector<Options> pipe_refinements(const Workload& workload, const Options& setting, int members);
+std::vector<Options> pipe_refinements(const Workload& workload, const Options& setting,
+                                      int members);
 
 OptionInfo ulysses_option();
 /// Throws Infeasible unless groups of `members` fit the ranks and the heads.

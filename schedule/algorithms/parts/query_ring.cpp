@@ -43,7 +43,8 @@ Block attend_on_query_ring(ProgramBuilder& builder, const Team& team, const Bloc
 void require_query_ring(int members) {
   constexpr int kMostMembers = 1024;
   if (members <= kMostMembers) return;
-  throw Infeasible(fmt::format("its all-to-all takes up to {} ranks, not {}", kMostMembers, members));
+  throw Infeasible(
+      fmt::format("its all-to-all takes up to {} ranks, not {}", kMostMembers, members));
 }
 
 }  // namespace attn2d

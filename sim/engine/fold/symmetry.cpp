@@ -159,7 +159,8 @@ void merge_bundle(const TaskGraph& graph, const Colouring& colouring, const Colo
 
 }  // namespace
 
-std::optional<Colouring> colour_graph(const TaskGraph& graph, int max_rounds, std::size_t most_colours) {
+std::optional<Colouring> colour_graph(const TaskGraph& graph, int max_rounds,
+                                      std::size_t most_colours) {
   Colouring colouring;
   Refinement refinement(graph, colouring);
   std::size_t classes = refinement.class_count();

@@ -17,7 +17,8 @@ struct Colouring {
 
 /// Colour refinement: each round tells apart the parts whose neighbours differ. Gives up once ranks
 /// and links have more than `most_colours`.
-std::optional<Colouring> colour_graph(const TaskGraph& graph, int max_rounds, std::size_t most_colours);
+std::optional<Colouring> colour_graph(const TaskGraph& graph, int max_rounds,
+                                      std::size_t most_colours);
 
 /// One rank and one meeting of each colour. Links of one colour add their rates, and flows of one
 /// colour their counts, so max-min sharing gives every flow the rate that it had.

@@ -11,7 +11,8 @@ GraphBuilder::GraphBuilder(TaskGraph& graph, const Network& network, std::span<c
   graph.link_bytes_per_s.assign(network.link_count(), kUnlimited);
   for (int link = 0; link < std::ssize(graph.link_bytes_per_s); ++link) {
     const int node = network.node_of_link(link);
-    if (node < 0 || node_is_read_[node] != 0) graph.link_bytes_per_s[link] = network.link_bytes_per_s(link);
+    if (node < 0 || node_is_read_[node] != 0)
+      graph.link_bytes_per_s[link] = network.link_bytes_per_s(link);
   }
 }
 
@@ -37,10 +38,13 @@ int GraphBuilder::add_bundle(std::span<const Flow> flows, int rounds) {
 }
 
 int GraphBuilder::add_ring(CollectiveKind kind, const RankGroup& gpus, double bytes) {
-  const Fingerprint content = fingerprint(static_cast<int>(kind), gpus.first, gpus.stride, gpus.size, bytes);
-  if (const auto known = known_bundles_.find(content); known != known_bundles_.end()) return known->second;
+  const Fingerprint content =
+      fingerprint(static_cast<int>(kind), gpus.first, gpus.stride, gpus.size, bytes);
+  if (const auto known = known_bundles_.find(content); known != known_bundles_.end())
+    return known->second;
   CollectiveSteps ring = ring_collective_steps(network_, kind, gpus, bytes);
-  std::erase_if(ring.flows, [&](const Flow& flow) { return !is_read(flow.from) && !is_read(flow.to); });
+  std::erase_if(ring.flows,
+                [&](const Flow& flow) { return !is_read(flow.from) && !is_read(flow.to); });
   const int bundle = add_bundle(ring.flows, ring.steps);
   known_bundles_.emplace(content, bundle);
   return bundle;

@@ -104,8 +104,10 @@ void StaticLoads::add_overlaps(std::span<const TimeSpan> meeting_spans) {
         if (second->stream == first->stream) continue;
         Load &earlier = *first->load, &later = *second->load;
         const double left = overlap_s / (first->span.end_s - first->span.start_s);
-        earlier.shared_bytes += std::min(later.bytes, left * earlier.largest_flow_bytes * later.flows);
-        later.shared_bytes += std::min(left * earlier.bytes, later.largest_flow_bytes * earlier.flows);
+        earlier.shared_bytes +=
+            std::min(later.bytes, left * earlier.largest_flow_bytes * later.flows);
+        later.shared_bytes +=
+            std::min(left * earlier.bytes, later.largest_flow_bytes * earlier.flows);
       }
     }
   }

@@ -18,7 +18,8 @@ TEST(PcieTree, SwitchesRootsAndSocketsAreShared) {
       "gpus_per_socket = 4\n";
   // Pairs of GPUs, `stride` apart, swap 8 GB.
   const auto swap_s = [&](const char* keys, int stride) {
-    return collective_seconds({Pattern::kRingShift, 8'000'000'000, 8, 2, stride}, teraflop_cluster(node + keys));
+    return collective_seconds({Pattern::kRingShift, 8'000'000'000, 8, 2, stride},
+                              teraflop_cluster(node + keys));
   };
   EXPECT_NEAR(swap_s("", 4), 1, 1e-6);
   EXPECT_NEAR(swap_s("switch_rate = \"4 GB/s\"", 1), 1, 1e-6);
@@ -31,20 +32,23 @@ TEST(PcieTree, SwitchesRootsAndSocketsAreShared) {
 
 TEST(NcclChoices, SmallAllReducesTakeATreeAndLargeOnesARing) {
   const std::string network = "[network]\nrate = \"10 GB/s\"\nstep_latency = \"20 us\"\n";
-  const Topology tuned = teraflop_cluster(network + "nccl_tuning = true\nll_step_latency = \"5 us\"\nll128_step_latency = \"9 us\"");
+  const Topology tuned = teraflop_cluster(
+      network + "nccl_tuning = true\nll_step_latency = \"5 us\"\nll128_step_latency = \"9 us\"");
   const auto seconds = [&](Pattern pattern, std::int64_t bytes, int nodes) {
     return collective_seconds({pattern, bytes, nodes, nodes}, tuned);
   };
   EXPECT_NEAR(seconds(Pattern::kAllReduce, 8, 64), 2 * 6 * 5e-6, 3e-6);
   EXPECT_NEAR(seconds(Pattern::kAllGather, 64, 64), 63 * 5e-6, 3e-6);
   EXPECT_NEAR(seconds(Pattern::kAllReduce, 40'000'000'000, 4), 2 * 3, 0.01);
-  EXPECT_NEAR(collective_seconds({Pattern::kAllGather, 64, 64, 64}, teraflop_cluster(network)), 63 * 20e-6, 3e-6);
+  EXPECT_NEAR(collective_seconds({Pattern::kAllGather, 64, 64, 64}, teraflop_cluster(network)),
+              63 * 20e-6, 3e-6);
 }
 
 TEST(Host, APassIsNoShorterThanItsCallsTakeToIssue) {
   const Topology slow_host = teraflop_cluster(
       "network.rate = \"100 GB/s\"\nhost.attention = \"1 ms\"\nhost.transfer = \"2 ms\"");
-  Workload workload{.seq = 64, .heads = 1, .kv_heads = 1, .head_dim = 64, .v_head_dim = 64, .ranks = 4};
+  Workload workload{
+      .seq = 64, .heads = 1, .kv_heads = 1, .head_dim = 64, .v_head_dim = 64, .ranks = 4};
   workload.training = false;
   for (const Engine engine : {Engine::kSimgrid, Engine::kExact, Engine::kAnalytic}) {
     const Prediction brief = simulate(make_schedule("ring-zigzag", workload), slow_host, {engine});
@@ -56,7 +60,9 @@ TEST(Host, APassIsNoShorterThanItsCallsTakeToIssue) {
 
 TEST(Decoding, OneQueryTakesAsLongAsReadingTheCache) {
   const Topology gpu = parse_topology(
-      "gpu.peak = \"1000 TFLOP/s\"\ngpu.processors = 100\ngpu.memory_rate = \"1 TB/s\"\nattention.tile = 64", "toy");
+      "gpu.peak = \"1000 TFLOP/s\"\ngpu.processors = 100\ngpu.memory_rate = \"1 "
+      "TB/s\"\nattention.tile = 64",
+      "toy");
   Workload workload{.seq = 1, .heads = 8, .kv_heads = 2, .head_dim = 128, .v_head_dim = 128};
   workload.training = false;
   workload.cached = 1'000'000;

@@ -94,7 +94,8 @@ TEST(StepMemory, ThePapers13BNeedsRecomputationFrom64KTokens) {
       job.options.recompute.reset();
       const StepPrediction step = job.predict();
       EXPECT_TRUE(step.fits) << algorithm << " at " << seq;
-      EXPECT_EQ(step.setting.recompute == Recompute::kFull, seq >= 64 << 10) << algorithm << " at " << seq;
+      EXPECT_EQ(step.setting.recompute == Recompute::kFull, seq >= 64 << 10)
+          << algorithm << " at " << seq;
     }
   }
 }

@@ -18,7 +18,8 @@ TEST(StepSettings, InterleavingDividesTheBubble) {
   const StepPrediction interleaved = job.predict();
   EXPECT_THAT(interleaved.times.bubble_s, within_a_percent_of(plain.times.bubble_s / 2));
   // Korthikanti et al.: 1 + (p - 1) / (p m) times the activations.
-  EXPECT_THAT(interleaved.memory.activation_bytes, within_a_percent_of(plain.memory.activation_bytes * (1 + 3.0 / 8)));
+  EXPECT_THAT(interleaved.memory.activation_bytes,
+              within_a_percent_of(plain.memory.activation_bytes * (1 + 3.0 / 8)));
 }
 
 TEST(StepSettings, Fp8SpeedsUpTheGemmsAndNeedsAGpuThatHasIt) {
@@ -73,7 +74,8 @@ TEST(StepSettings, ExpertsTokensCrossTheNetworkFourTimes) {
   job.workload.batch = job.options.data_parallel = 4;
   job.options.expert_parallel = 4;
   const double sent_bytes = 0.75 * Job::kSeq * 2 * Job::kHidden * 2;
-  EXPECT_THAT(job.predict().times.expert_comm_s, within_a_percent_of(Job::kLayers * 4 * sent_bytes / 1e9));
+  EXPECT_THAT(job.predict().times.expert_comm_s,
+              within_a_percent_of(Job::kLayers * 4 * sent_bytes / 1e9));
 }
 
 TEST(StepSettings, MemoryNearTheLimitIsTight) {
