@@ -26,7 +26,7 @@ def cache_comparisons(simulator: Simulator) -> list[Comparison]:
 
 
 def crossover_share(simulator: Simulator) -> float:
-    """The share of new tokens at which passing keys overtakes passing queries, on Meta's 4 nodes."""
+    """The share of new tokens at which passing keys overtakes passing queries, on 4 nodes."""
     low, high = 128, META_TOKENS
     while high > 1.05 * low:
         new = round(math.sqrt(low * high))

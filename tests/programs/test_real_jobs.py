@@ -73,7 +73,7 @@ class RealJobs(ProgramTest):
             self.assert_refused(f"{STEP} --framework ours.toml", cause)
 
     def test_each_framework_gets_a_line_with_the_plans_settings(self) -> None:
-        job = "attn2dsim plan --topology dgx-h100 --model llama-3.1-8b --gpus 8 --seq 256K --framework"
+        job = "attn2dsim plan --topology dgx-h100 --model llama-3.1-8b --gpus 8 --framework"
         titan = self.report(f"{job} torchtitan")["launch"]
         self.assertIn(f"context_parallel_degree {titan['ranks']} ", titan["flags"])
         self.assertIn(f"activation_checkpoint.mode {titan['recompute']}", titan["flags"])
