@@ -107,6 +107,6 @@ class OtherSteps:
         losses = []
         for layouts in jobs.values():
             if len(layouts) > 1:
-                _, measured_s, run = min(layouts, key=lambda layout: layout[0])
+                _, measured_s, run = min(layouts, key=lambda layout: layout[:2])
                 losses.append((run, measured_s / min(layout[1] for layout in layouts) - 1))
         return losses

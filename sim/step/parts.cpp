@@ -158,7 +158,8 @@ void PartCosts::add_attention(const Attention& attention, const AttentionCost& c
   part.backward.attention_s = cost.backward_s;
   part.forward.busy_link_s += cost.forward_s * cost.link_utilisation;
   part.backward.busy_link_s += cost.backward_s * cost.link_utilisation;
-  if (layout_->framework.layer_issue_s > 0) {
+  // The ideal training step has no host.
+  if (layout_->framework.layer_issue_s > 0 || layout_->attention.has_cache()) {
     part.forward.issue_s = cost.forward_issue_s;
     part.backward.issue_s = cost.backward_issue_s;
   }

@@ -1,6 +1,7 @@
 #include "attn2d/sim/step/pipeline.hpp"
 
 #include <algorithm>
+#include <cmath>
 
 namespace attn2d {
 namespace {
@@ -43,7 +44,9 @@ class StageTimer {
                               (training_ ? part.backward.issue_s : 0));
       kept_bytes += run.count * run.kept_bytes;
     }
-    times.host_s += std::max(0.0, issue_s - times.total_s());
+    // The host runs ahead only between the points at which it waits for the GPU, so where both take
+    // about as long, each holds the other up.
+    times.host_s += std::hypot(issue_s, times.total_s()) - times.total_s();
     const double busy_s = times.total_s();
 
     const bool hides_transfers =

@@ -44,7 +44,7 @@ class RealResultsTest(PlotTest):
         specs = "ring-zigzag,ring-queries,attn2d-plus:ulysses=1"
         save("a.csv", f"attn2dsim sweep {flags} --algorithm {specs} --format csv")
         few, many = self.findings("grids a.csv")
-        self.assertRegex(few, r"0\.0244% new: .* the best grid is 1x16")
+        self.assertRegex(few, r"0\.0244% new: .* the best grid is (1x16|2x8)")
         self.assertRegex(many, r"94\.1% new: .* the best grid is (16x1|8x2)")
 
     def test_the_parts_of_a_breakdown_add_up_to_the_step(self):

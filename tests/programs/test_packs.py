@@ -40,8 +40,9 @@ class PacksTest(ProgramTest):
 
     def test_times_are_means_of_the_packs_alone(self):
         self.write(lines(PACKS))
-        alone = [self.results(f"{SIM} --documents {line}")[0] for line in lines(PACKS).split()]
         (result,) = self.results(f"{SIM} --packs data")
+        same = SIM.replace("attn2d-packed", result["algorithm"])
+        alone = [self.results(f"{same} --documents {line}")[0] for line in lines(PACKS).split()]
         times = [each["attention_s"] for each in alone]
         self.assertAlmostEqual(result["attention_s"], fmean(times), places=9)
         self.assertAlmostEqual(result["worst_attention_s"], max(times), places=9)

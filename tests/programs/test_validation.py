@@ -49,7 +49,7 @@ class Accuracy(unittest.TestCase):
 
     def test_prefill_on_a_cache_and_decoding(self) -> None:
         rows = serving.cache_comparisons(SIMULATOR)
-        for source, mean in (("meta-first", 0.11), ("meta-next", 0.2), ("flash", 0.2)):
+        for source, mean in (("meta-first", 0.1), ("meta-next", 0.2), ("flash", 0.2)):
             self.assert_close(comparisons.from_source(rows, source), mean=mean, worst=0.4)
         self.assertTrue(0.02 < serving.crossover_share(SIMULATOR) < 0.1)
 

@@ -28,7 +28,7 @@ LARGEST_NUMBER = 1e30
 
 
 def is_number(field: str) -> bool:
-    is_time = field.endswith("_s") and field not in LISTS
+    is_time = field.endswith("_s") and field.rpartition(".")[2] not in LISTS
     return is_time or field in COUNTS or field in ("sent_bytes_per_rank", "speedup")
 
 

@@ -14,6 +14,7 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
+from packaging.version import Version
 
 BIN = Path(os.environ["ATTN2D_BIN"])
 LLAMA_8B = {
@@ -106,9 +107,9 @@ def test_megatron_core_accepts_the_line(flags, stage_layers):
     assert settings.keys() <= model.keys() | data.keys() | optimizer.keys() | SCRIPT_FLAGS
     shape = MODELS[report["workload"]["model"]] | {"add_bias_linear": False}
     # Transformer Engine needs a GPU, so the checks are told that a recent one is there.
-    with mock.patch(f"{TransformerConfig.__module__}.is_te_min_version", return_value=True):
+    with mock.patch("megatron.core.utils.get_te_version", return_value=Version("2.20")):
         config = TransformerConfig(**shape, **model, pipeline_dtype=torch.bfloat16)
-    OptimizerConfig(**optimizer)
+        OptimizerConfig(**optimizer)
     DistributedDataParallelConfig(**data)
 
     stages = range(config.pipeline_model_parallel_size)
