@@ -51,12 +51,14 @@ std::string parameter_summary(const std::vector<FittedParameter>& parameters) {
                        : fmt::format("{:.1f}%", 100 * estimate.relative_error)});
   }
   if (undetermined.empty()) return table.text();
+  if (undetermined.size() == parameters.size()) return "No rate or latency was determined.\n";
   return table.text() + "\n" +
          paragraph("Not determined by these measurements, and left as in the base: " +
                    join(undetermined, ", ") + ".");
 }
 
 std::string residual_summary(std::vector<Residual> left) {
+  if (left.empty()) return "";
   Table table({{"residuals", Align::kLeft},
                {"rows"},
                {"mean error"},

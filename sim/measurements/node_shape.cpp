@@ -25,12 +25,18 @@ struct Cell {
   int nvlinks = 0;
 };
 
-/// Without the codes that underline the titles, whose escape character a paste may have lost.
+/// Without a terminal's codes, whose escape character a paste may have lost, or no-break spaces.
 Words words_without_codes(std::string line) {
-  for (const std::string_view code : {"\x1b[4m", "\x1b[0m", "[4m", "[0m"}) {
-    for (auto at = line.find(code); at != std::string::npos; at = line.find(code, at)) {
-      std::fill_n(line.data() + at, code.size(), ' ');
-    }
+  const auto blank = [&](std::size_t at, std::size_t size) {
+    std::fill_n(line.data() + at, size, ' ');
+  };
+  for (auto at = line.find('['); at != std::string::npos; at = line.find('[', at + 1)) {
+    const auto end = line.find_first_not_of("0123456789;", at + 1);
+    if (end != std::string::npos && line[end] == 'm') blank(at, end + 1 - at);
+  }
+  for (const std::string_view space : {"\x1b", "\u00a0"}) {
+    for (auto at = line.find(space); at != std::string::npos; at = line.find(space, at))
+      blank(at, space.size());
   }
   Words words;
   std::istringstream stream(line);

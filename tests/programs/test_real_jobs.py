@@ -30,7 +30,7 @@ class RealJobs(ProgramTest):
         return tomllib.loads((self.folder / "mine.toml").read_text(encoding="utf-8"))["node"]
 
     def test_nvidia_smi_gives_the_shape_of_a_node(self) -> None:
-        node = self.node_from(PCIE_MATRIX)
+        node = self.node_from(PCIE_MATRIX.replace(" X ", "\u00a0X\u00a0"))
         self.assertEqual(
             [node[key] for key in ("gpus", "gpus_per_switch", "gpus_per_socket")], [4, 2, 2]
         )

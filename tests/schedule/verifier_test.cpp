@@ -56,7 +56,8 @@ Spec drawn_spec(Draw& draw, const Workload& workload) {
   if (draw.from(0, 3) == 0) spec = parse_spec("attn2d-plus");  // it has the most settings
   if (spec.algorithm->candidates && draw.from(0, 3) > 0) {
     const std::vector<Options> settings = spec.algorithm->candidates(workload);
-    if (!settings.empty()) spec.options = settings.at(draw.from(0, static_cast<int>(settings.size()) - 1));
+    if (!settings.empty())
+      spec.options = settings.at(draw.from(0, static_cast<int>(settings.size()) - 1));
   }
   for (const OptionInfo& option : options_of(*spec.algorithm)) {
     if (option.name == "head-chunk" && !spec.options.has("inner"))
