@@ -40,7 +40,7 @@ def topology_file(name: str) -> Path:
 
 def flat_keys(path: Path) -> dict[str, Any]:
     def flatten(table: dict[str, Any], prefix: str) -> dict[str, Any]:
-        keys = {}
+        keys: dict[str, Any] = {}
         for key, value in table.items():
             nested = isinstance(value, dict)
             keys |= flatten(value, f"{prefix}{key}.") if nested else {prefix + key: value}

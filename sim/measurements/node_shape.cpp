@@ -15,7 +15,7 @@
 namespace attn2d {
 namespace {
 
-using Words = std::vector<std::string>;
+using MatrixLine = std::vector<std::string>;
 
 /// Nearest first.
 enum class Path : std::uint8_t { kSelf, kNvlink, kSwitch, kSocket, kOtherSocket };
@@ -26,7 +26,7 @@ struct Cell {
 };
 
 /// Without a terminal's codes, whose escape character a paste may have lost, or no-break spaces.
-Words words_without_codes(std::string line) {
+MatrixLine words_without_codes(std::string line) {
   const auto blank = [&](std::size_t at, std::size_t size) {
     std::fill_n(line.data() + at, size, ' ');
   };
@@ -38,7 +38,7 @@ Words words_without_codes(std::string line) {
     for (auto at = line.find(space); at != std::string::npos; at = line.find(space, at))
       blank(at, space.size());
   }
-  Words words;
+  MatrixLine words;
   std::istringstream stream(line);
   for (std::string word; stream >> word;) words.push_back(word);
   return words;
@@ -52,7 +52,7 @@ std::optional<int> number_after(std::string_view prefix, std::string_view word) 
   return error == std::errc() && stop == end ? std::optional(number) : std::nullopt;
 }
 
-bool is_title_row(const Words& words) {
+bool is_title_row(const MatrixLine& words) {
   return words.size() > 1 && words[0] == "GPU0" && words[1] != "X" &&
          (words[1] == "GPU1" || std::ranges::count(words, "Affinity") > 0);
 }
@@ -107,7 +107,7 @@ class NodeMatrix {
   }
 
  private:
-  void read_line(const Words& words) {
+  void read_line(const MatrixLine& words) {
     if (is_title_row(words)) {
       if (gpus_ > 0) throw InputError("a second matrix; one node's is enough");
       // The columns that follow the NICs have titles of several words.
