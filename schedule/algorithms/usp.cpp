@@ -21,7 +21,7 @@ void build_usp(ProgramBuilder& b, const Options& options) {
   const RankGroup ring_group = ulysses_first ? strided(members, ring_size) : neighbours(ring_size);
 
   const Team team = Zigzag(b, options, ring_size).team(ring_group);
-  const RingAttention attention(b, team, options.is("trailing-hop", "yes"), options.count("inner"));
+  RingAttention attention(b, team, options.is("trailing-hop", "yes"), options.count("inner"));
   HeadAxis(b, head_group, team.share_of(ring_group.member_of(b.rank())))
       .run_in_chunks(options, [&](HeadLoad) { return attention; });
 }
