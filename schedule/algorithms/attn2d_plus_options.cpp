@@ -17,6 +17,9 @@
 namespace attn2d {
 namespace {
 
+/// Gathered zigzag shards are a run for each rank, which makes a larger job slow to simulate.
+constexpr int kMostRanksTriedOnZigzag = 4096;
+
 /// How far a query looks back at most.
 std::int64_t mask_reach(const Workload& workload) {
   std::int64_t longest = workload.mask.document_ends().empty() ? workload.seq : 0;
@@ -277,9 +280,11 @@ std::vector<Options> attn2d_plus_candidates(const Workload& workload) {
     add(grids.front(), "cyclic");  // in one chunk too, as small kernels can mask a good grid
     candidates.back().set("head-chunk", std::to_string(head_load(workload, members).heads));
     // The same traffic as cyclic, on Megatron-LM's shards and in few calls of a stock kernel.
-    add(grids.front(), "zigzag");
-    add(placed_grids(workload, members, {cheapest_grid_behind(workload, members)}).front(),
-        "zigzag");
+    if (workload.ranks <= kMostRanksTriedOnZigzag) {
+      add(grids.front(), "zigzag");
+      add(placed_grids(workload, members, {cheapest_grid_behind(workload, members)}).front(),
+          "zigzag");
+    }
     const GridShape column{workload.ranks / members, 1};
     if (mask_reach(workload) < workload.seq && members < workload.ranks) {
       add({column, {1, 1}}, "contiguous");

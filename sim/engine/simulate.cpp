@@ -30,8 +30,8 @@ struct PassRun {
 /// From so many GPUs on, the two passes are simulated side by side.
 constexpr std::size_t kFewestGpusWorthTwoJobs = 2048;
 
-/// As benchmarks/sim/accuracy.cpp finds it.
-constexpr double kWorstAnalyticError = 0.08;
+/// The bound that benchmarks/sim/accuracy.cpp holds it to.
+constexpr double kWorstAnalyticError = 0.15;
 
 /// What a pass adds to the prediction.
 struct PassTotals {

@@ -1,9 +1,9 @@
 #include "attn2d/schedule/algorithms/parts/zigzag.hpp"
 
 #include <algorithm>
+#include <map>
 #include <mutex>
 
-#include <map>
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
 
 namespace attn2d {

@@ -15,7 +15,6 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*
 # What a line needs that a test cannot give it, or where else it is run.
 ELSEWHERE = {
     r"--backend cuda|^#!/bin/bash|--nproc-per-node 8": "needs GPUs",
-    r"nvidia-smi": "needs GPUs; tests/programs/test_real_jobs.py reads its output",
     r"examples/finetune": "tests/python/adapters/test_finetune.py runs it",
     r"pip install|scripts/(setup|test)\b|^ctest": ".ci/run runs it",
     r"cmake|cpack|apt-get|build-example": "tests/install runs it",
