@@ -54,17 +54,12 @@ class OnlineSoftmax {
   RowValues<kRows> total_{0};  ///< of this thread's columns alone
 };
 
-/// With more than one split, `o` and `lse` are the first split's, and the others' follow them.
+/// `o` and `lse` hold the whole batch once for each split, which costs the kernel no register.
 struct SplitForwardArguments {
   AttentionInputs inputs;
   TensorView o, lse;
   int splits;
 };
-
-ATTN2D_DEVICE TensorView view_of_split(TensorView view, int split) {
-  view.data = static_cast<char*>(view.data) + split * view.elements() * element_bytes(view.type);
-  return view;
-}
 
 /// O = softmax(scale Q K^T) V, for one tile of queries of one head.
 template <DataType kType, int kKeySize, int kValueSize>
@@ -73,10 +68,9 @@ ATTN2D_KERNEL void forward_kernel(const SplitForwardArguments arguments) {
   constexpr int kQueries = kTiling.resident_rows();
   constexpr int kWarpRows = kTiling.warp_rows;
   const AttentionInputs& inputs = arguments.inputs;
-  BlockPlace place =
-      place_of(block_index() / arguments.splits, inputs.q, kQueries, RowOrder::kLastToFirst);
-  place.split = block_index() % arguments.splits;
-  place.splits = arguments.splits;
+  const BlockPlace output = place_of(block_index(), arguments.o, kQueries, RowOrder::kLastToFirst);
+  const BlockPlace place{output.first_row, output.batch % inputs.q.batch, output.head,
+                         output.batch / inputs.q.batch, arguments.splits};
   const int first_query = place.first_row + warp_index() * kWarpRows;
   const RowMask<kWarpRows> mask(inputs.key_rows, inputs.q, first_query);
 
@@ -95,10 +89,8 @@ ATTN2D_KERNEL void forward_kernel(const SplitForwardArguments arguments) {
         add_product<kType>(o, p, v);
       });
 
-  softmax.finish(o, matrix_of(view_of_split(arguments.lse, place.split), place.batch, place.head),
-                 first_query);
-  store<kType>(o, matrix_of(view_of_split(arguments.o, place.split), place.batch, place.head),
-               first_query);
+  softmax.finish(o, matrix_of(arguments.lse, output.batch, output.head), first_query);
+  store<kType>(o, matrix_of(arguments.o, output.batch, output.head), first_query);
 }
 
 struct CombineArguments {
@@ -112,9 +104,11 @@ ATTN2D_KERNEL void combine_kernel(const CombineArguments arguments) {
   const std::int64_t element = std::int64_t{block_index()} * kThreadsPerBlock + thread_index();
   if (element >= arguments.o.elements()) return;
   const std::int64_t vector = element / arguments.o.dim;
-  const auto partial = [](const TensorView& view, int split, std::int64_t index) {
-    return load_global<float>(static_cast<const float*>(view.data) + split * view.elements() +
-                              index);
+  const auto partial = [&](const TensorView& view, int split, std::int64_t index) {
+    const std::int64_t row_elements = std::int64_t{arguments.o.batch} * view.heads * view.dim;
+    const std::int64_t split_row = index / row_elements * arguments.splits + split;
+    return load_global<float>(static_cast<const float*>(view.data) + split_row * row_elements +
+                              index % row_elements);
   };
   float peak = -INFINITY;
   for (int split = 0; split < arguments.splits; ++split) {
@@ -139,10 +133,9 @@ template <DataType kType, int kKeySize, int kValueSize>
 struct ForwardLauncher {
   static void run(const SplitForwardArguments& arguments, StreamHandle stream) {
     constexpr Tiling kTiling = forward_tiling({kKeySize, kValueSize});
-    launch<kTiling.shared_bytes>(
-        forward_kernel<kType, kKeySize, kValueSize>,
-        blocks_for(arguments.inputs.q, kTiling.resident_rows()) * arguments.splits, stream,
-        arguments);
+    launch<kTiling.shared_bytes>(forward_kernel<kType, kKeySize, kValueSize>,
+                                 blocks_for(arguments.o, kTiling.resident_rows()), stream,
+                                 arguments);
   }
 };
 
@@ -174,8 +167,9 @@ void attend(const ForwardArguments& arguments, StreamHandle stream, void* worksp
   SplitForwardArguments split{arguments.inputs, arguments.o, arguments.lse, splits};
   if (splits > 1) {
     split.o.type = DataType::kFp32;
+    split.o.batch = split.lse.batch = splits * arguments.o.batch;
     split.o.data = workspace;
-    split.lse.data = static_cast<float*>(workspace) + splits * split.o.elements();
+    split.lse.data = static_cast<float*>(workspace) + split.o.elements();
   }
   launch_for_inputs<ForwardLauncher>(split, stream);
   if (splits == 1) return;

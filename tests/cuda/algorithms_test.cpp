@@ -115,6 +115,7 @@ TEST(CudaAlgorithms, FewQueriesSplitTheKeysOfALongCache) {
   for (const int window : {0, 1500}) {
     Workload workload = even_workload(2);
     workload.seq = window > 0 ? 3 : 1;
+    workload.batch = window > 0 ? 2 : 1;
     workload.cached = 4501;
     workload.kv_heads = 1;
     workload.training = false;

@@ -37,7 +37,8 @@ def test_check_passes_under_torchrun():
     run = subprocess.run([*launcher, *line.split()], capture_output=True, text=True, check=False)
     assert run.returncode == 0, run.stderr
     results = json.loads(run.stdout)["results"]
-    assert {x["algorithm"] for x in results if not x["feasible"]} == {"megatron-tp", "megatron-sp"}
+    refused = {x["algorithm"] for x in results if not x["feasible"]}
+    assert refused == {"megatron-tp", "megatron-sp", "ring-queries", "tree"}  # two have no backward
     assert all(0 < x["max_error"] < 1e-5 for x in results if x["feasible"])
 
 

@@ -97,7 +97,8 @@ def test_drawn_packs(pool, seed):
     ranks = 1 + seed % 6
     specs = [f"attn2d-packed:link-cost={cost}:node={draw.randint(1, 4)}" for cost in (1, 4, 2000)]
     by_rank = pool.run(ranks, run_specs, case, specs)
-    for spec, simulated in zip(specs, simulated_bytes(case, ranks, specs), strict=True):
+    for spec in specs:
+        (simulated,) = simulated_bytes(case, ranks, [by_rank[0][spec][0]])  # as it was resolved
         case.expect_exact([outcomes[spec][2] for outcomes in by_rank], spec)
         assert max(outcomes[spec][1] for outcomes in by_rank) == simulated
 

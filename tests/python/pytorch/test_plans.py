@@ -120,7 +120,7 @@ def test_auto_keeps_to_megatrons_shards(pool):
         ("NVIDIA A100-SXM4-80GB", "dgx-a100"),
         ("NVIDIA A100 80GB PCIe", "ethernet-a100"),
         ("NVIDIA H100 80GB HBM3", "dgx-h100"),
-        ("NVIDIA B200", "dgx-h100"),
+        ("NVIDIA B200", "dgx-b200"),
         ("NVIDIA GB200", "gb200-nvl72"),
         ("Tesla T4", "ethernet-a100"),
     ],
