@@ -30,6 +30,8 @@ class PodFabric : public FabricLinks {
     const int to_pod = to_node / pod_nodes_;
     if (from_pod != to_pod) links.insert(links.end(), {2 * from_pod, 2 * to_pod + 1});
   }
+  int pod_nodes() const override { return pod_nodes_; }
+  int node_of(int link) const override { return link / 2 * pod_nodes_; }
 
  private:
   int pod_nodes_;
@@ -68,6 +70,11 @@ class DragonflyFabric : public FabricLinks {
     } else if (from != to) {
       links.push_back(global_.link_count() + from * group_switches_ + to % group_switches_);
     }
+  }
+  int pod_nodes() const override { return global_.pod_nodes(); }
+  int node_of(int link) const override {
+    if (link < global_.link_count()) return global_.node_of(link);
+    return (link - global_.link_count()) / (group_switches_ * group_switches_) * pod_nodes();
   }
 
  private:

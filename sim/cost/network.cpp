@@ -119,8 +119,10 @@ std::string Network::link_name(int link) const {
   return fmt::format("node {} NIC {} {}", nic / nics, nic % nics, direction);
 }
 
+int Network::pod_nodes() const { return fabric_->pod_nodes(); }
+
 int Network::node_of_link(int link) const {
-  if (link >= first_fabric_link()) return -1;
+  if (link >= first_fabric_link()) return fabric_->node_of(link - first_fabric_link());
   if (tree_link(link) >= 0) return (link - first_tree_link()) / tree_.link_count();
   if (link < first_nic_link()) return node_of(link / kLinksPerGpu);
   return (link - first_nic_link()) / (2 * topology_.network.nics);

@@ -37,8 +37,10 @@ class Network {
   double link_bytes_per_s(int link) const;
   /// As in "node 3 NIC 0 out".
   std::string link_name(int link) const;
-  /// -1 for a link between switches.
+  /// For a link between switches, see FabricLinks::node_of.
   int node_of_link(int link) const;
+  /// See FabricLinks::pod_nodes.
+  int pod_nodes() const;
 
   /// Appends the links from one GPU to another.
   void append_route(int from, int to, std::vector<int>& links) const;

@@ -11,10 +11,13 @@ namespace {
 /// Nothing folds under documents, so past so many documents times ranks a search is `plan`'s job.
 constexpr std::size_t kMostPiecesSearched = 32'768;
 
-/// An estimate on a fabric reads every GPU's program, and on one switch those of three nodes. So
-/// a switch ranks the settings, and the fabric then ranks as many of the best as so many GPUs
-/// allow.
-constexpr int kGpusReadOnFabric = 4096;
+/// An estimate on one switch reads three nodes' programs, and a second look reads every GPU's. So
+/// as many of the best settings get one as so many GPUs allow.
+constexpr int kGpusLookedAtAgain = 4096;
+
+/// Three nodes may miss the busiest rank, so SimGrid decides between settings this close.
+constexpr double kCloseCall = 1.02;
+constexpr std::size_t kMostConfirmed = 2;
 
 bool leaves_a_choice(const Scenario& scenario, const Spec& spec) {
   if (!spec.algorithm->tuned) return false;
@@ -26,6 +29,20 @@ bool leaves_a_choice(const Scenario& scenario, const Spec& spec) {
   return documents * schedule->workload.ranks <= kMostPiecesSearched;
 }
 
+Spec confirmed_best(Scenario scenario, const std::vector<EstimatedTrial>& ranked) {
+  scenario.engine = Engine::kSimgrid;
+  std::vector<Trial> close;
+  for (const EstimatedTrial& estimate : ranked) {
+    if (close.size() < kMostConfirmed && estimate.fits &&
+        estimate.time_s <= kCloseCall * ranked.front().time_s) {
+      close.push_back({&scenario, estimate.trial.spec});
+    }
+  }
+  if (close.size() < 2 || scenario.step.packs) return ranked.front().trial.spec;
+  const std::vector<Evaluation> confirmed = evaluate_all(close, "confirming");
+  return close[std::ranges::min_element(confirmed, ranks_before) - confirmed.begin()].spec;
+}
+
 Spec best_setting(const Scenario& scenario, const Spec& spec) {
   Scenario on_switch = scenario;
   NetworkSpec& network = on_switch.topology.network;
@@ -35,8 +52,9 @@ Spec best_setting(const Scenario& scenario, const Spec& spec) {
   search.explore({&on_switch}, {spec});
   if (search.ranked().empty()) return spec;
 
-  const std::size_t affordable = kGpusReadOnFabric / total_gpus(scenario.workload, scenario.step);
-  if (!has_fabric || affordable < 2) return search.ranked().front().trial.spec;
+  const std::size_t affordable = kGpusLookedAtAgain / total_gpus(scenario.workload, scenario.step);
+  if (affordable < 2) return search.ranked().front().trial.spec;
+  if (!has_fabric) return confirmed_best(scenario, search.ranked());
   std::vector<Trial> leaders;
   for (const EstimatedTrial& estimate : search.ranked()) {
     if (leaders.size() < affordable) leaders.push_back({&scenario, estimate.trial.spec});

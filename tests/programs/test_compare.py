@@ -47,6 +47,12 @@ class Comparison(ProgramTest):
         (fixed,) = self.results(f"attn2dsim {flags} --algorithm attn2d-plus:ulysses=2")
         self.assertIn(":ulysses=2:", fixed["algorithm"])
 
+    def test_defaults_survive_a_busiest_rank_that_the_estimate_misses(self) -> None:
+        flags = "--topology dgx-h100 --ranks 256 --seq 128K --heads 72 --algorithm attn2d-plus"
+        (default,) = self.results(f"attn2dsim {flags}")
+        best = self.results(f"attn2dsim plan {flags}")[0]
+        self.assertLess(default["attention_s"], 1.02 * best["attention_s"])
+
     def test_serving_figures_follow_the_cache(self) -> None:
         line = "attn2dsim --topology dgx-h100 --model llama-3.1-8b --ranks 8 --algorithm tree"
         (row,) = self.results(f"{line} --cached 124K --seq 4K")

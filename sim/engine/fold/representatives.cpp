@@ -40,27 +40,44 @@ int rank_with_most_kv_heads(const Schedule& schedule) {
   return best_rank;
 }
 
-std::set<int> representative_nodes(const Network& network, const Schedule& schedule,
-                                   int rank_stride) {
+/// Nodes that are read together, so that the load on their links is known.
+struct Pods {
+  int nodes = 1;  ///< in each
+  int count = 0;
+  int sampled = 0;  ///< all over the job, beside those that stand out
+};
+
+Pods pods_of(const Network& network, const Workload& workload) {
   constexpr int kSmallJobGpus = 32;
   constexpr int kNodesForDocuments = 256;  // any rank may be the busiest
+  constexpr int kGpusOnFabric = 1024;      // pods differ in the traffic that stays inside
   const NetworkSpec& spec = network.topology().network;
-  const int nodes = network.nodes();
-  const bool packed = !schedule.workload.mask.document_ends().empty();
-  int count = packed ? std::min(nodes, kNodesForDocuments) : 0;
-  if (spec.fabric != Fabric::kSwitch || spec.routes || network.gpus() <= kSmallJobGpus) {
-    count = nodes;
+  const bool packed = !workload.mask.document_ends().empty();
+  if (network.gpus() <= kSmallJobGpus || network.pod_nodes() == 0) return {network.nodes(), 1, 1};
+  if (spec.fabric == Fabric::kSwitch) {
+    return {1, network.nodes(), packed ? std::min(network.nodes(), kNodesForDocuments) : 0};
   }
+  const int nodes = network.pod_nodes();
+  const int count = (network.nodes() + nodes - 1) / nodes;
+  const int wanted =
+      std::max(kGpusOnFabric / network.gpus_per_node(), packed ? kNodesForDocuments : 0);
+  return {nodes, count, std::min(count, (wanted + nodes - 1) / nodes)};
+}
 
-  // Masks load the two ends most and least. The third node is on no grid's diagonal.
-  std::set<int> chosen = {0, nodes * 2 / 5, nodes - 1};
-  for (int index = 0; index < count; ++index) chosen.insert(1LL * index * nodes / count);
+std::set<int> representative_pods(const Network& network, const Pods& pods,
+                                  const Schedule& schedule, int rank_stride) {
+  // Masks load the two ends most and least. The third is on no grid's diagonal.
+  std::set<int> chosen = {0, pods.count * 2 / 5, pods.count - 1};
+  for (int index = 0; index < pods.sampled; ++index) {
+    // An even stride would meet every row of a grid in the same place.
+    const int shift = pods.nodes > 1 ? index % (pods.count / pods.sampled) : 0;
+    chosen.insert(static_cast<int>(1LL * index * pods.count / pods.sampled) + shift);
+  }
+  const auto add_pod_of = [&](int gpu) { chosen.insert(network.node_of(gpu) / pods.nodes); };
   for (const Straggler& straggler : network.topology().stragglers) {
-    if (straggler.gpu < network.gpus()) chosen.insert(network.node_of(straggler.gpu));
+    if (straggler.gpu < network.gpus()) add_pod_of(straggler.gpu);
   }
-  if (std::ssize(chosen) < nodes) {
-    chosen.insert(network.node_of(rank_with_most_kv_heads(schedule) * rank_stride));
-  }
+  if (std::ssize(chosen) < pods.count) add_pod_of(rank_with_most_kv_heads(schedule) * rank_stride);
   return chosen;
 }
 
@@ -69,9 +86,11 @@ std::set<int> representative_nodes(const Network& network, const Schedule& sched
 std::vector<int> representative_gpus(const Network& network, const Schedule& schedule,
                                      int rank_stride) {
   std::vector<int> gpus;
-  for (const int node : representative_nodes(network, schedule, rank_stride)) {
-    const int end = std::min(network.gpus(), (node + 1) * network.gpus_per_node());
-    for (int gpu = node * network.gpus_per_node(); gpu < end; ++gpu) gpus.push_back(gpu);
+  const Pods pods = pods_of(network, schedule.workload);
+  const int pod_gpus = std::min(pods.nodes, network.nodes()) * network.gpus_per_node();
+  for (const int pod : representative_pods(network, pods, schedule, rank_stride)) {
+    const int end = std::min(network.gpus(), (pod + 1) * pod_gpus);
+    for (int gpu = pod * pod_gpus; gpu < end; ++gpu) gpus.push_back(gpu);
   }
   return gpus;
 }

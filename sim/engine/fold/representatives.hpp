@@ -8,7 +8,8 @@
 namespace attn2d {
 
 /// The GPUs whose programs the analytic engine reads. Behind one switch a node's links carry only
-/// its own traffic, so a few nodes, with every straggler's, stand for a large job. Elsewhere, all.
+/// its own traffic, so a few nodes, with every straggler's, stand for a large job. The same holds
+/// for the leaves of a fat tree and the groups of a dragonfly. Elsewhere, all are read.
 /// Rank r runs on GPU r * rank_stride.
 std::vector<int> representative_gpus(const Network& network, const Schedule& schedule,
                                      int rank_stride);

@@ -16,11 +16,17 @@ class Player {
   Player(const TaskGraph& graph, Carrier& carrier)
       : graph_(graph),
         carrier_(carrier),
-        task_ranks_(graph.task_ranks()),
-        by_task_(graph.attendances.size(), graph.tasks.size(),
-                 [&](std::size_t index) { return graph.attendances[index].task; }),
-        by_meeting_(graph.attendances.size(), graph.meetings.size(),
-                    [&](std::size_t index) { return graph.attendances[index].meeting; }),
+        meetings_of_task_(
+            graph.attendances.size(), graph.tasks.size(),
+            [&](std::size_t index) { return graph.attendances[index].task; },
+            [&](std::size_t index) { return graph.attendances[index].meeting; }),
+        lanes_of_meeting_(
+            graph.attendances.size(), graph.meetings.size(),
+            [&](std::size_t index) { return graph.attendances[index].meeting; },
+            [&, ranks = graph.task_ranks()](std::size_t index) {
+              const int task = graph.attendances[index].task;
+              return lane_number(ranks[task], graph.tasks[task].stream);
+            }),
         arrivals_(graph.meetings.size(), 0),
         states_(graph.ranks.size()) {
     playback_.step_end_s.resize(graph.ranks.size() * graph.steps);
@@ -31,7 +37,9 @@ class Player {
     const int ranks = static_cast<int>(states_.size());
     for (int rank = 0; rank < ranks; ++rank) {
       for (int stream = 0; stream < kStreamCount; ++stream) {
-        states_[rank].lanes[stream].task = next_task(rank, stream, graph_.ranks[rank].first_task);
+        Lane& lane = states_[rank].lanes[stream];
+        lane.number = lane_number(rank, static_cast<Stream>(stream));
+        lane.task = next_task(rank, stream, graph_.ranks[rank].first_task);
       }
       start_ready_tasks(rank);
     }
@@ -43,8 +51,10 @@ class Player {
  private:
   /// One stream of one rank.
   struct Lane {
+    int number = 0;
     int task = 0;  ///< the first that has not ended, or the rank's end_task
     bool running = false;
+    bool in_kernel = false;
     int open_meetings = 0;
     int alarm = 0;  ///< the only one still valid: a change of pace sets a new one
     double due_s = 0;
@@ -60,9 +70,10 @@ class Player {
     return task;
   }
 
-  Lane& lane_of(int task) {
-    return states_[task_ranks_[task]].lanes[static_cast<int>(graph_.tasks[task].stream)];
+  static int lane_number(int rank, Stream stream) {
+    return rank * kStreamCount + static_cast<int>(stream);
   }
+  Lane& lane_at(int number) { return states_[number / kStreamCount].lanes[number % kStreamCount]; }
 
   void start_ready_tasks(int rank) {
     auto& lanes = states_[rank].lanes;
@@ -80,49 +91,49 @@ class Player {
     const double stretch = 1 + graph_.overlap_slowdown;
     if (!playback_.spans.empty()) playback_.spans[lane.task].start_s = carrier_.now_s();
     lane.running = true;
-    if (task.kind == TaskKind::kKernel) {
+    lane.in_kernel = task.kind == TaskKind::kKernel;
+    if (lane.in_kernel) {
       end_after(lane, task.seconds * (state.communicating_lanes > 0 ? stretch : 1));
       return;
     }
     if (state.communicating_lanes++ == 0) stretch_kernels(state, stretch);
-    lane.open_meetings = static_cast<int>(by_task_[lane.task].size());
+    lane.open_meetings = static_cast<int>(meetings_of_task_[lane.task].size());
     if (lane.open_meetings == 0) end_after(lane, task.seconds);
-    for (const int attendance : by_task_[lane.task]) arrive(graph_.attendances[attendance].meeting);
+    for (const int meeting : meetings_of_task_[lane.task]) arrive(meeting);
   }
 
   void end_after(Lane& lane, double seconds) {
     lane.due_s = carrier_.now_s() + seconds;
-    carrier_.call_after(seconds, [this, task = lane.task, alarm = ++lane.alarm] {
-      if (lane_of(task).alarm == alarm) end(task);
+    carrier_.call_after(seconds, [this, number = lane.number, alarm = ++lane.alarm] {
+      if (lane_at(number).alarm == alarm) end(lane_at(number));
     });
   }
 
   void stretch_kernels(RankState& state, double factor) {
     if (factor == 1) return;
     for (Lane& lane : state.lanes) {
-      if (!lane.running || graph_.tasks[lane.task].kind != TaskKind::kKernel) continue;
+      if (!lane.running || !lane.in_kernel) continue;
       end_after(lane, std::max(0.0, lane.due_s - carrier_.now_s()) * factor);
     }
   }
 
   void arrive(int meeting) {
-    if (++arrivals_[meeting] < by_meeting_[meeting].size()) return;
+    if (++arrivals_[meeting] < lanes_of_meeting_[meeting].size()) return;
     carrier_.carry(meeting, [this, meeting] {
-      for (const int attendance : by_meeting_[meeting]) {
-        const int task = graph_.attendances[attendance].task;
-        if (--lane_of(task).open_meetings == 0) end(task);
+      for (const int number : lanes_of_meeting_[meeting]) {
+        if (--lane_at(number).open_meetings == 0) end(lane_at(number));
       }
     });
   }
 
-  void end(int index) {
+  void end(Lane& lane) {
+    const int index = lane.task;
     const Task& task = graph_.tasks[index];
-    const int rank = task_ranks_[index];
+    const int rank = lane.number / kStreamCount;
     playback_.end_s = carrier_.now_s();
     playback_.step_end_s[std::size_t{1} * rank * graph_.steps + task.step] = playback_.end_s;
     if (!playback_.spans.empty()) playback_.spans[index].end_s = playback_.end_s;
 
-    Lane& lane = lane_of(index);
     lane.running = false;
     lane.task = next_task(rank, static_cast<int>(task.stream), index + 1);
     if (task.kind != TaskKind::kKernel && --states_[rank].communicating_lanes == 0) {
@@ -143,8 +154,7 @@ class Player {
 
   const TaskGraph& graph_;
   Carrier& carrier_;
-  std::vector<int> task_ranks_;
-  Grouping by_task_, by_meeting_;  ///< of attendances
+  Grouping meetings_of_task_, lanes_of_meeting_;
   std::vector<unsigned> arrivals_;
   std::vector<RankState> states_;
   Playback playback_;

@@ -160,6 +160,33 @@ TEST(Folding, EveryAlgorithmStaysWithinItsBounds) {
   }
 }
 
+// All four nodes of a pod send through an uplink that is as fast as one of them.
+TEST(Folding, SomePodsOfAFabricStandForAll) {
+  constexpr int kRanks = 4096;
+  const Schedule across = schedule(kRanks, 1, [](int rank, int) -> Operations {
+    return {{Stream::kCommunication,
+             Exchange{{{(rank + 64) % kRanks, buffer(0, kMegabyte)}},
+                      {{(rank + kRanks - 64) % kRanks, buffer(1, kMegabyte)}}}}};
+  });
+  for (const Fabric fabric : {Fabric::kFatTree, Fabric::kDragonfly}) {
+    Topology topology = cluster();
+    topology.network.fabric = fabric;
+    topology.network.nodes_per_switch = fabric == Fabric::kFatTree ? 4 : 2;
+    topology.network.switches_per_group = 2;
+    topology.network.link_bytes_per_s = kNicBytesPerS;
+    topology.network.oversubscription = 4;
+    const Prediction even = simulate(across, topology, {Engine::kAnalytic});
+    EXPECT_THAT(even.forward_s, within(1e-9, kLatencyS + 4 * kMegabyteS));
+    EXPECT_LT(even.folding.simulated_ranks, kRanks / 3);
+    for (const LinkUse& link : even.links) {
+      EXPECT_EQ(link.bytes, link.name.ends_with("link") ? 4 * kMegabyte : kMegabyte) << link.name;
+    }
+    topology.stragglers.push_back({Straggler::Part::kNic, 2222, 10});
+    EXPECT_THAT(simulate(across, topology, {Engine::kAnalytic}).forward_s,
+                within(1e-9, kLatencyS + 10 * kMegabyteS));
+  }
+}
+
 // Six query heads a rank and eight a group: the first and the last rank read one kv head, some two.
 TEST(Folding, TheAnalyticEngineFindsTheRanksThatStraddleTwoKvGroups) {
   const Topology topology = load_topology("ethernet64");
