@@ -2,7 +2,6 @@
 
 #include <algorithm>
 
-#include "attn2d/sim/engine/limits.hpp"
 #include "attn2d/sim/plan/search.hpp"
 
 namespace attn2d {
@@ -23,7 +22,6 @@ bool leaves_a_choice(const Scenario& scenario, const Spec& spec) {
   if (!spec.algorithm->tuned) return false;
   const std::optional<Schedule> schedule = feasible_schedule(scenario, spec);
   if (!schedule || schedule->spec == to_string(spec)) return false;
-  check_limits(*schedule, {scenario.engine, false, scenario.step.tensor_parallel});
   const std::size_t documents =
       on_each_pack(schedule->workload, scenario.step.packs).front().mask.document_ends().size();
   return documents * schedule->workload.ranks <= kMostPiecesSearched;
@@ -67,6 +65,7 @@ Spec best_setting(const Scenario& scenario, const Spec& spec) {
 }  // namespace
 
 std::vector<Trial> with_chosen_options(const Scenario& scenario, const std::vector<Spec>& specs) {
+  for (const Spec& spec : specs) check_limits(scenario, spec);  // a refusal need not wait
   std::vector<Trial> trials;
   std::optional<Options> of_plain_attn2d_plus;
   for (const Spec& spec : specs) {

@@ -26,6 +26,12 @@ std::optional<Schedule> feasible_schedule(const Scenario& scenario, const Spec& 
   }
 }
 
+void check_limits(const Scenario& scenario, const Spec& spec) {
+  if (const auto schedule = feasible_schedule(scenario, spec)) {
+    check_limits(*schedule, {scenario.engine, false, scenario.step.tensor_parallel});
+  }
+}
+
 Evaluation evaluate(const Scenario& scenario, const Spec& spec, SimulationCache& simulations) {
   Evaluation evaluation{to_string(spec), to_string(spec)};
   try {
@@ -54,12 +60,7 @@ Evaluation evaluate(const Scenario& scenario, const Spec& spec, SimulationCache&
 
 std::vector<Evaluation> evaluate_all(const std::vector<Trial>& trials, const std::string& activity,
                                      const TrialOptions& options) {
-  for (const Trial& trial : trials) {
-    if (const auto schedule = feasible_schedule(*trial.scenario, trial.spec)) {
-      check_limits(*schedule,
-                   {trial.scenario->engine, false, trial.scenario->step.tensor_parallel});
-    }
-  }
+  for (const Trial& trial : trials) check_limits(*trial.scenario, trial.spec);
   const auto job = [&](std::size_t index) {
     const Scenario& scenario = *trials[index].scenario;
     SimulationCache simulations(scenario.topology, scenario.engine);
