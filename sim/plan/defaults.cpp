@@ -27,8 +27,8 @@ bool leaves_a_choice(const Scenario& scenario, const Spec& spec) {
   return documents * schedule->workload.ranks <= kMostPiecesSearched;
 }
 
-Spec confirmed_best(Scenario scenario, const std::vector<EstimatedTrial>& ranked) {
-  scenario.engine = Engine::kSimgrid;
+Spec confirmed_best(const Scenario& scenario, const std::vector<EstimatedTrial>& ranked) {
+  if (scenario.engine == Engine::kAnalytic || scenario.step.packs) return ranked.front().trial.spec;
   std::vector<Trial> close;
   for (const EstimatedTrial& estimate : ranked) {
     if (close.size() < kMostConfirmed && estimate.fits &&
@@ -36,7 +36,7 @@ Spec confirmed_best(Scenario scenario, const std::vector<EstimatedTrial>& ranked
       close.push_back({&scenario, estimate.trial.spec});
     }
   }
-  if (close.size() < 2 || scenario.step.packs) return ranked.front().trial.spec;
+  if (close.size() < 2) return ranked.front().trial.spec;
   const std::vector<Evaluation> confirmed = evaluate_all(close, "confirming");
   return close[std::ranges::min_element(confirmed, ranks_before) - confirmed.begin()].spec;
 }
