@@ -53,6 +53,7 @@ struct Workload {
   bool keeps_cache = false;
 
   bool has_cache() const { return cached > 0 || keeps_cache; }
+  bool decodes() const { return cached > 0 && seq == 1; }
   std::int64_t total_tokens() const { return cached + seq; }
   Interval query_positions() const { return {cached, cached + seq}; }
   Interval key_positions() const { return {0, cached + seq}; }

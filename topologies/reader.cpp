@@ -11,7 +11,6 @@
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/files.hpp"
 #include "attn2d/support/names.hpp"
-#include "attn2d/support/nesting.hpp"
 #include "attn2d/support/text.hpp"
 #include "attn2d/topologies/fields.hpp"
 #include "attn2d/topologies/kernels.hpp"
@@ -155,9 +154,9 @@ class TopologyReader {
     }
     for (const SwitchField& field : switch_fields(topology_)) {
       if (key != field.key) continue;
-      if (!node.is_boolean()) throw InputError("expected true or false, without quotes");
-      if (*field.value != node.as_boolean()->get()) changed_parts_.insert(part_of_key(key));
-      *field.value = node.as_boolean()->get();
+      const bool value = toml_truth(node);
+      if (*field.value != value) changed_parts_.insert(part_of_key(key));
+      *field.value = value;
       return;
     }
     if (key == "name") {
@@ -345,13 +344,7 @@ Topology load_topology(const std::string& name_or_path) {
 }
 
 Topology parse_topology(std::string_view text, const std::string& source) {
-  check_nesting(text, Syntax::kToml, source);
-  try {
-    return TopologyReader(source).read(toml::parse(text));
-  } catch (const toml::parse_error& error) {
-    throw InputError(fmt::format("{}:{}: not valid TOML: {}", printable(source),
-                                 error.source().begin.line, printable(error.description())));
-  }
+  return TopologyReader(source).read(parse_toml(text, source));
 }
 
 }  // namespace attn2d

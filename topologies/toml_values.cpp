@@ -6,10 +6,26 @@
 
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/names.hpp"
+#include "attn2d/support/nesting.hpp"
 #include "attn2d/support/text.hpp"
 #include "attn2d/support/units.hpp"
 
 namespace attn2d {
+
+toml::table parse_toml(std::string_view text, const std::string& source) {
+  check_nesting(text, Syntax::kToml, source);
+  try {
+    return toml::parse(text);
+  } catch (const toml::parse_error& error) {
+    throw InputError(fmt::format("{}:{}: not valid TOML: {}", printable(source),
+                                 error.source().begin.line, printable(error.description())));
+  }
+}
+
+bool toml_truth(const toml::node& node) {
+  if (!node.is_boolean()) throw InputError("expected true or false, without quotes");
+  return node.as_boolean()->get();
+}
 
 std::string toml_text(const toml::node& node) {
   if (!node.is_string()) throw InputError("expected text in quotes");

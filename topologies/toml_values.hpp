@@ -7,11 +7,15 @@
 
 #include "attn2d/topologies/fields.hpp"
 
-// Single values of a topology file. These throw an InputError that says what is wrong; the reader
-// adds where.
 namespace attn2d {
 
+/// Throws an InputError that names `source` and the line.
+toml::table parse_toml(std::string_view text, const std::string& source);
+
+// Single values. These throw an InputError that says what is wrong; the reader adds where.
+
 std::string toml_text(const toml::node& node);
+bool toml_truth(const toml::node& node);
 
 /// The index of the text among `words`.
 int toml_word(const toml::node& node, const std::vector<std::string>& words);

@@ -2,6 +2,8 @@
 
 #include <fmt/core.h>
 
+#include "attn2d/schedule/algorithms/parts/head_axis.hpp"
+
 namespace attn2d {
 namespace {
 
@@ -33,7 +35,7 @@ std::optional<std::string> cp_comm_type(const Spec& spec, const Workload& worklo
 std::optional<MegatronSplit> megatron_split(const Spec& spec, const Workload& workload) {
   const std::string& name = spec.algorithm->name;
   if (!spec.options.is("accumulate", "input")) return std::nullopt;
-  if (spec.options.has("pipe") && spec.options.count("pipe") > 1) return std::nullopt;
+  if (pipe_chunks(spec.options) > 1) return std::nullopt;
   if (workload.ranks == 1) {
     // Any algorithm is plain attention here, but only Megatron-LM's own may stand for it.
     if (name != "ring-zigzag" && name != "ulysses") return std::nullopt;

@@ -49,8 +49,7 @@ void adopt_pcie_tree(const NodeShape& shape, Calibration& calibration) {
   calibration.notes.emplace_back(
       "Links above the GPUs' own are assumed to be as fast as those, and root complexes to be slow "
       "in all-to-alls. The matrix does not show whether GPUs have peer-to-peer; if `nvidia-smi "
-      "topo "
-      "-p2p r` denies it, set node.peer_to_peer = false.");
+      "topo -p2p r` denies it, set node.peer_to_peer = false.");
 }
 
 }  // namespace

@@ -25,7 +25,7 @@ bool trains_model(const Scenario& scenario) { return scenario.model && scenario.
 
 const char* ranked_span(const Scenario& scenario) {
   if (!scenario.model) return "layer";
-  if (scenario.workload.cached > 0 && scenario.workload.seq == 1) return "token";
+  if (scenario.workload.decodes()) return "token";
   return scenario.workload.training ? "step" : "prefill";
 }
 

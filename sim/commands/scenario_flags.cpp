@@ -106,7 +106,7 @@ Scenario make_scenario(const ScenarioFlags& flags) {
                                    job_flags_of(flags, chosen.workload),
                                    flags.workload.cached.has_value()},
                                   chosen.workload.ranks, step);
-  if (chosen.workload.cached > 0 && chosen.workload.seq == 1) {
+  if (chosen.workload.decodes()) {
     set_decoding_defaults(scenario, step.micro_batch > 1 || step.searches_all,
                           flags.cuda_graphs.value_or(true));
   } else if (flags.cuda_graphs.value_or(false)) {

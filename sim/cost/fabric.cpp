@@ -5,10 +5,10 @@
 #include <algorithm>
 #include <cmath>
 
+#include "attn2d/support/arithmetic.hpp"
+
 namespace attn2d {
 namespace {
-
-int parts_to_hold(int count, int part_size) { return (count + part_size - 1) / part_size; }
 
 /// Nodes in pods, each with one pooled link up to a core that never blocks and one down from it.
 /// Pooling stands for routing that spreads flows evenly over parallel cables.
@@ -16,7 +16,7 @@ class PodFabric : public FabricLinks {
  public:
   PodFabric(const NetworkSpec& spec, int nodes, int pod_nodes, const char* pod_word)
       : pod_nodes_(pod_nodes),
-        pods_(parts_to_hold(nodes, pod_nodes)),
+        pods_(divide_up(nodes, pod_nodes)),
         bytes_per_s_(spec.nic_bytes_per_s * spec.nics * pod_nodes / spec.oversubscription),
         pod_word_(pod_word) {}
 
@@ -47,7 +47,7 @@ class DragonflyFabric : public FabricLinks {
   DragonflyFabric(const NetworkSpec& spec, int nodes)
       : switch_nodes_(spec.nodes_per_switch),
         group_switches_(spec.switches_per_group),
-        switches_(parts_to_hold(nodes, switch_nodes_)),
+        switches_(divide_up(nodes, switch_nodes_)),
         local_bytes_per_s_(spec.link_bytes_per_s),
         global_(spec, nodes, switch_nodes_ * group_switches_, "group") {}
 
@@ -95,7 +95,7 @@ std::vector<int> torus_sides(int nodes, int dimensions) {
     while (side <= 2 * even && nodes % side != 0) ++side;
     if (side > 2 * even) side = even;
     sides.push_back(side);
-    nodes = parts_to_hold(nodes, side);
+    nodes = divide_up(nodes, side);
   }
   return sides;
 }

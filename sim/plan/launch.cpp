@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <nlohmann/json.hpp>
 
+#include "attn2d/schedule/algorithms/parts/head_axis.hpp"
 #include "attn2d/sim/plan/megatron.hpp"
 #include "attn2d/sim/step/layout.hpp"
 #include "attn2d/support/arithmetic.hpp"
@@ -152,7 +153,7 @@ bool framework_offers(const Trial& trial) {
   const Launcher launcher = launcher_of(*trial.scenario);
   if (launcher == Launcher::kMegatron) return megatron_offers(trial);
   if (!trial.spec.options.is("accumulate", "input")) return false;
-  if (trial.spec.options.has("pipe") && trial.spec.options.count("pipe") > 1) return false;
+  if (pipe_chunks(trial.spec.options) > 1) return false;
   return launcher == Launcher::kTorchtitan ? torchtitan_offers(trial) : deepspeed_offers(trial);
 }
 

@@ -148,8 +148,8 @@ Plan make_plan(const std::vector<Scenario>& layouts, const std::vector<Spec>& sp
   std::stable_sort(choices.begin(), choices.end(), [](const Choice& left, const Choice& right) {
     const Evaluation &first = left.evaluation, &second = right.evaluation;
     if (!first.fits() || !second.fits() || !first.step) return ranks_before(first, second);
-    return planned_s(*left.trial.scenario, *first.step) <
-           planned_s(*right.trial.scenario, *second.step);
+    return first.step->planned_s(left.trial.scenario->step) <
+           second.step->planned_s(right.trial.scenario->step);
   });
   std::map<const Algorithm*, int> rows;
   for (const Choice& choice : choices) {

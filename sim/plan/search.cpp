@@ -65,7 +65,7 @@ std::optional<EstimatedCost> estimated_cost(const Scenario& scenario, const Spec
     }
     const StepPrediction step =
         predict_step(*scenario.model, spec, scenario.workload, scenario.step, simulations);
-    return EstimatedCost{planned_s(scenario, step), step.fits, step.peak_memory_bytes};
+    return EstimatedCost{step.planned_s(scenario.step), step.fits, step.peak_memory_bytes};
   } catch (const Infeasible&) {
     return std::nullopt;
   }

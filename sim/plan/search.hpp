@@ -17,11 +17,6 @@ struct EstimatedTrial {
   double memory_bytes = 0;
 };
 
-/// What a plan ranks a step by.
-inline double planned_s(const Scenario& scenario, const StepPrediction& step) {
-  return scenario.step.searches_all ? step.guarded_s() : step.step_s;
-}
-
 /// Estimates trials on all cores, each at most once, and keeps them ranked.
 class Search {
  public:

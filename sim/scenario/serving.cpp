@@ -60,7 +60,7 @@ Serving predict_serving(const Scenario& scenario, const Spec& spec, const StepPr
   Serving serving;
   try {
     serving.longest_context = longest_context(later, spec);
-    if (later.workload.seq == 1 && later.workload.cached > 0) {
+    if (later.workload.decodes()) {
       serving.next_token_s = prefill.step_s;
       return serving;
     }

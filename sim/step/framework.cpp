@@ -9,7 +9,6 @@
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/files.hpp"
 #include "attn2d/support/names.hpp"
-#include "attn2d/support/nesting.hpp"
 #include "attn2d/support/text.hpp"
 #include "attn2d/topologies/toml_values.hpp"
 
@@ -57,8 +56,7 @@ const std::vector<FrameworkEntry>& framework_entries() {
 
 void read_entry(const FrameworkEntry& entry, const toml::node& node, Framework& framework) {
   if (const auto* flag = std::get_if<bool Framework::*>(&entry.member)) {
-    if (!node.is_boolean()) throw InputError("expected true or false, without quotes");
-    framework.** flag = node.as_boolean()->get();
+    framework.** flag = toml_truth(node);
     return;
   }
   const double value = toml_quantity(node, entry.unit, entry.least, entry.most);
@@ -93,14 +91,7 @@ void read_framework_key(const std::string& key, const toml::node& node, Framewor
 }
 
 Framework parse_framework(std::string_view text, const std::string& source) {
-  check_nesting(text, Syntax::kToml, source);
-  toml::table table;
-  try {
-    table = toml::parse(text);
-  } catch (const toml::parse_error& error) {
-    throw InputError(fmt::format("{}:{}: not valid TOML: {}", printable(source),
-                                 error.source().begin.line, printable(error.description())));
-  }
+  const toml::table table = parse_toml(text, source);
   if (table.empty()) throw InputError(fmt::format("{} has no entries", quote(source)));
   Framework framework;
   const auto read = [&](const std::string& key) {

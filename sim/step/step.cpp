@@ -132,8 +132,7 @@ class SettingSearch {
     step.tight = std::abs(step.peak_memory_bytes / limit_bytes - 1) < kTightShare;
     if (step.fits) add_times(pipeline, step);
     const auto order = [&](const StepPrediction& any) {
-      const double seconds = options_.searches_all ? any.guarded_s() : any.step_s;
-      return std::pair(!any.fits, any.fits ? seconds : any.peak_memory_bytes);
+      return std::pair(!any.fits, any.fits ? any.planned_s(options_) : any.peak_memory_bytes);
     };
     if (order(step) < order(best_)) best_ = step;
     return step;

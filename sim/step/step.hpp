@@ -93,8 +93,10 @@ struct StepPrediction {
   StepTimes times;
   StepMemory memory;
 
-  /// What a plan ranks by.
-  double guarded_s() const { return step_s * (tight ? kTightPenalty : 1); }
+  /// What a search ranks by.
+  double planned_s(const StepOptions& options) const {
+    return step_s * (tight && options.searches_all ? kTightPenalty : 1);
+  }
 };
 
 /// `workload` is the whole job: all heads, the global batch, and the context-parallel ranks. Each

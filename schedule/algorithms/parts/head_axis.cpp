@@ -160,6 +160,8 @@ void HeadAxis::write_backward(const Inputs& home, const std::vector<Block>& save
   builder_.output(by_tokens);
 }
 
+int pipe_chunks(const Options& options) { return options.has("pipe") ? options.count("pipe") : 1; }
+
 OptionInfo pipe_option() {
   return {
       .name = "pipe",
@@ -168,7 +170,7 @@ OptionInfo pipe_option() {
 }
 
 void resolve_pipe(const Workload& workload, const Options& options, int members) {
-  if (!options.has("pipe") || options.count("pipe") == 1) return;
+  if (pipe_chunks(options) == 1) return;
   if (members == 1) throw Infeasible("pipe cuts the head axis, and one rank has none");
   if (options.count("pipe") > workload.heads / members) {
     throw Infeasible(fmt::format("pipe={} is more chunks than a rank's {} heads",

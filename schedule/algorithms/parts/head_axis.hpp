@@ -17,6 +17,9 @@ struct HeadLoad {
 };
 HeadLoad head_load(const Workload& workload, int members);
 
+/// The option `pipe`; 1 where it is unset.
+int pipe_chunks(const Options& options);
+
 /// Ulysses' all-to-alls. Members start with all heads of a slice of the group's tokens, and work on
 /// all of those tokens for a share of the heads. A kv head goes to every member that reads it.
 class HeadAxis {
@@ -39,7 +42,7 @@ class HeadAxis {
   void run_in_chunks(const Options& options, Make make) {
     using Made = std::invoke_result_t<Make, HeadLoad>;
     using Attention = std::unwrap_reference_t<Made>&;
-    chunks_ = options.has("pipe") ? options.count("pipe") : 1;
+    chunks_ = pipe_chunks(options);
     std::vector<Made> attentions;
     attentions.reserve(chunks_);
     for (int chunk = 0; chunk < chunks_; ++chunk) attentions.push_back(make(load_of_chunk(chunk)));

@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <set>
 
+#include "attn2d/support/arithmetic.hpp"
+
 namespace attn2d {
 namespace {
 
@@ -58,10 +60,10 @@ Pods pods_of(const Network& network, const Workload& workload) {
     return {1, network.nodes(), packed ? std::min(network.nodes(), kNodesForDocuments) : 0};
   }
   const int nodes = network.pod_nodes();
-  const int count = (network.nodes() + nodes - 1) / nodes;
+  const int count = divide_up(network.nodes(), nodes);
   const int wanted =
       std::max(kGpusOnFabric / network.gpus_per_node(), packed ? kNodesForDocuments : 0);
-  return {nodes, count, std::min(count, (wanted + nodes - 1) / nodes)};
+  return {nodes, count, std::min(count, divide_up(wanted, nodes))};
 }
 
 std::set<int> representative_pods(const Network& network, const Pods& pods,
