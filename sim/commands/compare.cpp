@@ -80,7 +80,7 @@ std::vector<Record> link_records(const Prediction& prediction) {
 void run_comparison(const CompareArguments& arguments) {
   const Scenario scenario = make_scenario(arguments.scenario);
   const std::vector<Spec> specs = arguments.specs.empty() ? all_specs() : arguments.specs;
-  std::vector<Trial> trials = with_chosen_options(scenario, specs);
+  std::vector<Trial> trials = with_chosen_options(scenario, specs, !arguments.trace.empty());
   if (!arguments.trace.empty()) write_simulated_trace(arguments.trace, scenario, trials);
 
   if (needs_extra_baseline(arguments, specs))

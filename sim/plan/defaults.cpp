@@ -64,8 +64,9 @@ Spec best_setting(const Scenario& scenario, const Spec& spec) {
 
 }  // namespace
 
-std::vector<Trial> with_chosen_options(const Scenario& scenario, const std::vector<Spec>& specs) {
-  for (const Spec& spec : specs) check_limits(scenario, spec);  // a refusal need not wait
+std::vector<Trial> with_chosen_options(const Scenario& scenario, const std::vector<Spec>& specs,
+                                       bool timeline) {
+  for (const Spec& spec : specs) check_limits(scenario, spec, timeline);
   std::vector<Trial> trials;
   std::optional<Options> of_plain_attn2d_plus;
   for (const Spec& spec : specs) {

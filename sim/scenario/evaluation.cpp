@@ -26,9 +26,9 @@ std::optional<Schedule> feasible_schedule(const Scenario& scenario, const Spec& 
   }
 }
 
-void check_limits(const Scenario& scenario, const Spec& spec) {
+void check_limits(const Scenario& scenario, const Spec& spec, bool timeline) {
   if (const auto schedule = feasible_schedule(scenario, spec)) {
-    check_limits(*schedule, {scenario.engine, false, scenario.step.tensor_parallel});
+    check_limits(*schedule, {scenario.engine, timeline, scenario.step.tensor_parallel});
   }
 }
 

@@ -42,7 +42,7 @@ Schedule group_schedule(const Scenario& scenario, const Spec& spec);
 /// The same, or nothing where it is infeasible.
 std::optional<Schedule> feasible_schedule(const Scenario& scenario, const Spec& spec);
 /// Throws InputError if that schedule is past the limits of the scenario's engine.
-void check_limits(const Scenario& scenario, const Spec& spec);
+void check_limits(const Scenario& scenario, const Spec& spec, bool timeline = false);
 
 /// `simulations` must be on the scenario's topology; its engine is the one used.
 Evaluation evaluate(const Scenario& scenario, const Spec& spec, SimulationCache& simulations);
