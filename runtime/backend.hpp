@@ -19,6 +19,8 @@ struct Backend {
   std::vector<std::pair<std::string, std::string>> versions;
   /// What about this job may make it fail or mislead. The same on every rank.
   std::vector<std::string> warnings;
+  /// Whether all ranks are on one GPU, so that their times say nothing of a cluster.
+  bool shares_one_gpu = false;
 };
 
 struct BackendSettings {

@@ -37,7 +37,7 @@ void probe_on(Worker& worker, const ProbeArguments& arguments) {
                          .workload;
     worker.backend.device->accept(settings.shape);
   });
-  on_rank_0(worker.world, [&] { check_writable(arguments.out_path); });
+  on_rank_0(worker.world, [&] { check_recordable(arguments.out_path, worker); });
   const std::vector<Record> measurements = run_probe(worker, settings);
   on_rank_0(worker.world, [&] {
     write_record(arguments.out_path, worker, measurements);

@@ -97,9 +97,8 @@ class RunJob {
   }
 
   void check_output_paths() const {
-    for (const std::string& path : {arguments_.trace_path, arguments_.record_path}) {
-      if (!path.empty()) check_writable(path);
-    }
+    if (!arguments_.trace_path.empty()) check_writable(arguments_.trace_path);
+    if (!arguments_.record_path.empty()) check_recordable(arguments_.record_path, worker_);
     if (!arguments_.output_folder.empty()) {
       prepare_output_folder(arguments_.output_folder, chosen_.workload);
     }

@@ -3,8 +3,8 @@ if(NOT TARGET attn2d_cuda_headers)
 endif()
 
 # The host code alone: the tests link it to a double of CUDA and NCCL, with no need of nvcc.
-add_library(attn2d_cuda_host OBJECT EXCLUDE_FROM_ALL backend.cpp cuda_device.cpp gemm.cpp
-            nccl_transport.cpp self_test.cpp streams.cpp)
+add_library(attn2d_cuda_host OBJECT EXCLUDE_FROM_ALL backend.cpp copy_transport.cpp cuda_device.cpp
+            gemm.cpp nccl_transport.cpp self_test.cpp streams.cpp)
 target_link_libraries(attn2d_cuda_host PUBLIC attn2d::runtime attn2d_cuda_headers fmt::fmt
                                               ${CMAKE_DL_LIBS})
 

@@ -7,6 +7,7 @@
 #include <cstdlib>
 #include <map>
 
+#include "attn2d/runtime/cuda/copy_transport.hpp"
 #include "attn2d/runtime/cuda/cuda_device.hpp"
 #include "attn2d/runtime/cuda/nccl_transport.hpp"
 
@@ -58,15 +59,15 @@ std::string cuda_obstacle() {
 
 /// A launcher may show each rank all of its node's GPUs or only its own, so only their identities
 /// tell whether two ranks have chosen the same.
-void require_a_gpu_each(World& world, const cudaDeviceProp& gpu, int gpu_count) {
+void require_a_gpu_each(const std::vector<std::string>& identities, int gpu_count) {
   std::map<std::string, int> rank_of_gpu;
   int rank = 0;
-  for (const std::string& identity : all_gather(world, {gpu.uuid.bytes, sizeof(gpu.uuid.bytes)})) {
+  for (const std::string& identity : identities) {
     const auto [holder, is_first] = rank_of_gpu.try_emplace(identity, rank);
     if (!is_first) {
       throw InputError(fmt::format(
           "ranks {} and {} would share a GPU, and NCCL needs one for each rank ({} visible here); "
-          "use fewer ranks on a node, or --backend cpu",
+          "use fewer ranks on a node, --backend cpu, or --ranks with one GPU visible",
           holder->second, rank, gpu_count));
     }
     ++rank;
@@ -98,7 +99,8 @@ std::vector<std::string> warnings_about_job(World& world, const NodeLayout& layo
 }
 
 Backend create_cuda_backend(World& world, const BackendSettings& settings,
-                            const std::shared_ptr<cuda::SelfTest>& self_test) {
+                            const std::shared_ptr<cuda::SelfTest>& self_test,
+                            const std::shared_ptr<cuda::PendingSends>& pending) {
   int gpu_count = 0;
   int ordinal = 0;
   int driver_version = 0;
@@ -110,18 +112,35 @@ Backend create_cuda_backend(World& world, const BackendSettings& settings,
     gpu = cuda::properties_of(ordinal);
     if (!has_bf16_tensor_cores(gpu)) throw InputError(too_old_message(gpu));
   });
-  require_a_gpu_each(world, gpu, gpu_count);
-  std::vector<std::string> warnings = warnings_about_job(world, settings.layout, gpu_count);
+  const std::vector<std::string> identities =
+      all_gather(world, {gpu.uuid.bytes, sizeof(gpu.uuid.bytes)});
+  Backend backend{.versions = {{"nccl", nccl_version_text(cuda::nccl_version())},
+                               {"cuda", cuda_version_text(CUDART_VERSION)},
+                               {"driver", cuda_version_text(driver_version)}},
+                  .shares_one_gpu = world.size() > 1 && world.name() == std::string("threads") &&
+                                    std::ranges::count(identities, identities[0]) == world.size()};
+  if (backend.shares_one_gpu) {
+    backend.warnings = {fmt::format(
+        "All {} ranks share one GPU, with copies for transfers: the results hold for a cluster, "
+        "and the times do not.",
+        world.size())};
+  } else {
+    require_a_gpu_each(identities, gpu_count);
+    backend.warnings = warnings_about_job(world, settings.layout, gpu_count);
+  }
 
-  std::unique_ptr<cuda::CudaDevice> device;
-  agree(world, [&] { device = std::make_unique<cuda::CudaDevice>(ordinal, self_test); });
-  auto transport = std::make_unique<cuda::NcclTransport>(world, device->streams());
-  return {std::move(device),
-          std::move(transport),
-          {{"nccl", nccl_version_text(cuda::nccl_version())},
-           {"cuda", cuda_version_text(CUDART_VERSION)},
-           {"driver", cuda_version_text(driver_version)}},
-          std::move(warnings)};
+  const cuda::Streams* streams = nullptr;
+  agree(world, [&] {
+    auto device = std::make_unique<cuda::CudaDevice>(ordinal, self_test);
+    streams = &device->streams();
+    backend.device = std::move(device);
+  });
+  if (backend.shares_one_gpu) {
+    backend.transport = std::make_unique<cuda::CopyTransport>(world, *streams, pending);
+  } else {
+    backend.transport = std::make_unique<cuda::NcclTransport>(world, *streams);
+  }
+  return backend;
 }
 
 }  // namespace
@@ -133,9 +152,10 @@ BackendKind cuda_backend() {
   return {.name = "cuda",
           .default_type = DataType::kBf16,
           .obstacle = cuda_obstacle,
-          .create = [self_test = std::make_shared<cuda::SelfTest>()](
+          .create = [self_test = std::make_shared<cuda::SelfTest>(),
+                     pending = std::make_shared<cuda::PendingSends>()](
                         World& world, const BackendSettings& settings) {
-            return create_cuda_backend(world, settings, self_test);
+            return create_cuda_backend(world, settings, self_test, pending);
           }};
 }
 

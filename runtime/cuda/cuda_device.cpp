@@ -109,11 +109,7 @@ void CudaDevice::launch(Stream stream, const Kernel& kernel) {
 }
 
 void CudaDevice::reserve_events(int count) {
-  while (std::ssize(events_) < count) {
-    cudaEvent_t event = nullptr;
-    check(cudaEventCreate(&event), "creating an event");
-    events_.emplace_back(event);
-  }
+  while (std::ssize(events_) < count) events_.push_back(make_event());
 }
 
 void CudaDevice::record(Stream stream, Event event) {

@@ -28,4 +28,10 @@ struct Releaser {
 template <typename Handle, auto kRelease>
 using Owned = std::unique_ptr<std::remove_pointer_t<Handle>, Releaser<kRelease>>;
 
+inline Owned<cudaEvent_t, cudaEventDestroy> make_event() {
+  cudaEvent_t event = nullptr;
+  check(cudaEventCreate(&event), "creating an event");
+  return Owned<cudaEvent_t, cudaEventDestroy>(event);
+}
+
 }  // namespace attn2d::cuda

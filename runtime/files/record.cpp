@@ -1,6 +1,7 @@
 #include "attn2d/runtime/files/record.hpp"
 
 #include "attn2d/cli/workload_flags.hpp"
+#include "attn2d/support/errors.hpp"
 #include "attn2d/support/files.hpp"
 
 namespace attn2d {
@@ -37,6 +38,15 @@ Record attention_measurement(const Schedule& schedule, const RunResult& result) 
       .set("backward_s", result.backward_s)
       .set("time_s", result.attention_s())
       .set("sent_bytes_per_rank", result.sent_bytes_per_rank);
+}
+
+void check_recordable(const std::string& path, const Worker& worker) {
+  if (worker.backend.shares_one_gpu) {
+    throw InputError(
+        "ranks that share one GPU give no times to calibrate with; use a GPU for each, or one "
+        "rank");
+  }
+  check_writable(path);
 }
 
 void write_record(const std::string& path, const Worker& worker,

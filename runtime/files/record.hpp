@@ -18,6 +18,9 @@ Record head_fields(const Workload& workload);
 /// The measurement of a whole run.
 Record attention_measurement(const Schedule& schedule, const RunResult& result);
 
+/// Throws InputError unless this job's times can go to a record at `path`.
+void check_recordable(const std::string& path, const Worker& worker);
+
 void write_record(const std::string& path, const Worker& worker,
                   const std::vector<Record>& measurements);
 

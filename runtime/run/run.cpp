@@ -60,7 +60,8 @@ void require_memory(Worker& worker, const Schedule& schedule, const Program& pro
   }
   agree(worker.world, [&] {
     if (!device.uses_host_memory()) {
-      require_room(schedule, "a GPU", device_bytes, device.available_bytes());
+      require_room(schedule, "a GPU", device_bytes * worker.ranks_sharing_memory(),
+                   device.available_bytes());
     }
     if (worker.layout.local_rank == 0) {
       require_room(schedule, "one machine", node_bytes, available_memory_bytes());
@@ -153,7 +154,7 @@ Worker::Worker(World& world, const BackendKind& kind, std::optional<int> threads
       backend(kind.create(world, {layout, threads.value_or(cores_per_rank(layout.local_ranks))})) {}
 
 int Worker::ranks_sharing_memory() const {
-  return backend.device->uses_host_memory() ? layout.local_ranks : 1;
+  return backend.device->uses_host_memory() || backend.shares_one_gpu ? layout.local_ranks : 1;
 }
 
 RunResult run_schedule(Worker& worker, const Schedule& schedule, const RunSettings& settings) {

@@ -5,6 +5,7 @@
 #include <cctype>
 
 #include "attn2d/runtime/cuda/backend.hpp"
+#include "attn2d/runtime/files/record.hpp"
 #include "attn2d/runtime/probe/probe.hpp"
 #include "attn2d/runtime/run/run.hpp"
 #include "attn2d/runtime/transport/thread_world.hpp"
@@ -110,6 +111,23 @@ INSTANTIATE_TEST_SUITE_P(CudaAlgorithms, EveryAlgorithm, testing::ValuesIn(specs
                            std::replace_if(name.begin(), name.end(), ispunct, '_');
                            return name;
                          });
+
+TEST(CudaAlgorithms, RanksShareOneGpuThroughCopies) {
+  constexpr int kRanks = 4;
+  emulator::Machine machine({.gpus = 1});
+  run_on_threads(kRanks, kEmulationTimeoutS, [&](World& world) {
+    Worker worker(world, emulated_backend(), 1);
+    EXPECT_THAT(worker.backend.warnings, testing::ElementsAre(testing::HasSubstr("one GPU")));
+    EXPECT_THROW(check_recordable("times.json", worker), InputError);
+    for (const std::string& spec : specs_to_run()) {
+      Workload workload = ragged_workload(kRanks);
+      workload.training = parse_spec(spec).algorithm->trains;
+      expect_right_run(worker, make_schedule(spec, workload), 1);
+    }
+  });
+  EXPECT_THAT(machine.complaints(), testing::IsEmpty());
+  EXPECT_EQ(machine.collectives, 0);
+}
 
 TEST(CudaAlgorithms, FewQueriesSplitTheKeysOfALongCache) {
   for (const int window : {0, 1500}) {

@@ -103,10 +103,10 @@ cudaError_t cudaMemcpyAsync(void* to, const void* from, size_t bytes, cudaMemcpy
                             cudaStream_t stream) {
   return cuda_call([&](Machine& machine) {
     const int gpu = Machine::current_gpu;
-    const bool upload = direction == cudaMemcpyHostToDevice;
-    insist(emulator::is_device_memory(gpu, to, bytes) == upload &&
-               emulator::is_device_memory(gpu, from, bytes) != upload,
-           "a copy in the wrong direction, or outside an allocation");
+    insist(
+        emulator::is_device_memory(gpu, to, bytes) == (direction != cudaMemcpyDeviceToHost) &&
+            emulator::is_device_memory(gpu, from, bytes) == (direction != cudaMemcpyHostToDevice),
+        "a copy in the wrong direction, or outside an allocation");
     machine.enqueue_action(machine.queue_of(stream), [=] { std::memcpy(to, from, bytes); });
   });
 }
