@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <utility>
 
 #include "attn2d/support/errors.hpp"
@@ -10,11 +11,12 @@
 namespace attn2d {
 namespace {
 
-KernelFamily* family_named(Topology& topology, std::string_view name) {
+auto* family_named(auto& topology, std::string_view name) {
+  decltype(topology.other_kernels.data()) family = nullptr;
   for (std::size_t index = 0; index < kKernelFamilyNames.size(); ++index) {
-    if (name == kKernelFamilyNames[index]) return &topology.other_kernels[index];
+    if (name == kKernelFamilyNames[index]) family = &topology.other_kernels[index];
   }
-  return nullptr;
+  return family;
 }
 
 }  // namespace
@@ -52,6 +54,22 @@ void use_kernels(Topology& topology, std::string_view name) {
   topology.attention.forward = chosen.forward;
   topology.attention.backward = chosen.backward;
   topology.attention.kernels = name;
+}
+
+const KernelFamily* other_kernels_named(const Topology& topology, std::string_view name) {
+  const KernelFamily* family = family_named(topology, name);
+  return family != nullptr && family->forward.efficiency > 0 ? family : nullptr;
+}
+
+void use_stock_calls(Topology& topology, AttentionCalls calls) {
+  if (std::exchange(topology.attention.calls, calls) != AttentionCalls::kFused) return;
+  const std::vector<std::string> known = kernel_names(topology);
+  // Plain calls on a GPU are the memory-efficient kernel's, whose nearest figures are these.
+  const std::vector<std::string> wanted = calls == AttentionCalls::kStock
+                                              ? std::vector<std::string>{"flash2"}
+                                              : topology.attention.torch_kernels;
+  const auto best = std::ranges::find_first_of(wanted, known);
+  if (best != wanted.end()) use_kernels(topology, *best);
 }
 
 }  // namespace attn2d

@@ -84,6 +84,9 @@ struct AttentionSpec {
   AttentionPassSpec forward, backward;
   std::string kernels;  ///< whose kernels these figures are of; may be empty
   AttentionCalls calls = AttentionCalls::kFused;
+  /// What attn2d.torch has, best first, for the stock calls that `kernels` cannot take. No file
+  /// sets it.
+  std::vector<std::string> torch_kernels = {"cudnn", "flash2"};
   double staging_passes = 1;  ///< over memory, to pack or unpack a collective; 1 when fused
 };
 

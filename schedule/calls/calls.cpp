@@ -167,12 +167,15 @@ class ShortDocuments {
   Cuts waiting_, done_;
 };
 
-std::vector<Call> gathered_into_calls(const Cuts& cuts, bool variable_length) {
+std::vector<Call> gathered_into_calls(const Cuts& cuts, bool variable_length, bool packed) {
   std::vector<Call> calls;
   std::vector<Call> open;
   for (const Cut& cut : cuts) {
-    if (!variable_length || cut.kind == CallKind::kMasked) {
-      calls.push_back({cut.kind, cut.window, {cut.segment}});
+    const bool dense = !packed && cut.window == 0 && row_count(cut.segment.queries) > 1 &&
+                       row_count(cut.segment.keys) > 1 &&
+                       (cut.kind == CallKind::kFull || cut.kind == CallKind::kCausal);
+    if (!variable_length || dense || cut.kind == CallKind::kMasked) {
+      calls.push_back({cut.kind, cut.window, {cut.segment}, dense});
       continue;
     }
     const auto call = std::find_if(open.begin(), open.end(), [&](const Call& earlier) {
@@ -208,7 +211,14 @@ std::vector<Call> cut_into_calls(const Mask& mask, const TokenSet& queries, cons
     if (!cuts.empty()) documents.add(document.box(), cuts);
     row = next;
   }
-  return gathered_into_calls(documents.finish(), kernels.variable_length);
+  return gathered_into_calls(documents.finish(), kernels.variable_length, ends.size() > 1);
+}
+
+std::vector<Call> cut_into_calls(const Workload& workload, const TokenSet& queries,
+                                 const TokenSet& keys, const StockKernels& kernels) {
+  std::vector<Call> calls = cut_into_calls(workload.mask, queries, keys, kernels);
+  for (Call& call : calls) call.dense = call.dense && !workload.has_cache();
+  return calls;
 }
 
 }  // namespace attn2d

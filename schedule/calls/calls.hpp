@@ -3,7 +3,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "attn2d/schedule/mask.hpp"
+#include "attn2d/schedule/workload.hpp"
 
 // Stock attention kernels (PyTorch's, flash-attn) take no token sets, so a block is cut into
 // rectangles that they do take. Triangles are always square, and all their rows see a key: kernels
@@ -38,10 +38,16 @@ struct Call {
   int window = 0;
   /// They ascend without overlap, on both sides. A masked call has one.
   std::vector<Segment> segments;
+  /// One full or causal rectangle of several rows and keys, in a shape that every step repeats,
+  /// unlike a pack's. That is what cuDNN takes, as it builds a plan for each shape.
+  bool dense = false;
 };
 
 /// Calls that between them see each visible pair of the block once, and no other.
 std::vector<Call> cut_into_calls(const Mask& mask, const TokenSet& queries, const TokenSet& keys,
                                  const StockKernels& kernels);
+/// The same, but a cache grows with each turn, so that none of its calls is dense.
+std::vector<Call> cut_into_calls(const Workload& workload, const TokenSet& queries,
+                                 const TokenSet& keys, const StockKernels& kernels);
 
 }  // namespace attn2d

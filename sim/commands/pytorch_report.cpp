@@ -31,9 +31,11 @@ std::string pytorch_text(const Plan& plan) {
   const auto lines = [](const std::string& title, const PytorchSetting& setting) {
     return fmt::format("{}:\n  {}\n", title, join(setting.code, "\n  "));
   };
-  std::string text = lines(fmt::format("\nTo train in PyTorch, with its kernel calls counted ({})",
-                                       timed(*advice.torch)),
-                           *advice.torch);
+  std::string text =
+      lines(fmt::format("\nTo train in PyTorch, with its {} calls counted ({})",
+                        advice.kernels.empty() ? "kernel" : printable(advice.kernels),
+                        timed(*advice.torch)),
+            *advice.torch);
   if (advice.transformers) text += lines("or with transformers", *advice.transformers);
   if (advice.megatron) {
     text += lines(fmt::format("or in Megatron-LM, on its own shards ({})", timed(*advice.megatron)),

@@ -8,6 +8,7 @@
 #include "attn2d/sim/engine/simgrid/platform_file.hpp"
 #include "attn2d/sim/scenario/serving.hpp"
 #include "attn2d/support/errors.hpp"
+#include "attn2d/support/names.hpp"
 #include "attn2d/support/units.hpp"
 #include "attn2d/topologies/kernels.hpp"
 
@@ -66,6 +67,17 @@ void declare_scenario_flags(Flags& flags, ScenarioFlags& target) {
   flags.choice<std::string>(
       "--kernels", "Whose attention kernels run (default: the topology's)", target.kernels,
       {{"flash2", "flash2"}, {"flash3", "flash3"}, {"flash4", "flash4"}, {"cudnn", "cudnn"}});
+  flags.list("--torch-kernels", "NAME",
+             "The kernels that attn2d.torch has, best first: each call is priced as the first that "
+             "takes it (default: cudnn,flash2, which come with PyTorch)",
+             [&target](const std::string& name) {
+               const std::vector<std::string> known(kKernelFamilyNames.begin(),
+                                                    kKernelFamilyNames.end());
+               if (std::ranges::count(known, lowercase(name)) == 0) {
+                 throw InputError(unknown_name_message("kernels", name, known));
+               }
+               target.torch_kernels.push_back(lowercase(name));
+             });
   flags.choice("--cuda-graphs",
                "Whether captured graphs replace the host's work (default: only in decoding)",
                target.cuda_graphs, {{"yes", true}, {"no", false}});
@@ -82,7 +94,12 @@ Workload simulated_defaults() { return {.seq = 128 << 10, .heads = 32, .head_dim
 Scenario make_scenario(const ScenarioFlags& flags) {
   if (flags.workload.model.empty()) refuse_step_flags(flags);
   Topology topology = load_cluster(flags.topology);
-  topology.attention.calls = flags.calls.value_or(topology.attention.calls);
+  if (!flags.torch_kernels.empty()) topology.attention.torch_kernels = flags.torch_kernels;
+  if (flags.calls == AttentionCalls::kFused) {
+    topology.attention.calls = AttentionCalls::kFused;
+  } else if (flags.calls) {
+    use_stock_calls(topology, *flags.calls);
+  }
   if (!flags.kernels.empty()) use_kernels(topology, flags.kernels);
   Workload defaults = simulated_defaults();
   defaults.ranks = std::max(1, topology.gpus() / flags.step.tensor_parallel);

@@ -2,6 +2,7 @@
 
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "attn2d/cli/workload_flags.hpp"
 #include "attn2d/sim/commands/pack_flags.hpp"
@@ -19,6 +20,7 @@ struct ScenarioFlags {
   Engine engine = Engine::kSimgrid;
   std::optional<AttentionCalls> calls;
   std::string kernels;
+  std::vector<std::string> torch_kernels;
   std::optional<bool> cuda_graphs;
   PackFlags packs;
 };

@@ -6,6 +6,7 @@
 
 #include "attn2d/schedule/calls/calls.hpp"
 #include "attn2d/sim/cost/kernel_cost.hpp"
+#include "attn2d/topologies/kernels.hpp"
 
 namespace attn2d {
 namespace {
@@ -14,6 +15,24 @@ StockKernels stock_kernels_of(const Topology& topology) {
   if (topology.attention.calls == AttentionCalls::kStockVarlen) return kVarlenKernels;
   // Only large calls fill many processors, whatever the kernel.
   return {.tile = topology.gpu.processors > 1 ? kVarlenKernels.tile : kPlainKernels.tile};
+}
+
+/// Whether attn2d.torch gives this call to these kernels. A masked call runs on PyTorch's
+/// memory-efficient kernel, whose nearest figures are FlashAttention-2's.
+bool takes_call(std::string_view kernels, const Call& call) {
+  if (kernels.ends_with("cudnn")) return call.dense;
+  return call.kind != CallKind::kMasked || (kernels != "flash3" && kernels != "flash4");
+}
+
+KernelFamily kernels_of_call(const Topology& topology, const Call& call) {
+  const AttentionSpec& attention = topology.attention;
+  if (!takes_call(attention.kernels, call)) {
+    for (const std::string& name : attention.torch_kernels) {
+      const KernelFamily* family = other_kernels_named(topology, name);
+      if (family != nullptr && takes_call(name, call)) return *family;
+    }
+  }
+  return {attention.forward, attention.backward};
 }
 
 /// A call is a block of its own, whose documents are its segments.
@@ -92,11 +111,12 @@ double block_seconds(const Topology& topology, Pass pass, const Buffer& queries,
         topology, kernel_shape(attention, pass, queries.tokens, keys.tokens, heads, workload));
   }
   const std::vector<Call> calls =
-      cut_into_calls(workload.mask, queries.tokens, keys.tokens, stock_kernels_of(topology));
+      cut_into_calls(workload, queries.tokens, keys.tokens, stock_kernels_of(topology));
   if (calls.empty() || heads == 0) return topology.gpu.launch_s;
   double seconds = 0;
   for (const Call& call : calls) {
-    seconds += attention_seconds(topology, shape_of_call(attention, pass, call, heads, workload));
+    seconds += attention_seconds(topology, kernels_of_call(topology, call),
+                                 shape_of_call(attention, pass, call, heads, workload));
     seconds +=
         seconds_round_call(topology, pass, side_of_call(call, &Segment::queries, queries),
                            side_of_call(call, &Segment::keys, keys), calls.size() > 1, workload);
@@ -108,8 +128,7 @@ int call_count(const Topology& topology, const Buffer& queries, const Buffer& ke
                const Workload& workload) {
   if (topology.attention.calls == AttentionCalls::kFused) return 1;
   return static_cast<int>(
-      cut_into_calls(workload.mask, queries.tokens, keys.tokens, stock_kernels_of(topology))
-          .size());
+      cut_into_calls(workload, queries.tokens, keys.tokens, stock_kernels_of(topology)).size());
 }
 
 }  // namespace attn2d

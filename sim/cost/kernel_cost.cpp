@@ -36,8 +36,8 @@ double full_tile_seconds(const Topology& topology, const AttentionPassSpec& spec
 
 /// Few queries, as Flash-Decoding and Lean Attention run them: the heads of a kv head share tiles,
 /// of half the height if that is enough, and the keys are dealt evenly to all processors.
-double split_keys_seconds(const Topology& topology, const KernelShape& shape, double read_s) {
-  const AttentionPassSpec& spec = topology.attention.forward;
+double split_keys_seconds(const Topology& topology, const AttentionPassSpec& spec,
+                          const KernelShape& shape, double read_s) {
   const double processors = topology.gpu.processors;
   const double rows = std::ceil(2 * shape.queries * shape.group_size / topology.attention.tile) / 2;
   const double all_rows = rows * shape.instances / shape.group_size;
@@ -98,9 +98,14 @@ KernelShape kernel_shape(const AttentionSpec& attention, Pass pass, const TokenS
 }
 
 double attention_seconds(const Topology& topology, const KernelShape& shape) {
+  return attention_seconds(topology, {topology.attention.forward, topology.attention.backward},
+                           shape);
+}
+
+double attention_seconds(const Topology& topology, const KernelFamily& kernels,
+                         const KernelShape& shape) {
   const bool forward = shape.pass == Pass::kForward;
-  const AttentionPassSpec& spec =
-      forward ? topology.attention.forward : topology.attention.backward;
+  const AttentionPassSpec& spec = forward ? kernels.forward : kernels.backward;
   const TileCounts& tiles = shape.tiles;
   const auto visited = static_cast<double>(tiles.full + tiles.partial);
   if (visited * shape.instances == 0) return topology.gpu.launch_s;
@@ -121,7 +126,8 @@ double attention_seconds(const Topology& topology, const KernelShape& shape) {
   if (forward && shape.key_tiles > 1 &&
       shape.key_tiles * topology.attention.tile >= kFewQueriesRatio * shape.queries) {
     const double read_s = pass_over_keys_s * std::min(1.0, visited / shape.key_tiles);
-    seconds = std::min(std::max(seconds, read_s), split_keys_seconds(topology, shape, read_s));
+    seconds =
+        std::min(std::max(seconds, read_s), split_keys_seconds(topology, spec, shape, read_s));
   }
   return topology.gpu.launch_s + spec.setup_s + spec.key_passes * pass_over_keys_s + seconds;
 }

@@ -24,6 +24,9 @@ struct KernelShape {
 KernelShape kernel_shape(const AttentionSpec& attention, Pass pass, const TokenSet& queries,
                          const TokenSet& keys, int heads, const Workload& workload);
 double attention_seconds(const Topology& topology, const KernelShape& shape);
+/// On other kernels than the topology's default ones.
+double attention_seconds(const Topology& topology, const KernelFamily& kernels,
+                         const KernelShape& shape);
 
 /// Any operation but an Exchange or a Collective, for which it is 0.
 double local_seconds(const Topology& topology, const Operation& operation,

@@ -8,6 +8,7 @@
 
 #include "attn2d/schedule/calls/shards.hpp"
 #include "attn2d/sim/plan/megatron.hpp"
+#include "attn2d/topologies/kernels.hpp"
 
 namespace attn2d {
 namespace {
@@ -87,9 +88,10 @@ std::vector<std::string> megatron_code(const Scenario& scenario, const std::stri
 PytorchAdvice pytorch_advice(const Search& search, const Scenario& layout) {
   if (layout.workload.ranks == 1 || layout.workload.has_cache()) return {};
   Scenario scenario = layout;
-  if (AttentionCalls& calls = scenario.topology.attention.calls; calls == AttentionCalls::kFused) {
+  if (scenario.topology.attention.calls == AttentionCalls::kFused) {
     const bool flash = scenario.workload.type != DataType::kFp32;
-    calls = flash ? AttentionCalls::kStockVarlen : AttentionCalls::kStock;
+    use_stock_calls(scenario.topology,
+                    flash ? AttentionCalls::kStockVarlen : AttentionCalls::kStock);
   }
   std::vector<Trial> trials;
   for (const auto serves : {shards_tokens, has_megatrons_shards}) {
@@ -112,7 +114,8 @@ PytorchAdvice pytorch_advice(const Search& search, const Scenario& layout) {
   const auto setting = [&](const Evaluation& evaluation, const auto& code) {
     return PytorchSetting{evaluation.spec, evaluation.time_s(), code(scenario, evaluation.spec)};
   };
-  PytorchAdvice advice{.torch = setting(best, torch_code)};
+  PytorchAdvice advice{.kernels = scenario.topology.attention.kernels,
+                       .torch = setting(best, torch_code)};
   if (scenario.workload.mask.is_causal()) advice.transformers = setting(best, transformers_code);
   if (!zigzag.empty()) advice.megatron = setting(confirmed.back(), megatron_code);
   return advice;

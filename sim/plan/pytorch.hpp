@@ -17,6 +17,7 @@ struct PytorchSetting {
 
 /// Each is unset where no setting that was searched serves it and fits in memory.
 struct PytorchAdvice {
+  std::string kernels;  ///< those of its dense calls; may be empty
   std::optional<PytorchSetting> torch, transformers, megatron;
 };
 

@@ -2,6 +2,7 @@
 
 #include <gtest/gtest.h>
 
+#include "attn2d/topologies/kernels.hpp"
 #include "attn2d/topologies/reader.hpp"
 
 namespace attn2d {
@@ -62,6 +63,30 @@ TEST(KernelCost, StockKernelsComputeHiddenScoresOnlyWhereNoCallFits) {
   };
   EXPECT_NEAR(excess(TokenSet::cyclic(0, 2, 4096), TokenSet::cyclic(1, 2, 4096)), 1, 1e-9);
   EXPECT_NEAR(excess(TokenSet::cyclic(0, 2, 4096), TokenSet::cyclic(1, 8, 4096)), 2, 0.01);
+}
+
+TEST(KernelCost, EachStockCallIsPricedOnTheKernelsThatTakeIt) {
+  const std::string families =
+      "attention.kernels = \"flash3\"\n"
+      "kernels.cudnn = {forward.efficiency = 0.5, backward.efficiency = 1}\n"
+      "kernels.flash2 = {forward.efficiency = 0.25, backward.efficiency = 1}\n";
+  const auto slowdown = [&](const Mask& mask, std::vector<std::string> installed) {
+    const TokenSet all = TokenSet::range({0, 4096});
+    const Workload workload{.seq = 4096, .head_dim = 64, .v_head_dim = 64, .mask = mask};
+    const Operation block{.action = Attend{.q = {.tokens = all, .heads = {0, 1}},
+                                           .k = {.tokens = all, .heads = {0, 1}}}};
+    Topology topology = teraflop_gpu(families);
+    const double fused_s = local_seconds(topology, block, workload);
+    topology.attention.torch_kernels = std::move(installed);
+    use_stock_calls(topology, AttentionCalls::kStockVarlen);
+    return local_seconds(topology, block, workload) / fused_s;
+  };
+  const Mask packed = Mask::causal().with_documents({1024, 3072});
+  EXPECT_NEAR(slowdown(Mask::causal(), {"cudnn", "flash2"}), 2, 1e-9);
+  EXPECT_NEAR(slowdown(Mask::causal(), {"flash2"}), 4, 1e-9);
+  EXPECT_NEAR(slowdown(packed, {"cudnn", "flash2"}), 4, 1e-9);
+  EXPECT_NEAR(slowdown(Mask::causal().with_window(512), {"cudnn", "flash2"}), 4, 1e-9);
+  EXPECT_NEAR(slowdown(packed, {"cudnn", "flash4", "flash3", "flash2"}), 1, 1e-9);
 }
 
 TEST(KernelCost, WithAPeakAloneItIsFlopsOverPeak) {
