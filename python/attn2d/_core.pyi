@@ -1,9 +1,11 @@
 import enum
+from collections.abc import Sequence
 
 def algorithm_names() -> list[str]: ...
 
 class TokenSet:
     def __len__(self) -> int: ...
+    def without(self, ranges: Sequence[tuple[int, int]], /) -> TokenSet: ...  # they ascend
     def positions(self) -> bytearray: ...  # int64
     def rows_of(self, subset: TokenSet, /) -> bytearray: ...  # int64
     def rows_spanned_by(self, subset: TokenSet, /) -> tuple[int, int]: ...
@@ -102,6 +104,7 @@ class CallKind(enum.Enum):
 class Call:
     kind: CallKind
     window: int
+    dense: bool  # one rectangle of several rows, of no pack and with no window
     segments: list[list[int]]  # of each: where its queries begin and end, and then its keys
 
 class Workload:

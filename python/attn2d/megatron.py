@@ -63,6 +63,8 @@ class CoreAttention(torch.nn.Module):
         for name in ("qk_clip", "log_max_attention_logit", "fp8_dot_product_attention"):
             if getattr(config, name, False):
                 raise _refusal(name, "turn it off")
+        if config.attention_cp_layout != "zigzag":
+            raise _refusal(f"the shards {config.attention_cp_layout!r}", "use zigzag ones")
         self.config = config
         self.attn_mask_type = attn_mask_type
         self.dropout = config.attention_dropout if attention_dropout is None else attention_dropout
@@ -139,11 +141,10 @@ class CoreAttention(torch.nn.Module):
         return out[0] if packed else out.transpose(0, 1).contiguous()
 
     def _group(self, packing: PackedSeqParams | None) -> dist.ProcessGroup:
-        """Hybrid context parallelism gives each micro-batch its own."""
+        """Dynamic context parallelism gives each micro-batch its own."""
         if packing is not None and packing.cp_group is not None:
             return packing.cp_group  # type: ignore[no-any-return]
-        alone = packing is not None and packing.local_cp_size == 1
-        if alone or self.config.context_parallel_size == 1:
+        if self.config.context_parallel_size == 1:
             return _ALONE
         return self.groups.cp  # type: ignore[no-any-return]
 

@@ -21,13 +21,32 @@ nb::bytearray index_bytes(const std::vector<std::int32_t>& indices) {
   return nb::bytearray(wide.data(), wide.size() * sizeof(std::int64_t));
 }
 
+/// `ranges` are of positions, and ascend.
+TokenSet without(const TokenSet& tokens,
+                 const std::vector<std::pair<std::int64_t, std::int64_t>>& ranges) {
+  TokenSet rest;
+  std::int64_t from = 0;
+  for (const auto& [begin, end] : ranges) {
+    rest.extend(tokens.within({from, begin}));
+    from = end;
+  }
+  rest.extend(tokens.within({from, kMaxTokens}));
+  return rest;
+}
+
 void bind_buffers(nb::module_& core) {
   nb::class_<TokenSet>(core, "TokenSet")
       .def("__len__", [](const TokenSet& tokens) { return tokens.size(); })
-      .def("__str__", [](const TokenSet& tokens) { return to_string(tokens); })
       .def(
           "__eq__", [](const TokenSet& left, const TokenSet& right) { return left == right; },
           nb::is_operator())
+      .def("__hash__",
+           [](const TokenSet& tokens) {
+             // Of what equal sets share, however they are cut into progressions.
+             const Interval span = tokens.span();
+             return nb::hash(nb::make_tuple(tokens.size(), span.begin, span.end));
+           })
+      .def("without", &without)
       .def("positions", [](const TokenSet& tokens) { return index_bytes(tokens.positions()); })
       .def("rows_of", [](const TokenSet& tokens,
                          const TokenSet& subset) { return index_bytes(tokens.rows_of(subset)); })

@@ -103,6 +103,7 @@ void bind_calls(nb::module_& core) {
   nb::class_<Call>(core, "Call")
       .def_ro("kind", &Call::kind)
       .def_ro("window", &Call::window)
+      .def_ro("dense", &Call::dense)
       .def_prop_ro("segments", &segment_bounds);
 }
 
@@ -155,7 +156,7 @@ void bind_schedules(nb::module_& core) {
       .def("calls",
            [](const Schedule& schedule, const TokenSet& queries, const TokenSet& keys,
               const StockKernels& kernels) {
-             return cut_into_calls(schedule.workload.mask, queries, keys, kernels);
+             return cut_into_calls(schedule.workload, queries, keys, kernels);
            })
       .def("visible_key_rows",
            [](const Schedule& schedule, const TokenSet& queries, const TokenSet& keys) {

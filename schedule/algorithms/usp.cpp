@@ -9,6 +9,20 @@
 namespace attn2d {
 namespace {
 
+/// Rank r owns zigzag share r, as in Megatron-LM, and a member of the ring has its head group's.
+std::pair<Team, Team> teams_on_zigzag_shards(const ProgramBuilder& b, const Options& options,
+                                             const RankGroup& heads, const RankGroup& ring) {
+  const Zigzag zigzag(b, options, b.workload().ranks);
+  const auto of_head_group = [zigzag, heads, ring, rank = b.rank()](int member) {
+    std::vector<int> shares(heads.size);
+    for (int i = 0; i < heads.size; ++i) shares[i] = heads.rank(i) + ring.rank(member) - rank;
+    return zigzag.shares(shares);
+  };
+  const auto of_rank = [zigzag, heads](int member) { return zigzag.share(heads.rank(member)); };
+  return {{heads, of_rank, of_head_group(ring.member_of(b.rank()))},
+          {ring, of_head_group, TokenSet::range({0, b.workload().seq})}};
+}
+
 void build_usp(ProgramBuilder& b, const Options& options) {
   const int members = options.count("ulysses");
   const int ring_size = b.workload().ranks / members;
@@ -20,10 +34,17 @@ void build_usp(ProgramBuilder& b, const Options& options) {
   const RankGroup head_group = ulysses_first ? neighbours(members) : strided(ring_size, members);
   const RankGroup ring_group = ulysses_first ? strided(members, ring_size) : neighbours(ring_size);
 
-  const Team team = Zigzag(b, options, ring_size).team(ring_group);
-  RingAttention attention(b, team, options.is("trailing-hop", "yes"), options.count("inner"));
-  HeadAxis(b, head_group, team.share_of(ring_group.member_of(b.rank())))
-      .run_in_chunks(options, [&](HeadLoad) { return attention; });
+  const auto run = [&](HeadAxis axis, const Team& ring) {
+    RingAttention attention(b, ring, options.is("trailing-hop", "yes"), options.count("inner"));
+    axis.run_in_chunks(options, [&](HeadLoad) { return attention; });
+  };
+  if (options.is("layout", "zigzag")) {
+    const auto [heads, ring] = teams_on_zigzag_shards(b, options, head_group, ring_group);
+    run(HeadAxis(b, heads), ring);
+  } else {
+    const Team ring = Zigzag(b, options, ring_size).team(ring_group);
+    run(HeadAxis(b, head_group, ring.share_of(ring_group.member_of(b.rank()))), ring);
+  }
 }
 
 void resolve_usp(const Workload& workload, Options& options) {
@@ -63,6 +84,9 @@ Algorithm usp() {
                        .choices = {"ulysses-first", "ring-first"},
                        .help = "which group holds neighbouring ranks",
                        .always_printed = true},
+                      {.name = "layout",
+                       .choices = {"slices", "zigzag"},
+                       .help = "a rank's tokens: a slice of its group's, or Megatron-LM's shard"},
                       inner_ring_option(),
                       trailing_hop_option(),
                       balance_option(),

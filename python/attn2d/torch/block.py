@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -9,8 +10,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from attn2d import _core
-from attn2d.torch.kernels import CallMask, Kernels, Pair, Triple
+from attn2d.errors import RunError
+from attn2d.torch.kernels import Kernels
+from attn2d.torch.kernels.family import CallMask, Family, Pair, Triple
 from attn2d.torch.parts import Part, from_bytes, row_dot, wide_type
+
+Padding = tuple[tuple[int, int], ...]  # ascending ranges of positions whose keys no query sees
 
 
 def stand_in_output(d_o: Tensor, delta: Tensor) -> Tensor:
@@ -24,17 +29,57 @@ class _Call:
     queries: Part
     keys: Part
     mask: CallMask
+    family: Family
+
+    def blind_rows(self) -> Tensor | None:
+        if self.mask.seen is None:
+            return None
+        begin, end = self.mask.seen.unbind(1)
+        return (begin == end).view(-1, 1, 1, 1)
 
 
-def _side(ranges: list[list[int]], device: torch.device) -> tuple[Part, Tensor, int]:
-    """The rows of a call's segments, where each starts among those, and the longest's length."""
+def _side(
+    ranges: Sequence[Sequence[int]], device: torch.device, places: Tensor | None = None
+) -> tuple[Part, Tensor, int]:
+    """The rows of a call's segments, where each starts among those, and the longest's length.
+
+    `places` are the rows in the buffer of those that the ranges count, where some are left out.
+    """
     lengths = [end - begin for begin, end in ranges]
     starts = list(itertools.accumulate(lengths, initial=0))
     offsets = torch.tensor(starts, dtype=torch.int32, device=device)
-    if ranges[-1][1] - ranges[0][0] == starts[-1]:
-        return Part(slice(ranges[0][0], ranges[-1][1])), offsets, max(lengths)
+    first, last = ranges[0][0], ranges[-1][1] - 1
+    if places is not None:
+        first, last = int(places[first]), int(places[last])
+    if last + 1 - first == starts[-1]:
+        return Part(slice(first, last + 1)), offsets, max(lengths)
     rows = torch.cat([torch.arange(begin, end, device="cpu") for begin, end in ranges])
-    return Part(rows.to(device)), offsets, max(lengths)
+    return Part((rows if places is None else places[rows]).to(device)), offsets, max(lengths)
+
+
+def _cut(
+    schedule: _core.Schedule,
+    queries: _core.TokenSet,
+    all_keys: _core.TokenSet,
+    padding: Padding,
+    way: _core.StockKernels,
+    device: torch.device,
+) -> Iterator[tuple[Part, Part, CallMask]]:
+    keys = all_keys.without(padding)
+    places = None if len(keys) == len(all_keys) else from_bytes(all_keys.rows_of(keys))
+    all_seen = None
+    for call in schedule.calls(queries, keys, way):
+        segments = call.segments
+        rows, row_offsets, most_rows = _side([each[:2] for each in segments], device)
+        columns, key_offsets, most_keys = _side([each[2:] for each in segments], device, places)
+        seen = None
+        if call.kind == _core.CallKind.MASKED:
+            if all_seen is None:
+                all_seen = from_bytes(schedule.visible_key_rows(queries, keys), torch.int32)
+            seen = (all_seen.view(-1, 2)[rows.rows] - segments[0][2]).to(device)
+        shape = (row_offsets, key_offsets, most_rows, most_keys)
+        dense = call.dense and not padding  # each batch is padded in its own way
+        yield rows, columns, CallMask(call.kind, call.window, dense, *shape, seen)
 
 
 class Block:
@@ -49,31 +94,25 @@ class Block:
         queries: _core.TokenSet,
         keys: _core.TokenSet,
         kernels: Kernels,
-        device: torch.device,
+        padding: Padding = (),
     ) -> None:
-        self._kernels = kernels
         self._group_size = schedule.group_size
-        self._calls: list[_Call] = []
-        all_seen = None
-        for call in schedule.calls(queries, keys, kernels.abilities):
-            segments = call.segments
-            rows, row_offsets, most_rows = _side([each[:2] for each in segments], device)
-            columns, key_offsets, most_keys = _side([each[2:] for each in segments], device)
-            seen = None
-            if call.kind == _core.CallKind.MASKED:
-                if all_seen is None:
-                    all_seen = from_bytes(schedule.visible_key_rows(queries, keys), torch.int32)
-                seen = (all_seen.view(-1, 2)[rows.rows] - segments[0][2]).to(device)
-            shape = (row_offsets, key_offsets, most_rows, most_keys)
-            self._calls.append(_Call(rows, columns, CallMask(call.kind, call.window, *shape, seen)))
+        for way in kernels.cuts:
+            cuts = list(_cut(schedule, queries, keys, padding, way, kernels.use.device))
+            self._calls = [
+                _Call(*cut, family) for cut in cuts if (family := kernels.family_for(cut[2]))
+            ]
+            if len(self._calls) == len(cuts):
+                return
+        faults = "; ".join(f"{name}: {x}" for (name, _), x in kernels.faults.items() if x)
+        raise RunError(f"no attention kernel gives right results for {kernels.use} ({faults})")
 
     def forward(self, qkv: Triple, heads: tuple[int, int], scale: float) -> Pair:
         """O and log-sum-exp: zeros and -inf for a row that sees no key."""
         q, _, v = qkv
-        padded = self._padded(*qkv)
         wide = wide_type(q.dtype)
         calls = self._calls if q.numel() else []
-        results = (self._attend(call, padded, heads, scale, v.shape[-1]) for call in calls)
+        results = (self._attend(call, qkv, heads, scale) for call in calls)
         only = next(results) if len(calls) == 1 else None
         if only is not None and len(only[0]) == len(q):
             return only
@@ -89,15 +128,13 @@ class Block:
 
     def backward(self, qkv: Triple, rows: Triple, heads: tuple[int, int], scale: float) -> Triple:
         """dQ, dK and dV. `rows` are dO, and the O and log-sum-exp of the whole sequence."""
-        d_o, o, lse = rows
-        q, k, v, d_o, o = self._padded(*qkv, d_o, o)
-        calls = self._calls if q.numel() else []
-        sum_type = wide_type(q.dtype) if len(calls) > 1 else q.dtype
+        calls = self._calls if qkv[0].numel() else []
+        sum_type = wide_type(qkv[0].dtype) if len(calls) > 1 else qkv[0].dtype
         totals: list[Tensor | None] = [None, None, None]
         for call in calls:
-            gradients = self._attend_backward(call, (q, k, v), (d_o, o, lse), heads, scale)
-            for index, (padded, like) in enumerate(zip(gradients, qkv, strict=True)):
-                gradient, total = padded.narrow(3, 0, like.shape[3]), totals[index]
+            gradients = self._attend_backward(call, qkv, rows, heads, scale)
+            for index, (gradient, like) in enumerate(zip(gradients, qkv, strict=True)):
+                total = totals[index]
                 if len(calls) == 1 and len(gradient) == len(like):
                     totals[index] = gradient
                     continue
@@ -110,20 +147,15 @@ class Block:
         )
         return dq, dk, dv
 
-    def _padded(self, *tensors: Tensor) -> list[Tensor]:
-        width = max(tensor.shape[-1] for tensor in tensors)
-        width += -width % self._kernels.alignment
-        return [x if x.shape[-1] == width else pad(x, (0, width - x.shape[-1])) for x in tensors]
-
     def _kv_spread(self, call: _Call, k: Tensor, heads: tuple[int, int]) -> tuple[int, int] | None:
         """None where the kernel can pair the heads itself. Else the query heads that are missing
         from the first kv head's group, and from the last one's."""
         missing = (heads[0] % self._group_size, -heads[1] % self._group_size)
         even = missing == (0, 0) or k.shape[2] == 1
-        direct = self._group_size == 1 or (even and self._kernels.takes_kv_groups(call.mask))
+        direct = self._group_size == 1 or (even and call.family.takes_kv_groups)
         return None if direct else missing
 
-    def _inputs(self, call: _Call, qkv: list[Tensor], spread: tuple[int, int] | None) -> Triple:
+    def _inputs(self, call: _Call, qkv: Triple, spread: tuple[int, int] | None) -> Triple:
         q, k, v = call.queries.read(qkv[0]), call.keys.read(qkv[1]), call.keys.read(qkv[2])
         if spread is not None:
             k, v = (
@@ -132,24 +164,22 @@ class Block:
             )
         return q, k, v
 
-    def _attend(
-        self, call: _Call, qkv: list[Tensor], heads: tuple[int, int], scale: float, v_dim: int
-    ) -> Pair:
+    def _attend(self, call: _Call, qkv: Triple, heads: tuple[int, int], scale: float) -> Pair:
         inputs = self._inputs(call, qkv, self._kv_spread(call, qkv[1], heads))
-        o, lse = self._kernels.forward(call.mask, *inputs, scale)
-        if call.mask.seen is not None:
-            begin, end = call.mask.seen.unbind(1)
-            blind = (begin == end).view(-1, 1, 1, 1)
+        o, lse = call.family.forward(call.mask, inputs, scale)
+        if (blind := call.blind_rows()) is not None:
             o, lse = o.masked_fill_(blind, 0.0), lse.masked_fill_(blind, -math.inf)
-        return o.narrow(3, 0, v_dim), lse
+        return o, lse
 
     def _attend_backward(
         self, call: _Call, qkv: Triple, rows: Triple, heads: tuple[int, int], scale: float
     ) -> Triple:
         spread = self._kv_spread(call, qkv[1], heads)
         d_o, o, lse = (call.queries.read(tensor) for tensor in rows)
-        inputs = self._inputs(call, list(qkv), spread)
-        dq, dk, dv = self._kernels.backward(call.mask, inputs, (d_o, o, lse), scale)
+        if (blind := call.blind_rows()) is not None:
+            lse = lse.masked_fill(blind, 0.0)  # under padding it may be -inf, which makes NaN
+        inputs = self._inputs(call, qkv, spread)
+        dq, dk, dv = call.family.backward(call.mask, inputs, (d_o, o, lse), scale)
         if spread is not None:
             grouped = (
                 torch.unflatten(pad(x, (0, 0, *spread)), 2, (-1, self._group_size))

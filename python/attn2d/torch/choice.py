@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import re
 import tempfile
 from pathlib import Path
 
@@ -10,23 +11,30 @@ import torch
 from attn2d import _core
 from attn2d.errors import InputError
 from attn2d.simulator import plan
-from attn2d.torch.kernels import choose_kernels
 from attn2d.torch.settings import TYPE_NAMES, ZIGZAG, Settings
 
 _log = logging.getLogger("attn2d")
 
-# The first entry that is part of a GPU's name, in lower case, gives the nearest preset.
+# Hopper cards for PCIe slots: bridges join them in pairs, at the rates measured between A100s.
+_PAIRS = """
+node.interconnect = "nvlink-pairs"
+node.nvlink_rate = "193 GB/s"
+node.pcie_rate = "23.6 GB/s"
+"""
+_H20 = 'gpu.peak = "148 TFLOP/s"\ngpu.processors = 78\n'  # its links are an H100's
+# The first pattern found in a GPU's name, in lower case, gives the nearest preset and its changes.
 _PRESETS = (
-    ("gb200", "gb200-nvl72"),
-    ("l20", "pcie-l20"),
-    ("l40", "pcie-l20"),
-    ("rtx", "pcie-4090"),
-    ("pcie", "ethernet-a100"),
-    ("h200", "dgx-h200"),
-    *((word, "dgx-b200") for word in ("b200", "b300")),
-    *((word, "dgx-h100") for word in ("h100", "h800")),
-    *((word, "dgx-a100") for word in ("a100", "a800")),
-    ("", "ethernet-a100"),
+    ("gb[23]00", "gb200-nvl72", ""),
+    ("l20|l40", "pcie-l20", ""),
+    ("rtx", "pcie-4090", ""),
+    ("h[128]00.*(nvl|pcie)", "ethernet64", _PAIRS),
+    ("pcie", "ethernet-a100", ""),
+    ("h200", "dgx-h200", ""),
+    ("h20", "dgx-h100", _H20),
+    ("b[23]00", "dgx-b200", ""),
+    ("h[18]00", "dgx-h100", ""),
+    ("a[18]00", "dgx-a100", ""),
+    ("", "ethernet-a100", ""),
 )
 # Assumed: a few cores a rank, loopback inside a host, and common Ethernet between hosts.
 _CPU_HOSTS = """
@@ -51,12 +59,12 @@ def guessed_topology(gpu: str | None, ranks_per_node: int) -> tuple[str, str]:
     if gpu is None:
         text = _CPU_HOSTS.format(ranks_per_node=ranks_per_node)
         return f"CPU hosts of {ranks_per_node} ranks", text
-    preset = next(preset for word, preset in _PRESETS if word in gpu.lower())
-    text = f'base = "{preset}"\n'
+    _, preset, changes = next(row for row in _PRESETS if re.search(row[0], gpu.lower()))
+    text = f'base = "{preset}"\n{changes}'
     if preset == "gb200-nvl72":  # its node is a rack of many hosts
         return preset, text
     nics = ranks_per_node if preset.startswith("dgx") else 1
-    text += f"[node]\ngpus = {ranks_per_node}\n[network]\nnics = {nics}\n"
+    text += f"node.gpus = {ranks_per_node}\nnetwork.nics = {nics}\n"
     return f"{preset} with {ranks_per_node} ranks a node", text
 
 
@@ -80,13 +88,18 @@ class Chooser:
     def schedule(self) -> _core.Schedule:
         settings = self._settings
         if settings.algorithm != "auto":
-            return self._checked(settings.algorithm)
+            # An option that was left open may give the shards that are asked for.
+            specs = (settings.algorithm, f"{settings.algorithm}:layout=zigzag")
+            return self._checked(
+                next(filter(self._serves, specs), specs[0]) if self._shards else specs[0]
+            )
         if self._ranks == 1:
             return self._checked(ZIGZAG)
-        alike = dataclasses.replace(settings, seq=(settings.seq - 1).bit_length(), documents=None)
+        scale = (settings.seq - 1).bit_length()
+        alike = dataclasses.replace(settings, seq=scale, documents=None, padding=())
         if settings.cached is not None:
             alike = dataclasses.replace(alike, cached=settings.cached.bit_length())
-        key = (alike, settings.documents is None)
+        key = (alike, settings.documents is None, not settings.padding)
         if key not in self._earlier:
             self._earlier[key] = self._search()
         elif not self._serves(self._earlier[key]):  # rare enough to need no search of its own
@@ -114,7 +127,10 @@ class Chooser:
         settings = self._settings
         specs = self._workload.candidate_specs() if self._shards else _core.algorithm_names()
         device = torch.device(settings.device)
-        width = max(settings.head_dim, settings.v_head_dim)
+        if device.type == "cuda":
+            device = torch.device("cuda", torch.cuda.current_device())
+        kernels = settings.kernels_for(device, settings.dtype, self._ranks)
+        families = [x for x in kernels.families if not (settings.padding and x.name == "cudnn")]
         with tempfile.TemporaryDirectory() as folder:
             cluster = topology = settings.topology
             if topology is None:
@@ -125,7 +141,8 @@ class Chooser:
             report = plan(
                 topology=topology,
                 algorithm=[spec for spec in dict.fromkeys(specs) if self._serves(spec)],
-                calls=choose_kernels(device, settings.dtype, width, settings.kernels).calls,
+                calls=kernels.calls,
+                torch_kernels=[family.priced_as for family in families],
                 ranks=self._ranks,
                 seq=settings.seq,
                 cached=settings.cached,

@@ -13,12 +13,13 @@ from torch import Tensor
 
 from attn2d import _core
 from attn2d.errors import InputError
+from attn2d.torch.block import Padding
 from attn2d.torch.choice import Chooser, same_shards
-from attn2d.torch.kernels import Kernels, choose_kernels
+from attn2d.torch.kernels import Kernels
 from attn2d.torch.memory import Memory
 from attn2d.torch.parts import from_bytes
 from attn2d.torch.peers import Json, Peers, Route
-from attn2d.torch.program import Attention, Program
+from attn2d.torch.program import Attention, Program, hidden_from_selective_checkpointing
 from attn2d.torch.settings import Settings
 from attn2d.torch.transport import Communicator
 
@@ -44,7 +45,10 @@ class ContextParallel:
         topology: a preset or a file, for "auto". By default it is guessed from devices and hosts.
         batch, dtype, device: what "auto" plans for. `attention` takes others too.
         training: False plans the forward pass alone.
-        kernels: "flash", "flash-attn", "efficient" or "cpu". "auto" takes the best that can serve.
+        kernels: "auto" gives each call to the fastest that can serve it, of "cudnn", "flash3",
+            "flash4", "flash-attn", "flash", "efficient" and "cpu". A name skips those before it.
+        padding: (begin, end) ranges of positions whose keys no query sees, in every row of the
+            batch. A query that is left with no key gets zeros.
         cached: tokens in the KV cache before the `seq` new ones; 0 for the first turn. It implies
             training=False. Token t then lies on rank t % ranks, in every turn.
 
@@ -76,6 +80,7 @@ class ContextParallel:
         training: bool = True,
         kernels: str = "auto",
         cached: int | None = None,
+        padding: Iterable[tuple[int, int]] | None = None,
     ) -> None:
         if group is None and dist.is_initialized():
             group = dist.group.WORLD
@@ -91,14 +96,17 @@ class ContextParallel:
             **{"v_head_dim": v_head_dim, "causal": causal, "window": window, "batch": batch},
             **{"documents": documents, "algorithm": algorithm, "shards": shards, "dtype": dtype},
             **{"topology": topology, "training": training, "kernels": kernels, "cached": cached},
-            "device": torch.device(device).type,
+            **{"device": torch.device(device).type, "padding": padding},
         }
         self._make(group, given, None)
 
     def replan(
-        self, seq: int | None = None, documents: Iterable[int] | None = None
+        self,
+        seq: int | None = None,
+        documents: Iterable[int] | None = None,
+        padding: Iterable[tuple[int, int]] | None = None,
     ) -> "ContextParallel":
-        """A plan for another length or other documents, cheap enough for every step.
+        """A plan for another length, other documents or other padding, cheap enough for every step.
 
         "auto" searches again only for a length past another power of two.
 
@@ -106,7 +114,8 @@ class ContextParallel:
         """
         seq = self.seq if seq is None and documents is None else seq
         other = ContextParallel.__new__(ContextParallel)
-        other._make(self.group, vars(self._settings) | {"seq": seq, "documents": documents}, None)
+        changes = {"seq": seq, "documents": documents, "padding": padding}
+        other._make(self.group, vars(self._settings) | changes, None)
         return other
 
     def next_turn(self, seq: int) -> "ContextParallel":
@@ -167,6 +176,7 @@ class ContextParallel:
         return whole.movedim(0, dim)
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
+    @hidden_from_selective_checkpointing()
     def attention(
         self,
         q: Tensor,
@@ -198,6 +208,7 @@ class ContextParallel:
             "device": q.device.type,
             "sinks": sinks is not None,
             "requires_grad": wanted and torch.is_grad_enabled(),
+            "deterministic": torch.are_deterministic_algorithms_enabled(),
         }
         problem = self._problem_with(q, k, v, scale, sinks, bool(call["requires_grad"]))
         key = (*call.values(), q.device)
@@ -217,6 +228,7 @@ class ContextParallel:
         """Copies of a model share their plan, as they do their process group."""
         return self
 
+    @hidden_from_selective_checkpointing()
     def _make(
         self, group: dist.ProcessGroup | None, given: Json, like: _core.Schedule | None
     ) -> None:
@@ -229,7 +241,7 @@ class ContextParallel:
             problem = str(error)
 
         def decide(hosts: list[str]) -> Json:
-            ranks_per_node = next((n for n, x in enumerate(hosts) if x != hosts[0]), len(hosts))
+            ranks_per_node = peers.ranks_by_node(hosts)[0]
             if like is None:
                 schedule = Chooser(settings, peers.size, ranks_per_node, peers.choices).schedule()
                 return {"spec": schedule.spec, "ranks_per_node": ranks_per_node}
@@ -311,9 +323,8 @@ class ContextParallel:
         settings, routes = self._settings, []
         if not problem:
             try:
-                width = max(settings.head_dim, settings.v_head_dim)
-                kernels = choose_kernels(q.device, q.dtype, width, settings.kernels)
-                program = _program(self._schedule, self.rank, kernels, q.device)
+                kernels = settings.kernels_for(q.device, q.dtype, self.ranks)
+                program = _program(self._schedule, self.rank, kernels, settings.padding)
                 routes = sorted(program.routes)
             except InputError as error:
                 problem = str(error)
@@ -337,10 +348,8 @@ def _schedule(
 
 
 @functools.lru_cache(maxsize=16)
-def _program(
-    schedule: _core.Schedule, rank: int, kernels: Kernels, device: torch.device
-) -> Program:
-    return Program(schedule, rank, kernels, device)
+def _program(schedule: _core.Schedule, rank: int, kernels: Kernels, padding: Padding) -> Program:
+    return Program(schedule, rank, kernels, padding)
 
 
 class _Unshard(torch.autograd.Function):
@@ -354,11 +363,11 @@ class _Unshard(torch.autograd.Function):
         rows = [len(each) for each in positions]
         order = torch.cat(positions).to(shard.device)
         ctx.call = (everyone, rows, order)
-        (gathered,) = everyone.all_gather([shard.detach()], rows)
+        (gathered,) = everyone.all_gather([shard.detach()], rows)()
         return torch.empty_like(gathered).index_copy_(0, order, gathered)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:  # noqa: ANN401
         everyone, rows, order = ctx.call
-        (total,) = everyone.reduce_scatter([gradient.index_select(0, order)], rows)
+        (total,) = everyone.reduce_scatter([gradient.index_select(0, order)], rows)()
         return total.to(gradient.dtype), None, None

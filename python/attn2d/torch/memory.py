@@ -55,6 +55,9 @@ class Memory:
         self.slots[place.slot] = value.to(self.type_of(place))
         self.outputs.pop(place.slot, None)
 
+    def tensors_in(self, slots: Iterable[int]) -> list[Tensor]:
+        return [held[slot] for slot in slots for held in (self.slots, self.outputs) if slot in held]
+
     def to_fill(self, place: Place) -> Tensor:
         """The tensor to write a part of."""
         self[place] = self.new(place) if place.is_new else self[place]

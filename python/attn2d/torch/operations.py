@@ -4,36 +4,34 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from attn2d import _core
 from attn2d._core import Buffer, Combine
 from attn2d.errors import InputError
-from attn2d.torch.block import Block, stand_in_output
+from attn2d.torch.block import Block, Padding, stand_in_output
 from attn2d.torch.kernels import Kernels
 from attn2d.torch.memory import Memory, Place
 from attn2d.torch.parts import Part, Rows, from_bytes, row_dot, wide_type
 from attn2d.torch.peers import Route
-
-Run = Callable[[Memory], None]
+from attn2d.torch.streams import Run
+from attn2d.torch.transport import Wait
 
 
 class Tables:
     """Row indices and cut blocks on a device. Passes and head chunks share them."""
 
-    def __init__(self, schedule: _core.Schedule, kernels: Kernels, device: torch.device) -> None:
+    def __init__(self, schedule: _core.Schedule, kernels: Kernels, padding: Padding) -> None:
         self.schedule = schedule
         self._kernels = kernels
-        self._device = device
-        self._blocks: dict[tuple[str, str], Block] = {}
-        self._rows: dict[tuple[str, ...], Tensor] = {}
+        self._padding = padding
+        self._blocks: dict[tuple[_core.TokenSet, _core.TokenSet], Block] = {}
+        self._rows: dict[tuple[_core.TokenSet, ...], Tensor] = {}
 
     def block(self, q: Buffer, k: Buffer) -> Block:
-        key = (str(q.tokens), str(k.tokens))
+        key = (q.tokens, k.tokens)
         if key not in self._blocks:
-            sides = (q.tokens, k.tokens)
-            self._blocks[key] = Block(self.schedule, *sides, self._kernels, self._device)
+            self._blocks[key] = Block(self.schedule, *key, self._kernels, self._padding)
         return self._blocks[key]
 
     def rows(self, whole: Buffer, pieces: Sequence[Buffer]) -> Rows:
@@ -47,10 +45,10 @@ class Tables:
             end = span[1]
         else:
             return slice(begin, end)
-        key = (str(whole.tokens), *map(str, sets))
+        key = (whole.tokens, *sets)
         if key not in self._rows:
             indices = bytearray().join(whole.tokens.rows_of(tokens) for tokens in sets)
-            self._rows[key] = from_bytes(indices).to(self._device)
+            self._rows[key] = from_bytes(indices).to(self._kernels.use.device)
         return self._rows[key]
 
     def part(self, whole: Buffer, *pieces: Buffer) -> Part:
@@ -182,12 +180,12 @@ class PassWriter:
         sends = [(ranks.index(each.peer), self._reads(each.buffer)[0]) for each in op.sends]
         receives = [(ranks.index(each.peer), self._writes(each.buffer)[0]) for each in op.receives]
 
-        def run(memory: Memory) -> None:
+        def run(memory: Memory) -> Wait:
             inboxes = [(peer, memory.new(place)) for peer, place in receives]
             outgoing = [(peer, memory[place]) for peer, place in sends]
-            memory.communicators[route].exchange(outgoing, inboxes)
             for (_, place), (_, inbox) in zip(receives, inboxes, strict=True):
                 memory[place] = inbox
+            return memory.communicators[route].exchange(outgoing, inboxes)
 
         return run
 
@@ -210,12 +208,16 @@ class PassWriter:
         given = self._parts(op.outputs, received if gathers else [received[me]])
         sources, targets = self._reads(*op.inputs), self._writes(*op.outputs)
 
-        def run(memory: Memory) -> None:
+        def run(memory: Memory) -> Wait:
             staged = [part.read(memory[x]) for part, x in zip(taken, sources, strict=True)]
             among = memory.communicators[route]
             results = (among.all_gather if gathers else among.reduce_scatter)(staged, rows)
-            for part, target, result in zip(given, targets, results, strict=True):
-                part.write(memory.to_fill(target), result)
+
+            def unpack() -> None:
+                for part, target, result in zip(given, targets, results(), strict=True):
+                    part.write(memory.to_fill(target), result)
+
+            return unpack
 
         return run
 
@@ -249,19 +251,24 @@ class PassWriter:
             peer: [Place(piece) for piece in received[peer]] for peer in given if peer != me
         }
 
-        def run(memory: Memory) -> None:
+        def run(memory: Memory) -> Wait:
             pieces = {
                 peer: [part.read(memory[x]) for part, x in zip(parts, sources, strict=True)]
                 for peer, parts in taken.items()
             }
             own = pieces.pop(me, [])
             inboxes = {peer: [memory.new(x) for x in places] for peer, places in arriving.items()}
-            memory.communicators[route].exchange_pieces(
+            wait = memory.communicators[route].exchange_pieces(
                 [(peer, piece) for peer in pieces for piece in pieces[peer]],
                 [(peer, inbox) for peer in inboxes for inbox in inboxes[peer]],
             )
-            wholes = [memory.to_fill(target) for target in targets]
-            _combine(wholes, [(given[peer], inboxes.get(peer, own)) for peer in given], combine)
+
+            def unpack() -> None:
+                wait()
+                wholes = [memory.to_fill(target) for target in targets]
+                _combine(wholes, [(given[peer], inboxes.get(peer, own)) for peer in given], combine)
+
+            return unpack
 
         return run
 

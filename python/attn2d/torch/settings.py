@@ -1,8 +1,10 @@
 """The arguments of a plan, as plain values that ranks can compare."""
 
 import dataclasses
+import itertools
 import operator
 import os
+import reprlib
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,7 +12,9 @@ import torch
 
 from attn2d import _core
 from attn2d.errors import InputError
-from attn2d.torch.kernels import KERNEL_NAMES
+from attn2d.torch.block import Padding
+from attn2d.torch.kernels import KERNEL_NAMES, Kernels, choose_kernels
+from attn2d.torch.kernels.family import Use
 
 ZIGZAG = "ring-zigzag"  # its shards are Megatron-LM's
 TYPE_NAMES = {
@@ -40,6 +44,7 @@ class Settings:
     device: str
     kernels: str
     cached: int | None
+    padding: Padding
 
     @classmethod
     def checked(cls, given: dict[str, Any]) -> "Settings":
@@ -61,6 +66,7 @@ class Settings:
             values["training"] = False
             if values["documents"] is not None or values["shards"] is not None:
                 raise InputError("a cache lies in its own way; it takes no documents or shards")
+        values["padding"] = _ranges(values["padding"], values["seq"] + (values["cached"] or 0))
         if isinstance(values["topology"], os.PathLike):
             values["topology"] = os.fsdecode(values["topology"])
         for name in ("algorithm", "shards", "topology"):
@@ -89,6 +95,16 @@ class Settings:
     def as_json(self) -> dict[str, Any]:
         return vars(self) | {"dtype": TYPE_NAMES[self.dtype]}
 
+    def kernels_for(self, device: torch.device, dtype: torch.dtype, ranks: int) -> Kernels:
+        use = Use(
+            *(device, dtype, self.head_dim, self.v_head_dim),
+            grouped=self.kv_heads < self.heads,
+            training=self.training,
+            beside_transfers=ranks > 1,
+            deterministic=torch.are_deterministic_algorithms_enabled(),
+        )
+        return choose_kernels(use, self.kernels)
+
     def workload(
         self, ranks: int, ranks_per_node: int, like: _core.Schedule | None = None
     ) -> _core.Workload:
@@ -106,6 +122,22 @@ class Settings:
         if self.cached is not None:
             workload = workload.after_cache(self.cached)
         return workload if like is None else workload.led_by(like)
+
+
+def _ranges(padding: Any, tokens: int) -> Padding:  # noqa: ANN401
+    try:
+        pairs = () if padding is None else padding
+        ranges = sorted((operator.index(begin), operator.index(end)) for begin, end in pairs)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"padding is {reprlib.repr(padding)}; it must be a list of (begin, end) positions"
+        ) from None
+    edges = [0, *itertools.chain(*ranges), tokens]
+    if edges != sorted(edges):
+        raise InputError(
+            f"padding is {reprlib.repr(ranges)}; its ranges must lie apart, from 0 to {tokens}"
+        )
+    return tuple((begin, end) for begin, end in ranges if begin < end)
 
 
 def _count(name: str, value: Any, least: int = 1) -> int:  # noqa: ANN401

@@ -4,7 +4,7 @@ They are merged into the final O and log-sum-exp. The backward pass then needs n
 probabilities from log-sum-exp, and delta from O.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import torch
 from torch import Tensor
@@ -43,9 +43,9 @@ class _Site:
                 steps[first].is_awaited = True
         send = step.run
 
-        def merge_and_send(memory: Memory) -> None:
+        def merge_and_send(memory: Memory) -> Callable[[], object] | None:
             self.merge(memory)
-            send(memory)
+            return send(memory)
 
         step.run, step.slots = merge_and_send, step.slots | slots
 

@@ -1,5 +1,6 @@
 """megatron-core's GPTModel on 4 ranks against itself on one, with Megatron's own attention."""
 
+import sys
 from contextlib import ExitStack, contextmanager, nullcontext
 from itertools import accumulate
 from unittest import mock
@@ -7,8 +8,9 @@ from unittest import mock
 import pytest
 
 torch = pytest.importorskip("torch")
-with mock.patch("torch.jit.script", lambda function: function, create=True):
-    pytest.importorskip("megatron.core.models.gpt")
+if sys.version_info < (3, 12):
+    pytest.skip("megatron-core needs Python 3.12", allow_module_level=True)
+pytest.importorskip("megatron.core.models.gpt")
 
 import torch.distributed as dist  # noqa: E402
 from attn2d import InputError  # noqa: E402
@@ -21,6 +23,7 @@ from megatron.core.transformer import ModuleSpec, TransformerConfig  # noqa: E40
 from megatron.core.transformer.enums import AttnMaskType  # noqa: E402
 from megatron.core.utils import GlobalMemoryBuffer, get_batch_on_this_cp_rank  # noqa: E402
 
+ROTARY = "megatron.core.models.common.embeddings.rotary_pos_embedding"
 RANKS = 4
 SEQ = 32
 VOCABULARY = 64
@@ -34,6 +37,8 @@ def on_the_cpu():
     ones, tensor = torch.ones, torch.tensor
     patches = {
         "torch.cuda.current_device": lambda: "cpu",
+        "torch.cuda.is_current_stream_capturing": lambda: False,
+        f"{ROTARY}.torch": mock.Mock(wraps=torch, device=lambda *_: "cpu", float32=torch.float32),
         "torch.Tensor.cuda": lambda tensor, *_, **__: tensor,
         "torch.Tensor.pin_memory": lambda tensor: tensor,
         "torch.tensor": lambda data, pin_memory=False, **options: tensor(data, **options),
@@ -99,7 +104,7 @@ def matches(alone, group, algorithm, changes, packed):
 
     def part(tokens, labels, mask=None):
         batch = {"tokens": tokens, "labels": labels, "attention_mask": mask}
-        return [*get_batch_on_this_cp_rank(batch, group).values()]
+        return [*get_batch_on_this_cp_rank(batch, False, group).values()]
 
     if packed:
         expected, parts = 0, []
@@ -134,6 +139,8 @@ WINDOWS_AND_SINKS = {"window_size": (6, 0), "window_attn_skip_freq": 2, "softmax
     [
         (None, {}),
         ("attn2d-plus:layout=zigzag:grid=2x2:ulysses=1", WINDOWS_AND_SINKS),
+        ("usp", {}),
+        ("usp:ulysses=2:place=ring-first", WINDOWS_AND_SINKS),
         ("ring-zigzag", {"softmax_type": "off-by-one", "softmax_scale": 0.5}),
     ],
 )
@@ -168,7 +175,7 @@ def refuses(alone, group):
 
     # Hybrid context parallelism leaves short micro-batches to one rank each.
     own = packing(0, 3 + group.rank())
-    own.local_cp_size = 1
+    own.local_cp_size, own.cp_group = 1, alone
     assert attend(tokens=3 + group.rank(), packed_seq_params=own).shape == (3 + group.rank(), 32)
 
 

@@ -29,12 +29,19 @@ class Case:
     scale: float | None = None
     sinks: bool = False
     special: str = ""
+    padding: tuple[tuple[int, int], ...] = ()
 
     def plan(self, group, algorithm, **keywords):
         shape = (self.seq, self.heads, self.kv_heads, self.head_dim)
         mask = (self.causal, self.window, self.documents)
         return ContextParallel(
-            *shape, group, algorithm, *mask, v_head_dim=self.v_head_dim, **keywords
+            *shape,
+            group,
+            algorithm,
+            *mask,
+            v_head_dim=self.v_head_dim,
+            padding=self.padding,
+            **keywords,
         )
 
     def inputs(self):
@@ -72,12 +79,15 @@ class Case:
         document = torch.repeat_interleave(torch.tensor(self.documents or [self.seq]))
         visible = (document[:, None] == document) & (distance.abs() < (self.window or self.seq))
         visible &= distance >= (0 if self.causal else -self.seq)
+        for begin, end in self.padding:
+            visible[:, begin:end] = False
+        blind = ~visible.any(1, keepdim=True)  # such a row gets zeros
         keys, values = (x.repeat_interleave(self.heads // self.kv_heads, 2) for x in (k, v))
         scores = torch.einsum("bqhd,bkhd->bhqk", q, keys) * (self.scale or self.head_dim**-0.5)
-        scores = scores.masked_fill(~visible, -math.inf)
+        scores = scores.masked_fill(~visible & ~blind, -math.inf)
         if self.sinks:
             scores = torch.cat([scores, sinks[:, None, None].expand(*scores.shape[:3], 1)], -1)
-        o = torch.einsum("bhqk,bkhd->bqhd", scores.softmax(-1)[..., : self.seq], values)
+        o = torch.einsum("bhqk,bkhd->bqhd", scores.softmax(-1)[..., : self.seq] * ~blind, values)
         leaves = [x for x in (q, k, v, sinks) if x is not None]
         return [o.detach(), *torch.autograd.grad(o, leaves, d_o.detach())]
 

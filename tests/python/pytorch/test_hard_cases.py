@@ -16,6 +16,7 @@ VARIANTS = {
         "attn2d-plus:ulysses=1:grid=2x2:layout=zigzag",
         "attn2d-plus:ulysses=1:grid=4x1:layout=contiguous",
         "usp:ulysses=2:trailing-hop=yes",
+        "usp:ulysses=2:layout=zigzag",
         "usp:ulysses=1:inner=2:accumulate=fp32",
     ],
     6: [
@@ -51,6 +52,12 @@ CASES = {
         f"everything on {ranks}": (ranks, Case(61, window=19, documents=(30, 2, 29), **EVERYTHING))
         for ranks in (1, 5, 6)
     },
+    "left padding": (4, Case(29, kv_heads=2, padding=((0, 11),))),
+    "nothing but padding": (2, Case(6, padding=((0, 6),))),
+    "padding in a window": (
+        5,
+        Case(61, window=6, documents=(30, 31), padding=((3, 4), (20, 33), (58, 61)), **EVERYTHING),
+    ),
     "several tiles": (6, Case(1500, heads=2, kv_heads=1, window=900)),
 }
 

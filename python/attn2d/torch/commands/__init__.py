@@ -1,10 +1,11 @@
-"""Checks, probes and times attn2d.torch on the ranks that torchrun starts."""
+"""Checks, probes and times attn2d.torch on the ranks that torchrun starts, or on one device."""
 
 import argparse
 import contextlib
 import io
 import math
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,7 +19,10 @@ from attn2d.torch.commands.job import WORKLOAD_FLAGS, Job
 from attn2d.torch.commands.probe import probe
 from attn2d.torch.commands.timing import time_algorithms
 from attn2d.torch.kernels import KERNEL_NAMES
+from attn2d.torch.one_device import LoneRank, run_as_threads
+from attn2d.torch.peers import Peers
 
+MOST_THREADS = 256
 _COMMANDS = {
     "check": (check, "compare outputs and gradients with float64 attention in one process"),
     "probe": (probe, "time transfers and kernels, for `attn2dsim calibrate`"),
@@ -62,7 +66,11 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         add("--algorithm", default=default, metavar="SPEC,...", help=f"default: {default}")
         add("--topology", metavar="NAME|FILE", help="what the algorithm `auto` plans for")
         add("--format", choices=("table", "json"), default="table")
+        if name == "check":
+            add("--ranks", type=_count, help="run so many as threads on one device, not torchrun's")
         if name == "time":
+            add("--ranks", type=_count, help="time one rank of so many, without its transfers")
+            add("--rank", type=int, help="which of --ranks, from 0 (default: the last)")
             add("--record", type=Path, dest="out", metavar="FILE", help="the times, as a record")
     return parser.parse_args(argv)
 
@@ -72,13 +80,31 @@ def run(arguments: argparse.Namespace, group: dist.ProcessGroup, device: torch.d
     try:
         _COMMANDS[arguments.command][0](Job(group, device, arguments))
     except (InputError, RunError) as error:
-        if group.rank() == 0:
+        if Peers.of(group).speaks:
             print(f"attn2d.torch: {error}", file=sys.stderr, flush=True)
         return 2 if isinstance(error, InputError) else 1
     return 0
 
 
-def _join_job(backend: str | None) -> torch.device:
+def run_on_one_device(arguments: argparse.Namespace, device: torch.device) -> int:
+    """As `run`, for a job of --ranks."""
+    ranks = arguments.ranks
+    if int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        raise InputError("--ranks runs a job in one process; leave it out under torchrun")
+    if arguments.command == "check":
+        if ranks > MOST_THREADS:
+            raise InputError(f"--ranks is {ranks}; one process runs {MOST_THREADS} at most")
+        return max(run_as_threads(ranks, device, lambda group: run(arguments, group, device)))
+    rank = ranks - 1 if arguments.rank is None else arguments.rank
+    if not 0 <= rank < ranks:
+        raise InputError(f"--rank is {rank}; it must be from 0 to {ranks - 1}")
+    if arguments.out:
+        raise InputError("--record needs a real job: with --ranks, no transfer is timed")
+    with LoneRank(rank, ranks) as group:
+        return run(arguments, group, device)
+
+
+def _own_device(backend: str | None) -> torch.device:
     device = torch.device("cpu")
     if backend == "cuda" or (backend is None and torch.cuda.is_available()):
         local_rank, gpus = int(os.environ.get("LOCAL_RANK", 0)), torch.cuda.device_count()
@@ -89,12 +115,23 @@ def _join_job(backend: str | None) -> torch.device:
             )
         device = torch.device("cuda", local_rank)
         torch.cuda.set_device(device)
+    return device
+
+
+def _run_in_job(arguments: argparse.Namespace, device: torch.device) -> int:
+    if getattr(arguments, "rank", None) is not None:
+        raise InputError("--rank needs --ranks")
     transport = "gloo" if device.type == "cpu" else "nccl"
     if "RANK" in os.environ:
         dist.init_process_group(transport)
     else:
         dist.init_process_group(transport, store=dist.HashStore(), rank=0, world_size=1)
-    return device
+    assert dist.group.WORLD is not None
+    status = run(arguments, dist.group.WORLD, device)
+    if status != 1:  # after a failed run, a rank may be missing
+        dist.barrier()
+        dist.destroy_process_group()
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -109,14 +146,12 @@ def main(argv: Sequence[str] | None = None) -> int:
                 arguments = parse_arguments(argv)
         except SystemExit:
             return 0  # a failure here would have torchrun end rank 0 before it says what is wrong
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a probe keeps its rows
     try:
-        device = _join_job(arguments.backend)
+        start = run_on_one_device if getattr(arguments, "ranks", None) else _run_in_job
+        return start(arguments, _own_device(arguments.backend))
     except InputError as error:
         print(f"attn2d.torch: {error}", file=sys.stderr)
         return 2
-    assert dist.group.WORLD is not None
-    status = run(arguments, dist.group.WORLD, device)
-    if status != 1:  # after a failed run, a rank may be missing
-        dist.barrier()
-        dist.destroy_process_group()
-    return status
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT

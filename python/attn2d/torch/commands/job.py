@@ -1,7 +1,6 @@
 """What the commands share: the ranks, the workload, the clock and the record."""
 
 import argparse
-import itertools
 import json
 import os
 import platform
@@ -22,6 +21,8 @@ from attn2d import _core
 from attn2d.errors import InputError
 from attn2d.torch.context_parallel import ContextParallel
 from attn2d.torch.kernels import choose_kernels
+from attn2d.torch.kernels.family import Use
+from attn2d.torch.one_device import LoneRank, synchronize
 from attn2d.torch.peers import Json, Peers
 from attn2d.torch.settings import TYPE_NAMES
 
@@ -56,8 +57,15 @@ class Job:
         self.ranks_by_node: list[int] = verdict["ranks_by_node"]
         self.workload: Json = verdict["workload"] | {"ranks": self.ranks}
         self.dtype = next(x for x, name in TYPE_NAMES.items() if name == self.workload["dtype"])
-        width = max(self.workload["head_dim"], self.workload["v_head_dim"])
-        self.kernels = choose_kernels(device, self.dtype, width, arguments.kernels)
+        heads, kv_heads, *dims = (self.workload[name] for name in HEAD_FIELDS)
+        use = Use(
+            *(device, self.dtype, dims[0], dims[1]),
+            grouped=kv_heads < heads,
+            training=self.workload["pass"] == "train",
+            beside_transfers=self.ranks > 1,
+            deterministic=False,
+        )
+        self.kernels = choose_kernels(use, arguments.kernels)
 
     def _decide(self, hosts: list[str]) -> Json:
         """On the first rank. The simulator reads the flags, so they mean what they do there."""
@@ -81,7 +89,7 @@ class Job:
         fields = report.workload.to_dict()
         return {
             "workload": {name: fields[name] for name in WORKLOAD_FLAGS},
-            "ranks_by_node": [len(list(ranks)) for _, ranks in itertools.groupby(hosts)],
+            "ranks_by_node": self.peers.ranks_by_node(hosts),
         }
 
     def specs(self) -> list[str]:
@@ -116,18 +124,17 @@ class Job:
 
     def largest(self, values: Sequence[float]) -> list[float]:
         """Of each value, over the ranks."""
-        tensor = torch.tensor(values, dtype=torch.float64, device=self.device)
-        dist.all_reduce(tensor, dist.ReduceOp.MAX, self.group)
-        return tensor.tolist()
+
+        def decide(by_rank: list[list[float]]) -> Json:
+            return {"largest": [max(column) for column in zip(*by_rank, strict=True)]}
+
+        return list(self.peers.agree({}, "", list(values), decide)["largest"])
 
     def settle(self) -> None:
         """Returns when every rank has finished all its work."""
-        dist.barrier(self.group)
-        self._synchronize()
-
-    def _synchronize(self) -> None:
-        if self.device.type == "cuda":
-            torch.cuda.synchronize(self.device)
+        if self.peers.stand_in_transport is None:
+            dist.barrier(self.group)
+        synchronize(self.device)
 
     def seconds(self, *phases: Callable[[], object], iterations: int | None = None) -> list[float]:
         """For each phase, started on all ranks at once: the median time of the slowest rank."""
@@ -137,13 +144,13 @@ class Job:
                 self.settle()
                 start = time.perf_counter()
                 phase()
-                self._synchronize()
+                synchronize(self.device)
                 times.append(time.perf_counter() - start)
         slowest = self.largest(times)
         return [statistics.median(slowest[i :: len(phases)]) for i in range(len(phases))]
 
     def note(self, text: str) -> None:
-        if self.rank == 0:
+        if self.peers.speaks:
             print(text, file=sys.stderr, flush=True)
 
     def description(self) -> Json:
@@ -153,15 +160,14 @@ class Job:
             cuda: Any = torch.cuda
             versions |= {"cuda": str(torch.version.cuda)}
             versions |= {"nccl": ".".join(map(str, cuda.nccl.version()))}
-        kernels = self.kernels.name
-        if kernels == "flash-attn":
-            versions[kernels] = str(sys.modules["flash_attn"].__version__)
+        for family in self.kernels.families:
+            versions |= family.versions
         cpu = f"CPU, {platform.machine()}, threads a rank: {torch.get_num_threads()}"
         return {
             "backend": self.device.type,
-            "transport": "nccl" if on_gpu else "gloo",
+            "transport": self.peers.stand_in_transport or ("nccl" if on_gpu else "gloo"),
             "device": torch.cuda.get_device_name(self.device) if on_gpu else cpu,
-            "kernels": kernels if kernels == "flash-attn" else f"torch-{kernels}",
+            "kernels": self.kernels.leader().recorded_as,
             "calls": self.kernels.calls,
             "versions": versions,
             "ranks": self.ranks,
@@ -185,9 +191,10 @@ class Job:
         refused = [f"{x['algorithm']}: {x['reason']}" for x in results if not x["feasible"]]
         if len(refused) == len(results):
             raise InputError("\n".join(refused))
-        if self.rank != 0:
+        if not self.peers.speaks:
             return
-        head = self.description()
+        alone = isinstance(self.peers, LoneRank)
+        head = self.description() | ({"rank": self.rank} if alone else {})
         if self.arguments.format == "json":
             report = {"format": 1, **head, "workload": self.workload, "warnings": []}
             print(json.dumps(report | {"results": results}, indent=2), flush=True)
@@ -196,29 +203,30 @@ class Job:
         widths = [max(map(len, column)) for column in zip(columns, *rows, strict=True)]
         shape = (f"{name} {value}" for name, value in self.workload.items() if value is not None)
         lines = ["{device}; {kernels} kernels on {transport}; nodes: {nodes}".format(**head)]
-        lines += [", ".join(shape), ""]
+        lines += [", ".join(shape) + (f", rank {self.rank} alone" if alone else ""), ""]
         lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in (columns, *rows)]
         print(*lines, *(f"Not run: {line}" for line in refused), sep="\n", flush=True)
 
     def write_record(self, measurements: list[Json]) -> None:
-        """Whole or not at all, by the first rank."""
+        """By the first rank, whose failure is every rank's."""
+        self.peers.agree({}, "", None, lambda _: self.save_record(measurements))
 
-        def write(_: object) -> Json:
-            free, total = self.memory_bytes()
-            record = {"format": 1, "kind": "attn2drun-record", **self.description()}
-            record |= {"device_memory_bytes": free, "device_total_memory_bytes": total}
-            out = self.arguments.out
-            draft = out.with_name(f".{out.name}.{os.getpid()}")
-            try:
-                text = json.dumps(record | {"measurements": measurements}, indent=2)
-                draft.write_text(text + "\n", encoding="utf-8")
-                draft.replace(out)
-            except OSError as error:
-                draft.unlink(missing_ok=True)
-                raise InputError(f"cannot write {out}: {error.strerror}") from error
-            return {}
-
-        self.peers.agree({}, "", None, write)
+    def save_record(self, measurements: list[Json]) -> Json:
+        """Whole or not at all, by this rank alone."""
+        free, total = self.memory_bytes()
+        record = {"format": 1, "kind": "attn2drun-record", **self.description()}
+        record |= {"device_memory_bytes": free, "device_total_memory_bytes": total}
+        out = self.arguments.out
+        draft = out.with_name(f".{out.name}.{os.getpid()}")
+        try:
+            text = json.dumps(record | {"measurements": measurements}, indent=2)
+            draft.write_text(text + "\n", encoding="utf-8")
+            draft.replace(out)
+        except OSError as error:
+            raise InputError(f"cannot write {out}: {error.strerror}") from error
+        finally:
+            draft.unlink(missing_ok=True)
+        return {}
 
 
 def infeasible(spec: str, error: InputError) -> Json:

@@ -76,10 +76,10 @@ class _Probe:
             repeats = self.repeats_for(trial_s)
             time_s = self.job.seconds(partial(_repeat, operation.run, repeats))[0] / repeats
             points.append((size, operation.row | {"time_s": time_s}))
+            self.rows.append(points[-1][1])
             del operation
             if time_s >= self.job.arguments.longest and len(points) > 1:
                 break
-        self.rows += [row for _, row in points]
         return points[-2:][0]
 
     def transfer(self, op: str, nodes: int, per_node: int, size_bytes: int) -> _Operation:
@@ -102,13 +102,13 @@ class _Probe:
         rows = [len(out[0])] * size
         after = [(link.member + hop) % size for hop in range(1, size)]
         runs: dict[str, Callable[[], object]] = {
-            "send-recv": lambda: link.exchange([(after[0], given)], [(after[-1], taken)]),
-            "all-gather": lambda: link.all_gather([out[0]], rows),
-            "reduce-scatter": lambda: link.reduce_scatter([given], rows),
+            "send-recv": lambda: link.exchange([(after[0], given)], [(after[-1], taken)])(),
+            "all-gather": lambda: link.all_gather([out[0]], rows)(),
+            "reduce-scatter": lambda: link.reduce_scatter([given], rows)(),
             "all-reduce": lambda: link.backend.allreduce([given]).wait(),
             "all-to-all": lambda: link.exchange_pieces(
                 [(peer, out[peer]) for peer in after], [(peer, into[peer]) for peer in after[::-1]]
-            ),
+            )(),
         }
         return _Operation(row, runs[op])
 
@@ -122,7 +122,7 @@ class _Probe:
             return _core.Schedule("ring", _core.Workload(seq, **shape, **masks, **one_rank))  # type: ignore[arg-type]
 
         whole = alone(keys)
-        block = Block(whole, alone(queries).tokens(0), whole.tokens(0), job.kernels, job.device)
+        block = Block(whole, alone(queries).tokens(0), whole.tokens(0), job.kernels)
         lengths = zip((queries, keys, keys, queries), job.head_shapes(), strict=True)
         q, k, v, d_o = (job.random(tokens, batch, *heads) for tokens, heads in lengths)
         row = {"op": op, "queries": queries, "keys": keys, "batch": batch, **shape}
@@ -193,13 +193,25 @@ class _Probe:
 
 
 def probe(job: Job) -> None:
+    series = _Probe(job)
+    try:
+        _measure(job, series)
+    except (KeyboardInterrupt, RuntimeError):  # Ctrl-C may end a peer first
+        if job.rank == 0 and series.rows:
+            job.save_record(series.rows)
+            job.note(f"probe: cut short; {job.arguments.out} has {len(series.rows)} measurements")
+        raise
+    job.write_record(series.rows)
+    job.note(f"probe: wrote {len(series.rows)} measurements to {job.arguments.out}")
+
+
+def _measure(job: Job, series: _Probe) -> None:
     nodes, per_node = len(job.ranks_by_node), job.ranks_by_node[0]
     if set(job.ranks_by_node) != {per_node}:
         raise InputError("the probe needs as many ranks on every node, with neighbouring numbers")
     # Within one node, one rank on each of several nodes, and whole nodes. The last has every rank.
     groups = [(1, n) for n in _counts(per_node)]
     groups += [(n, each) for n in _counts(nodes) for each in sorted({1, per_node})]
-    series = _Probe(job)
     shifts = {}
     for group in groups:
         job.note(f"probe: transfers on {group[0]} x {group[1]} ranks")
@@ -222,5 +234,3 @@ def probe(job: Job) -> None:
         size_bytes, shift_row = shifts["send-recv"]
         shift = series.transfer("send-recv", *groups[-1], size_bytes)
         series.overlap(shift, shift_row, attend(tokens), square_row)
-    job.write_record(series.rows)
-    job.note(f"probe: wrote {len(series.rows)} measurements to {job.arguments.out}")
