@@ -65,7 +65,7 @@ def step_comparison(simulator: Simulator, row: Row) -> Comparison:
     flags = {name: row[name] for name in ("model", "algorithm", "ranks", "tp", "seq", "pass")}
     flags |= {"zero": "1", "recompute": "full"} if row["pass"] == "train" else {"zero": "0"}
     flags |= {"gemm_dtype": "fp8"} if row["topology"] == "h100-500w.toml" else {}
-    result = simulator.results(topology=row["topology"], **flags)[0]
+    result = simulator.results(topology=row["topology"], framework="none", **flags)[0]
     label = f"{row['system']}, {tokens(int(row['seq']))}"
     return Comparison(row["source"], label, float(row["measured_s"]), result["step_s"])
 

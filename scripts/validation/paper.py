@@ -46,6 +46,7 @@ def run_experiment(
         model=model,
         ranks=ranks,
         seq=seq,
+        framework="none",
         algorithm=",".join(algorithms),
         **flags,
     )

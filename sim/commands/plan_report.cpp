@@ -164,7 +164,7 @@ bool launches_megatron(const Scenario& scenario) {
 
 std::string launch_text(const Plan& plan) {
   const Choice& winner = plan.ranking.front();
-  if (winner.trial.scenario->workload.has_cache()) return "";
+  if (!has_launcher(*winner.trial.scenario)) return "";
   std::string padding;
   if (const std::int64_t seq = megatron_padded_seq(*winner.trial.scenario);
       seq != winner.trial.scenario->workload.seq && launches_megatron(*winner.trial.scenario)) {

@@ -35,7 +35,7 @@ std::vector<std::string> job_flags_of(const ScenarioFlags& flags, const Workload
   };
   add(flags.layers.has_value(), "--layers", std::to_string(flags.layers.value_or(0)));
   add(!flags.kernels.empty(), "--kernels", flags.kernels);
-  add(!flags.step.framework.is_ideal(), "--framework", flags.step.framework.source);
+  if (flags.framework) words.insert(words.end(), {"--framework", flags.framework->source});
   add(workload.type != simulated_defaults().type, "--dtype", name_of(workload.type));
   add(!workload.mask.is_causal(), "--mask", "full");
   add(workload.cached > 0, "--cached", format_count(workload.cached));
@@ -74,7 +74,7 @@ void declare_scenario_flags(Flags& flags, ScenarioFlags& target) {
       {format_count(simulated_defaults().seq), name_of(simulated_defaults().type),
        "the topology's, over --tp; another number adds or drops nodes"});
   declare_pack_flags(flags, target.packs);
-  declare_step_flags(flags, target.step, target.layers, target.model_flag);
+  declare_step_flags(flags, target.step, target.framework, target.layers, target.model_flag);
 }
 
 Workload simulated_defaults() { return {.seq = 128 << 10, .heads = 32, .head_dim = 128}; }
@@ -96,6 +96,8 @@ Scenario make_scenario(const ScenarioFlags& flags) {
     workload.seq = tokens_of(workload.documents);
   }
   ChosenWorkload chosen = choose_workload(workload, defaults);
+  step.framework =
+      flags.framework.value_or(load_framework(chosen.workload.training ? "megatron" : "none"));
   refuse_idle_step_flags(step, chosen.workload.training);
   if (flags.layers) chosen.model = with_layers(*chosen.model, *flags.layers);
   Scenario scenario = with_layout({std::move(topology),

@@ -15,6 +15,7 @@ struct ScenarioFlags {
   WorkloadFlags workload;
   std::optional<int> layers;
   StepOptions step;
+  std::optional<Framework> framework;
   std::string model_flag;  ///< one that was given and needs a model
   Engine engine = Engine::kSimgrid;
   std::optional<AttentionCalls> calls;

@@ -49,12 +49,13 @@ void declare_layout_flags(Flags& flags, StepOptions& step) {
                 {"full", Recompute::kFull}});
 }
 
-void declare_model_flags(Flags& flags, StepOptions& step, std::optional<int>& layers) {
+void declare_model_flags(Flags& flags, StepOptions& step, std::optional<Framework>& framework,
+                         std::optional<int>& layers) {
   flags.count("--layers", "Layers, in place of the model's own number", layers, 1, kMaxLayers);
   flags.value("--framework", "NAME|FILE",
-              "Whose habits and overheads the step has: megatron, torchtitan or deepspeed; none, "
-              "the default, is the ideal step",
-              [&step](const std::string& name) { step.framework = load_framework(name); });
+              "What runs the step: megatron (the default in training), torchtitan or deepspeed; "
+              "none is the ideal step",
+              [&framework](const std::string& name) { framework = load_framework(name); });
   flags.choice("--gemm-dtype", "Of the layers' GEMMs; bf16, the default, leaves them in --dtype",
                step.fp8, {{"bf16", false}, {"fp8", true}});
   flags.choice("--grad-dtype", "Of gradients, as kept and sent (default: the framework's)",
@@ -83,13 +84,13 @@ void declare_model_flags(Flags& flags, StepOptions& step, std::optional<int>& la
 
 }  // namespace
 
-void declare_step_flags(Flags& flags, StepOptions& step, std::optional<int>& layers,
-                        std::string& used) {
+void declare_step_flags(Flags& flags, StepOptions& step, std::optional<Framework>& framework,
+                        std::optional<int>& layers, std::string& used) {
   const std::string title = "Training step or prefill, where there is a --model";
   flags.section(title);
   declare_layout_flags(flags, step);
   Flags of_model;
-  declare_model_flags(of_model, step, layers);
+  declare_model_flags(of_model, step, framework, layers);
   for (const Flag& flag : of_model.all()) {
     flags.value(flag.name, flag.placeholder, flag.help, [flag, &used](const std::string& value) {
       flag.read(value);

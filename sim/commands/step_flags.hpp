@@ -8,8 +8,8 @@
 namespace attn2d {
 
 /// `used` becomes the name of a flag that was given and needs a model.
-void declare_step_flags(Flags& flags, StepOptions& step, std::optional<int>& layers,
-                        std::string& used);
+void declare_step_flags(Flags& flags, StepOptions& step, std::optional<Framework>& framework,
+                        std::optional<int>& layers, std::string& used);
 
 /// Throws InputError for a setting that would change nothing, since nothing typed is ignored.
 void refuse_idle_step_flags(const StepOptions& step, bool training);

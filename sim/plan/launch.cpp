@@ -135,13 +135,13 @@ LaunchLine deepspeed_line(const Trial& trial, const StepPrediction& step) {
   return line;
 }
 
-/// The others train only.
-Launcher launcher_of(const Scenario& scenario) {
-  const bool trains = scenario.model && scenario.workload.training;
-  return trains ? scenario.step.framework.launcher : Launcher::kMegatron;
-}
+Launcher launcher_of(const Scenario& scenario) { return scenario.step.framework.launcher; }
 
 }  // namespace
+
+bool has_launcher(const Scenario& scenario) {
+  return scenario.workload.training && !scenario.step.framework.is_ideal();
+}
 
 const char* launcher_title(const Scenario& scenario) {
   if (launcher_of(scenario) == Launcher::kTorchtitan) return "torchtitan";
@@ -149,7 +149,7 @@ const char* launcher_title(const Scenario& scenario) {
 }
 
 bool framework_offers(const Trial& trial) {
-  if (trial.scenario->workload.has_cache()) return false;
+  if (!has_launcher(*trial.scenario)) return false;
   const Launcher launcher = launcher_of(*trial.scenario);
   if (launcher == Launcher::kMegatron) return megatron_offers(trial);
   if (!trial.spec.options.is("accumulate", "input")) return false;

@@ -6,7 +6,7 @@
 
 #include "attn2d/sim/scenario/evaluation.hpp"
 
-// How to run a trial in its scenario's framework, or in Megatron-LM where there is none.
+// How to run a trial in its scenario's framework.
 namespace attn2d {
 
 /// What to add to a job's own flags for its model, data and optimizer.
@@ -17,6 +17,9 @@ struct LaunchLine {
   /// Sentences on what else the line needs, and where the framework departs from the prediction.
   std::vector<std::string> notes;
 };
+
+/// Whether a plan gives a launch line: only for training, and not for the ideal step.
+bool has_launcher(const Scenario& scenario);
 
 /// As in "Megatron-LM with Transformer Engine".
 const char* launcher_title(const Scenario& scenario);

@@ -43,7 +43,8 @@ bool in_framework(const EstimatedTrial& estimate) { return framework_offers(esti
 /// The time that a layout must be able to beat to matter: for the winner or for the framework.
 double time_to_beat_s(const Search& search) {
   for (const EstimatedTrial& estimate : search.ranked()) {
-    if (estimate.fits && in_framework(estimate)) return estimate.time_s;
+    const bool counts = in_framework(estimate) || !has_launcher(*estimate.trial.scenario);
+    if (estimate.fits && counts) return estimate.time_s;
   }
   return std::numeric_limits<double>::infinity();
 }

@@ -37,7 +37,7 @@ std::string describe_training(const StepOptions& options, DataType type) {
       options.weight_overlap.value_or(options.searches_all || framework.overlaps_weights);
   return fmt::format(
       "{} Weights are {} and gradients {}, with {} bytes of Adam state for each; they travel {}.",
-      framework.is_ideal() ? "The step is ideal; --framework adds a real one's overheads."
+      framework.is_ideal() ? "The step is ideal: it has none of a real framework's overheads."
                            : fmt::format("The overheads are those of {}.", framework.name),
       name_of(type),
       name_of(options.fp32_gradients.value_or(framework.fp32_gradients) ? DataType::kFp32 : type),

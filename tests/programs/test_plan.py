@@ -39,8 +39,20 @@ class PlanTest(ProgramTest):
     def megatron(self, flags):
         return self.report(f"attn2dsim plan --topology dgx-h100 --engine analytic {flags}")
 
+    def test_training_is_megatrons_by_default_and_only_it_has_a_launch_line(self):
+        job = "--model llama-3.1-8b --seq 32K --ranks 4 --algorithm ring-zigzag"
+        default = self.megatron(job)
+        self.assertEqual(default["framework"], "megatron")
+        self.assertEqual(default["launch"], self.megatron(f"{job} --framework megatron")["launch"])
+        for flags in ("--framework none", "--pass forward"):
+            report = self.megatron(f"{job} {flags}")
+            self.assertEqual((report["framework"], report["launch"]), ("none", None))
+            text = self.output(f"attn2dsim plan --topology dgx-h100 {job} {flags}")
+            self.assertNotIn("offers", text)
+
     def test_megatron_gets_what_the_prediction_assumed(self):
         job = "--model llama-3.1-8b --seq 32K --ranks 4 --algorithm ring-zigzag"
+        job += " --grad-dtype bf16 --dp-overlap yes"
         sharded, plain = (self.megatron(f"{job} --zero {zero}")["megatron"] for zero in (3, 1))
         for flag in ("bf16", "grad-reduce-in-bf16", "overlap-grad-reduce", "overlap-param-gather"):
             self.assertIn(f"--{flag}", plain["flags"].split())
