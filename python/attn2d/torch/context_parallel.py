@@ -18,7 +18,7 @@ from attn2d.torch.kernels import Kernels, choose_kernels
 from attn2d.torch.memory import Memory
 from attn2d.torch.parts import from_bytes
 from attn2d.torch.peers import Json, Peers, Route
-from attn2d.torch.program import Attention, Program
+from attn2d.torch.program import Attention, Program, hidden_from_selective_checkpointing
 from attn2d.torch.settings import Settings
 from attn2d.torch.transport import Communicator
 
@@ -167,6 +167,7 @@ class ContextParallel:
         return whole.movedim(0, dim)
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
+    @hidden_from_selective_checkpointing()
     def attention(
         self,
         q: Tensor,
@@ -217,6 +218,7 @@ class ContextParallel:
         """Copies of a model share their plan, as they do their process group."""
         return self
 
+    @hidden_from_selective_checkpointing()
     def _make(
         self, group: dist.ProcessGroup | None, given: Json, like: _core.Schedule | None
     ) -> None:

@@ -1,12 +1,15 @@
 """One rank's program, made ready for a device, and its place in autograd."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
+from torch.utils._python_dispatch import _get_current_dispatch_mode, _pop_mode_temporarily
+from torch.utils.checkpoint import _CachedTorchDispatchMode, _CachingTorchDispatchMode
 
 from attn2d import _core
 from attn2d.torch.kernels import Kernels
@@ -14,6 +17,19 @@ from attn2d.torch.memory import Memory, Place
 from attn2d.torch.operations import PassWriter, Tables
 from attn2d.torch.sinks import Actions, Sinks
 from attn2d.torch.streams import Step, run_steps
+
+
+@contextmanager
+def hidden_from_selective_checkpointing() -> Iterator[None]:
+    """So attention is recomputed as a whole, whatever the policy says of its operators.
+
+    Selective checkpointing replays operators by their count, and keeps their results. But only the
+    first call makes tables, and merges write to a kernel's result in place.
+    """
+    modes = (_CachingTorchDispatchMode, _CachedTorchDispatchMode)
+    selective = isinstance(_get_current_dispatch_mode(), modes)
+    with _pop_mode_temporarily() if selective else nullcontext():
+        yield
 
 
 class _Pass:

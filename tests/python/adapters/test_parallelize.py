@@ -1,6 +1,7 @@
 """attn2d.transformers against the same model in one process."""
 
 import copy
+from functools import partial
 
 import pytest
 
@@ -10,6 +11,7 @@ transformers = pytest.importorskip("transformers")
 from attn2d import InputError  # noqa: E402
 from attn2d.transformers import parallelize  # noqa: E402
 from small_models import assert_matches_one_process, batch_of, gradients, mean, small  # noqa: E402
+from torch.utils.checkpoint import create_selective_checkpoint_contexts  # noqa: E402
 
 MIXED = {"sliding_window": 5, "layer_types": ["sliding_attention", "full_attention"]}
 FAMILIES = {
@@ -77,6 +79,21 @@ def accumulates_with_checkpointing(group):
 
 def test_recomputed_layers_use_their_own_batch(pool):
     pool.run(2, accumulates_with_checkpointing)
+
+
+def checkpoints_selectively(group, algorithm):
+    aten = torch.ops.aten
+    kept = [aten.mm.default, aten.clone.default]
+    kept.append(aten._scaled_dot_product_flash_attention_for_cpu.default)
+    policy = partial(create_selective_checkpoint_contexts, kept)
+    model = small("gemma3_text", **MIXED)
+    model.gradient_checkpointing_enable({"use_reentrant": False, "context_fn": policy})
+    assert_matches_one_process(group, model, ("plain", "packed"), algorithm)
+
+
+@pytest.mark.parametrize("algorithm", ["ring", "attn2d-plus"])
+def test_selective_checkpointing(pool, algorithm):
+    pool.run(4, checkpoints_selectively, algorithm)
 
 
 def shards_different_batches(group):
