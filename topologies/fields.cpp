@@ -225,7 +225,7 @@ const std::vector<std::string>& attention_calls_words() {
 }
 
 const std::vector<std::string>& interconnect_words() {
-  static const std::vector<std::string> words = {"nvswitch", "nvlink-pairs", "pcie"};
+  static const std::vector<std::string> words = {"nvswitch", "nvlink-pairs", "pcie", "nvlink-mesh"};
   return words;
 }
 

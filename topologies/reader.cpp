@@ -281,9 +281,8 @@ class TopologyReader {
     require(
         node.gpus == 1 || node.interconnect == Interconnect::kPcie || node.nvlink_bytes_per_s > 0,
         "node.nvlink_rate is missing; add it, or set node.interconnect = \"pcie\"");
-    require(
-        node.gpus == 1 || node.interconnect == Interconnect::kNvswitch || node.pcie_bytes_per_s > 0,
-        "node.pcie_rate is missing, and this node.interconnect needs it");
+    require(node.gpus == 1 || nvlink_joins_all(node.interconnect) || node.pcie_bytes_per_s > 0,
+            "node.pcie_rate is missing, and this node.interconnect needs it");
     require(node.tree.gpus_per_socket >= node.gpus ||
                 node.tree.gpus_per_socket % node.tree.gpus_per_switch == 0,
             "node.gpus_per_socket must be a multiple of node.gpus_per_switch");

@@ -103,7 +103,12 @@ struct ConnectionSpec {
   double peer_latency_s = 0;  ///< more, for each peer of an all-to-all after the first
 };
 
-enum class Interconnect : std::uint8_t { kNvswitch, kNvlinkPairs, kPcie };
+/// In a mesh there is no switch: a GPU's NVLinks are divided evenly among the others of its node.
+enum class Interconnect : std::uint8_t { kNvswitch, kNvlinkPairs, kPcie, kNvlinkMesh };
+
+constexpr bool nvlink_joins_all(Interconnect interconnect) {
+  return interconnect == Interconnect::kNvswitch || interconnect == Interconnect::kNvlinkMesh;
+}
 
 /// What lies above the GPUs' own PCIe links. Neighbouring GPUs share a switch, and then a socket.
 struct PcieTreeSpec {

@@ -151,7 +151,7 @@ void adopt_machine(const Measurements& measurements, Calibration& calibration) {
   };
   const Interconnect interconnect = topology.node.interconnect;
   need(gpus > 1 && interconnect != Interconnect::kPcie, topology.node.nvlink_bytes_per_s);
-  need(gpus > 1 && interconnect != Interconnect::kNvswitch, topology.node.pcie_bytes_per_s);
+  need(gpus > 1 && !nvlink_joins_all(interconnect), topology.node.pcie_bytes_per_s);
   need(nodes > 1, topology.network.nic_bytes_per_s);
 }
 

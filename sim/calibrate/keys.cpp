@@ -20,7 +20,7 @@ Keys node_link_keys(const NodeSpec& node) {
   if (node.gpus == 1) return {};
   Keys keys;
   if (node.interconnect != Interconnect::kPcie) keys.emplace_back("node.nvlink_rate");
-  if (node.interconnect != Interconnect::kNvswitch) keys.emplace_back("node.pcie_rate");
+  if (!nvlink_joins_all(node.interconnect)) keys.emplace_back("node.pcie_rate");
   if (PcieTree(node).link_count() > 0) keys.emplace_back("node.root_rate");
   if (node.tree.switch_bytes_per_s != kUnlimited) keys.emplace_back("node.switch_rate");
   if (node.tree.socket_bytes_per_s != kUnlimited) keys.emplace_back("node.socket_rate");

@@ -70,7 +70,7 @@ void adopt_node_shape(const NodeShape& shape, Calibration& calibration) {
       fmt::format("nvidia-smi shows {} GPUs, with node.interconnect = \"{}\".", shape.gpus,
                   interconnect_words()[static_cast<int>(shape.interconnect)]));
   if (shape.nvlinks > 0) adopt_nvlinks(shape.nvlinks, calibration);
-  if (shape.interconnect == Interconnect::kNvswitch) {
+  if (nvlink_joins_all(shape.interconnect)) {
     node.tree = {};
   } else {
     adopt_pcie_tree(shape, calibration);

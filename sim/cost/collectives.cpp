@@ -73,7 +73,9 @@ CollectiveSteps steps_in_one_node(const Network& network, CollectiveKind kind,
                                   const RingLayout& layout, double bytes) {
   const NodeSpec& node = network.topology().node;
   RingWork work = ring_work(kind, layout.members, bytes);
-  double cap = node.connection.collective_bytes_per_s;
+  // In a mesh, rings in different orders use all the links among the members.
+  double cap = std::min(node.connection.collective_bytes_per_s,
+                        network.mesh_bytes_per_s(layout.members - 1));
   if (kind == CollectiveKind::kAllReduce) {
     if (const auto summed = switch_summed_bytes(node, layout.members, bytes, work.bytes)) {
       work.bytes = *summed;
@@ -189,6 +191,8 @@ CollectiveSteps steps_across_nodes(const Network& network, CollectiveKind kind,
   const double call_s =
       call_latency_s(topology.network.connection, ring_work(kind, layout.members, bytes).bytes);
   const double latency_s = (call_s + method.latency_s) / method.steps;
+  const int neighbours = (layout.members - 1) / layout.nodes;
+  const double local_cap = std::min(method.local_cap, network.mesh_bytes_per_s(neighbours));
   CollectiveSteps result{method.steps, {}};
   for (const RingHop& hop : layout.hops) {
     const bool local = network.same_node(hop.from, hop.to);
@@ -196,7 +200,7 @@ CollectiveSteps steps_across_nodes(const Network& network, CollectiveKind kind,
         {hop.from, hop.to,
          (local ? method.local_bytes : method.network_bytes) * hop.rings / method.steps,
          latency_s + network.route_latency_s(hop.from, hop.to),
-         local ? method.local_cap : method.network_cap});
+         local ? local_cap : method.network_cap});
   }
   return result;
 }

@@ -72,6 +72,7 @@ Flow send_flow(const Network& network, int from, int to, const Send& send) {
                    ? std::min(connection.send_bytes_per_s, channel_cap(network, send))
                    : network_send_cap(topology.network, send.group_size);
   if (send.beside_kernels) cap /= 1 + connection.overlap_slowdown;
+  if (network.same_node(from, to)) cap = std::min(cap, network.mesh_bytes_per_s(1));
   return {from, to, send.bytes,
           call_latency_s(connection, send.bytes) + network.route_latency_s(from, to), cap};
 }
@@ -87,7 +88,7 @@ Flow all_to_all_flow(const Network& network, const RankGroup& group, int from, i
   if (network.same_node(from, to)) {
     cap =
         std::min({connection.send_bytes_per_s, connection.all_to_all_bytes_per_s / (neighbours - 1),
-                  root_all_to_all_cap(network, group, from, to)});
+                  root_all_to_all_cap(network, group, from, to), network.mesh_bytes_per_s(1)});
   } else {
     const NetworkSpec& spec = network.topology().network;
     cap = std::min(network_send_cap(spec, std::max(group.size, communicator_size)),

@@ -48,12 +48,18 @@ int Network::nic_of(int gpu) const {
 
 bool Network::joined_by_nvlink(int gpu, int other) const {
   const Interconnect interconnect = topology_.node.interconnect;
-  return interconnect == Interconnect::kNvswitch ||
+  return nvlink_joins_all(interconnect) ||
          (interconnect == Interconnect::kNvlinkPairs && place_of(gpu) / 2 == place_of(other) / 2);
 }
 
 int Network::roots_between(int gpu, int other) const {
   return joined_by_nvlink(gpu, other) ? 0 : tree_.roots_between(place_of(gpu), place_of(other));
+}
+
+double Network::mesh_bytes_per_s(int peers) const {
+  const NodeSpec& node = topology_.node;
+  if (node.interconnect != Interconnect::kNvlinkMesh || peers < 1) return kUnlimited;
+  return node.nvlink_bytes_per_s * peers / (node.gpus - 1);
 }
 
 int Network::first_nic_link() const { return gpus_ * kLinksPerGpu; }

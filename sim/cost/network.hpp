@@ -30,6 +30,8 @@ class Network {
   int nic_of(int gpu) const;
   /// The root complexes on the way between two GPUs of one node.
   int roots_between(int gpu, int other) const;
+  /// Of the links that join a GPU to so many others of a mesh. Unlimited in any other node.
+  double mesh_bytes_per_s(int peers) const;
 
   /// Some numbers may belong to links that no route uses.
   int link_count() const;

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <array>
 #include <charconv>
+#include <numeric>
 #include <optional>
 #include <sstream>
 
@@ -106,6 +107,28 @@ class NodeMatrix {
     return size;
   }
 
+  /// Those of one GPU to each of the others.
+  std::vector<int> nvlinks_of(int gpu) const {
+    std::vector<int> links;
+    for (int other = 0; other < gpus_; ++other) {
+      if (other != gpu) links.push_back(at(gpu, other).nvlinks);
+    }
+    return links;
+  }
+
+  /// Whether NVLink leads from any GPU to any other, if need be through more of them.
+  bool nvlink_connects_all() const {
+    std::vector<int> reached = {0};
+    for (std::size_t next = 0; next < reached.size(); ++next) {
+      for (int gpu = 0; gpu < gpus_; ++gpu) {
+        if (at(reached[next], gpu).nvlinks > 0 && std::ranges::count(reached, gpu) == 0) {
+          reached.push_back(gpu);
+        }
+      }
+    }
+    return std::ssize(reached) == gpus_;
+  }
+
  private:
   void read_line(const MatrixLine& words) {
     if (is_title_row(words)) {
@@ -163,23 +186,29 @@ bool is_node_matrix(std::string_view text) {
 
 NodeShape parse_node_matrix(std::string_view text, const std::string& file_name,
                             std::vector<std::string>& warnings) {
-  // Larger nodes whose GPUs all see each other have a switch. In a smaller one each pair has links
-  // of its own, unless they are too many for that.
-  constexpr int kMostGpusInMesh = 4;
-  constexpr int kMostNvlinksInMesh = 6;
+  // Through a switch each pair shows all of a GPU's links. In a mesh it shows a share: at most 6,
+  // and at most 18 over all peers.
+  constexpr int kMostNvlinksOfPair = 6;
+  constexpr int kMostNvlinksOfGpu = 18;
   const NodeMatrix matrix(text, file_name);
   const auto doubt = [&](std::string_view what, std::string_view taken) {
     warnings.push_back(fmt::format("In {}, {}; {}.", quote(file_name), what, taken));
   };
   NodeShape shape{.gpus = matrix.gpus(), .nics = nics_in_use(matrix)};
-  const std::optional<int> linked = matrix.run_size(Path::kNvlink);
-  if (linked > 1) shape.nvlinks = matrix.at(0, 1).nvlinks;
-  if (linked == shape.gpus && shape.gpus > 1) {
-    shape.interconnect = Interconnect::kNvswitch;
-    const bool is_mesh = shape.gpus <= kMostGpusInMesh && shape.nvlinks <= kMostNvlinksInMesh;
-    if (is_mesh) shape.nvlinks *= shape.gpus - 1;
+  if (shape.gpus > 1 && matrix.nvlink_connects_all()) {
+    const std::vector<int> links = matrix.nvlinks_of(0);
+    const auto [fewest, most] = std::ranges::minmax(links);
+    const int all = std::reduce(links.begin(), links.end());
+    const bool is_mesh = fewest == 0 || (most <= kMostNvlinksOfPair && all <= kMostNvlinksOfGpu);
+    shape.interconnect = is_mesh ? Interconnect::kNvlinkMesh : Interconnect::kNvswitch;
+    shape.nvlinks = is_mesh ? all : most;
+    if (is_mesh && fewest < most) {
+      doubt("pairs of GPUs have unequal numbers of NVLinks", "they are spread evenly");
+    }
     return shape;
   }
+  const std::optional<int> linked = matrix.run_size(Path::kNvlink);
+  if (linked > 1) shape.nvlinks = matrix.at(0, 1).nvlinks;
   if (linked > 1) shape.interconnect = Interconnect::kNvlinkPairs;
   if (!linked) {
     doubt("NVLink joins neither all GPUs nor runs of neighbours", "it is left out");
