@@ -15,6 +15,7 @@
 #include "attn2d/cli/help.hpp"
 #include "attn2d/cli/spellings.hpp"
 #include "attn2d/support/errors.hpp"
+#include "attn2d/support/interrupts.hpp"
 #include "attn2d/support/names.hpp"
 #include "attn2d/support/text.hpp"
 #include "attn2d/support/warnings.hpp"
@@ -195,6 +196,7 @@ int exit_status_of(std::string_view program, const std::function<void()>& body) 
   // A failed write then returns an error, and drafts of output files are cleaned up.
   std::signal(SIGPIPE, SIG_IGN);
   std::signal(SIGXFSZ, SIG_IGN);
+  handle_interrupts();
   const auto fail = [&](int status, std::string_view message) {
     print_note(fmt::format("{}: {}", program, message));
     return status;

@@ -16,6 +16,7 @@
 namespace attn2d {
 namespace {
 
+constexpr std::string_view kTraceOpening = R"({"format":1,"origin":)";
 constexpr int kFirstSimulatedProcess = 1;
 constexpr int kFirstMeasuredProcess = 1'000'001;
 
@@ -65,12 +66,17 @@ void declare_trace_flag(Flags& flags, std::string& path) {
              path);
 }
 
+void check_trace_path(const std::string& path) {
+  check_replaceable(path, "a trace of attn2d",
+                    [](std::string_view start) { return start.starts_with(kTraceOpening); });
+}
+
 TraceFile::TraceFile(const std::string& path, TraceOrigin origin)
     : file_(path),
       origin_(origin),
       next_process_(origin == TraceOrigin::kSimulated ? kFirstSimulatedProcess
                                                       : kFirstMeasuredProcess) {
-  file_.write(fmt::format(R"({{"format":1,"origin":"{}","displayTimeUnit":"ms","traceEvents":[)",
+  file_.write(fmt::format(R"({}"{}","displayTimeUnit":"ms","traceEvents":[)", kTraceOpening,
                           origin_name(origin)));
 }
 

@@ -26,6 +26,9 @@ enum class TraceOrigin : std::uint8_t { kSimulated, kMeasured };
 /// Declares --trace.
 void declare_trace_flag(Flags& flags, std::string& path);
 
+/// Throws InputError unless a trace can be written there, and replaces nothing but a trace of ours.
+void check_trace_path(const std::string& path);
+
 /// Chrome trace JSON: a process for each rank of each algorithm, and a thread for each stream.
 /// Simulated and measured processes have different ids, so two traces can be shown as one.
 class TraceFile {

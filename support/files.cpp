@@ -10,10 +10,12 @@
 #include <cerrno>
 #include <cstring>
 #include <filesystem>
+#include <fstream>
 #include <memory>
 #include <utility>
 
 #include "attn2d/support/errors.hpp"
+#include "attn2d/support/interrupts.hpp"
 #include "attn2d/support/text.hpp"
 #include "attn2d/support/units.hpp"
 #include "attn2d/support/warnings.hpp"
@@ -62,13 +64,6 @@ std::string write_failure(const std::string& path, std::string_view reason) {
   return fmt::format("cannot write {}: {}", quote(path), reason);
 }
 
-/// Renaming over a pipe, a device or /dev/stdout would replace it instead of writing to it.
-bool is_written_directly(const std::string& path) {
-  const mode_t mode = mode_of(path);
-  if (mode == 0 || S_ISDIR(mode)) return false;
-  return !S_ISREG(mode) || path.starts_with("/dev/std") || path.starts_with("/dev/fd/");
-}
-
 }  // namespace
 
 bool path_exists(const std::string& path) { return mode_of(path) != 0; }
@@ -90,12 +85,32 @@ std::string read_text_file(const std::string& path, std::string_view kind, std::
   }
 }
 
+// Renaming over a pipe, a device or /dev/stdout would replace it instead of writing to it.
+bool is_written_directly(const std::string& path) {
+  const mode_t mode = mode_of(path);
+  if (mode == 0 || S_ISDIR(mode)) return false;
+  return !S_ISREG(mode) || path.starts_with("/dev/std") || path.starts_with("/dev/fd/");
+}
+
 void check_writable(const std::string& path) {
   if (!is_written_directly(path)) {
     const OutputFile trial(path);
   } else if (access(path.c_str(), W_OK) != 0) {
     throw InputError(write_failure(path, std::strerror(errno)));
   }
+}
+
+void check_replaceable(const std::string& path, std::string_view kind,
+                       bool (*is_of_kind)(std::string_view start)) {
+  check_writable(path);
+  if (!path_exists(path) || is_written_directly(path)) return;
+  std::string start(std::size_t{1} << 20, '\0');
+  std::ifstream file(path, std::ios::binary);
+  start.resize(file.read(start.data(), std::ssize(start)).gcount());
+  if (file.is_open() && (start.empty() || is_of_kind(start))) return;
+  throw InputError(write_failure(
+      path,
+      fmt::format("that would overwrite a file that is not {}; name another, or delete it", kind)));
 }
 
 void make_folder(const std::string& path) {
@@ -122,6 +137,7 @@ OutputFile::OutputFile(std::string path) : path_(std::move(path)) {
     static std::atomic<int> drafts = 0;
     draft_path_ = std::filesystem::path(path_).replace_filename(
         fmt::format(".attn2d-{}-{}.part", getpid(), drafts++));
+    remove_on_interrupt(draft_path_);
     stream_ = std::fopen(draft_path_.c_str(), "wbxe");
     if (stream_ != nullptr && mode != 0) fchmod(fileno(stream_), mode & 0777);
   }
@@ -154,6 +170,12 @@ void OutputFile::commit() {
     throw RunError(write_failure(path_, std::strerror(errno)));
   }
   draft_path_.clear();
+}
+
+void commit_together(std::deque<OutputFile>& files) {
+  for (OutputFile& file : files) file.close();
+  const DeferredInterrupt until_all_are_there;
+  for (OutputFile& file : files) file.commit();
 }
 
 void write_file(const std::string& path, std::string_view bytes) {

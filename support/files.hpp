@@ -2,6 +2,7 @@
 
 #include <cstdint>
 #include <cstdio>
+#include <deque>
 #include <string>
 #include <string_view>
 
@@ -21,6 +22,14 @@ std::string read_text_file(const std::string& path, std::string_view kind,
 
 /// Throws InputError unless a file can be written there. Call it before long work.
 void check_writable(const std::string& path);
+
+/// As check_writable, and a file that is there must be empty or one that `is_of_kind` knows by its
+/// first MiB. So `--out *.log` loses no log. `kind` is for the message, as in "a topology".
+void check_replaceable(const std::string& path, std::string_view kind,
+                       bool (*is_of_kind)(std::string_view start));
+
+/// Whether it is a pipe, a device or standard output, where a second write replaces nothing.
+bool is_written_directly(const std::string& path);
 
 /// Makes a folder and its parents where they are missing, or throws InputError.
 void make_folder(const std::string& path);
@@ -44,6 +53,9 @@ class OutputFile {
   std::string draft_path_;  ///< empty when written directly, and after commit()
   std::FILE* stream_ = nullptr;
 };
+
+/// No interrupt comes between the first and the last.
+void commit_together(std::deque<OutputFile>& files);
 
 /// Writes a whole file through OutputFile.
 void write_file(const std::string& path, std::string_view bytes);

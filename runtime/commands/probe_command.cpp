@@ -37,7 +37,10 @@ void probe_on(Worker& worker, const ProbeArguments& arguments) {
                          .workload;
     worker.backend.device->accept(settings.shape);
   });
-  on_rank_0(worker.world, [&] { check_writable(arguments.out_path); });
+  on_rank_0(worker.world, [&] { check_record_path(arguments.out_path); });
+  settings.on_progress = [&](const std::vector<Record>& rows) {
+    on_rank_0(worker.world, [&] { write_unfinished_record(arguments.out_path, worker, rows); });
+  };
   const std::vector<Record> measurements = run_probe(worker, settings);
   on_rank_0(worker.world, [&] {
     write_record(arguments.out_path, worker, measurements);

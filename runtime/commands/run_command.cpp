@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <charconv>
+#include <filesystem>
 #include <limits>
 
 #include "attn2d/cli/console.hpp"
@@ -97,8 +98,16 @@ class RunJob {
   }
 
   void check_output_paths() const {
-    for (const std::string& path : {arguments_.trace_path, arguments_.record_path}) {
-      if (!path.empty()) check_writable(path);
+    const std::string& trace = arguments_.trace_path;
+    const std::string& record = arguments_.record_path;
+    if (!trace.empty()) check_trace_path(trace);
+    if (!record.empty()) check_record_path(record);
+    const auto resolved = [](const std::string& path) {
+      return std::filesystem::weakly_canonical(std::filesystem::absolute(path));
+    };
+    if (!trace.empty() && !record.empty() && !is_written_directly(record) &&
+        resolved(trace) == resolved(record)) {
+      throw InputError("--trace and --record name the same file; give each its own");
     }
     if (!arguments_.output_folder.empty()) {
       prepare_output_folder(arguments_.output_folder, chosen_.workload);
@@ -115,6 +124,11 @@ class RunJob {
     for (const Spec& spec : arguments_.specs) {
       outcomes.push_back(run_one(spec, settings));
       done = outcomes.size() * iterations_each;
+      const std::string& record = arguments_.record_path;
+      if (record.empty() || !outcomes.back().result) continue;
+      measurements_.push_back(
+          attention_measurement(outcomes.back().schedule, *outcomes.back().result));
+      on_rank_0(world_, [&] { write_unfinished_record(record, worker_, measurements_); });
     }
     return outcomes;
   }
@@ -133,15 +147,12 @@ class RunJob {
   void write_files(const std::vector<Outcome>& outcomes) const {
     std::optional<TraceFile> trace;
     if (settings_.trace) trace.emplace(arguments_.trace_path, TraceOrigin::kMeasured);
-    std::vector<Record> measurements;
     for (const Outcome& outcome : outcomes) {
-      if (!outcome.result) continue;
-      if (trace) trace->add(outcome.schedule, outcome.result->trace);
-      measurements.push_back(attention_measurement(outcome.schedule, *outcome.result));
+      if (trace && outcome.result) trace->add(outcome.schedule, outcome.result->trace);
     }
     if (trace) trace->commit();
     if (!arguments_.record_path.empty())
-      write_record(arguments_.record_path, worker_, measurements);
+      write_record(arguments_.record_path, worker_, measurements_);
   }
 
   Worker& worker_;
@@ -150,6 +161,7 @@ class RunJob {
   RunSettings settings_;
   std::optional<InputFolder> input_folder_;
   ChosenWorkload chosen_;
+  std::vector<Record> measurements_;  ///< for --record
 };
 
 void declare_run_flags(Flags& flags, RunArguments& arguments) {

@@ -90,10 +90,7 @@ void write_output_folder(World& world, const RankOutputs& outputs, const std::st
       });
     }
   }
-  on_rank_0(world, [&] {
-    for (OutputFile& file : files) file.close();
-    for (OutputFile& file : files) file.commit();
-  });
+  on_rank_0(world, [&] { commit_together(files); });
 }
 
 }  // namespace attn2d

@@ -39,6 +39,12 @@ Record attention_measurement(const Schedule& schedule, const RunResult& result) 
       .set("sent_bytes_per_rank", result.sent_bytes_per_rank);
 }
 
+void check_record_path(const std::string& path) {
+  check_replaceable(path, "a record", [](std::string_view start) {
+    return start.find("\"attn2drun-record\"") != std::string_view::npos;
+  });
+}
+
 void write_record(const std::string& path, const Worker& worker,
                   const std::vector<Record>& measurements) {
   const Device& device = *worker.backend.device;
@@ -57,6 +63,11 @@ void write_record(const std::string& path, const Worker& worker,
       .set("gpus_per_node", worker.layout.ranks_per_node)
       .set("measurements", measurements);
   write_file(path, to_json(record, true) + "\n");
+}
+
+void write_unfinished_record(const std::string& path, const Worker& worker,
+                             const std::vector<Record>& measurements) {
+  if (!is_written_directly(path)) write_record(path, worker, measurements);
 }
 
 }  // namespace attn2d

@@ -21,4 +21,12 @@ Record attention_measurement(const Schedule& schedule, const RunResult& result);
 void write_record(const std::string& path, const Worker& worker,
                   const std::vector<Record>& measurements);
 
+/// For the rows so far, which then outlive whatever ends the job: a launcher leaves little time
+/// between SIGTERM and SIGKILL. A pipe gets nothing, as it takes only one record.
+void write_unfinished_record(const std::string& path, const Worker& worker,
+                             const std::vector<Record>& measurements);
+
+/// Throws InputError unless a record can be written there, and replaces nothing but a record.
+void check_record_path(const std::string& path);
+
 }  // namespace attn2d

@@ -55,6 +55,7 @@ struct Point {
   std::int64_t size = 0;
   double time_s = 0;
   Record row;
+  std::optional<Record> backward_row;  ///< with its own time
 };
 
 class Probe {
@@ -106,6 +107,8 @@ class Probe {
       for (std::int64_t size = first; size <= std::max(first, last); size *= factor) {
         const Point& point = points.emplace_back(measure(size, repeats_for(expected_s)));
         rows_.push_back(Record(point.row).set("time_s", point.time_s));
+        if (point.backward_row) rows_.push_back(*point.backward_row);
+        if (settings_.on_progress) settings_.on_progress(rows_);
         if (point.time_s >= settings_.longest_s && points.size() > 1) break;
         expected_s = 2 * point.time_s;
       }
@@ -140,7 +143,6 @@ class Probe {
   std::vector<Point> attention(const Mask& mask, int keys_per_query) {
     Workload workload = shape_;
     workload.mask = mask;
-    std::vector<Record> backward_rows;
     const auto measure = [&](std::int64_t queries, int repeats) {
       const std::int64_t keys = queries * keys_per_query;
       const RunResult result = time(attention_probe(workload, queries, keys, repeats));
@@ -155,14 +157,11 @@ class Probe {
             .set("mask", mask.is_causal() ? "causal" : "full")
             .set("flops", attention_flops(workload, pass, pairs * workload.batch * workload.heads));
       };
-      backward_rows.push_back(
-          row("attend-backward", Pass::kBackward).set("time_s", result.backward_s / repeats));
-      return Point{queries, result.forward_s / repeats, row("attend", Pass::kForward)};
+      return Point{
+          queries, result.forward_s / repeats, row("attend", Pass::kForward),
+          row("attend-backward", Pass::kBackward).set("time_s", result.backward_s / repeats)};
     };
-    std::vector<Point> points = grow(kFewestProbeTokens, 2, kMaxTokens / keys_per_query, measure);
-    // The first was the trial that `grow` makes.
-    rows_.insert(rows_.end(), backward_rows.begin() + 1, backward_rows.end());
-    return points;
+    return grow(kFewestProbeTokens, 2, kMaxTokens / keys_per_query, measure);
   }
 
   void memory(MemoryKernel kernel, const char* op) {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <vector>
 
 #include "attn2d/cli/value.hpp"
@@ -12,6 +13,8 @@ struct ProbeSettings {
   /// Each series grows until one operation takes this long, or memory runs short.
   double longest_s = 0.1;
   int iterations = 3;
+  /// Called by all ranks together after each size, with the rows so far. May be unset.
+  std::function<void(const std::vector<Record>& rows)> on_progress;
 };
 
 /// Called by all ranks together. Times transfers, collectives, attention kernels, memory-bound

@@ -223,9 +223,6 @@ std::vector<std::string> measurement_files(const std::vector<std::string>& paths
   std::error_code error;
   std::vector<std::string> files;
   for (const std::string& path : paths) {
-    if (std::filesystem::equivalent(path, out, error)) {
-      throw InputError(fmt::format("--out would overwrite the measurements in {}", quote(path)));
-    }
     if (!is_folder(path)) {
       files.push_back(path);
       continue;
@@ -233,11 +230,8 @@ std::vector<std::string> measurement_files(const std::vector<std::string>& paths
     const auto first = std::ssize(files);
     for (const auto& entry : std::filesystem::directory_iterator(path, error)) {
       const std::filesystem::path& file = entry.path();
-      const bool is_out = std::filesystem::equivalent(file, out, error);
-      if (is_out && file.extension() != ".toml") {
-        throw InputError(fmt::format("--out would overwrite the measurements in {}", quote(out)));
-      }
-      if (!is_out && !file.filename().string().starts_with('.')) files.push_back(file.string());
+      if (std::filesystem::equivalent(file, out, error)) continue;
+      if (!file.filename().string().starts_with('.')) files.push_back(file.string());
     }
     if (first == std::ssize(files)) throw InputError(fmt::format("{} holds no files", quote(path)));
     std::sort(files.begin() + first, files.end());

@@ -148,9 +148,18 @@ Report calibration_report(const Calibration& calibration, const Measurements& me
   return report;
 }
 
+bool is_topology(std::string_view bytes) {
+  try {
+    parse_topology(decode_text(bytes), "out");
+    return true;
+  } catch (const InputError&) {
+    return false;
+  }
+}
+
 void run_calibration(CalibrateArguments arguments) {
   const Topology base = load_cluster(arguments.base);
-  check_writable(arguments.out);
+  check_replaceable(arguments.out, "a topology", is_topology);
   NcclHints& hints = arguments.hints;
   if (hints.nodes == 0 && hints.gpus_per_node == 0) hints.gpus_per_node = base.node.gpus;
   arguments.options.base_is_preset =

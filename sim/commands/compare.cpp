@@ -78,6 +78,7 @@ std::vector<Record> link_records(const Prediction& prediction) {
 }
 
 void run_comparison(const CompareArguments& arguments) {
+  if (!arguments.trace.empty()) check_trace_path(arguments.trace);
   const Scenario scenario = make_scenario(arguments.scenario);
   const std::vector<Spec> specs = arguments.specs.empty() ? all_specs() : arguments.specs;
   std::vector<Trial> trials = with_chosen_options(scenario, specs, !arguments.trace.empty());

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <memory>
+#include <span>
 
 #include "attn2d/cli/report.hpp"
 #include "attn2d/sim/commands/commands.hpp"
@@ -10,6 +11,7 @@
 #include "attn2d/sim/commands/scenario_report.hpp"
 #include "attn2d/sim/plan/defaults.hpp"
 #include "attn2d/support/errors.hpp"
+#include "attn2d/support/interrupts.hpp"
 #include "attn2d/support/units.hpp"
 
 namespace attn2d {
@@ -113,23 +115,46 @@ Record point_record(const Scenario& scenario) {
   return point.set("workload", workload);
 }
 
-void run_sweep(const SweepArguments& arguments) {
-  check_sweep_size(arguments);
-  const std::vector<Scenario> scenarios = sweep_scenarios(arguments);
+/// For each scenario and spec in turn. A sweep that was cut short has gaps.
+using SweepRows = std::vector<std::optional<Evaluation>>;
+
+/// A scenario's options are chosen only at its turn, so that rows end from the start.
+void evaluate_sweep(const std::vector<Scenario>& scenarios, const std::vector<Spec>& specs,
+                    SweepRows& rows) {
   std::vector<Trial> trials;
+  const auto make_trial = [&](std::size_t index) {
+    if (index % specs.size() == 0) {
+      trials = with_chosen_options(scenarios[index / specs.size()], specs);
+    }
+    const Trial& trial = trials[index % specs.size()];
+    check_limits(*trial.scenario, trial.spec);
+    return trial;
+  };
+  evaluate_each(rows.size(), make_trial,
+                [&](std::size_t index, Evaluation row) { rows[index] = std::move(row); }, "sweep",
+                {.progress_at_once = true});
+}
+
+std::vector<Evaluation> finished_rows(std::span<const std::optional<Evaluation>> rows) {
+  std::vector<Evaluation> finished;
+  for (const std::optional<Evaluation>& row : rows) {
+    if (row) finished.push_back(*row);
+  }
+  return finished;
+}
+
+void print_sweep(const SweepArguments& arguments, const std::vector<Scenario>& scenarios,
+                 const SweepRows& all_rows) {
   std::vector<std::string> assumptions;
   for (const Scenario& scenario : scenarios) {
-    std::ranges::move(with_chosen_options(scenario, arguments.specs), std::back_inserter(trials));
     for (const std::string& sentence : assumptions_of(scenario)) append_new(assumptions, sentence);
   }
-  const std::vector<Evaluation> evaluations =
-      evaluate_all(trials, "sweep", {.progress_at_once = true});
-
   Report report{sweep_head(scenarios, assumptions)};
-  auto next = evaluations.begin();
+  std::span rest(all_rows);
   for (const Scenario& scenario : scenarios) {
-    const std::vector<Evaluation> rows(next, next + std::ssize(arguments.specs));
-    next += std::ssize(rows);
+    const std::vector<Evaluation> rows = finished_rows(rest.first(arguments.specs.size()));
+    rest = rest.subspan(arguments.specs.size());
+    if (rows.empty()) continue;
     const Evaluation* baseline = find_baseline(scenario, rows);
     const Record point = point_record(scenario);
     for (const Evaluation& row : rows)
@@ -139,8 +164,29 @@ void run_sweep(const SweepArguments& arguments) {
                                comparison_table(scenario, shown, baseline, !arguments.names_specs));
   }
   report.text += notes_text(scenarios.front(), assumptions);
+  if (report.results.size() < all_rows.size()) {
+    report.warnings.push_back(fmt::format("The sweep was cut short, with {} of its {} results.",
+                                          report.results.size(), all_rows.size()));
+  }
   print_report(report, arguments.format);
-  require_feasible(evaluations);
+}
+
+void run_sweep(const SweepArguments& arguments) {
+  check_sweep_size(arguments);
+  const std::vector<Scenario> scenarios = sweep_scenarios(arguments);
+  for (const Scenario& scenario : scenarios) {
+    for (const Spec& spec : arguments.specs) check_limits(scenario, spec);
+  }
+  SweepRows rows(scenarios.size() * arguments.specs.size());
+  const DeferredInterrupt until_rows_are_printed;
+  try {
+    evaluate_sweep(scenarios, arguments.specs, rows);
+  } catch (const RunError&) {
+    if (!finished_rows(rows).empty()) print_sweep(arguments, scenarios, rows);
+    throw;
+  }
+  print_sweep(arguments, scenarios, rows);
+  require_feasible(finished_rows(rows));
 }
 
 void declare_sweep_lists(Flags& flags, SweepArguments& target) {

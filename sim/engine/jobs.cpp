@@ -18,6 +18,7 @@
 #include <string_view>
 
 #include "attn2d/support/errors.hpp"
+#include "attn2d/support/interrupts.hpp"
 #include "attn2d/support/machine.hpp"
 
 namespace attn2d {
@@ -138,7 +139,10 @@ std::list<Child>::iterator wait_for_whole_reply(std::list<Child>& running) {
   pipes.reserve(running.size());
   for (const Child& child : running) pipes.push_back({child.pipe(), POLLIN, 0});
   while (true) {
-    if (poll(pipes.data(), pipes.size(), -1) < 0) {
+    // An interrupt between the check and the wait would not end the wait.
+    constexpr int kLongestWaitMs = 100;
+    stop_if_interrupted();
+    if (poll(pipes.data(), pipes.size(), kLongestWaitMs) < 0) {
       if (errno == EINTR) continue;
       throw_system_error("wait for a child process");
     }
@@ -153,10 +157,7 @@ std::list<Child>::iterator wait_for_whole_reply(std::list<Child>& running) {
 }  // namespace
 
 std::string run_in_child(const std::function<std::string()>& job) {
-  Child child(0, job);
-  while (child.read_more()) {
-  }
-  return child.result();
+  return std::move(run_jobs(1, [&](std::size_t) { return job(); }, {.workers = 1}).front());
 }
 
 std::vector<std::string> run_jobs(std::size_t count,
@@ -167,10 +168,12 @@ std::vector<std::string> run_jobs(std::size_t count,
   std::list<Child> running;
   for (std::size_t started = 0, ended = 0; ended < count;) {
     for (; started < count && running.size() < workers; ++started) {
+      if (options.on_start) options.on_start(started);
       running.emplace_back(started, [&] { return job(started); });
     }
     const auto child = wait_for_whole_reply(running);
     results[child->index()] = child->result();
+    if (options.on_result) options.on_result(child->index(), results[child->index()]);
     running.erase(child);
     ++ended;
     if (options.on_progress) options.on_progress(ended);

@@ -93,7 +93,7 @@ std::string export_chakra(const Schedule& schedule, const Topology& topology,
       file.write(with_length(chakra_node(tasks[id], id, rank)));
     file.close();
   }
-  for (OutputFile& file : files) file.commit();
+  commit_together(files);
   return fmt::format("{0}.0.et to {0}.{1}.et", stem, ranks - 1);
 }
 

@@ -27,6 +27,8 @@ std::string goal_statement(const ExportTask& task) {
 std::string export_goal(const Schedule& schedule, const Topology& topology,
                         const std::string& path) {
   check_export_size(schedule, topology);
+  check_replaceable(path, "a GOAL schedule",
+                    [](std::string_view start) { return start.starts_with("num_ranks "); });
   OutputFile file(path);
   file.write(fmt::format("num_ranks {}\n", schedule.workload.ranks));
   for (int rank = 0; rank < schedule.workload.ranks; ++rank) {

@@ -61,23 +61,35 @@ Evaluation evaluate(const Scenario& scenario, const Spec& spec, SimulationCache&
 std::vector<Evaluation> evaluate_all(const std::vector<Trial>& trials, const std::string& activity,
                                      const TrialOptions& options) {
   for (const Trial& trial : trials) check_limits(*trial.scenario, trial.spec);
-  const auto job = [&](std::size_t index) {
-    const Scenario& scenario = *trials[index].scenario;
+  std::vector<Evaluation> evaluations(trials.size());
+  evaluate_each(
+      trials.size(), [&](std::size_t index) { return trials[index]; },
+      [&](std::size_t index, Evaluation row) { evaluations[index] = std::move(row); }, activity,
+      options);
+  return evaluations;
+}
+
+void evaluate_each(std::size_t count, const std::function<Trial(std::size_t index)>& make_trial,
+                   const std::function<void(std::size_t index, Evaluation evaluation)>& take,
+                   const std::string& activity, const TrialOptions& options) {
+  Trial trial;  // the latest, of which a job's process has a copy
+  const auto job = [&](std::size_t) {
+    const Scenario& scenario = *trial.scenario;
     SimulationCache simulations(scenario.topology, scenario.engine);
-    Evaluation evaluation = evaluate(scenario, trials[index].spec, simulations);
-    if (!trials[index].asked.empty()) evaluation.asked = trials[index].asked;
+    Evaluation evaluation = evaluate(scenario, trial.spec, simulations);
+    if (!trial.asked.empty()) evaluation.asked = trial.asked;
     std::vector<LinkUse>& links = evaluation.attention.links;
     if (!options.all_links && links.size() > 1) links.resize(1);
     return pack(std::move(evaluation));
   };
-  Progress progress(activity, trials.size());
+  Progress progress(activity, count);
   if (options.progress_at_once) progress.show_at_once();
-  const JobOptions job_options{.on_progress = [&](std::size_t ended) { progress.update(ended); }};
-  std::vector<Evaluation> evaluations;
-  for (const std::string& bytes : run_jobs(trials.size(), job, job_options)) {
-    evaluations.push_back(unpack<Evaluation>(bytes));
-  }
-  return evaluations;
+  run_jobs(
+      count, job,
+      {.on_progress = [&](std::size_t ended) { progress.update(ended); },
+       .on_start = [&](std::size_t index) { trial = make_trial(index); },
+       .on_result = [&](std::size_t index,
+                        const std::string& bytes) { take(index, unpack<Evaluation>(bytes)); }});
 }
 
 bool ranks_before(const Evaluation& left, const Evaluation& right) {

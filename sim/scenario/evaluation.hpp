@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <optional>
 #include <string>
 #include <vector>
@@ -62,6 +63,12 @@ struct TrialOptions {
 /// limits is refused before any runs.
 std::vector<Evaluation> evaluate_all(const std::vector<Trial>& trials, const std::string& activity,
                                      const TrialOptions& options = {});
+
+/// The same for trials that take time to make: each is asked for in turn, just before it runs.
+/// `take` gets each evaluation as it ends, so the caller keeps them if this throws.
+void evaluate_each(std::size_t count, const std::function<Trial(std::size_t index)>& make_trial,
+                   const std::function<void(std::size_t index, Evaluation evaluation)>& take,
+                   const std::string& activity, const TrialOptions& options);
 
 /// Fastest first; then those that do not fit in memory; then the infeasible.
 bool ranks_before(const Evaluation& left, const Evaluation& right);

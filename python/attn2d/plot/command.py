@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import os
+import signal
 import stat
 import sys
 import warnings
@@ -112,6 +113,8 @@ def checked_extension(out: Path) -> str:
     try:
         if not stat.S_ISREG(out.stat().st_mode):
             raise InputError(f"cannot write {out}: it is not a plain file")
+        if not os.access(out, os.W_OK):
+            raise InputError(f"cannot write {out}: it is read-only")
     except FileNotFoundError:
         pass
     except OSError as error:
@@ -145,6 +148,8 @@ def say(message: str) -> None:
 
 
 def main(version: str, require_matplotlib: Callable[[], None]) -> int:
+    # As Ctrl-C does, it then unwinds, which removes the picture's draft.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         run(parse_request(make_parser(version)), require_matplotlib)
     except InputError as error:
