@@ -40,13 +40,13 @@ Record attention_measurement(const Schedule& schedule, const RunResult& result) 
       .set("sent_bytes_per_rank", result.sent_bytes_per_rank);
 }
 
-void check_recordable(const std::string& path, const Worker& worker) {
+void check_record_path(const std::string& path, const Worker& worker) {
   if (worker.backend.shares_one_gpu) {
-    throw InputError(
-        "ranks that share one GPU give no times to calibrate with; use a GPU for each, or one "
-        "rank");
+    throw InputError("ranks that share a GPU give no times to calibrate with; give each its own");
   }
-  check_writable(path);
+  check_replaceable(path, "a record", [](std::string_view start) {
+    return start.find("\"attn2drun-record\"") != std::string_view::npos;
+  });
 }
 
 void write_record(const std::string& path, const Worker& worker,
@@ -67,6 +67,11 @@ void write_record(const std::string& path, const Worker& worker,
       .set("gpus_per_node", worker.layout.ranks_per_node)
       .set("measurements", measurements);
   write_file(path, to_json(record, true) + "\n");
+}
+
+void write_unfinished_record(const std::string& path, const Worker& worker,
+                             const std::vector<Record>& measurements) {
+  if (!is_written_directly(path)) write_record(path, worker, measurements);
 }
 
 }  // namespace attn2d

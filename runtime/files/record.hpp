@@ -18,10 +18,15 @@ Record head_fields(const Workload& workload);
 /// The measurement of a whole run.
 Record attention_measurement(const Schedule& schedule, const RunResult& result);
 
-/// Throws InputError unless this job's times can go to a record at `path`.
-void check_recordable(const std::string& path, const Worker& worker);
-
 void write_record(const std::string& path, const Worker& worker,
                   const std::vector<Record>& measurements);
+
+/// For the rows so far, which then outlive whatever ends the job: a launcher leaves little time
+/// between SIGTERM and SIGKILL. A pipe gets nothing, as it takes only one record.
+void write_unfinished_record(const std::string& path, const Worker& worker,
+                             const std::vector<Record>& measurements);
+
+/// Throws InputError unless this job's record can be written there, in place of no other file.
+void check_record_path(const std::string& path, const Worker& worker);
 
 }  // namespace attn2d

@@ -118,7 +118,7 @@ TEST(CudaAlgorithms, RanksShareOneGpuThroughCopies) {
   run_on_threads(kRanks, kEmulationTimeoutS, [&](World& world) {
     Worker worker(world, emulated_backend(), 1);
     EXPECT_THAT(worker.backend.warnings, testing::ElementsAre(testing::HasSubstr("one GPU")));
-    EXPECT_THROW(check_recordable("times.json", worker), InputError);
+    EXPECT_THROW(check_record_path("times.json", worker), InputError);
     for (const std::string& spec : specs_to_run()) {
       Workload workload = ragged_workload(kRanks);
       workload.training = parse_spec(spec).algorithm->trains;

@@ -146,7 +146,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 arguments = parse_arguments(argv)
         except SystemExit:
             return 0  # a failure here would have torchrun end rank 0 before it says what is wrong
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a probe keeps its rows
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that no draft is left behind
     try:
         start = run_on_one_device if getattr(arguments, "ranks", None) else _run_in_job
         return start(arguments, _own_device(arguments.backend))

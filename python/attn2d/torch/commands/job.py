@@ -72,6 +72,10 @@ class Job:
         given = vars(self.arguments)
         if (out := given.get("out")) and (out.is_dir() or not os.access(out.parent, os.W_OK)):
             raise InputError(f"cannot write {out}; name a file in a folder that exists")
+        if out and out.is_file() and out.stat().st_size:
+            with out.open("rb") as file:
+                if b'"attn2drun-record"' not in file.read(4096):
+                    raise InputError(f"{out} exists and is no record; name another file")
         flags = {name: given[name] for name in WORKLOAD_FLAGS if given.get(name) is not None}
         defaults = {"dtype": "fp32" if self.device.type == "cpu" else "bf16"}
         if "model" not in flags:
@@ -208,11 +212,10 @@ class Job:
         print(*lines, *(f"Not run: {line}" for line in refused), sep="\n", flush=True)
 
     def write_record(self, measurements: list[Json]) -> None:
-        """By the first rank, whose failure is every rank's."""
-        self.peers.agree({}, "", None, lambda _: self.save_record(measurements))
+        """Whole or not at all, by the first rank."""
+        self.peers.agree({}, "", None, lambda _: self._write(measurements))
 
-    def save_record(self, measurements: list[Json]) -> Json:
-        """Whole or not at all, by this rank alone."""
+    def _write(self, measurements: list[Json]) -> Json:
         free, total = self.memory_bytes()
         record = {"format": 1, "kind": "attn2drun-record", **self.description()}
         record |= {"device_memory_bytes": free, "device_total_memory_bytes": total}

@@ -76,10 +76,11 @@ class _Probe:
             repeats = self.repeats_for(trial_s)
             time_s = self.job.seconds(partial(_repeat, operation.run, repeats))[0] / repeats
             points.append((size, operation.row | {"time_s": time_s}))
-            self.rows.append(points[-1][1])
             del operation
             if time_s >= self.job.arguments.longest and len(points) > 1:
                 break
+        self.rows += [row for _, row in points]
+        self.job.write_record(self.rows)  # so that they outlive whatever ends the job
         return points[-2:][0]
 
     def transfer(self, op: str, nodes: int, per_node: int, size_bytes: int) -> _Operation:
@@ -193,25 +194,13 @@ class _Probe:
 
 
 def probe(job: Job) -> None:
-    series = _Probe(job)
-    try:
-        _measure(job, series)
-    except (KeyboardInterrupt, RuntimeError):  # Ctrl-C may end a peer first
-        if job.rank == 0 and series.rows:
-            job.save_record(series.rows)
-            job.note(f"probe: cut short; {job.arguments.out} has {len(series.rows)} measurements")
-        raise
-    job.write_record(series.rows)
-    job.note(f"probe: wrote {len(series.rows)} measurements to {job.arguments.out}")
-
-
-def _measure(job: Job, series: _Probe) -> None:
     nodes, per_node = len(job.ranks_by_node), job.ranks_by_node[0]
     if set(job.ranks_by_node) != {per_node}:
         raise InputError("the probe needs as many ranks on every node, with neighbouring numbers")
     # Within one node, one rank on each of several nodes, and whole nodes. The last has every rank.
     groups = [(1, n) for n in _counts(per_node)]
     groups += [(n, each) for n in _counts(nodes) for each in sorted({1, per_node})]
+    series = _Probe(job)
     shifts = {}
     for group in groups:
         job.note(f"probe: transfers on {group[0]} x {group[1]} ranks")
@@ -234,3 +223,5 @@ def _measure(job: Job, series: _Probe) -> None:
         size_bytes, shift_row = shifts["send-recv"]
         shift = series.transfer("send-recv", *groups[-1], size_bytes)
         series.overlap(shift, shift_row, attend(tokens), square_row)
+    job.write_record(series.rows)
+    job.note(f"probe: wrote {len(series.rows)} measurements to {job.arguments.out}")
