@@ -73,6 +73,7 @@ def measure(arguments: argparse.Namespace) -> None:
 
     def launch(ranks: int, line: list[str]) -> None:
         if arguments.torch:
+            sys.path.append(str(Path(__file__).resolve().parents[1]))  # for PyTorch's own ring
             from torch_ranks import run_command  # nothing else needs PyTorch
 
             run_command(cluster, ranks, line)

@@ -7,37 +7,14 @@ import subprocess
 from collections.abc import Sequence
 from multiprocessing.connection import wait
 from pathlib import Path
-from typing import Any
 
 import torch
 import torch.distributed as dist
 from attn2d.torch import commands
 from attn2d.torch.commands.job import Job
 from attn2d.torch.commands.timing import time_passes
+from gpu_proof.pytorch_ring import PyTorchRing, ring
 from network import Cluster
-from torch import Tensor
-from torch.distributed.tensor.experimental._context_parallel import _attention as ring
-
-
-class PyTorchRing(torch.autograd.Function):
-    """Causal and load-balanced, as `context_parallel` runs it, but on the CPU's flash operator."""
-
-    @staticmethod
-    def forward(ctx: Any, *qkv: Tensor) -> Tensor:  # noqa: ANN401
-        by_head = [x.transpose(1, 2) for x in qkv]
-        operator = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu
-        templated: Any = ring._templated_ring_attention
-        out, lse = templated(dist.group.WORLD, 2, operator, *by_head, is_causal=True)
-        ctx.save_for_backward(*by_head, out, lse)
-        return torch.transpose(out, 1, 2)
-
-    @staticmethod
-    def backward(ctx: Any, *d_o: Tensor) -> tuple[Tensor, ...]:  # noqa: ANN401
-        operator = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu_backward
-        templated: Any = ring._templated_ring_attention_backward
-        given = (d_o[0].transpose(1, 2), "grad_out", *ctx.saved_tensors)
-        gradients = templated(dist.group.WORLD, 2, operator, *given, is_causal=True, dropout_p=0.0)
-        return tuple(x.transpose(1, 2) for x in gradients)
 
 
 def time_pytorch_ring(job: Job, out: Path) -> None:

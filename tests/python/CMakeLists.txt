@@ -15,8 +15,8 @@ if(lacks_pytest OR NOT TARGET attn2d_core)
 endif()
 
 # The frameworks are installed uncompiled. Without a cache, every process would compile PyTorch.
-set(environment ATTN2D_BIN=${CMAKE_RUNTIME_OUTPUT_DIRECTORY} PYTHONPATH=${PROJECT_BINARY_DIR}/python
-                PYTHONDONTWRITEBYTECODE=)
+set(environment ATTN2D_BIN=${CMAKE_RUNTIME_OUTPUT_DIRECTORY} PYTHONDONTWRITEBYTECODE=
+                PYTHONPATH=${PROJECT_BINARY_DIR}/python:${PROJECT_SOURCE_DIR}/scripts)
 
 # One entry for the files here, and one for each folder: every `import torch` costs seconds.
 file(GLOB suites CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} */test_*.py)

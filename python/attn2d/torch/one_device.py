@@ -81,7 +81,10 @@ class _Send:
 
 
 class Mailboxes:
-    """What the threads of one job share. `changed` guards all of it."""
+    """What the threads of one job share. `changed` guards all of it.
+
+    A thread gives `changed` up whenever it waits for another, so threads that hold it take turns.
+    """
 
     def __init__(self) -> None:
         self.changed = threading.Condition()
@@ -152,6 +155,10 @@ class _ThreadPeers(_OnOneDevice):
 
     def _connect(self, route: Route, member: int, device: torch.device) -> Communicator:
         return Communicator(_Copies(self._mailboxes, route, member, device), has_collectives=False)
+
+    def _pause(self, seconds: float) -> None:
+        with self._mailboxes.changed:
+            self._mailboxes.changed.wait(seconds)
 
     def _lost_rank(self) -> int | None:
         return next((rank for rank, _ in self._mailboxes.failures), None)

@@ -108,9 +108,8 @@ class Peers:
             self._store.set(f"verdict/{self._round}", json.dumps(failure))
             # The store may live in this process, which is about to end.
             told = [f"told/{self._round}/{rank}" for rank in keys if rank not in (*late, lost)]
-            if told:
-                with contextlib.suppress(dist.DistError):
-                    self._store.wait(told, self._timeout)
+            with contextlib.suppress(dist.DistError):
+                self._wait(told, self._timeout.total_seconds())
             raise
         self._store.set(f"verdict/{self._round}", json.dumps(verdict))
         for key in (*keys.values(), f"verdict/{self._round - 1}"):
@@ -125,8 +124,11 @@ class Peers:
             if lost is not None and not self._store.check(keys):
                 self._store.compare_set("lost", "", str(lost))  # the first, of which others die
                 return int(self._store.get("lost"))
-            time.sleep(min(1e-4 + waited_s / 8, 0.2))
+            self._pause(min(1e-4 + waited_s / 8, 0.2))
         return None
+
+    def _pause(self, seconds: float) -> None:
+        time.sleep(seconds)
 
     def _lost_rank(self) -> int | None:
         """Each rank watches its neighbours, which share its host where any rank does."""

@@ -118,6 +118,7 @@ class _Launch:
 
     def join(self) -> None:
         compute, *others = self._queues.values()
+        self._end_started(compute)
         for queue in others:
             self._end_started(queue)
             compute.stream.wait_stream(queue.stream)

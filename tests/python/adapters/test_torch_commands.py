@@ -15,6 +15,7 @@ import attn2d  # noqa: E402
 from attn2d.programs import path_of  # noqa: E402
 from attn2d.torch import ContextParallel, commands  # noqa: E402
 from attn2d.torch.choice import guessed_topology  # noqa: E402
+from attn2d.torch.parts import Part  # noqa: E402
 
 SMALL = "--heads 4 --kv-heads 2 --head-dim 8"
 
@@ -38,7 +39,7 @@ def test_check_passes_under_torchrun():
     assert run.returncode == 0, run.stderr
     results = json.loads(run.stdout)["results"]
     refused = {x["algorithm"] for x in results if not x["feasible"]}
-    assert refused == {"megatron-tp", "megatron-sp", "ring-queries", "tree"}  # two have no backward
+    assert refused == {"megatron-tp", "megatron-sp"}
     assert all(0 < x["max_error"] < 1e-5 for x in results if x["feasible"])
 
 
@@ -102,3 +103,24 @@ def test_bad_input_ends_every_rank_with_one_message(pool, line, words):
     first, second = pool.run(2, command, line)
     assert (first[0], second) == (2, (2, "", ""))
     assert words in first[2]
+
+
+def test_a_record_replaces_no_other_file(pool, tmp_path):
+    (log := tmp_path / "a.log").write_text("mine")
+    status, _, notes = pool.run(1, command, f"probe --out {log}")[0]
+    assert (status, log.read_text()) == (2, "mine") and "is no record" in notes
+
+
+def interrupted_probe(group, out):
+    with (
+        mock.patch.object(Part, "merge", side_effect=KeyboardInterrupt),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        command(group, f"probe {SMALL} --out {out} --iterations 1 --longest 0.2ms")
+
+
+def test_an_interrupted_probe_keeps_its_rows(pool, tmp_path):
+    pool.run(1, interrupted_probe, tmp_path / "probe.json")
+    (record,) = tmp_path.iterdir()
+    rows = json.loads(record.read_text())["measurements"]
+    assert {row["op"] for row in rows} == {"attend", "attend-backward"}

@@ -1,34 +1,45 @@
-"""The CUDA attention operators and flash-attn, in plain arithmetic on the CPU.
+"""The CUDA attention operators and the FlashAttention packages, in plain arithmetic on the CPU.
 
-Each keeps its original's layouts, demands and mask conventions, as their sources give them.
+Each keeps its original's layouts, demands, mask conventions and traps, as their sources give them.
 """
 
+import contextlib
+import dataclasses
 import itertools
 import math
+import sys
 import types
+from unittest import mock
 
 import torch
+from attn2d import _core
+from attn2d.torch import kernels, settings
+from attn2d.torch.kernels.family import Use
 from torch.nn.functional import pad
-from torch.utils._python_dispatch import TorchDispatchMode
 
 
 def _attend(q, k, v, bias, scale, backward=None):
     """[..., head, token, dim]. A row that sees nothing gives NaN."""
-    group = q.shape[-3] // k.shape[-3]
-    keys, values = (x.repeat_interleave(group, -3) for x in (k, v))
+    dtype, group = q.dtype, q.shape[-3] // k.shape[-3]
+    q, keys, values = q.float(), *(x.float().repeat_interleave(group, -3) for x in (k, v))
     scores = q @ keys.mT * scale + bias
     if backward is None:
-        return scores.softmax(-1) @ values, scores.softmax(-1).sum(-1) * scores.logsumexp(-1)
-    d_o, o, lse = backward
+        weights = scores.softmax(-1)
+        return (weights @ values).to(dtype), weights.sum(-1) * scores.logsumexp(-1)
+    assert [x.dtype for x in backward] == [dtype, dtype, torch.float32]
+    d_o, o, lse = (x.float() for x in backward)
     p = (scores - lse.unsqueeze(-1)).exp()
     d_scores = p * (d_o @ values.mT - (d_o * o).sum(-1, keepdim=True)) * scale
     dk, dv = (x.unflatten(-3, (-1, group)).sum(-3) for x in (d_scores.mT @ q, p.mT @ d_o))
-    return d_scores @ keys, dk, dv
+    return [x.to(dtype) for x in (d_scores @ keys, dk, dv)]
 
 
 def _band(queries, keys, shift, left, right):
+    """None is no limit."""
     ahead = torch.arange(keys) - torch.arange(queries)[:, None] - shift
-    hidden = ((ahead < -left) & (left >= 0)) | ((ahead > right) & (right >= 0))
+    hidden = (ahead < -(keys + queries if left is None else left)) | (
+        ahead > (keys + queries if right is None else right)
+    )
     return torch.zeros(queries, keys).masked_fill(hidden, -math.inf)
 
 
@@ -38,7 +49,7 @@ def _flash(q, k, v, offsets, causal, scale, window, backward=None):
     assert cu_q.dtype == cu_k.dtype == torch.int32 and len(cu_q) == len(cu_k)
     assert (cu_q[-1], cu_k[-1]) == (len(q), len(k))
     assert cu_q.diff().max() <= max_q and cu_k.diff().max() <= max_k
-    assert q.shape[2] == k.shape[2] == v.shape[2] and q.shape[2] % 8 == 0
+    assert q.shape[2] % 8 == v.shape[2] % 8 == 0
     assert all(x.is_contiguous() for x in (q, k, v, *(backward or ())))
     results = []
     for (a, b), (c, d) in zip(*(itertools.pairwise(x.tolist()) for x in (cu_q, cu_k)), strict=True):
@@ -50,82 +61,197 @@ def _flash(q, k, v, offsets, causal, scale, window, backward=None):
     return [x.transpose(0, 1).contiguous() if x.dim() == 3 else x for x in joined]
 
 
-def _efficient(q, k, v, bias, causal, scale, backward=None):
-    """The diagonal lies at the top left, and log-sum-exp is padded to 32 rows."""
-    assert q.shape[1] == k.shape[1] and q.shape[3] % 8 == 0
-    assert all(x.transpose(1, 2).is_contiguous() for x in (q, k, v, *(backward or ())[:2]))
-    queries, keys = q.shape[2], k.shape[2]
-    total = _band(queries, keys, 0, -1, 0 if causal else -1)
-    if bias is not None:
-        assert bias.shape == (*q.shape[:3], keys) and bias.dtype == q.dtype
-        assert bias.stride(3) == 1 and (queries == 1 or bias.stride(2) % 16 == 0)
-        total = total + bias
-    if backward is None:
-        o, lse = _attend(q, k, v, total, scale)
-        return o, pad(lse, (0, -queries % 32), value=math.inf)
-    d_o, o, lse = backward
-    assert lse.shape[2] == queries + -queries % 32 and lse.is_contiguous()
-    return _attend(q, k, v, total, scale, (d_o, o, lse[..., :queries]))
+def _is_by_token(*tensors):
+    return all(x.transpose(1, 2).is_contiguous() for x in tensors)
 
 
-class CudaOperators(TorchDispatchMode):
-    """Takes arguments by the names in PyTorch's schemas, and notes the kinds of call."""
+class StandIns:
+    """`seen` has the family and the kind of each call. `faulty` families lose their windows."""
 
-    def __init__(self):
-        super().__init__()
+    def __init__(self, capability=(9, 0), packages=(), faulty=()):
+        self.capability, self.packages, self.faulty = capability, packages, faulty
         self.seen = set()
+        self._cudnn_plans = {}
 
-    def __torch_dispatch__(self, function, _, args=(), kwargs=None):
-        name = function._schema.name.removeprefix("aten::")
-        if "attention" not in name:
-            return function(*args, **(kwargs or {}))
-        names = [argument.name for argument in function._schema.arguments]
-        given = {argument.name: argument.default_value for argument in function._schema.arguments}
-        a = types.SimpleNamespace(**given | dict(zip(names, args, strict=False)) | (kwargs or {}))
-        assert a.dropout_p == 0
-        unused = torch.empty(0)
-        if name.startswith("_flash_attention"):
-            offsets = (a.cum_seq_q, a.cum_seq_k, a.max_q, a.max_k)
-            window = (a.window_size_left, a.window_size_right)
-            self.seen.add(("flash", a.is_causal, window[0] >= 0, len(a.cum_seq_q) > 2))
-            common = (a.query, a.key, a.value, offsets, a.is_causal, a.scale, window)
-            if name.endswith("forward"):
-                return *_flash(*common), unused, unused, unused
-            return tuple(_flash(*common, (a.grad_out, a.out, a.logsumexp)))
-        self.seen.add(("efficient", a.is_causal, a.attn_bias is not None))
-        common = (a.query, a.key, a.value, a.attn_bias, a.is_causal, a.scale)
-        if name == "_scaled_dot_product_efficient_attention":
+    @contextlib.contextmanager
+    def installed(self, tile=32):
+        """Inside, plans on CPU tensors get a GPU's kernels. Small tiles cut as large ones do."""
+
+        def choose(use, name):
+            chosen = kernels.Kernels(self.on_gpu(use), name)
+            for each in (chosen, *chosen.families):
+                each.use = use
+            chosen.cuts = [
+                _core.StockKernels(True, True, tile),
+                _core.StockKernels(False, False, 8),
+            ]
+            chosen.cuts = chosen.cuts[chosen.calls == "stock" :]
+            return made.setdefault((use, name), chosen)
+
+        made = {}
+        with contextlib.ExitStack() as patches:
+            patches.enter_context(self.machine())
+            patches.enter_context(mock.patch.object(settings, "choose_kernels", choose))
+            for module in (kernels.cudnn, kernels.efficient, kernels.flash):
+                patches.enter_context(mock.patch.object(module, "aten", self))
+            yield self
+
+    @contextlib.contextmanager
+    def machine(self):
+        modules = {
+            "flash-attn": ("flash_attn.flash_attn_interface", self._flash_attn()),
+            "flash3": ("flash_attn_interface", self._flash3()),
+            "flash4": ("flash_attn.cute.interface", self._flash4()),
+        }
+        found = {path: x if name in self.packages else None for name, (path, x) in modules.items()}
+        found["flash_attn"] = types.SimpleNamespace(__version__="2.8.3")
+        with (
+            mock.patch.dict(sys.modules, found),
+            mock.patch("torch.cuda.get_device_capability", lambda _: self.capability),
+        ):
+            yield
+
+    @staticmethod
+    def on_gpu(use: Use):
+        return dataclasses.replace(use, device=torch.device("cuda", 0))
+
+    def __getattr__(self, name):
+        """An operator of torch.ops.aten, which takes its arguments as the real schema does."""
+        arguments = getattr(torch.ops.aten, name).default._schema.arguments
+
+        def operator(*args, **kwargs):
+            positional = [x.name for x in arguments if not x.kwarg_only]
+            given = {x.name: x.default_value for x in arguments if x.has_default_value()}
+            given |= dict(zip(positional[: len(args)], args, strict=True)) | kwargs
+            assert given.keys() == {x.name for x in arguments} and given["dropout_p"] == 0
+            family = next(x for x in ("cudnn", "efficient", "flash") if x in name)
+            return getattr(self, f"_{family}")(types.SimpleNamespace(**given), "backward" in name)
+
+        return operator
+
+    def _cudnn(self, a, backward):
+        """The diagonal lies at the top left. It has no window, and is wrong on single rows."""
+        qkv = (a.query, a.key, a.value)
+        assert a.attn_bias is None and min(a.query.shape[2], a.key.shape[2]) > 1
+        assert all(x.shape[3] % 8 == 0 and x.stride(3) == 1 for x in qkv)
+        self.seen.add(("cudnn", a.is_causal, a.query.shape[3], a.value.shape[3]))
+        bias = _band(a.query.shape[2], a.key.shape[2], 0, None, 0 if a.is_causal else None)
+        if not backward:
             assert a.compute_log_sumexp
-            return *_efficient(*common), unused, unused
-        assert name == "_scaled_dot_product_efficient_attention_backward"
-        return *_efficient(*common, (a.grad_out_, a.out, a.logsumexp)), None
+            o, lse = _attend(*qkv, bias, a.scale)
+            return o, lse.unsqueeze(3), *[None] * 7
+        assert (a.cum_seq_q, a.cum_seq_k) == (None, None)
+        assert a.logsumexp.shape == (*a.query.shape[:3], 1) and a.logsumexp.is_contiguous()
+        # A plan is found by Q, K and V alone, and reads the others with the strides it first saw.
+        rows = (a.grad_out, a.out, a.logsumexp)
+        key = (a.is_causal, *((x.shape, x.stride()) for x in qkv))
+        strides = [x.stride() for x in rows]
+        assert self._cudnn_plans.setdefault(key, strides) == strides
+        assert _is_by_token(a.query, *rows[:2])  # as scaled_dot_product_attention shares the plans
+        return _attend(*qkv, bias, a.scale, (*rows[:2], rows[2].squeeze(3)))
 
+    def _efficient(self, a, backward):
+        """The diagonal lies at the top left, and log-sum-exp is padded to 32 rows."""
+        q, k, v = a.query, a.key, a.value
+        assert q.shape[1] == k.shape[1] and q.shape[3] % 8 == 0 and _is_by_token(q, k, v)
+        assert q.dtype != torch.bfloat16 or self.capability >= (8, 0)
+        self.seen.add(("efficient", a.is_causal, a.attn_bias is not None))
+        queries, keys = q.shape[2], k.shape[2]
+        total = _band(queries, keys, 0, None, 0 if a.is_causal else None)
+        if (bias := a.attn_bias) is not None:
+            assert bias.shape == (*q.shape[:3], keys) and bias.dtype == q.dtype
+            assert bias.stride(3) == 1 and (queries == 1 or bias.stride(2) % 16 == 0)
+            total = total + bias
+        if not backward:
+            assert a.compute_log_sumexp
+            o, lse = _attend(q, k, v, total, a.scale)
+            return o, pad(lse, (0, -queries % 32), value=math.inf), None, None
+        lse = a.logsumexp
+        assert lse.shape[2] == queries + -queries % 32 and lse.is_contiguous()
+        assert _is_by_token(a.grad_out_, a.out)
+        return *_attend(q, k, v, total, a.scale, (a.grad_out_, a.out, lse[..., :queries])), None
 
-# fmt: off
-def _flash_attn_varlen_forward(
-    q, k, v, cu_seqlens_q, cu_seqlens_k, max_seqlen_q, max_seqlen_k, dropout_p, softmax_scale,
-    causal, window_size_left=-1, window_size_right=-1, softcap=0.0, alibi_slopes=None,
-):
-    assert (dropout_p, softcap, alibi_slopes) == (0, 0, None)
-    offsets = (cu_seqlens_q, cu_seqlens_k, max_seqlen_q, max_seqlen_k)
-    window = (window_size_left, window_size_right)
-    return *_flash(q, k, v, offsets, causal, softmax_scale, window), None, None
+    def _flash(self, a, backward):
+        """With FlashAttention-4 switched in behind it, a window of -1 goes wrong."""
+        window = (a.window_size_left, a.window_size_right)
+        assert a.query.shape[-1] == a.value.shape[-1] and -1 not in window
+        qkv = (a.query, a.key, a.value)
+        if a.cum_seq_q is None:  # [batch, token, head, dim]; only so does it split keys
+            self.seen.add(("flash", "split keys"))
+            bias = _band(
+                a.max_q, a.max_k, a.max_k - a.max_q, window[0], 0 if a.is_causal else window[1]
+            )
+            o, lse = _attend(*(x.transpose(1, 2) for x in qkv), bias, a.scale)
+            return o.transpose(1, 2), lse
+        assert a.max_q > 1
+        offsets = (a.cum_seq_q, a.cum_seq_k, a.max_q, a.max_k)
+        rows = (a.grad_out, a.out, a.logsumexp) if backward else None
+        return self._varlen("flash", qkv, offsets, a.is_causal, a.scale, window, rows)
 
+    def _varlen(self, name, qkv, offsets, causal, scale, window, rows=None, into=None):
+        self.seen.add((name, causal, window[0] is not None, len(offsets[0]) > 2))
+        window = (None, None) if name in self.faulty else window
+        results = _flash(*qkv, offsets, causal, scale, window, rows)
+        for target, result in zip(into or (), results, strict=False):
+            target.copy_(result)
+        return None if into else results
 
-def _flash_attn_varlen_backward(
-    dout, q, k, v, out, softmax_lse, dq, dk, dv, cu_seqlens_q, cu_seqlens_k, max_seqlen_q,
-    max_seqlen_k, dropout_p, softmax_scale, causal, window_size_left, window_size_right, softcap,
-    alibi_slopes, deterministic,
-):
-    offsets = (cu_seqlens_q, cu_seqlens_k, max_seqlen_q, max_seqlen_k)
-    window = (window_size_left, window_size_right)
-    results = _flash(q, k, v, offsets, causal, softmax_scale, window, (dout, out, softmax_lse))
-    for target, result in zip((dq, dk, dv), results, strict=True):
-        target.copy_(result)
-# fmt: on
+    # The packages' functions, with the parameters that we pass in their own order.
+    # fmt: off
+    def _flash_attn(self):
+        def forward(
+            q, k, v, cu_seqlens_q, cu_seqlens_k, max_seqlen_q, max_seqlen_k, dropout_p,
+            softmax_scale, causal, window_size_left, window_size_right, softcap, alibi_slopes,
+            rows=None, into=None,
+        ):
+            assert (dropout_p, softcap, alibi_slopes) == (0, 0, None) and q.shape[2] == v.shape[2]
+            offsets = (cu_seqlens_q, cu_seqlens_k, max_seqlen_q, max_seqlen_k)
+            window = [None if x < 0 else x for x in (window_size_left, window_size_right)]
+            return self._varlen(
+                "flash-attn", (q, k, v), offsets, causal, softmax_scale, window, rows, into
+            )
 
+        def backward(dout, q, k, v, out, softmax_lse, dq, dk, dv, deterministic, **same):
+            forward(q, k, v, **same, rows=(dout, out, softmax_lse), into=(dq, dk, dv))
 
-flash_attn_interface = types.SimpleNamespace(
-    _flash_attn_varlen_forward=_flash_attn_varlen_forward,
-    _flash_attn_varlen_backward=_flash_attn_varlen_backward,
-)
+        return types.SimpleNamespace(
+            _flash_attn_varlen_forward=forward, _flash_attn_varlen_backward=backward
+        )
+
+    def _flash3(self):
+        def forward(
+            q, k, v, *, cu_seqlens_q, cu_seqlens_k, max_seqlen_q, max_seqlen_k, softmax_scale,
+            causal, window_size_left, window_size_right, sm_margin, rows=None, into=None,
+        ):
+            assert sm_margin > 0 and (q.shape[2], v.shape[2]) in ((192, 128), (q.shape[2],) * 2)
+            offsets = (cu_seqlens_q, cu_seqlens_k, max_seqlen_q, max_seqlen_k)
+            window = [None if x < 0 else x for x in (window_size_left, window_size_right)]
+            return self._varlen(
+                "flash3", (q, k, v), offsets, causal, softmax_scale, window, rows, into
+            )
+
+        def backward(
+            dout, q, k, v, out, softmax_lse, *, dq, dk, dv, is_causal, deterministic, **same
+        ):
+            rows = (dout, out, softmax_lse)
+            forward(q, k, v, causal=is_causal, **same, rows=rows, into=(dq, dk, dv))
+
+        return types.SimpleNamespace(_flash_attn_forward=forward, _flash_attn_backward=backward)
+
+    def _flash4(self):
+        def forward(
+            q, k, v, *, cu_seqlens_q, cu_seqlens_k, max_seqlen_q, max_seqlen_k, softmax_scale,
+            causal, window_size_left, window_size_right, return_lse=False, rows=None,
+        ):
+            offsets = (cu_seqlens_q, cu_seqlens_k, max_seqlen_q, max_seqlen_k)
+            window = (window_size_left, window_size_right)
+            assert -1 not in window and (return_lse or rows)
+            return self._varlen("flash4", (q, k, v), offsets, causal, softmax_scale, window, rows)
+
+        def backward(q, k, v, out, dout, lse, *, deterministic, **same):
+            narrower_and_grouped = v.shape[2] != q.shape[2] and k.shape[1] != q.shape[1]
+            assert not (self.capability == (9, 0) and narrower_and_grouped)
+            return forward(q, k, v, **same, rows=(dout, out, lse))
+
+        return types.SimpleNamespace(_flash_attn_fwd=forward, _flash_attn_bwd=backward)
+    # fmt: on

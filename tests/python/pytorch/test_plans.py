@@ -2,6 +2,9 @@
 
 import datetime
 import logging
+import multiprocessing
+import os
+import signal
 from unittest import mock
 
 import attn2d
@@ -9,7 +12,10 @@ import pytest
 import torch
 import torch.distributed as dist
 from attention_cases import Case
+from attn2d import _core
 from attn2d.torch import ContextParallel, choice, context_parallel, peers
+from attn2d.torch.one_device import LoneRank
+from cuda_stand_ins import StandIns
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 
@@ -42,6 +48,8 @@ def refusal(group, common, odd):
         ({"shards": "zigzag"}, {}, "does not shard the tokens as ring-zigzag"),
         ({"kv_heads": 3}, {}, "heads (4) must be a multiple of kv_heads (3)"),
         ({"documents": [5]}, {}, "documents add up to 5 tokens, but seq is 16"),
+        ({"padding": [(3, 17)]}, {}, "must lie apart, from 0 to 16"),
+        ({"padding": [3, 5]}, {}, "a list of (begin, end) positions"),
         ({"kernels": "flash"}, {}, "use 'cpu'"),
         ({"training": False}, {}, "training=False"),
         ({"algorithm": "auto", "topology": "no/such.toml"}, {}, "no/such.toml"),
@@ -76,6 +84,30 @@ def test_a_lost_rank_ends_the_wait(pool):
     assert running[0] and running[2]
 
 
+def outlive_a_rank(rank, path, victim, messages):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    dist.init_process_group("gloo", store=dist.FileStore(path, 4), rank=rank, world_size=4)
+    cp = Case(12).plan(None, "ring")
+    dist.barrier()
+    if rank == victim:
+        os.kill(os.getpid(), signal.SIGKILL)
+    try:
+        cp.replan(13)
+    except attn2d.RunError as error:
+        messages.put(str(error))
+
+
+@pytest.mark.parametrize("victim", [0, 2])
+def test_a_killed_rank_is_named_long_before_the_timeout(tmp_path, victim):
+    fork = multiprocessing.get_context("fork")
+    messages = fork.Queue()
+    for rank in range(4):
+        arguments = (rank, str(tmp_path / "store"), victim, messages)
+        fork.Process(target=outlive_a_rank, args=arguments, daemon=True).start()
+    for _ in range(3):  # the group's timeout is 30 minutes
+        assert f"rank {victim} of the group has ended" in messages.get(timeout=120)
+
+
 def choose(group, case, keywords):
     records = []
     log = logging.getLogger("attn2d")
@@ -105,6 +137,30 @@ def test_auto_is_the_planners_winner_for_the_calls_made(pool, tmp_path):
     assert spec == attn2d.plan(calls="stock", **flags).results[0].algorithm
 
 
+@pytest.mark.parametrize(
+    ("packages", "priced"), [((), {"cudnn", "flash2"}), (["flash3"], {"cudnn", "flash3", "flash2"})]
+)
+def test_auto_prices_the_kernels_that_will_run(packages, priced):
+    reports = []
+
+    def plan(**flags):
+        reports.append((set(flags["torch_kernels"]), attn2d.plan(**flags).to_dict()["kernels"]))
+        return attn2d.plan(**flags)
+
+    machine = StandIns(packages=packages).installed()
+    with machine, mock.patch.object(choice, "plan", plan), LoneRank(0, 4) as group:
+        Case(4096).plan(group, "auto", topology="dgx-h100", dtype=torch.bfloat16, device="cpu")
+    assert reports == [(priced, "cudnn")]  # not the preset's own, FlashAttention-3
+
+
+def test_token_sets_with_many_runs_are_told_apart():
+    everything = _core.Workload(100, 1, 1, 8, 8, True, 0, [], 1, True, 1, 1)
+    tokens = _core.Schedule("ring", everything).tokens(0)
+    gaps = [(10 * n, 10 * n + 1) for n in range(1, 8)]
+    one, other, same = (tokens.without([*gaps, (x, x + 1)]) for x in (90, 95, 90))
+    assert len({one, other, same}) == 2
+
+
 def test_auto_keeps_to_megatrons_shards(pool):
     keywords = {"shards": "zigzag", "topology": "ethernet64"}
     outcomes = pool.run(6, choose, Case(12 * 512, heads=1, kv_heads=1, head_dim=128), keywords)
@@ -120,6 +176,10 @@ def test_auto_keeps_to_megatrons_shards(pool):
         ("NVIDIA A100-SXM4-80GB", "dgx-a100"),
         ("NVIDIA A100 80GB PCIe", "ethernet-a100"),
         ("NVIDIA H100 80GB HBM3", "dgx-h100"),
+        ("NVIDIA H100 NVL", "ethernet64"),
+        ("NVIDIA H100 PCIe", "ethernet64"),
+        ("NVIDIA H20", "dgx-h100"),
+        ("NVIDIA H200", "dgx-h200"),
         ("NVIDIA B200", "dgx-b200"),
         ("NVIDIA GB200", "gb200-nvl72"),
         ("Tesla T4", "ethernet-a100"),

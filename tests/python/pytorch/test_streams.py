@@ -1,10 +1,5 @@
-"""The CUDA path's ordering, on doubles of streams and NCCL that keep vector clocks.
+"""The CUDA path's ordering and memory, on the model of CUDA's streams and a double of NCCL."""
 
-A use of memory that no event, stream wait or work.wait() orders after a conflicting one is a race,
-whatever gloo happened to do.
-"""
-
-import collections
 import contextlib
 import itertools
 import threading
@@ -12,12 +7,11 @@ import types
 from unittest import mock
 
 import pytest
-import torch
 from attention_cases import ALGORITHMS, Case
 from attn2d.torch import peers, streams, transport
 from attn2d.torch.block import Block
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
-from torch.utils._pytree import tree_leaves
+from gpu_proof.stream_model import ModelGpu, ModelStream
+from torch.utils._python_dispatch import _disable_current_modes
 
 SPECS = [
     *ALGORITHMS,
@@ -27,82 +21,14 @@ SPECS = [
 ]
 
 
-class Stream:
-    def __init__(self, gpu):
-        self._gpu = gpu
-        self.clock = collections.Counter()
-
-    def record_event(self):
-        return self.clock.copy()
-
-    def wait_event(self, event, kind="wait_event"):
-        if kind != self._gpu.ignored:
-            self.clock |= event
-
-    def wait_stream(self, other):
-        self.wait_event(other.clock, "wait_stream")
-
-
-class Gpu(TorchDispatchMode):
-    """`ignored` is a kind of ordering that does nothing, to show that the check can fail."""
-
-    def __init__(self, ignored):
-        super().__init__()
-        self.ignored = ignored
-        self.faults = set()
-        self.current = Stream(self)
-        self._storages = {}
-
-    @contextlib.contextmanager
-    def stream(self, stream):
-        before, self.current = self.current, stream
-        yield
-        self.current = before
-
-    def record_stream(self, tensor, stream):
-        if self.ignored != "record_stream":
-            self._history(tensor, None).recorded.add(stream)
-
-    def use(self, tensor, stream, writes, allocates=False):
-        if tensor.numel() == 0:
-            return
-        history = self._history(tensor, stream if allocates else None)
-        earlier = history.writes | (history.reads if writes else collections.Counter())
-        if earlier - stream.clock:
-            self.faults.add("race")
-        if history.home is not None and self.current not in {history.home, *history.recorded}:
-            self.faults.add("may be freed in use")
-        stream.clock[stream] += 1
-        (history.writes if writes else history.reads)[stream] = stream.clock[stream]
-
-    def _history(self, tensor, home):
-        """Tensors from before the run, such as row tables, have no home and outlive it."""
-        storage = tensor.untyped_storage()
-        counters = {"reads": collections.Counter(), "writes": collections.Counter()}
-        new = types.SimpleNamespace(storage=storage, home=home, recorded=set(), **counters)
-        return self._storages.setdefault(storage._cdata, new)
-
-    def __torch_dispatch__(self, function, _, args=(), kwargs=None):
-        result = function(*args, **(kwargs or {}))
-        if function.is_view or function._schema.name.startswith("aten::new_"):
-            args = ()  # only their shapes are read
-        for value, declared in zip(args, function._schema.arguments, strict=False):
-            for tensor in filter(torch.is_tensor, tree_leaves(value)):
-                self.use(tensor, self.current, declared.is_write)
-        if not function.is_view and not function._schema.is_mutable:
-            for tensor in filter(torch.is_tensor, tree_leaves(result)):
-                self.use(tensor, self.current, True, allocates=True)
-        return result
-
-
 class Nccl:
     """As ProcessGroupNCCL: work runs on a stream of its own, after what the caller's has so far."""
 
     supports_coalescing = True
 
-    def __init__(self, gpu, gloo):
-        self._gpu, self._gloo = gpu, gloo
-        self._stream = Stream(gpu)
+    def __init__(self, gpu, gloo, log):
+        self._gpu, self._gloo, self._log = gpu, gloo, log
+        self._stream = ModelStream()
         self._group = None
 
     def _start_coalescing(self):
@@ -125,7 +51,8 @@ class Nccl:
         return self._launch((lambda: self._gloo._reduce_scatter_base(out, given), [given], [out]))
 
     def _launch(self, *transfers):
-        self._stream.clock |= self._gpu.current.clock
+        self._stream.wait_stream(self._gpu.current_stream())
+        self._log.append("launch")
         for _, read, written in transfers:
             for tensor, writes in [
                 *zip(read, [False], strict=False),
@@ -135,42 +62,44 @@ class Nccl:
                 self._gpu.use(tensor, self._stream, writes)
         done = self._stream.record_event()
 
-        def wait():  # only now do the numbers move
-            with _disable_current_modes():
-                for work in [start() for start, _, _ in transfers]:
-                    work.wait()
-            self._gpu.current.wait_event(done, "wait")
+        with _disable_current_modes():
+            for work in [start() for start, _, _ in transfers]:
+                work.wait()
+        return types.SimpleNamespace(wait=lambda: self.wait(done))
 
-        return types.SimpleNamespace(wait=wait)
+    def wait(self, done):
+        self._log.append("wait")
+        self._gpu.current_stream().clock |= done
 
 
-def run_on_doubles(group, case, specs, ignored):
+# What to turn into nothing, to show that the check can fail, and the fault that follows.
+OMISSIONS = {
+    "wait_event": ((ModelStream, "wait_event"), "race"),
+    "wait_stream": ((ModelStream, "wait_stream"), "race"),
+    "work.wait": ((Nccl, "wait"), "race"),
+    "record_stream": ((ModelGpu, "record_stream"), "freed in use"),
+}
+
+
+@contextlib.contextmanager
+def on_doubles(group, gpu, log):
+    with contextlib.ExitStack() as patches:
+        for each in peers.Peers.of(group)._communicators.values():
+            double = {"backend": Nccl(gpu, each.backend, log), "has_collectives": True}
+            patches.enter_context(mock.patch.multiple(each, **double))
+        with gpu.installed(), gpu.watching():
+            yield
+
+
+def run_on_doubles(group, case, specs, omitted=None):
     outcomes = {}
     for spec in specs:
         cp = case.plan(group, spec)
         case.run(cp)
         gloo_bytes = cp.sent_bytes
-        gpu = Gpu(ignored)
-        with contextlib.ExitStack() as patches:
-            for each in peers.Peers.of(group)._communicators.values():
-                double = {"backend": Nccl(gpu, each.backend), "has_collectives": True}
-                patches.enter_context(mock.patch.multiple(each, **double))
-            cuda = {
-                "Stream": lambda priority, gpu=gpu: Stream(gpu),
-                "current_stream": lambda gpu=gpu: gpu.current,
-                "stream": gpu.stream,
-            }
-            for patch in (
-                mock.patch.multiple(torch.cuda, **cuda),
-                mock.patch.multiple(
-                    streams, run_on_threads=streams.run_on_streams, _transfer_streams={}
-                ),
-                mock.patch.object(
-                    torch.Tensor, "record_stream", lambda x, s, gpu=gpu: gpu.record_stream(x, s)
-                ),
-                gpu,
-            ):
-                patches.enter_context(patch)
+        gpu = ModelGpu()
+        omission = omitted and mock.patch.object(*OMISSIONS[omitted][0], lambda *_: None)
+        with omission or contextlib.nullcontext(), on_doubles(group, gpu, []):
             results = [x.clone() for x in case.run(cp)]
         assert cp.sent_bytes == 2 * gloo_bytes
         outcomes[spec] = (gpu.faults, (cp.positions, results))
@@ -183,16 +112,49 @@ def run_on_doubles(group, case, specs, ignored):
     ids=["even", "ragged"],
 )
 def test_every_use_of_memory_is_ordered(pool, case):
-    by_rank = pool.run(4, run_on_doubles, case, SPECS, None)
+    by_rank = pool.run(4, run_on_doubles, case, SPECS)
     for spec in SPECS:
         assert [outcome[spec][0] for outcome in by_rank] == [set()] * 4, spec
         case.expect_exact([outcome[spec][1] for outcome in by_rank], spec)
 
 
-@pytest.mark.parametrize("ignored", ["wait_event", "wait_stream", "wait", "record_stream"])
-def test_the_doubles_notice_missing_order(pool, ignored):
-    outcome, _ = pool.run(2, run_on_doubles, Case(8), ["ring"], ignored)
-    assert outcome["ring"][0] == {"may be freed in use" if ignored == "record_stream" else "race"}
+@pytest.mark.parametrize("omitted", OMISSIONS)
+def test_the_doubles_notice_missing_order(pool, omitted):
+    outcome, _ = pool.run(2, run_on_doubles, Case(8), ["ring", "allgather"], omitted)
+    assert OMISSIONS[omitted][1] in outcome["ring"][0] | outcome["allgather"][0]
+
+
+def run_without_loans(group):
+    """As if no tensor were known to come from another stream's pool."""
+    forgetful = mock.Mock(setdefault=lambda _, queue: queue)
+    start = streams._Launch.start
+
+    def start_forgetting(launch, index):
+        with mock.patch.object(launch, "_makers", forgetful):
+            start(launch, index)
+
+    with mock.patch.object(streams._Launch, "start", start_forgetting):
+        return run_on_doubles(group, Case(16), ["ring"])["ring"][0]
+
+
+def test_the_doubles_notice_an_inbox_that_is_dropped_too_soon(pool):
+    assert "freed in use" in pool.run(4, run_without_loans)[-1]
+
+
+def order_of_queueing(group):
+    case, log = Case(16), []
+    cp = case.plan(group, "ring-zigzag")
+    q, k, v = (cp.shard(x) for x in case.inputs()[:3])
+    cp.attention(q, k, v)
+    forward = Block.forward
+    logged = mock.patch.object(Block, "forward", lambda *x: log.append("kernel") or forward(*x))
+    with logged, on_doubles(group, ModelGpu(), log):
+        cp.attention(q, k, v)
+    return log
+
+
+def test_a_kernel_is_queued_before_the_wait_for_the_transfer_beside_it(pool):
+    assert pool.run(4, order_of_queueing) == [["launch", "kernel", "wait"] * 3 + ["kernel"]] * 4
 
 
 def run_with_held_transfer(group, case):

@@ -83,10 +83,9 @@ class Kernels:
 
 
 def _trial(family: Family, mask: CallMask) -> str:
-    # Selective checkpointing would record its operators, and miss them when it recomputes.
-    hidden_from_callers = _disable_current_modes()  # type: ignore[no-untyped-call]
+    # A caller's dispatch mode, such as a counter of FLOPs, is not to see it.
     try:
-        with hidden_from_callers, torch.autocast(family.use.device.type, enabled=False):
+        with _disable_current_modes(), torch.autocast(family.use.device.type, enabled=False):
             return fault_of(family, mask)
     except torch.OutOfMemoryError:
         raise

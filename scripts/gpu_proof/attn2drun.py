@@ -1,0 +1,60 @@
+"""Every algorithm and mask on attn2drun's own kernels, by its own check against float64."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from attn2d.programs import path_of
+
+from gpu_proof.proof import Proof
+
+
+def check(proof: Proof, name: str, flags: str, wrapper: Sequence[str] = ()) -> None:
+    # A machine with only PyTorch has NCCL and cuBLAS among its packages.
+    libraries = [*Path(torch.__file__).parents[1].glob("nvidia/*/lib")]
+    path = os.pathsep.join(filter(None, [os.environ.get("LD_LIBRARY_PATH"), *map(str, libraries)]))
+    gpu = os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")[0]
+    line = f"--backend {proof.device.type} --dtype bf16 --head-dim 128 --check --format json"
+    done = subprocess.run(
+        [*wrapper, path_of("attn2drun"), *line.split(), *flags.split()],
+        env=os.environ | {"LD_LIBRARY_PATH": path, "CUDA_VISIBLE_DEVICES": gpu},
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    print(done.stderr, file=sys.stderr)
+    if "has no CUDA back end" in done.stderr:
+        proof.add(name, skipped="this attn2drun was built without nvcc")
+        return
+    add_checks(proof, name, done.stdout, done.returncode, done.stderr)
+
+
+def add_checks(proof: Proof, name: str, report: str, status: int, notes: str) -> None:
+    """From the JSON of attn2drun --check, or of attn2d.torch's check."""
+    for result in json.loads(report)["results"] if report.strip() else ():
+        case = f"{name}: {result['algorithm']}"
+        if result["feasible"]:
+            figures = {field: result[field] for field in ("max_error", "tolerance")}
+            proof.add(case, passed=result["check_passed"], **figures)
+        elif "for inference" not in result["reason"]:  # those have the forward case
+            proof.add(case, passed=False, error=result["reason"])
+    if status != 0:
+        proof.add(name, passed=False, error=notes.strip()[-500:])
+
+
+def run(proof: Proof) -> None:
+    seq = 1029 if proof.on_gpu else 133
+    masks = {
+        "causal": f"--seq {seq}",
+        "full": f"--seq {seq} --mask full",
+        "window": f"--seq {seq} --window {seq // 4}",
+        "documents": f"--documents {seq // 3},1,9,{seq // 2}",
+        "forward": f"--seq {seq} --pass forward",
+    }
+    for name, flags in masks.items():
+        with proof.trying(name):
+            check(proof, name, f"--ranks 8 --algorithm all --heads 8 --kv-heads 2 {flags}")

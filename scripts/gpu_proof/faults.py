@@ -1,0 +1,56 @@
+"""Faults to plant, which show that the proof's checks can fail."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+from unittest import mock
+
+import torch
+from attn2d.torch import streams
+from attn2d.torch.kernels.family import CallMask, Family, Pair, Triple
+from attn2d.torch.memory import Memory
+
+from gpu_proof.stream_model import ModelStream
+
+
+@contextlib.contextmanager
+def missing_wait() -> Iterator[None]:
+    """Kernels do not wait for transfers: on CUDA's streams, the model's, or the CPU's threads."""
+    on_threads = streams.run_on_threads
+
+    def without_waits(steps: Sequence[streams.Step], memory: Memory) -> None:
+        unordered = [
+            dataclasses.replace(x, waits=[]) if x.stream == streams.COMPUTE else x for x in steps
+        ]
+        on_threads(unordered, memory)
+
+    def skipping(kind: Any) -> Any:  # noqa: ANN401
+        wait = kind.wait_event
+        return mock.patch.object(  # only the streams of transfers have a priority
+            kind, "wait_event", lambda stream, event: stream.priority and wait(stream, event)
+        )
+
+    with (
+        mock.patch.object(streams, "run_on_threads", without_waits),
+        skipping(torch.cuda.Stream),
+        skipping(ModelStream),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def wrong_kernel() -> Iterator[None]:
+    """Its scores are 1% too large."""
+    forward = Family.forward
+
+    def misscaled(family: Family, mask: CallMask, qkv: Triple, scale: float) -> Pair:
+        return forward(family, mask, qkv, 1.01 * scale)
+
+    with mock.patch.object(Family, "forward", misscaled):
+        yield
+
+
+def planted(fault: str) -> contextlib.AbstractContextManager[None]:
+    faults = {"missing-wait": missing_wait, "wrong-kernel": wrong_kernel}
+    return faults[fault]() if fault else contextlib.nullcontext()

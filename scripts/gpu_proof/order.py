@@ -1,0 +1,70 @@
+"""The same results while each stream in turn is slow, and new memory is full of NaN."""
+
+import contextlib
+import dataclasses
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from unittest import mock
+
+import torch
+from attn2d.torch import program, streams
+from attn2d.torch.memory import Memory, Place
+from torch import Tensor
+
+from gpu_proof.accuracy import GRID, MOST_ERROR_RATIO, Run, causal_case, error_ratios, prove
+from gpu_proof.faults import missing_wait
+from gpu_proof.proof import Proof
+
+RANKS = 4
+# Between them they have every kind of transfer, on all three streams.
+SPECS = (
+    *("ring-zigzag", "lightseq", "allgather", "attn2d-no", "attn2d-o"),
+    *(f"{GRID}:head-chunk=4", "usp:ulysses=2:pipe=2", "usp:ulysses=1:inner=2"),
+)
+DELAY_S = 0.004
+CYCLES_PER_S = 2e9  # near enough for any GPU
+
+
+def runs_named(proof: Proof, name: str) -> list[Run]:
+    return [Run(name, causal_case(proof), spec) for spec in SPECS]
+
+
+@contextlib.contextmanager
+def slow_stream(slow: int) -> Iterator[None]:
+    run_steps, new = streams.run_steps, Memory.new
+
+    def delayed(step: streams.Step) -> streams.Step:
+        def run(memory: Memory) -> Callable[[], object] | None:
+            if memory.device.type == "cuda":
+                torch.cuda._sleep(int(DELAY_S * CYCLES_PER_S))  # type: ignore[no-untyped-call]
+            else:
+                time.sleep(DELAY_S)
+            return step.run(memory)
+
+        return dataclasses.replace(step, run=run) if step.stream == slow else step
+
+    def run_slowly(steps: Sequence[streams.Step], memory: Memory) -> None:
+        run_steps([delayed(step) for step in steps], memory)
+
+    def poisoned(memory: Memory, place: Place) -> Tensor:
+        return new(memory, place).fill_(math.nan)
+
+    with (
+        mock.patch.object(program, "run_steps", run_slowly),
+        mock.patch.object(Memory, "new", poisoned),
+    ):
+        yield
+
+
+def run(proof: Proof) -> None:
+    for slow in range(3):
+        with slow_stream(slow):
+            prove(proof, runs_named(proof, f"stream {slow} is slow"), RANKS)
+
+    ratios: list[float] = []
+    # On the CPU's threads an inbox that is read too soon is not there at all.
+    with missing_wait(), slow_stream(1), contextlib.suppress(KeyError):
+        error_ratios(runs_named(proof, "")[:1], RANKS, lambda _, ratio: ratios.append(ratio))
+    unnoticed = any(ratio <= MOST_ERROR_RATIO for ratio in ratios)
+    proof.add("a planted missing wait is noticed", passed=not unnoticed)

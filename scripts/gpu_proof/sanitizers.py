@@ -1,0 +1,51 @@
+"""No use of memory is unordered: by PyTorch's stream sanitizer, or without a GPU by a model."""
+
+import importlib
+import shutil
+
+from gpu_proof.accuracy import error_ratios, prove
+from gpu_proof.attn2drun import check
+from gpu_proof.faults import missing_wait
+from gpu_proof.order import RANKS, runs_named
+from gpu_proof.proof import Proof
+from gpu_proof.stream_model import ModelGpu
+
+PLANTED = "a planted missing wait is noticed"
+
+
+def on_the_model(proof: Proof) -> None:
+    runs = runs_named(proof, "modelled streams")
+    gpu = ModelGpu()
+    with gpu.installed():
+        prove(proof, runs, RANKS, gpu.watching)
+    proof.add("modelled streams", passed=not gpu.faults, error=", ".join(sorted(gpu.faults)))
+    gpu = ModelGpu()
+    with missing_wait(), gpu.installed():
+        error_ratios(runs[:1], RANKS, lambda *_: None, gpu.watching)
+    proof.add(PLANTED, passed="race" in gpu.faults)
+
+
+def on_a_gpu(proof: Proof) -> None:
+    sanitizer = importlib.import_module("torch.cuda._sanitizer")
+    runs = runs_named(proof, "PyTorch's sanitizer")
+    prove(proof, runs, RANKS, lambda: sanitizer.cuda_sanitizer.dispatch)
+    noticed = False
+    with proof.trying(PLANTED), missing_wait():
+        try:
+            error_ratios(
+                runs[:1], RANKS, lambda *_: None, lambda: sanitizer.cuda_sanitizer.dispatch
+            )
+        except sanitizer.CUDASanitizerErrors:
+            noticed = True
+        proof.add(PLANTED, passed=noticed)
+
+
+def run(proof: Proof) -> None:
+    (on_a_gpu if proof.on_gpu else on_the_model)(proof)
+    program = shutil.which("compute-sanitizer") if proof.on_gpu else None
+    if program is None:
+        proof.add("compute-sanitizer", skipped="it needs a GPU, and to be on the PATH")
+        return
+    for tool in ("memcheck", "racecheck"):
+        wrapper = [program, f"--tool={tool}", "--error-exitcode=1", "--log-file=/dev/stderr"]
+        check(proof, tool, "--ranks 2 --algorithm ring-zigzag --seq 261 --heads 2", wrapper)

@@ -1,0 +1,145 @@
+"""CUDA's streams and allocator, modelled on CPU tensors with vector clocks.
+
+A use of memory that no event or stream wait orders after a conflicting one is a race, whatever
+happened to run first. So the code that queues work on a GPU is checked without one.
+"""
+
+import collections
+import contextlib
+import threading
+import weakref
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+from unittest import mock
+
+import torch
+from attn2d.torch import one_device, streams
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+Clock = collections.Counter["ModelStream"]  # of each stream, how many uses of memory come before
+
+
+class ModelStream:
+    def __init__(self, priority: int = 0) -> None:
+        self.priority = priority
+        self.clock: Clock = collections.Counter()
+
+    def record_event(self) -> Clock:
+        return self.clock.copy()
+
+    def wait_event(self, event: Clock) -> None:
+        self.clock |= event
+
+    def wait_stream(self, other: "ModelStream") -> None:
+        self.clock |= other.clock
+
+
+@dataclass
+class _History:
+    pool: ModelStream | None  # None for a tensor from before the run, which outlives it
+    size_bytes: int
+    # The stream's count at the latest use, by stream, range of bytes, and whether it wrote.
+    uses: dict[tuple[ModelStream, int, int, bool], int] = field(default_factory=dict)
+    recorded: set[ModelStream] = field(default_factory=set)
+
+
+class ModelGpu:
+    """Threads must take turns on it. Its host is always far ahead of its streams."""
+
+    def __init__(self) -> None:
+        self.faults: set[str] = set()
+        self.held_bytes = self.peak_bytes = 0
+        self._histories: weakref.WeakKeyDictionary[torch.UntypedStorage, _History] = (
+            weakref.WeakKeyDictionary()
+        )
+        self._thread = threading.local()
+
+    def current_stream(self, _device: object = None) -> ModelStream:
+        stream: ModelStream = vars(self._thread).setdefault("stream", ModelStream())
+        return stream
+
+    @contextlib.contextmanager
+    def stream(self, stream: ModelStream) -> Iterator[None]:
+        before, self._thread.stream = self.current_stream(), stream
+        try:
+            yield
+        finally:
+            self._thread.stream = before
+
+    @contextlib.contextmanager
+    def installed(self) -> Iterator[None]:
+        """Inside, passes on CPU tensors take the GPU's path. Each thread must enter `watching`."""
+        cuda = {"Stream": ModelStream, "current_stream": self.current_stream, "stream": self.stream}
+        with (
+            mock.patch.multiple(torch.cuda, **cuda),  # type: ignore[call-overload]
+            mock.patch.object(streams, "run_on_threads", streams.run_on_streams),
+            mock.patch.object(one_device, "current_stream", self.current_stream),
+            mock.patch.object(Tensor, "record_stream", lambda x, on: self.record_stream(x, on)),
+        ):
+            yield
+
+    def watching(self) -> TorchDispatchMode:
+        return _Operators(self)
+
+    def record_stream(self, tensor: Tensor, stream: ModelStream) -> None:
+        self._history(tensor, None).recorded.add(stream)
+
+    def use(self, tensor: Tensor, stream: ModelStream, writes: bool, is_new: bool = False) -> None:
+        if tensor.numel() == 0:
+            return
+        history = self._history(tensor, stream if is_new else None)
+        first = int(tensor.storage_offset())
+        last = first + sum((n - 1) * x for n, x in zip(tensor.shape, tensor.stride(), strict=True))
+        begin, end = first * tensor.itemsize, (last + 1) * tensor.itemsize
+        for (other, its_begin, its_end, wrote), count in history.uses.items():
+            conflicts = (writes or wrote) and begin < its_end and its_begin < end
+            if conflicts and count > stream.clock[other]:
+                self.faults.add("race")
+        stream.clock[stream] += 1
+        history.uses[stream, begin, end, writes] = stream.clock[stream]
+
+    def _history(self, tensor: Tensor, pool: ModelStream | None) -> _History:
+        storage = tensor.untyped_storage()
+        if storage not in self._histories:
+            history = self._histories[storage] = _History(pool, storage.nbytes())
+            if pool is not None:
+                self.held_bytes += history.size_bytes
+                self.peak_bytes = max(self.peak_bytes, self.held_bytes)
+                weakref.finalize(storage, self._free, history, pool)
+        return self._histories[storage]
+
+    def _free(self, history: _History, pool: ModelStream) -> None:
+        """Its pool's stream may write there next, unless the allocator was told of other users."""
+        users = {user for (user, *_), count in history.uses.items() if count > pool.clock[user]}
+        if users - history.recorded:
+            self.faults.add("freed in use")
+        if not history.recorded - {pool}:  # else it is held until the GPU gets there
+            self.held_bytes -= history.size_bytes
+
+
+class _Operators(TorchDispatchMode):
+    def __init__(self, gpu: ModelGpu) -> None:
+        super().__init__()  # type: ignore[no-untyped-call]
+        self._gpu = gpu
+
+    def __torch_dispatch__(
+        self,
+        function: Any,  # noqa: ANN401
+        types: object,
+        args: Sequence[object] = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> object:
+        result = function(*args, **(kwargs or {}))
+        stream, schema = self._gpu.current_stream(), function._schema
+        if function.is_view or schema.name.startswith("aten::new_"):
+            args = ()  # only their shapes are read
+        for value, declared in zip(args, schema.arguments, strict=False):
+            for tensor in filter(torch.is_tensor, tree_leaves(value)):
+                self._gpu.use(tensor, stream, declared.is_write)
+        if not function.is_view and not schema.is_mutable:
+            for tensor in filter(torch.is_tensor, tree_leaves(result)):
+                self._gpu.use(tensor, stream, writes=True, is_new=True)
+        return result
