@@ -14,12 +14,15 @@ from typing import Any
 import torch
 from torch import nn
 from torch.distributed.fsdp import FSDPModule
+from torch.distributed.tensor import DTensor
 
 from attn2d import InputError
 from attn2d.transformers.batch import IGNORED
 from attn2d.transformers.interface import attending_with
 
-SHUFFLE = (7, 2, 10, 0, 5, 9, 3, 1, 8, 6, 4)  # a prime count: other axes are seldom as long
+# A prime count: other axes are seldom as long. One token comes twice, in place of the last, since a
+# mere shuffle would not change a mean over the tokens.
+SHUFFLE = (7, 2, 4, 0, 5, 9, 3, 1, 8, 6, 7)
 SHARDABLE_LAYERS = ("full_attention", "sliding_attention", "attention")
 MIXING = "mixes tokens outside attention (as a state-space, recurrent or convolution layer does)"
 ROUTER_LOSS = (
@@ -40,6 +43,7 @@ class LayerShape:
 class Findings:
     layers: list[LayerShape]
     positions_skip_padding: bool  # where it is given no position ids
+    masks_documents: bool  # where position ids restart, and it is given no attention mask
     rotary_follows_length: bool  # its frequencies depend on the largest position id
 
 
@@ -59,6 +63,8 @@ class _Trial:
         self.running: list[tuple[str, nn.Module]] = []
         self.recorded: list[torch.Tensor] = []
         self.expected: Iterator[torch.Tensor] | None = None
+        self.is_packed = False
+        self.masks_documents = False
 
     def place(self) -> str:
         if not self.running:
@@ -99,6 +105,10 @@ class _Trial:
         # Rounding must not add up over the layers, or send a token to another expert.
         return expected
 
+    def goes_on_with_other_mask(self) -> bool:
+        self.masks_documents = self.is_packed
+        return self.is_packed
+
     def attend(
         self,
         q: torch.Tensor,
@@ -123,14 +133,35 @@ class _Trial:
             raise
         except Exception as error:
             raise InputError(
-                f"{self.place()} does not leave its attention and its mask to transformers' "
+                f"{self.place()} fails when its attention and its mask are left to transformers' "
                 f"attention interface ({type(error).__name__}: {error})"
             ) from error
 
 
-def _refuse_by_configuration(model: Any) -> None:  # noqa: ANN401
-    """What shows only in sequences longer than the trial's."""
-    config = model.config.get_text_config()
+@contextmanager
+def _naming(model: nn.Module) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        message = f"{type(model).__name__} cannot be sharded by tokens: {error}"
+        raise InputError(message) from error.__cause__
+
+
+def refuse_by_configuration(model: Any, entry: nn.Module) -> None:  # noqa: ANN401
+    """What shows only in training, or in other tokens than the trial's."""
+    with _naming(model):
+        _refuse_layers(model.config.get_text_config())
+        for adapter in getattr(entry, "peft_config", {}).values():
+            if getattr(adapter, "alora_invocation_tokens", None):
+                raise InputError(
+                    "activated LoRA (alora_invocation_tokens) would look for its tokens in each "
+                    "shard alone"
+                )
+            if adapter.is_prompt_learning:
+                raise InputError("PEFT's prompt learning would put virtual tokens in every shard")
+
+
+def _refuse_layers(config: object) -> None:
     others = sorted(set(getattr(config, "layer_types", None) or ()) - set(SHARDABLE_LAYERS))
     if others:
         raise InputError(
@@ -139,16 +170,41 @@ def _refuse_by_configuration(model: Any) -> None:  # noqa: ANN401
         )
     if getattr(config, "attn_temperature_tuning", False):
         raise InputError("attn_temperature_tuning takes a token's place in its shard for its own")
+    if getattr(config, "layerdrop", 0):
+        raise InputError("with layerdrop, its ranks would skip different layers; set layerdrop=0")
 
 
-def _try(model: Any) -> tuple[list[LayerShape], bool]:  # noqa: ANN401
+@contextmanager
+def _adapters_as_if_trained(model: nn.Module) -> Iterator[None]:
+    """An adapter starts with weights of zero, which would hide what it does with the tokens."""
+    learning = (x.data for x in model.parameters() if x.requires_grad)
+    own_parts = (x.to_local() if isinstance(x, DTensor) else x for x in learning)
+    zeros = [x for x in own_parts if not x.any()] if hasattr(model, "peft_config") else []
+    try:
+        for x in zeros:
+            x.normal_(std=0.1, generator=torch.Generator(x.device).manual_seed(0))
+        yield
+    finally:
+        for x in zeros:
+            x.zero_()
+
+
+def _reshard(model: nn.Module) -> None:
+    """FSDP leaves the root's weights gathered until a backward pass."""
+    for module in model.modules():
+        if isinstance(module, FSDPModule):
+            module.reshard()
+
+
+def _try(model: Any, entry: nn.Module) -> Findings:  # noqa: ANN401
     weight = model.get_input_embeddings().weight
     order = torch.tensor([SHUFFLE], device=weight.device)
+    positions = torch.arange(len(SHUFFLE), device=weight.device)[None]
     # From the middle of the vocabulary, away from special tokens.
-    ids = (order.sort().values + weight.shape[0] // 2) % weight.shape[0]
-    seen = torch.ones_like(ids)
-    targets = nn.functional.pad(ids[:, 1:], (0, 1), value=IGNORED)
-    trial = _Trial(model)
+    ids = (positions + weight.shape[0] // 2) % weight.shape[0]
+    seen, unlabelled = torch.ones_like(ids), torch.full_like(ids, IGNORED)
+    targets = nn.functional.pad(ids[:, order[0, :-1] + 1], (0, 1), value=IGNORED)
+    trial = _Trial(entry)
     with trial.watching():
         whole = trial.run(input_ids=ids, attention_mask=seen, labels=ids)
         layers = list(trial.layers)
@@ -161,39 +217,49 @@ def _try(model: Any) -> tuple[list[LayerShape], bool]:  # noqa: ANN401
             input_ids=ids[:, order[0]],
             attention_mask=seen,
             position_ids=order,
-            labels=torch.full_like(ids, IGNORED),
-            shift_labels=targets[:, order[0]],
+            labels=unlabelled,
+            shift_labels=targets,
             num_items_in_batch=(len(SHUFFLE) - 1) / 2,
         )
     if whole.get("aux_loss") is not None and whole.aux_loss != 0:
         raise InputError(ROUTER_LOSS)
-    if not _agree(shuffled.loss.view(1, 1, 1), 2 * whole.loss.view(1, 1, 1)):
+    trial.expected, trial.recorded = None, []
+    penalty = 0.0  # on weights, as AdaLoRA has. It is the same on every rank, so the mean keeps it.
+    if hasattr(entry, "peft_config"):
+        unscored = {"labels": unlabelled, "shift_labels": unlabelled, "num_items_in_batch": 1}
+        penalty = trial.run(input_ids=ids // 2, attention_mask=seen, **unscored).loss
+    if not _agree((shuffled.loss + penalty).view(1, 1, 1), 2 * whole.loss.view(1, 1, 1)):
         raise InputError(
             "it has a loss of its own, which takes no shift_labels and num_items_in_batch"
         )
     # With attention cut out, padding can reach the last token only through its position.
-    trial.expected, trial.recorded = None, []
-    padded = trial.run(input_ids=ids, attention_mask=seen * (order.sort().values > 4))
+    padded = trial.run(input_ids=ids, attention_mask=seen * (positions > 4))
     unpadded = trial.run(input_ids=ids, attention_mask=seen)
-    return layers, not _agree(padded.logits[:, -1:], unpadded.logits[:, -1:])
+    trial.is_packed = True
+    trial.run(input_ids=ids, position_ids=positions % 6)
+    rotary = " ".join(str(getattr(module, "rope_type", "")) for module in model.modules())
+    return Findings(
+        layers,
+        positions_skip_padding=not _agree(padded.logits[:, -1:], unpadded.logits[:, -1:]),
+        masks_documents=trial.masks_documents,
+        rotary_follows_length="dynamic" in rotary or "longrope" in rotary,
+    )
 
 
-def audit(model: Any) -> Findings:  # noqa: ANN401
-    """Raises InputError, with the module's name, unless sharding keeps the model's results."""
-    modes = {module: module.training for module in model.modules()}
+def audit(model: nn.Module, entry: nn.Module) -> Findings:
+    """Raises InputError, with the module's name, unless sharding keeps the model's results.
+
+    `entry` is what to call: the model, or a wrapper of it.
+    """
+    refuse_by_configuration(model, entry)
+    modes = {module: module.training for module in entry.modules()}
+    _reshard(entry)
     try:
-        _refuse_by_configuration(model)
-        model.eval()
-        with torch.no_grad(), torch.compiler.set_stance("force_eager"):
-            layers, positions_skip_padding = _try(model)
-    except InputError as error:
-        message = f"{type(model).__name__} cannot be sharded by tokens: {error}"
-        raise InputError(message) from error.__cause__
+        entry.eval()
+        eagerly = torch.compiler.set_stance("force_eager")
+        with eagerly, torch.no_grad(), _naming(model), _adapters_as_if_trained(entry):
+            return _try(model, entry)
     finally:
         for module, training in modes.items():
             module.training = training
-            # FSDP leaves the root's weights gathered until a backward pass.
-            if isinstance(module, FSDPModule):
-                module.reshard()
-    rotary = " ".join(str(getattr(module, "rope_type", "")) for module in modes)
-    return Findings(layers, positions_skip_padding, "dynamic" in rotary or "longrope" in rotary)
+        _reshard(entry)

@@ -9,6 +9,7 @@ import torch
 from attn2d import InputError
 
 IGNORED = -100  # the label that transformers' losses skip
+Count = torch.Tensor | int | float
 PER_TOKEN = (
     *("input_ids", "labels", "shift_labels"),
     *("attention_mask", "position_ids", "token_type_ids"),
@@ -26,6 +27,7 @@ class WholeBatch:
     # None where the causal mask alone hides the padding from every token that counts.
     padding: torch.Tensor | None
     label_count: float
+    has_count: bool  # the batch gave it, as num_items_in_batch
     options: dict[str, object]  # for the model, as they came
 
     def checksum(self) -> int:
@@ -67,20 +69,24 @@ def _options(batch: Mapping[str, object]) -> dict[str, object]:
     return options
 
 
-def _document_starts(positions: torch.Tensor, real: torch.Tensor | None) -> torch.Tensor:
-    starts = torch.ones_like(positions, dtype=torch.bool)
-    if real is None:
-        starts[:, 1:] = positions.diff() != 1  # transformers' own rule
-        return starts
-    # Padding has any position id, and belongs to the document before it.
-    index = torch.arange(positions.shape[1], device=positions.device)
-    previous = torch.where(real, index, -1).cummax(1).values[:, :-1]
-    restarts = positions[:, 1:] <= positions.gather(1, previous.clamp(min=0))
-    starts[:, 1:] = real[:, 1:] & (previous >= 0) & restarts
+def _document_starts(
+    positions: torch.Tensor, real: torch.Tensor | None, masks_documents: bool, flash: bool
+) -> torch.Tensor:
+    """Where the model's own attention begins a document. Its two kinds have different rules."""
+    starts = torch.zeros_like(positions, dtype=torch.bool)
+    if flash:
+        if len(positions) == 1 and (real is None or real.all()):
+            starts = positions == positions.min()
+    elif masks_documents and real is None:
+        starts[:, 1:] = positions.diff() != 1
+    starts[:, 0] = True
     return starts
 
 
-def read_batch(batch: Mapping[str, object], positions_skip_padding: bool) -> WholeBatch:
+def read_batch(
+    batch: Mapping[str, object], *, positions_skip_padding: bool, masks_documents: bool, flash: bool
+) -> WholeBatch:
+    """`flash`: on whole sequences the model runs FlashAttention. The others are the audit's."""
     if not isinstance(batch, Mapping):
         raise InputError(f"a batch is a dict with input_ids, not a {type(batch).__name__}")
     tensors, options = _per_token_tensors(batch), _options(batch)
@@ -88,7 +94,7 @@ def read_batch(batch: Mapping[str, object], positions_skip_padding: bool) -> Who
     rows, seq = ids.shape
     mask = tensors.pop("attention_mask", None)
     if mask is not None and bool(((mask != 0) & (mask != 1)).any()):
-        raise InputError("attention_mask must hold 0 and 1; mark documents by position_ids")
+        raise InputError("attention_mask must hold 0 and 1; mark documents by position_ids alone")
     real = None if mask is None else mask.bool()
 
     # The last token of a shard is scored against the first of another, so shift before sharding.
@@ -97,14 +103,14 @@ def read_batch(batch: Mapping[str, object], positions_skip_padding: bool) -> Who
         tensors.setdefault("shift_labels", shifted)
     scored = tensors.get("shift_labels", torch.full_like(ids, IGNORED)) != IGNORED
     count = batch.get("num_items_in_batch")
-    label_count = float(count if isinstance(count, torch.Tensor | int | float) else scored.sum())
+    label_count = max(float(count if isinstance(count, Count) else scored.sum()), 1)
 
     numbered = "position_ids" in tensors
     tensors.setdefault("position_ids", torch.arange(seq, device=ids.device).expand_as(ids))
-    starts = _document_starts(tensors["position_ids"], real)
+    starts = _document_starts(tensors["position_ids"], real, masks_documents, flash)
     padding = None
     if real is not None:
-        precedes_text = ~real[:, :-1] & real[:, 1:] & ~starts[:, 1:]
+        precedes_text = ~real[:, :-1] & real[:, 1:]
         padding = ~real if precedes_text.any() or (scored & ~real).any() else None
     if padding is not None and positions_skip_padding and not numbered:
         raise InputError("this model numbers its tokens past the padding: give position_ids")
@@ -116,4 +122,5 @@ def read_batch(batch: Mapping[str, object], positions_skip_padding: bool) -> Who
     firsts = starts[0].nonzero().flatten()
     lengths = firsts.diff(append=firsts.new_tensor([starts.shape[1]])).tolist()
     documents = lengths if len(lengths) > 1 else None
-    return WholeBatch((rows, seq), tensors, documents, padding, max(label_count, 1), options)
+    has_count = count is not None
+    return WholeBatch((rows, seq), tensors, documents, padding, label_count, has_count, options)

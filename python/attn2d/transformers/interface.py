@@ -47,6 +47,9 @@ class Attender(Protocol):
     ) -> torch.Tensor:
         """Causal attention on tensors of [batch, tokens, heads, dim]."""
 
+    def goes_on_with_other_mask(self) -> bool:
+        """Asked when a layer's mask is neither causal nor a sliding window."""
+
 
 class LayerMask:
     """Stands where a model expects a mask tensor. One that computes with its mask fails on it."""
@@ -70,6 +73,10 @@ def attending_with(attender: Attender) -> Iterator[None]:
         _attender.reset(token)
 
 
+def is_attending() -> bool:
+    return _attender.get(None) is not None
+
+
 def _same_rule(a: object, b: object) -> bool:
     """Whether two mask functions are the same code around the same values."""
     if isinstance(a, FunctionType) and isinstance(b, FunctionType):
@@ -86,7 +93,10 @@ def _mask(
 ) -> LayerMask:
     attender = _attender.get(None)
     if attender is None:
-        raise InputError("call the model that parallelize() was given, not a part of it")
+        raise InputError(
+            "call the model that parallelize() was given, not its `forward` or a part of it; "
+            "if you have wrapped it since, wrap it first"
+        )
     expected = sliding_window_causal_mask_function(local_size) if local_size else None
     if _same_rule(mask_function, expected or causal_mask_function):
         return LayerMask(attender, local_size or None, None)
@@ -119,7 +129,7 @@ def _attention(
         )
     if not isinstance(attention_mask, LayerMask):
         raise refusal("a mask of the model's own making")
-    if attention_mask.unsupported:
+    if attention_mask.unsupported and not attention_mask.attender.goes_on_with_other_mask():
         raise refusal(attention_mask.unsupported)
     if key.shape[2] != query.shape[2]:
         raise refusal("keys that are not the sequence's own (a cache, a prefix or a memory)")

@@ -1,134 +1,128 @@
 """`parallelize`, and the object that it returns."""
 
-import copy
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial, update_wrapper
 from typing import Any
 
 import torch
 import torch.distributed as dist
-from transformers import PretrainedConfig, PreTrainedModel
+from torch import nn
+from torch.distributed.fsdp import FSDPModule, FullyShardedDataParallel
+from transformers import PreTrainedModel
 
 from attn2d import InputError
 from attn2d.torch import ContextParallel
 from attn2d.torch.peers import Json, Peers
-from attn2d.transformers.audit import ROUTER_LOSS, Findings, audit
+from attn2d.transformers.audit import Findings, audit, refuse_by_configuration
 from attn2d.transformers.batch import WholeBatch, read_batch
-from attn2d.transformers.interface import IMPLEMENTATION, attending_with
-from attn2d.transformers.shard import Shard
-
-SHARD_KEY = "attn2d_shard"
-WHOLE_SEQUENCE_ARGUMENTS = ("cache", "past_key_values", "use_cache", "logits_to_keep")
+from attn2d.transformers.hooks import Hooks
+from attn2d.transformers.shard import SHARD_KEY, Shard
 
 
-def _sharded_forward(forward: Callable[..., Any], *args: object, **kwargs: Any) -> Any:  # noqa: ANN401
-    shard = kwargs.pop(SHARD_KEY, None)
-    if shard is None:
-        raise InputError(
-            "this model is parallelized: call model(**cp.shard(batch)), or run it on whole "
-            "sequences inside `with cp.paused():`"
-        )
-    for name in WHOLE_SEQUENCE_ARGUMENTS:
-        if kwargs.get(name) is not None and kwargs[name] is not False and kwargs[name] != 0:
-            raise InputError(f"{name} does not work on a shard; use `with cp.paused():`")
-    if "shift_labels" in kwargs:
-        total = kwargs.get("num_items_in_batch")
-        divisor = shard.loss_divisor if total is None else total / shard.plan.ranks
-        kwargs["num_items_in_batch"] = divisor
-    with attending_with(shard):
-        output = forward(*args, **kwargs | {"use_cache": False})
-    routed = kwargs.get("output_router_logits") or isinstance(
-        getattr(output, "aux_loss", None), torch.Tensor
-    )
-    if routed and "shift_labels" in kwargs:
-        raise InputError(ROUTER_LOSS)
-    return output
+def _is_under_fsdp(module: nn.Module) -> bool:
+    return getattr(module, "_is_fsdp_managed_module", False)
 
 
-def _own_configurations(model: torch.nn.Module) -> list[PretrainedConfig]:
-    """Gives the model copies, outermost first: other models may have been built from the same."""
-    copies: dict[int, Any] = {}
-    found = {}
-    for module in model.modules():
-        for name, value in list(vars(module).items()):
-            if isinstance(value, PretrainedConfig):
-                found[id(value)] = copy.deepcopy(value, copies)
-                setattr(module, name, found[id(value)])
-    return list(found.values())
+def _entry(given: nn.Module, model: PreTrainedModel) -> nn.Module:
+    """The outermost wrapper that the model needs to run, or that adds to it. DDP does neither."""
+    needed = (x for x in given.modules() if _is_under_fsdp(x) or hasattr(x, "peft_config"))
+    return next((x for x in needed if model in x.modules()), model)
 
 
 class ParallelModel:
     """Shards batches for one model. Make it with `parallelize`."""
 
     def __init__(
-        self, model: PreTrainedModel, group: dist.ProcessGroup | None, options: dict[str, Any]
+        self, given: nn.Module, group: dist.ProcessGroup | None, options: dict[str, Any]
     ) -> None:
+        model = next((x for x in given.modules() if isinstance(x, PreTrainedModel)), None)
+        if model is None:
+            raise InputError(
+                f"{type(given).__name__} is no model of transformers; use attn2d.torch"
+            )
+        self._hooks = Hooks.of(model)
+        if self._hooks.parallelized:
+            raise InputError("this model is parallelized already")
         self._model = model
+        self._entry = _entry(given, model)
         self._group = group
         self._options = options
         self._plans: dict[int, ContextParallel] = {}  # the latest for each number of rows
         self._findings: Findings | None = None
+        self._audited_parts: list[object] = []
         self.algorithm: str | None = None  # the latest batch's, with its options filled in
-        self._configurations = [(c, c._attn_implementation) for c in _own_configurations(model)]
-        self._active = False
-        if not any(parameter.is_meta for parameter in model.parameters()):
+        # Other ranks may have no weights yet, so only a run that needs none of them can be early.
+        on_meta = any(parameter.is_meta for parameter in self._entry.parameters())
+        if not on_meta and not any(map(_is_under_fsdp, self._entry.modules())):
             self._audited()
-        # Hooks would not do: PEFT calls `forward` itself.
-        self._forward = model.forward
-        self._activate(True)
+        # PEFT 0.20 calls the model's `forward` past its hooks, so the wrapper has them too.
+        self._hooks.attach(self._entry)
+        self._hooks.attach(model)
+        self._hooks.parallelized = True
+        self._hooks.set_attention(sharded=True)
 
-    def _set_attention(self, ours: bool) -> None:
-        for configuration, original in self._configurations:
-            configuration._attn_implementation = IMPLEMENTATION if ours else original
-
-    def _activate(self, active: bool) -> None:
-        sharded = update_wrapper(partial(_sharded_forward, self._forward), self._forward)
-        self._model.forward = sharded if active else self._forward
-        self._set_attention(active)
-        self._active = active
+    def _obstacle_to_audit(self) -> str:
+        if self._model.get_input_embeddings().weight.is_meta:
+            return "the model's weights are on the meta device; load them before the first batch"
+        is_root = isinstance(self._entry, FSDPModule | FullyShardedDataParallel)
+        if _is_under_fsdp(self._entry) and not is_root:
+            return "FSDP shards a wrapper of this model; give parallelize() that wrapper"
+        return ""
 
     def _audited(self) -> Findings:
-        if self._findings is None:
-            with self.paused():
-                self._set_attention(True)
-                try:
-                    self._findings = audit(self._model)
-                finally:
-                    self._set_attention(False)
+        """Audits again once adapters or FSDP have changed the model, as they do on every rank."""
+        parts = [*map(type, self._entry.modules()), vars(self._model).get("_loss_function")]
+        if self._findings is None or (
+            parts != self._audited_parts and not self._obstacle_to_audit()
+        ):
+            self._hooks.set_attention(sharded=True)
+            try:
+                self._findings = audit(self._model, self._entry)
+            finally:
+                self._hooks.set_attention(sharded=self._hooks.parallelized)
+            self._audited_parts = parts
         return self._findings
 
     @contextmanager
     def paused(self) -> Iterator[None]:
         """Inside, the model takes whole sequences on each rank, as `generate` needs."""
-        if not self._active:
-            yield
-            return
-        self._activate(False)
+        was_paused, self._hooks.paused = self._hooks.paused, True
+        self._hooks.set_attention(sharded=False)
         try:
             yield
         finally:
-            self._activate(True)
+            self._hooks.paused = was_paused
+            self._hooks.set_attention(sharded=not was_paused)
 
     def shard(self, batch: Mapping[str, object]) -> dict[str, Any]:
         """This rank's arguments for the model. Every rank of the group gives the same batch.
 
         `batch` has input_ids of [batch, seq], and may have labels (unshifted, as transformers takes
-        them), attention_mask and position_ids. Position ids that restart mark packed documents.
+        them), attention_mask and position_ids. Without an attention_mask, position ids that restart
+        mark packed documents. The result has no labels: each token's target is in shift_labels.
         """
-        findings = self._audited()
         peers = Peers.of(self._group or dist.group.WORLD)
+        if not self._plans:  # or a rank with weights could wait in FSDP for one without
+            obstacle = "" if self._findings else self._obstacle_to_audit()
+            peers.agree({}, obstacle, None, lambda _: {})
+        findings = self._audited()
+        refuse_by_configuration(self._model, self._entry)
+        self._hooks.set_attention(sharded=not self._hooks.paused)
         try:
-            whole = read_batch(batch, findings.positions_skip_padding)
+            whole = read_batch(
+                batch,
+                positions_skip_padding=findings.positions_skip_padding,
+                masks_documents=findings.masks_documents,
+                flash=self._hooks.has_flash_attention,
+            )
         except InputError as error:
             peers.agree({}, str(error), None, _require_same_batch)  # so that no rank waits
             raise
         peers.agree({}, "", whole.checksum(), _require_same_batch)
         plan = self._plan(whole, findings)
         self.algorithm = plan.algorithm
-        shard = Shard(plan, whole, findings.rotary_follows_length)
-        return {**whole.options, **shard.inputs(whole), SHARD_KEY: shard}
+        return Shard(plan, whole, findings.rotary_follows_length).inputs(whole)
 
     def unshard(self, x: torch.Tensor, inputs: Mapping[str, Any]) -> torch.Tensor:
         """Gathers logits or hidden states into [batch, seq, ...]. `inputs` came from `shard`."""
@@ -168,7 +162,7 @@ def _require_same_batch(checksums: list[int]) -> Json:
 
 
 def parallelize(
-    model: torch.nn.Module,
+    model: nn.Module,
     group: dist.ProcessGroup | None = None,
     algorithm: str = "auto",
     **options: Any,  # noqa: ANN401
@@ -182,12 +176,6 @@ def parallelize(
     that mean. `options`, such as `topology`, go to `attn2d.torch.ContextParallel`.
 
     The model first runs on a few tokens. If sharding would change its results, attn2d.InputError
-    names the cause. A model on the meta device is tried when its first batch is sharded.
+    names the cause. A model on the meta device or under FSDP is tried at its first batch.
     """
-    # DDP, torch.compile and PEFT wrap it.
-    inner = next((m for m in model.modules() if isinstance(m, PreTrainedModel)), None)
-    if inner is None:
-        raise InputError(f"{type(model).__name__} is no model of transformers; use attn2d.torch")
-    if inner.config._attn_implementation == IMPLEMENTATION:
-        raise InputError("this model is parallelized already")
-    return ParallelModel(inner, group, {"algorithm": algorithm, **options})
+    return ParallelModel(model, group, {"algorithm": algorithm, **options})

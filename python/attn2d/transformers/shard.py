@@ -1,14 +1,34 @@
 """One rank's part of one batch, and how its layers attend."""
 
+from typing import Any, NoReturn
+
 import torch
 from torch.nn.functional import pad
 
+from attn2d import InputError
 from attn2d.torch import ContextParallel
 from attn2d.transformers.batch import IGNORED, WholeBatch
 
+SHARD_KEY = "attn2d_shard"
 HIDDEN_SCORE = -1e4  # its exponential is 0 beside any score of a trained model
 HIDING_QUERY = 256.0  # splits that score into two factors that fp16 holds
 HIDING_CHANNELS = 8  # kernels want head sizes in multiples of 8
+
+
+class NoLabelsError(InputError, KeyError):
+    pass
+
+
+class Inputs(dict[str, Any]):
+    """A shard's arguments for the model. Asked for labels, it says where the targets are."""
+
+    def __missing__(self, name: str) -> NoReturn:
+        if name != "labels":
+            raise KeyError(name)
+        raise NoLabelsError(
+            "a shard has no labels, which a loss would shift within the shard. Score its logits "
+            "against shift_labels as they are, or cp.unshard(logits, inputs) against the labels"
+        )
 
 
 class Shard:
@@ -20,6 +40,7 @@ class Shard:
         self.tokens = len(plan.positions)
         # Gradients are averaged over the group, so each rank divides by its even share.
         self.loss_divisor = whole.label_count / plan.ranks
+        self.has_count = whole.has_count
         self.padding = None if whole.padding is None else plan.shard(whole.padding, dim=1)
         # One more token, unseen and unscored, where the model needs it: it cannot run on none,
         # and some rotary embeddings take the sequence's length from the largest position id.
@@ -29,22 +50,25 @@ class Shard:
         """So that a loop that moves each value of a batch to a device needs no exception."""
         return self
 
-    def inputs(self, whole: WholeBatch) -> dict[str, torch.Tensor]:
-        inputs = {}
+    def inputs(self, whole: WholeBatch) -> Inputs:
+        inputs = Inputs(whole.options | {SHARD_KEY: self})
         for name, tensor in whole.tensors.items():
             inputs[name] = self.plan.shard(tensor, dim=1)
             if self.fillers:
                 special = {"shift_labels": IGNORED, "position_ids": int(tensor.max())}
                 inputs[name] = pad(inputs[name], (0, 1), value=special.get(name, 0))
         if "shift_labels" in inputs:
-            inputs["labels"] = inputs["shift_labels"] = inputs["shift_labels"].contiguous()
+            inputs["shift_labels"] = inputs["shift_labels"].contiguous()
         # Without one, transformers would take the gaps in a shard's positions for documents.
         inputs["attention_mask"] = torch.ones_like(inputs["input_ids"])
         return inputs
 
     def unshard(self, x: torch.Tensor) -> torch.Tensor:
         whole: torch.Tensor = self.plan.unshard(x[:, : self.tokens], dim=1)
-        return whole.reshape(*self.whole_shape, *x.shape[2:])
+        return whole.contiguous().view(*self.whole_shape, *x.shape[2:])  # losses take views of it
+
+    def goes_on_with_other_mask(self) -> bool:
+        return False
 
     def attend(
         self,

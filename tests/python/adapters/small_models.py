@@ -7,6 +7,9 @@ import pytest
 import torch
 import torch.distributed as dist
 import transformers
+from torch.distributed.device_mesh import DeviceMesh
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.tensor import DTensor
 
 SEQ = 29
 SMALL = {
@@ -48,6 +51,11 @@ def batch_of(kind):
     if "packed" in kind:
         rows = [[5, 1, 10, 13], [5, 1, 10, 13] if kind == "packed-alike" else [20, 9]]
         batch["position_ids"] = torch.stack([torch.cat([*map(torch.arange, row)]) for row in rows])
+    if kind.startswith("shared-position"):  # as the patches of an image have
+        positions = torch.arange(SEQ)
+        batch["position_ids"] = (positions - (positions - 8).clamp(0, 5))[None]
+    if kind.endswith("with-mask"):
+        batch["attention_mask"] = torch.ones_like(ids)
     return batch
 
 
@@ -58,12 +66,24 @@ def mean(tensor, group):
 
 
 def gradients(model):
-    return torch.cat([p.grad.flatten() for p in model.parameters() if p.grad is not None])
+    found = (p.grad for p in model.parameters() if p.grad is not None)
+    return torch.cat([(x.full_tensor() if isinstance(x, DTensor) else x).flatten() for x in found])
+
+
+def shard_weights(group, model):
+    mesh = DeviceMesh.from_group(group, "cpu")
+    layers = [x for x in model.modules() if isinstance(x, transformers.GradientCheckpointingLayer)]
+    for module in (*layers, model):
+        fully_shard(module, mesh=mesh)
 
 
 def assert_matches_one_process(group, model, kinds, algorithm="auto"):
     whole = copy.deepcopy(model)
     cp = attn2d.transformers.parallelize(model, group=group, algorithm=algorithm)
+    assert_same_results(group, cp, model, whole, kinds)
+
+
+def assert_same_results(group, cp, model, whole, kinds=("plain",)):
     for kind in kinds:
         batch = batch_of(kind)
         whole.zero_grad()
