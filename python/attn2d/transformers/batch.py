@@ -21,17 +21,17 @@ PACKING_HINTS = ("cu_seq_lens_q", "cu_seq_lens_k", "max_length_q", "max_length_k
 @dataclass(frozen=True)
 class WholeBatch:
     shape: tuple[int, int]  # as given
-    # Each [rows, seq]. Rows that are packed differently are joined into one.
+    # Each [rows, seq]. Rows that are packed or padded differently are joined into one.
     tensors: dict[str, torch.Tensor]
     documents: list[int] | None
-    # None where the causal mask alone hides the padding from every token that counts.
-    padding: torch.Tensor | None
+    # (begin, end). Empty where the causal mask alone hides it from every token that counts.
+    padding: list[tuple[int, int]]
     label_count: float
     has_count: bool  # the batch gave it, as num_items_in_batch
     options: dict[str, object]  # for the model, as they came
 
     def checksum(self) -> int:
-        total = zlib.crc32(repr((self.shape, self.documents, self.padding is None)).encode())
+        total = zlib.crc32(repr((self.shape, self.documents, self.padding)).encode())
         for _, tensor in sorted(self.tensors.items()):
             weights = torch.arange(1, tensor.numel() + 1, device=tensor.device)
             total = zlib.crc32(str(int((tensor.flatten() * weights).sum())).encode(), total)
@@ -108,17 +108,17 @@ def read_batch(
     numbered = "position_ids" in tensors
     tensors.setdefault("position_ids", torch.arange(seq, device=ids.device).expand_as(ids))
     starts = _document_starts(tensors["position_ids"], real, masks_documents, flash)
-    padding = None
-    if real is not None:
-        precedes_text = ~real[:, :-1] & real[:, 1:]
-        padding = ~real if precedes_text.any() or (scored & ~real).any() else None
-    if padding is not None and positions_skip_padding and not numbered:
-        raise InputError("this model numbers its tokens past the padding: give position_ids")
+    hidden = torch.zeros_like(starts)
+    if real is not None and ((~real[:, :-1] & real[:, 1:]).any() or (scored & ~real).any()):
+        if positions_skip_padding and not numbered:
+            raise InputError("this model numbers its tokens past the padding: give position_ids")
+        hidden = ~real
 
-    if not bool((starts == starts[:1]).all()):
+    if (starts != starts[:1]).any() or (hidden != hidden[:1]).any():
         tensors = {name: tensor.reshape(1, -1) for name, tensor in tensors.items()}
-        starts = starts.reshape(1, -1)
-        padding = None if padding is None else padding.reshape(1, -1)
+        starts, hidden = starts.reshape(1, -1), hidden.reshape(1, -1)
+    edges = torch.nn.functional.pad(hidden[0], (1, 1)).diff().nonzero().view(-1, 2)
+    padding = [(begin, end) for begin, end in edges.tolist()]
     firsts = starts[0].nonzero().flatten()
     lengths = firsts.diff(append=firsts.new_tensor([starts.shape[1]])).tolist()
     documents = lengths if len(lengths) > 1 else None

@@ -132,7 +132,7 @@ class ParallelModel:
     def _plan(self, whole: WholeBatch, findings: Findings) -> ContextParallel:
         rows, seq = whole.tensors["input_ids"].shape
         if rows in self._plans:
-            plan = self._plans[rows].replan(seq=seq, documents=whole.documents)
+            plan = self._plans[rows].replan(seq, whole.documents, whole.padding)
         else:
             # The layer that sees furthest costs most, so it chooses the algorithm for all.
             layer = max(findings.layers, key=lambda x: (x.window or math.inf, -x.kv_heads))
@@ -144,6 +144,7 @@ class ParallelModel:
                 v_head_dim=layer.v_head_dim,
                 window=layer.window,
                 documents=whole.documents,
+                padding=whole.padding,
                 group=self._group,
                 **{"batch": rows, "dtype": self._model.dtype, **self._options},
             )

@@ -10,9 +10,6 @@ from attn2d.torch import ContextParallel
 from attn2d.transformers.batch import IGNORED, WholeBatch
 
 SHARD_KEY = "attn2d_shard"
-HIDDEN_SCORE = -1e4  # its exponential is 0 beside any score of a trained model
-HIDING_QUERY = 256.0  # splits that score into two factors that fp16 holds
-HIDING_CHANNELS = 8  # kernels want head sizes in multiples of 8
 
 
 class NoLabelsError(InputError, KeyError):
@@ -41,7 +38,6 @@ class Shard:
         # Gradients are averaged over the group, so each rank divides by its even share.
         self.loss_divisor = whole.label_count / plan.ranks
         self.has_count = whole.has_count
-        self.padding = None if whole.padding is None else plan.shard(whole.padding, dim=1)
         # One more token, unseen and unscored, where the model needs it: it cannot run on none,
         # and some rotary embeddings take the sequence's length from the largest position id.
         self.fillers = int(show_length or self.tokens == 0)
@@ -80,11 +76,8 @@ class Shard:
         scale: float,
         sinks: torch.Tensor | None,
     ) -> torch.Tensor:
-        v_head_dim = v.shape[3]
         if self.fillers:
             q, k, v = (x[:, : self.tokens] for x in (q, k, v))
-        if self.padding is not None:
-            q, k, v = _hide_keys(q, k, v, self.padding.to(q.device), scale)
         layer = self.plan.for_layer(
             heads=q.shape[2],
             kv_heads=k.shape[2],
@@ -92,20 +85,5 @@ class Shard:
             v_head_dim=v.shape[3],
             window=window,
         )
-        out = layer.attention(q, k, v, scale=scale, sinks=sinks)[..., :v_head_dim]
+        out = layer.attention(q, k, v, scale=scale, sinks=sinks)
         return pad(out, (0, 0, 0, 0, 0, 1)) if self.fillers else out
-
-
-def _hide_keys(
-    q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, hidden: torch.Tensor, scale: float
-) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-    """Adds a channel in which hidden keys score far below all others.
-
-    So padding anywhere in a row needs no mask and keeps the distances that a window counts. A query
-    that sees only padding gets zeros, as it does from scaled_dot_product_attention.
-    """
-    hidden = hidden[:, :, None, None]
-    q, k, v = (pad(x, (0, HIDING_CHANNELS)) for x in (q, k, v))
-    q[..., -1:] = HIDING_QUERY
-    k[..., -1:] = hidden * (HIDDEN_SCORE / HIDING_QUERY / scale)
-    return q, k, v.masked_fill(hidden, 0)

@@ -44,6 +44,10 @@ def batch_of(kind):
         mask[0, 17:] = 0
         if kind == "left-padded":
             mask[1, :6] = 0
+        if kind == "padded-alike":
+            mask[:, :4] = mask[:, 17:] = 0
+        if kind == "padded-throughout":
+            mask[1] = mask[0, 0] = 0
         if kind == "padded-anywhere":
             mask[1, 4:9] = 0
         else:

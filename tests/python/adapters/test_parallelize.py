@@ -80,6 +80,11 @@ def test_rotary_embeddings_that_follow_the_length_and_latent_attention(pool, fam
     pool.run(3, matches, family, changes, ("plain", "left-padded"), "ring")
 
 
+@pytest.mark.parametrize("family", ["mistral", "gpt_oss"])
+def test_rows_that_are_padded_alike_or_are_all_padding(pool, family):
+    pool.run(3, matches, family, FAMILIES[family], ("padded-alike", "padded-throughout", "plain"))
+
+
 @pytest.mark.parametrize("family", ["mistral", "opt"])  # OPT's mask knows no documents
 def test_position_ids_begin_documents_only_where_they_do_in_one_process(pool, family):
     kinds = ("shared-position-with-mask", "shared-position", "packed-with-mask", "packed")
