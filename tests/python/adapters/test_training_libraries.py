@@ -1,6 +1,7 @@
 """attn2d.transformers beside accelerate, PEFT, and the trainers of transformers and TRL."""
 
 import copy
+from itertools import product
 
 import pytest
 
@@ -120,6 +121,9 @@ def trains_on_shards(group, name, place, folder):
 
     class Sharding(trl.SFTTrainer if name == "SFTTrainer" else transformers.Trainer):
         def compute_loss(self, model, inputs, *args, **kwargs):
+            if place == "own-loss":  # with the trainer's count, which is of all ranks' batches
+                count = kwargs["num_items_in_batch"]
+                return model(**cp.shard(inputs), num_items_in_batch=count).loss
             inputs = cp.shard(inputs) if place == "compute_loss" else inputs
             return super().compute_loss(model, inputs, *args, **kwargs)
 
@@ -133,8 +137,10 @@ def trains_on_shards(group, name, place, folder):
             run()
 
 
-@pytest.mark.parametrize("place", ["collator", "compute_loss"])
-@pytest.mark.parametrize("name", ["Trainer", "SFTTrainer"])
+@pytest.mark.parametrize(
+    ("name", "place"),
+    [*product(["Trainer", "SFTTrainer"], ["collator", "compute_loss"]), ("Trainer", "own-loss")],
+)
 def test_a_trainer_that_would_scale_a_shards_loss_is_refused(pool, name, place, tmp_path):
     pool.run(2, trains_on_shards, name, place, tmp_path)
 
