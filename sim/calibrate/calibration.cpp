@@ -9,11 +9,14 @@
 #include <span>
 #include <tuple>
 
-#include "attn2d/sim/calibrate/adoption.hpp"
 #include "attn2d/sim/calibrate/checks.hpp"
 #include "attn2d/sim/calibrate/keys.hpp"
-#include "attn2d/sim/calibrate/link_shapes.hpp"
+#include "attn2d/sim/calibrate/machine/adoption.hpp"
+#include "attn2d/sim/calibrate/machine/link_shapes.hpp"
+#include "attn2d/sim/calibrate/machine/named_gpu.hpp"
+#include "attn2d/sim/calibrate/machine/racks.hpp"
 #include "attn2d/sim/calibrate/observations.hpp"
+#include "attn2d/sim/calibrate/sizes.hpp"
 #include "attn2d/sim/cost/pcie_tree.hpp"
 #include "attn2d/support/text.hpp"
 #include "attn2d/topologies/kernels.hpp"
@@ -44,16 +47,14 @@ double measured_over_predicted(const Observations& observations, const Topology&
 
 class Calibrator {
  public:
-  Calibrator(const Topology& base, const Measurements& measurements,
+  Calibrator(const Calibration& start, const Measurements& measurements,
              const CalibrationOptions& options)
-      : base_(base), measurements_(measurements), options_(options) {
-    result_.topology = base;
-    result_.warnings = measurements.warnings;
-  }
+      : base_(start.topology), measurements_(measurements), options_(options), result_(start) {}
 
   Calibration run() {
     Topology& topology = result_.topology;
     adopt_machine(measurements_, result_);
+    if (options_.base_is_guess) topology.network.wire_bytes_per_s = 0;
     check_against_hardware(measurements_, result_);
     const std::optional<std::string> kernels = choose_kernels(base_, measurements_, options_);
     const KernelFamilyTimings timings =
@@ -91,7 +92,9 @@ class Calibrator {
 
   void fit(const Keys& keys, const Observations& observations, const TopologyParts& parts) {
     fit_keys(keys, observations, result_);
-    evidence_.push_back({observations, parts});
+    const bool said_nothing =
+        left_open(keys, result_) == keys && rows_at_full_rate(observations).empty();
+    evidence_.push_back({observations, said_nothing ? TopologyParts() : parts});
   }
 
   /// The base's own shape stays unless another fits clearly better.
@@ -134,6 +137,9 @@ class Calibrator {
       result_.notes.push_back(fmt::format("The logs fit better with network.nccl_tuning = {}.",
                                           after.network.tuning.enabled));
     }
+    if (after.node.interconnect != before.node.interconnect) {
+      result_.notes.emplace_back("The logs fit better with node.interconnect = \"nvlink-mesh\".");
+    }
     if (PcieTree(after.node).link_count() > PcieTree(before.node).link_count()) {
       result_.notes.push_back(fmt::format(
           "The logs fit better with a PCIe tree, and node.gpus_per_switch = {}. Add the output of "
@@ -156,6 +162,7 @@ class Calibrator {
       std::erase_if(keys, [](const std::string& key) { return key.starts_with("network.ll_"); });
     }
     fit(keys, observe_transfers(others, result_.topology, staging), {part});
+    fit_caps_alone_if_tied(keys, evidence_.back().observations);
     if (part == TopologyPart::kNetwork) drop_cap_at_link_rate(keys, evidence_.back().observations);
 
     const Observations rows = observe_transfers(all_to_alls, result_.topology, staging);
@@ -174,13 +181,26 @@ class Calibrator {
         Finding::kUndetermined) {
       fit_keys(open, rows, result_);
     }
+    Observations all = observe_transfers(others, result_.topology, staging);
+    all.insert(all.end(), rows.begin(), rows.end());
     if (part == TopologyPart::kNetwork && !others.empty() && outrun_the_links(rows)) {
-      Observations all = observe_transfers(others, result_.topology, staging);
-      all.insert(all.end(), rows.begin(), rows.end());
       keys.insert(keys.end(), own.begin(), own.end());
       move_rate_to_cap();
       fit_keys(keys, all, result_);
     }
+    lower_link_to_collectives(part, all, result_);
+    if (!all.empty() && rows_at_full_rate(all).empty()) result_.only_small_sizes.push_back(part);
+  }
+
+  /// Where a link and a cap at its rate both limit the rows, each makes the other look vague.
+  void fit_caps_alone_if_tied(Keys keys, const Observations& observations) {
+    const auto is_found_rate = [&](const std::string& key) {
+      return key.ends_with("rate") && key != "network.ll_rate" &&
+             result_.finding(key) != Finding::kUndetermined;
+    };
+    if (std::ranges::any_of(keys, is_found_rate) || rows_at_full_rate(observations).empty()) return;
+    for (const WiredRate& link : kWiredRates) std::erase(keys, link.key);
+    fit_keys(keys, observations, result_);
   }
 
   /// Then what looked like the links' rate was a cap on the other collectives.
@@ -294,7 +314,10 @@ Finding Calibration::finding(std::string_view key) const {
 
 Calibration calibrate(const Topology& base, const Measurements& measurements,
                       const CalibrationOptions& options) {
-  return Calibrator(base, measurements, options).run();
+  Calibration start{.topology = base, .warnings = measurements.warnings};
+  adopt_named_gpu(measurements, start);
+  const Measurements placed = counted_in_racks(measurements, start);
+  return Calibrator(start, placed, options).run();
 }
 
 std::string to_toml(const Calibration& calibration) {

@@ -31,6 +31,7 @@ struct Calibration {
   Topology topology;
   std::vector<FittedParameter> parameters;  ///< also those that nothing measured
   std::vector<Residual> residuals;
+  TopologyParts only_small_sizes;  ///< links whose rate no message was large enough to show
   std::vector<std::string> notes;  ///< on what was taken from the measurements without a fit
   std::vector<std::string> warnings;
   std::vector<std::string> failures;  ///< why a part is not to be used, with the likely cause
@@ -44,6 +45,8 @@ struct CalibrationOptions {
   bool take_kernels = false;
   /// Then its links were measured, if at all, on another cluster.
   bool base_is_preset = false;
+  /// It is only the usual cluster of the GPU, so its network's wire bounds nothing.
+  bool base_is_guess = false;
 };
 
 /// Fits one part after another: memory, GEMMs, attention, a node's links, the network, overlap.

@@ -3,19 +3,18 @@
 #include <fmt/core.h>
 
 #include <algorithm>
-#include <cctype>
 #include <cmath>
 #include <map>
 #include <numeric>
 #include <set>
 
-#include "attn2d/sim/calibrate/adoption.hpp"
+#include "attn2d/sim/calibrate/machine/adoption.hpp"
 #include "attn2d/sim/calibrate/observations.hpp"
 #include "attn2d/sim/cost/network.hpp"
 #include "attn2d/sim/measurements/patterns.hpp"
-#include "attn2d/support/names.hpp"
 #include "attn2d/support/text.hpp"
 #include "attn2d/support/units.hpp"
+#include "attn2d/topologies/gpus.hpp"
 
 namespace attn2d {
 namespace {
@@ -42,18 +41,6 @@ double typical_miss(const Residuals& rows) {
   return std::accumulate(misses.begin(), misses.end(), 0.0) / static_cast<double>(misses.size());
 }
 
-/// "a100" of "NVIDIA A100-SXM4-80GB": the first word with two digits that is no memory size.
-std::string gpu_model(const std::string& name) {
-  std::string words = lowercase(name);
-  std::ranges::replace_if(
-      words, [](unsigned char c) { return std::isalnum(c) == 0; }, ' ');
-  for (const std::string& word : split(words, ' ')) {
-    const auto digits = std::ranges::count_if(word, [](char c) { return c >= '0' && c <= '9'; });
-    if (digits >= 2 && !word.ends_with("gb")) return word;
-  }
-  return "";
-}
-
 /// The name of a measured GPU of another model than `name`'s, or nothing.
 std::optional<std::string> other_gpu_than(const std::string& name,
                                           const Measurements& measurements) {
@@ -71,7 +58,11 @@ double least_link_bytes(const TransferTiming& transfer, const Topology& topology
   if (transfer.nodes == 1) {
     const bool switch_may_sum = transfer.pattern == Pattern::kAllReduce &&
                                 topology.node.interconnect == Interconnect::kNvswitch;
-    return transfer.bytes * (switch_may_sum ? 1 : bus_factor(transfer.pattern, per_node));
+    const double bytes =
+        transfer.bytes * (switch_may_sum ? 1 : bus_factor(transfer.pattern, per_node));
+    if (topology.node.interconnect != Interconnect::kNvlinkMesh) return bytes;
+    const int peers = transfer.pattern == Pattern::kRingShift ? 1 : per_node - 1;
+    return bytes * (topology.node.gpus - 1) / peers;
   }
   if (transfer.pattern == Pattern::kRingShift) return transfer.bytes;
   const int nics = Network(topology, per_node, per_node).nic_of(per_node - 1) + 1;
@@ -148,7 +139,8 @@ class ProvenanceJudge {
     }
     return std::ranges::any_of(calibration_.parameters, [&](const FittedParameter& parameter) {
       return part_of_key(parameter.key) == part && parameter.unit == Unit::kBytesPerS &&
-             !parameter.key.ends_with("all_to_all_rate") && is_determined(parameter.key);
+             !parameter.key.ends_with("all_to_all_rate") && parameter.key != "network.ll_rate" &&
+             is_determined(parameter.key);
     });
   }
 
@@ -166,6 +158,13 @@ class ProvenanceJudge {
   }
 
   bool fits_well(TopologyPart part) {
+    if (std::ranges::count(calibration_.only_small_sizes, part) > 0) {
+      warn(fmt::format(
+          "The messages are too small to show the rate of the {}, which stays the base's. Measure "
+          "until the rate levels off, as with nccl-tests' -e 8G.",
+          part == TopologyPart::kNode ? "node's links" : "network"));
+      return true;
+    }
     Residuals rows;
     std::map<std::string, Residuals> groups;
     for (const Residual& row : calibration_.residuals) {

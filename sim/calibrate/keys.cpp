@@ -6,6 +6,7 @@
 #include <array>
 #include <cmath>
 
+#include "attn2d/sim/calibrate/sizes.hpp"
 #include "attn2d/sim/cost/pcie_tree.hpp"
 
 namespace attn2d {
@@ -19,6 +20,10 @@ constexpr std::array kTreeKeys = {"node.root_rate", "node.switch_rate", "node.so
 Keys node_link_keys(const NodeSpec& node) {
   if (node.gpus == 1) return {};
   Keys keys;
+  // Before the links' rate, of which an all-reduce that the switch sums says little.
+  if (node.interconnect == Interconnect::kNvswitch && node.switch_reduction_bytes_per_s > 0) {
+    keys.emplace_back("node.switch_reduction_rate");
+  }
   if (node.interconnect != Interconnect::kPcie) keys.emplace_back("node.nvlink_rate");
   if (!nvlink_joins_all(node.interconnect)) keys.emplace_back("node.pcie_rate");
   if (PcieTree(node).link_count() > 0) keys.emplace_back("node.root_rate");
@@ -26,9 +31,6 @@ Keys node_link_keys(const NodeSpec& node) {
   if (node.tree.socket_bytes_per_s != kUnlimited) keys.emplace_back("node.socket_rate");
   keys.insert(keys.end(), {"node.latency", "node.step_latency", "node.channel_rate", "node.fill",
                            "node.fill_size", "node.collective_rate", "node.send_rate"});
-  if (node.interconnect == Interconnect::kNvswitch && node.switch_reduction_bytes_per_s > 0) {
-    keys.emplace_back("node.switch_reduction_rate");
-  }
   return keys;
 }
 
@@ -80,15 +82,19 @@ Unknown unknown_for(const NumberField& field, Topology& topology) {
 std::vector<Estimate> fit_fields(const std::vector<NumberField>& fields,
                                  const Observations& observations, Topology& topology) {
   std::vector<Unknown> unknowns;
-  std::vector<Estimate> untouched;
+  std::vector<std::size_t> fitted;  // by unknown, its field
+  std::vector<Estimate> estimates;
   for (const NumberField& field : fields) {
-    unknowns.push_back(unknown_for(field, topology));
-    untouched.push_back({field.value()});
+    if (!observations.empty() && sizes_can_determine(field, observations, topology)) {
+      unknowns.push_back(unknown_for(field, topology));
+      fitted.push_back(estimates.size());
+    }
+    estimates.push_back({field.value()});
   }
-  if (observations.empty() || fields.empty()) return untouched;
+  if (unknowns.empty()) return estimates;
   const std::size_t rows = std::min(observations.size(), kMaxFittedRows);
-  return robust_fit(unknowns, [&](const std::vector<double>& values) {
-    for (std::size_t i = 0; i < fields.size(); ++i) *fields[i].real = values[i];
+  const std::vector<Estimate> found = robust_fit(unknowns, [&](const std::vector<double>& values) {
+    for (std::size_t i = 0; i < fitted.size(); ++i) *fields[fitted[i]].real = values[i];
     std::vector<double> residuals(rows);
     for (std::size_t row = 0; row < rows; ++row) {
       const Observation& observation = observations[row * observations.size() / rows];
@@ -96,6 +102,8 @@ std::vector<Estimate> fit_fields(const std::vector<NumberField>& fields,
     }
     return residuals;
   });
+  for (std::size_t i = 0; i < fitted.size(); ++i) estimates[fitted[i]] = found[i];
+  return estimates;
 }
 
 }  // namespace
@@ -137,6 +145,57 @@ void fit_keys(const Keys& keys, const Observations& observations, Calibration& c
     std::erase_if(calibration.parameters,
                   [&](const FittedParameter& earlier) { return earlier.key == keys[i]; });
     calibration.parameters.push_back({keys[i], fields[i].unit, bases[i], estimates[i]});
+  }
+}
+
+void lower_link_to_collectives(TopologyPart part, const Observations& observations,
+                               Calibration& calibration) {
+  Topology& topology = calibration.topology;
+  const bool of_node = part == TopologyPart::kNode;
+  const char* link_key = of_node ? "node.nvlink_rate" : "network.rate";
+  const auto link = std::ranges::find(calibration.parameters, link_key, &FittedParameter::key);
+  if (link == calibration.parameters.end() || link->estimate.finding == Finding::kDetermined)
+    return;
+  std::vector<FittedParameter*> caps;
+  for (FittedParameter& parameter : calibration.parameters) {
+    const std::string& key = parameter.key;
+    const bool caps_collectives = key.ends_with("collective_rate") || key.ends_with("tree_rate");
+    if (caps_collectives && part_of_key(key) == part &&
+        parameter.estimate.finding != Finding::kUndetermined) {
+      caps.push_back(&parameter);
+    }
+  }
+  // The base may know of such a cap, and of a faster link from rows that these do not contradict.
+  constexpr double kShareOfKnownCap = 0.9;
+  if (std::ranges::all_of(caps, [](const FittedParameter* cap) {
+        return cap->estimate.value >= kShareOfKnownCap * cap->base;
+      })) {
+    return;
+  }
+
+  const Topology fitted = topology;
+  const auto predicts_the_same = [&] {
+    constexpr double kSameShare = 0.005;
+    return std::ranges::all_of(observations, [&](const Observation& row) {
+      return std::abs(row.predict_s(topology) / row.predict_s(fitted) - 1) < kSameShare;
+    });
+  };
+  const NumberField rate = number_field(topology, link_key);
+  double low = rate.least, high = rate.value();
+  while (high > 1.001 * low) {
+    *rate.real = std::sqrt(low * high);
+    (predicts_the_same() ? high : low) = *rate.real;
+  }
+  // The rows crossed no such link if it can be as slow as it likes.
+  *rate.real = low == rate.least ? link->estimate.value : high;
+  if (*rate.real == link->estimate.value) return;
+  link->estimate = caps.front()->estimate;
+  link->estimate.value = high;
+  for (FittedParameter* cap : caps) {
+    double& value = *number_field(topology, cap->key).real;
+    value = cap->base;
+    if (predicts_the_same()) cap->estimate = {cap->base};
+    value = cap->estimate.value;
   }
 }
 

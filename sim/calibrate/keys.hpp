@@ -20,4 +20,9 @@ Keys link_keys(const Topology& topology, TopologyPart part);
 /// Sets them in the calibration's topology, and lists them among its parameters.
 void fit_keys(const Keys& keys, const Observations& observations, Calibration& calibration);
 
+/// Collectives fill their links. So where a fit has capped them and no row shows the link to be any
+/// faster, their rate is the link's, and holds for sends and all-to-alls too.
+void lower_link_to_collectives(TopologyPart part, const Observations& observations,
+                               Calibration& calibration);
+
 }  // namespace attn2d

@@ -261,7 +261,7 @@ void add_measurements(std::string_view text, const std::string& file_name, const
   }
   const NcclLog log = parse_nccl_log(text, file_name, hints);
   for (const NcclRun& run : log.runs) {
-    if (!run.gpu_name.empty()) measurements.gpu_names.insert(run.gpu_name);
+    measurements.gpu_names.insert(run.gpu_names.begin(), run.gpu_names.end());
     for (const NcclRow& row : run.rows) {
       measurements.transfers.push_back({run.pattern, static_cast<double>(row.bytes), run.nodes,
                                         run.gpus_per_node(), false, row.seconds});

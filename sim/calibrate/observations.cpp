@@ -6,6 +6,7 @@
 #include <memory>
 #include <tuple>
 
+#include "attn2d/schedule/counters.hpp"
 #include "attn2d/schedule/registry.hpp"
 #include "attn2d/sim/calibrate/pattern_time.hpp"
 #include "attn2d/sim/cost/kernel_cost.hpp"
@@ -44,26 +45,31 @@ Observation observe_kernel(const KernelTiming& kernel, const AttentionSpec& atte
           fmt::format("{} x {} {}, batch {}, {} heads of {}", kernel.queries, kernel.keys,
                       workload.mask.is_causal() ? "causal" : "full", workload.batch, workload.heads,
                       workload.head_dim),
-          kernel.seconds, [shapes](const Topology& topology) {
+          kernel.seconds,
+          [shapes](const Topology& topology) {
             double seconds = 0;
             for (const KernelShape& shape : shapes) seconds += attention_seconds(topology, shape);
             return seconds;
-          }};
+          },
+          kernel_flops(kernel)};
 }
 
 Observation observe_memory_pass(const MemoryTiming& pass) {
   return {pass.is_merge ? "merge" : "copy or accumulate", format_binary_bytes(pass.bytes),
-          pass.seconds, [pass](const Topology& topology) {
+          pass.seconds,
+          [pass](const Topology& topology) {
             return pass.is_merge ? merge_seconds(topology, pass.bytes)
                                  : memory_pass_seconds(topology.gpu, pass.bytes);
-          }};
+          },
+          pass.bytes};
 }
 
 Observation observe_gemm(const GemmTiming& gemm) {
   return {"GEMM", fmt::format("{} x {} x {}", gemm.m, gemm.n, gemm.k), gemm.seconds,
           [gemm](const Topology& topology) {
             return gemm_seconds(topology.gpu, gemm.m, gemm.n, gemm.k, gemm.type);
-          }};
+          },
+          2 * gemm.m * gemm.n * gemm.k};
 }
 
 /// Each side is predicted from its own time alone, so that only the slowdown is left to fit.
@@ -100,6 +106,13 @@ void observe_run(const RunTiming& run, Observations& observations) {
 
 }  // namespace
 
+double kernel_flops(const KernelTiming& kernel) {
+  const Workload& workload = kernel.workload;
+  const auto pairs = static_cast<double>(count_visible_pairs(
+      workload.mask, TokenSet::range({0, kernel.queries}), TokenSet::range({0, kernel.keys})));
+  return attention_flops(workload, kernel.passes[0], pairs * workload.batch * workload.heads);
+}
+
 std::string group_of(const TransferTiming& transfer) {
   return fmt::format("{}, {} x {} GPUs", name_of(transfer.pattern), transfer.nodes,
                      transfer.gpus_per_node);
@@ -115,11 +128,14 @@ Observations observe_transfers(const std::vector<TransferTiming>& transfers,
     if (!timer) {
       timer = std::make_shared<PatternTimer>(network_of(transfer, topology), transfer.pattern);
     }
+    const int pieces =
+        transfer.pattern == Pattern::kRingShift ? 1 : transfer.nodes * transfer.gpus_per_node;
     observations.push_back(
         {group_of(transfer), format_binary_bytes(transfer.bytes), transfer.seconds,
          [transfer, timer, copies_s = staging_copies_s(transfer, staging)](const Topology& trial) {
            return timer->seconds(network_of(transfer, trial), transfer.bytes) + copies_s;
-         }});
+         },
+         transfer.bytes / pieces});
   }
   return observations;
 }

@@ -15,6 +15,8 @@ struct Observation {
   std::string detail;  ///< what sets it apart within its group
   double measured_s = 0;
   std::function<double(const Topology&)> predict_s;
+  /// One rank's bytes or FLOPs, which grow along a group; 0 where its rows are no such series.
+  double work = 0;
 };
 using Observations = std::vector<Observation>;
 
@@ -28,6 +30,9 @@ Observations observe_memory(const std::vector<MemoryTiming>& passes);
 Observations observe_gemms(const std::vector<GemmTiming>& gemms);
 Observations observe_overlaps(const std::vector<OverlapTiming>& overlaps, const Topology& topology);
 Observations observe_runs(const std::vector<RunTiming>& runs);
+
+/// Of its first pass.
+double kernel_flops(const KernelTiming& kernel);
 
 /// As in "all-gather, 10 x 8 GPUs".
 std::string group_of(const TransferTiming& transfer);

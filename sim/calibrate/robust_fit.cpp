@@ -18,6 +18,7 @@ constexpr int kScanRounds = 4;
 constexpr int kRefiningSteps = 30;
 /// An unknown with a larger standard error, on the log scale, is not determined.
 constexpr double kLargestStandardError = 0.3;
+constexpr double kFarFromBase = 0.2;
 /// No measurement is taken to be more exact than this.
 constexpr double kLeastNoise = 0.01;
 
@@ -45,6 +46,16 @@ class RobustFitter {
       }
       errors = standard_errors(best);
     }
+    // A standard error sees only nearby values. Where limits compete, the base may do as well.
+    for (int i = size() - 1; i >= 0; --i) {
+      if (!free_[i] || std::abs(std::log(best.values[i] / unknowns_[i].base)) < kFarFromBase)
+        continue;
+      free_[i] = false;
+      const Point at_base = refine(with_value(best, i, unknowns_[i].base));
+      free_[i] = clearly_better(best, at_base);
+      if (!free_[i]) best = at_base;
+    }
+    errors = standard_errors(best);
     for (int i = 0; i < size(); ++i) {
       estimates[i].value = best.values[i];
       if (free_[i]) estimates[i] = {best.values[i], Finding::kDetermined, errors[i]};

@@ -8,6 +8,7 @@
 #include "attn2d/cli/report.hpp"
 #include "attn2d/cli/table.hpp"
 #include "attn2d/sim/calibrate/calibration.hpp"
+#include "attn2d/sim/calibrate/machine/named_gpu.hpp"
 #include "attn2d/sim/commands/commands.hpp"
 #include "attn2d/sim/engine/simgrid/platform_file.hpp"
 #include "attn2d/sim/measurements/patterns.hpp"
@@ -158,15 +159,27 @@ bool is_topology(std::string_view bytes) {
 }
 
 void run_calibration(CalibrateArguments arguments) {
-  const Topology base = load_cluster(arguments.base);
+  std::optional<Topology> given;
+  if (!arguments.base.empty()) given = load_cluster(arguments.base);
   check_replaceable(arguments.out, "a topology", is_topology);
   NcclHints& hints = arguments.hints;
-  if (hints.nodes == 0 && hints.gpus_per_node == 0) hints.gpus_per_node = base.node.gpus;
+  if (given && hints.nodes == 0 && hints.gpus_per_node == 0) hints.gpus_per_node = given->node.gpus;
+  arguments.options.base_is_guess = !given;
   arguments.options.base_is_preset =
-      std::ranges::count(topology_preset_names(), lowercase(trim(arguments.base))) > 0;
+      !given || std::ranges::count(topology_preset_names(), lowercase(trim(arguments.base))) > 0;
 
   const Measurements measurements = read_measurements(arguments.files, hints, arguments.out);
+  const Topology base = given ? *given : base_for_named_gpu(measurements);
   Calibration calibration = calibrate(base, measurements, arguments.options);
+  if (!given) {
+    calibration.notes.insert(
+        calibration.notes.begin(),
+        fmt::format(
+            "The base is {} with the GPU {}: {} and {} in a node. If yours differs, add the "
+            "output of nvidia-smi topo -m, or give --topology.",
+            base.name, quote(base.gpu.name), counted(base.node.gpus, "GPU"),
+            counted(base.network.nics, "NIC")));
+  }
   calibration.topology.name = std::filesystem::path(arguments.out).stem().string();
   calibration.topology.description =
       fmt::format("{}, fitted to {}", base.name,
@@ -182,14 +195,14 @@ Command calibrate_command() {
   auto arguments = std::make_shared<CalibrateArguments>();
   Command command{"calibrate",
                   "Fits a topology to attn2drun records, nccl-tests logs and nvidia-smi topo -m.",
-                  {"attn2dsim calibrate --topology dgx-h100 --out mine.toml probe.json",
+                  {"attn2dsim calibrate --out mine.toml probe.json",
                    "attn2dsim calibrate --topology dgx-h100 --out mine.toml all_gather.log "
                    "sendrecv.log"}};
   Flags& flags = command.flags;
-  flags
-      .text("--topology", "NAME|FILE", "the base: the cluster's shape, and what is not measured",
-            arguments->base)
-      .required = true;
+  flags.text("--topology", "NAME|FILE",
+             "the base: the cluster's shape, and what is not measured (default: the usual cluster "
+             "of the GPU that the measurements name)",
+             arguments->base);
   flags.text("--out", "FILE", "the topology to write", arguments->out).required = true;
   flags
       .positionals("MEASUREMENT", "records, logs and a node's matrix, or folders of them",

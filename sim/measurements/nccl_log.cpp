@@ -136,7 +136,9 @@ NcclRun interpret_run(RawRun raw, const std::string& file_name, const NcclHints&
   }
   run.nodes = listed == ranks ? count_listed_nodes(raw, notes)
                               : count_hinted_nodes(run.ranks, hints, notes);
-  if (!raw.ranks.empty()) run.gpu_name = printable(raw.ranks.front().gpu_name);
+  for (const RawRank& rank : raw.ranks) {
+    if (!rank.gpu_name.empty()) run.gpu_names.insert(printable(rank.gpu_name));
+  }
   for (const RawRow& row : raw.rows) run.rows.push_back({row.bytes, row.seconds});
   return run;
 }

@@ -2,6 +2,7 @@
 
 #include <cstdint>
 #include <optional>
+#include <set>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -19,8 +20,8 @@ struct NcclRow {
 struct NcclRun {
   Pattern pattern = Pattern::kAllReduce;
   int ranks = 0;
-  int nodes = 0;         ///< each with ranks / nodes of them
-  std::string gpu_name;  ///< empty where the log has no rank lines
+  int nodes = 0;                    ///< each with ranks / nodes of them
+  std::set<std::string> gpu_names;  ///< none where the log has no rank lines
   std::vector<NcclRow> rows;
 
   int gpus_per_node() const { return ranks / nodes; }

@@ -8,15 +8,18 @@ from pathlib import Path
 import tomllib
 from programs import ProgramTest
 
-STORED = Path(__file__).resolve().parents[1] / "stored" / "format-1"
+ROOT = Path(__file__).resolve().parents[2]
+STORED = ROOT / "tests" / "stored" / "format-1"
 GIB = 1 << 30
 SIZES = [1 << shift for shift in range(26, 34)]
 H100 = "NVIDIA H100 80GB HBM3"
+A100 = "NVIDIA A100-SXM4-80GB"
+GB200 = "NVIDIA GB200"
 ONE_GPU = "--ranks 1 --seq 32K --heads 32 --head-dim 128 --algorithm ring --engine analytic"
 
 
-def log(program, nodes, per_node, bus_rate, gpu=H100, sizes=SIZES):
-    """nccl-tests' output on a machine that reaches this busbw, in bytes a second."""
+def log(program, nodes, per_node, bus_rate, gpu=H100, sizes=SIZES, delay_s=lambda size: 0):
+    """nccl-tests' output on a machine that reaches this busbw, in bytes a second, after a delay."""
     ranks = nodes * per_node
     factor = {"sendrecv": 1, "broadcast": 1, "all_reduce": 2 - 2 / ranks}.get(
         program, 1 - 1 / ranks
@@ -26,10 +29,21 @@ def log(program, nodes, per_node, bus_rate, gpu=H100, sizes=SIZES):
         lines.append(f"# Rank {rank} Group 0 Pid 1 on host{rank // per_node} device 0 [0x1] {gpu}")
     lines.append("# size count type redop root time algbw busbw #wrong time algbw busbw #wrong")
     for size in sizes:
-        rate = bus_rate / factor
-        timing = f" {size / rate * 1e6:.1f} {rate / 1e9:.2f} {bus_rate / 1e9:.2f} 0"
+        rate = size / (delay_s(size) + size * factor / bus_rate)
+        timing = f" {size / rate * 1e6:.1f} {rate / 1e9:.2f} {rate * factor / 1e9:.2f} 0"
         lines.append(f"{size} {size // 4} float sum -1" + timing * 2)
     return "\n".join(lines) + "\n"
+
+
+def matrix(gpus, link, nics=0):
+    """nvidia-smi topo -m. `link` gives the cell of two GPUs. NIC n is near GPU n."""
+    titles = [f"GPU{gpu}" for gpu in range(gpus)] + [f"NIC{nic}" for nic in range(nics)]
+    rows = [["", *titles, "CPU Affinity"]]
+    for gpu in range(gpus):
+        cells = [" X " if other == gpu else link(gpu, other) for other in range(gpus)]
+        cells += ["PIX" if nic == gpu else "SYS" for nic in range(nics)]
+        rows.append([f"GPU{gpu}", *cells, "0-31"])
+    return "".join("\t".join(row) + "\n" for row in rows)
 
 
 def record(flops_per_s=250e12, **fields):
@@ -52,9 +66,8 @@ class CalibrateTest(ProgramTest):
         (self.folder / "in").mkdir()
         for index, text in enumerate(texts):
             (self.folder / "in" / f"{index}.txt").write_text(text, encoding="utf-8")
-        run = self.start(
-            f"attn2dsim calibrate --topology {base} --out mine.toml in --format json {flags}"
-        )
+        flags += f" --topology {base}" if base else ""
+        run = self.start(f"attn2dsim calibrate --out mine.toml in --format json {flags}")
         self.assertEqual(run.returncode, status, run.stderr)
         report = json.loads(run.stdout)
         return report | {
@@ -62,6 +75,13 @@ class CalibrateTest(ProgramTest):
             "stderr": run.stderr,
             "values": {parameter["key"]: parameter["value"] for parameter in report["parameters"]},
         }
+
+    def busbw(self, op, nodes, per_node, topology="mine.toml", size="8GiB"):
+        line = f"attn2dsim collective --topology {topology} --op {op} --bytes {size}"
+        return self.report(f"{line} --nodes {nodes} --gpus-per-node {per_node}")["bus_bytes_per_s"]
+
+    def assert_near(self, found, expected, share=0.03):
+        self.assertAlmostEqual(found / expected, 1, delta=share)
 
     def slowdown(self):
         """Of one GPU's attention, on mine.toml against dgx-h100."""
@@ -126,16 +146,16 @@ class Labels(CalibrateTest):
         self.assertEqual(self.report(f"{line} 8")["provenance"], "calibrated")
         self.assertEqual(self.report(f"{line} 16")["provenance"], "datasheet")
 
-    def test_a_base_of_another_gpu(self):
-        fit = self.calibrate("dgx-h100", log("all_gather", 1, 8, 220e9, "A100-SXM4-80GB"))
+    def test_a_gpu_that_is_not_known(self):
+        fit = self.calibrate("dgx-h100", log("all_gather", 1, 8, 220e9, "Acme X900"))
         self.assertEqual(fit["part_provenance"]["kernels"], "datasheet")
         self.assertIn("wrong GPU", fit["stderr"])
 
     def test_faster_than_the_hardware(self):
         for text, part in (
-            (log("all_gather", 4, 1, 47e9), "network"),
-            (log("all_gather", 1, 8, 360e9), "node"),
-            (record(600e12, kernels="torch-cudnn"), "kernels"),
+            (log("all_gather", 4, 1, 47e9, A100), "network"),
+            (log("all_gather", 1, 8, 360e9, A100), "node"),
+            (record(600e12, kernels="torch-cudnn", device=A100), "kernels"),
         ):
             fit = self.calibrate("dgx-a100", text, status=1)
             self.assertEqual(fit["part_provenance"][part], "poorly fitted")
@@ -180,6 +200,194 @@ class Logs(CalibrateTest):
         self.assertLess(self.calibrate("dgx-h100", *logs)["mean_error"], 0.05)
 
 
+class WhatIsDetermined(CalibrateTest):
+    @staticmethod
+    def delay_s(size):
+        """As NCCL's: small messages take a protocol that starts sooner and moves less."""
+        return 34e-6 + min(size / 20e9, 60e-6)
+
+    def test_small_sizes_set_no_rate(self):
+        for program, nodes, per_node, rate, part in (
+            ("all_gather", 1, 8, 220e9, "node"),
+            ("sendrecv", 1, 2, 220e9, "node"),
+            ("alltoall", 1, 8, 220e9, "node"),
+            ("all_reduce", 2, 8, 150e9, "network"),
+        ):
+            op = {"sendrecv": "send-recv", "alltoall": "all-to-all"}.get(program, program)
+            before = self.busbw(op, nodes, per_node, "dgx-a100")
+            for last in (14, 18, 20, 23):
+                with self.subTest(program, last=last):
+                    sizes = [1 << shift for shift in range(8, last + 1)]
+                    text = log(program, nodes, per_node, rate, A100, sizes, self.delay_s)
+                    fit = self.calibrate("dgx-a100", text)
+                    self.assert_near(self.busbw(op, nodes, per_node), before, share=0.05)
+                    rates = {key for key in fit["values"] if key.endswith("rate")}
+                    self.assertLessEqual(rates - {"network.ll_rate"}, set(fit["undetermined"]))
+                    self.assertNotEqual(fit["part_provenance"][part], "calibrated")
+                    self.assertIn("too small", fit["stderr"])
+
+    def test_small_sends_beside_large_collectives_set_no_cap(self):
+        sizes = [1 << shift for shift in range(8, 19)]
+        sends = log("sendrecv", 2, 1, 20e9, sizes=sizes, delay_s=self.delay_s)
+        fit = self.calibrate("dgx-h100", sends, log("all_gather", 2, 1, 40e9))
+        self.assertEqual(fit["values"]["network.send_rate"], 25.4e9)
+        self.assert_near(self.busbw("all-gather", 2, 1), 40e9)
+
+    def test_small_kernels_set_no_efficiency(self):
+        rows = [
+            {"op": "gemm", "m": side, "n": side, "k": side, "dtype": "bf16", "time_s": 20e-6}
+            for side in (64, 128, 256, 512, 1024)
+        ]
+        fit = self.calibrate("dgx-h100", record(measurements=rows))
+        self.assertIn("gpu.gemm_efficiency", fit["undetermined"])
+
+    def test_large_sizes_set_no_latency(self):
+        text = log("all_gather", 10, 8, 300e9, delay_s=lambda size: 600e-6)
+        self.assertIn("network.latency", self.calibrate("dgx-h100", text)["undetermined"])
+
+    def test_a_log_that_agrees_with_the_base_calibrates_it(self):
+        sizes = [1 << shift for shift in range(8, 34)]
+        fit = self.calibrate("dgx-a100", log("all_gather", 1, 8, 218e9, A100, sizes, self.delay_s))
+        self.assertEqual(fit["part_provenance"]["node"], "calibrated")
+        self.assert_near(self.busbw("all-gather", 1, 8), 218e9)
+
+    def test_no_nic_is_faster_than_its_collectives_showed(self):
+        sizes = [1 << shift for shift in range(8, 34)]
+        for nodes, nic_rate in ((2, 23e9), (2, 12e9), (8, 30e9)):
+            text = log("all_gather", nodes, 8, 8 * nic_rate, H100, sizes, lambda size: 85e-6)
+            self.calibrate("dgx-h100", text)
+            self.assert_near(self.busbw("all-gather", nodes, 8), 8 * nic_rate, share=0.05)
+            leaving = (nodes - 1) * 8 / (nodes * 8 - 1)
+            self.assertLess(self.busbw("all-to-all", nodes, 8) * leaving, 1.05 * nic_rate)
+
+
+class NamedGpu(CalibrateTest):
+    def gpu_from(self, base, *names):
+        fit = self.calibrate(base, *(log("all_gather", 2, 1, 10e9, name) for name in names))
+        gpu = fit["file"]["gpu"]
+        gib = float(gpu["memory"].removesuffix(" GB")) * 1e9 / GIB
+        return gpu["peak"], round(gib), fit["file"]["node"]["interconnect"]
+
+    def test_it_replaces_the_bases_or_gives_one(self):
+        for name, expected in {
+            "A100-SXM4-40GB": ("312.00 TFLOP/s", 40, "nvswitch"),
+            "NVIDIA A100-SXM-64GB": ("312.00 TFLOP/s", 64, "nvswitch"),
+            "NVIDIA A100 80GB PCIe": ("312.00 TFLOP/s", 80, "pcie"),
+            "Tesla V100-SXM2-16GB": ("125.00 TFLOP/s", 16, "nvlink-mesh"),
+            H100: ("989.00 TFLOP/s", 80, "nvswitch"),
+            "NVIDIA H100 NVL": ("835.00 TFLOP/s", 94, "nvlink-pairs"),
+            "NVIDIA H200": ("989.00 TFLOP/s", 140, "nvswitch"),
+            "NVIDIA GH200 120GB": ("989.00 TFLOP/s", 95, "nvlink-mesh"),
+            "NVIDIA L40S": ("362.00 TFLOP/s", 45, "pcie"),
+        }.items():
+            for base in ("dgx-a100", "dgx-h100", None):
+                with self.subTest(name, base=base):
+                    self.assertEqual(self.gpu_from(base, name), expected)
+
+    def test_every_known_gpu_gives_a_topology_that_predicts(self):
+        titles = tomllib.loads((ROOT / "topologies" / "gpus.toml").read_text(encoding="utf-8"))
+        for title in titles:
+            with self.subTest(title):
+                self.gpu_from(None, f"NVIDIA {title.upper()}")
+                self.output(f"attn2dsim --topology mine.toml {ONE_GPU}")
+
+    def test_it_brings_its_kernels_and_its_nvlink_but_not_the_network(self):
+        self.calibrate("dgx-a100", log("all_gather", 1, 8, 340e9))
+        self.assertAlmostEqual(self.slowdown(), 1, delta=0.01)
+        self.assert_near(self.busbw("all-gather", 1, 8), 340e9)
+        self.assertLess(self.busbw("all-gather", 2, 1), 25e9)
+
+    def test_a_base_of_that_gpu_keeps_its_own_figures(self):
+        text = 'base = "dgx-h100"\ngpu.peak = "800 TFLOP/s"\n'
+        (self.folder / "capped.toml").write_text(text, encoding="utf-8")
+        self.assertEqual(self.gpu_from("capped.toml", H100)[0], "800.00 TFLOP/s")
+
+    def test_the_least_memory_counts(self):
+        self.assertEqual(self.gpu_from(None, A100, "A100-SXM4-40GB")[1], 40)
+
+    def test_a_guessed_node_has_the_gpus_of_a_host(self):
+        for per_node, gpus in ((1, 8), (4, 4), (16, 16)):
+            fit = self.calibrate(None, log("all_gather", 2, per_node, 10e9, A100))
+            self.assertEqual(fit["file"]["node"]["gpus"], gpus)
+
+    def test_a_guessed_base_does_not_bound_the_network(self):
+        self.calibrate(None, log("all_gather", 4, 1, 47e9, A100))
+        self.assert_near(self.busbw("all-gather", 4, 1), 47e9)
+
+    def test_without_one_known_gpu_a_base_is_asked_for(self):
+        for names, cause in ((["Acme X900"], "X900"), ([""], "no GPU"), ([A100, H100], "H100")):
+            text = "".join(log("all_gather", 2, 1, 10e9, name) for name in names)
+            (self.folder / "a.log").write_text(text, encoding="utf-8")
+            self.assert_refused("attn2dsim calibrate --out mine.toml a.log", cause, "--topology")
+
+
+class RacksAndMeshes(CalibrateTest):
+    TRAY = matrix(4, lambda *_: "NV18")
+
+    def test_hosts_of_a_rack_time_its_nvlink(self):
+        text = log("all_reduce", 18, 4, 858e9, GB200, SIZES[3:], lambda size: 550e-6)
+        for base, more in (("gb200-nvl72", []), (None, [self.TRAY]), ("dgx-b200", [])):
+            fit = self.calibrate(base, text, *more)
+            self.assertEqual(fit["part_provenance"]["node"], "calibrated")
+            self.assert_near(8 * GIB * (2 - 2 / 72) / self.busbw("all-reduce", 1, 72), 20.3e-3)
+            self.assertEqual(fit["values"]["network.rate"], 48.2e9)
+            self.assertEqual(fit["values"]["node.nvlink_rate"], 600e9, "the switch did the sums")
+
+    def test_part_of_a_rack_and_several_racks(self):
+        logs = (log("all_gather", 4, 4, 650e9, GB200), log("alltoall", 36, 4, 60e9, GB200))
+        fit = self.calibrate("gb200-nvl72", *logs)
+        groups = {row["group"] for row in fit["results"]}
+        self.assertEqual(groups, {"all-gather, 1 x 16 GPUs", "all-to-all, 2 x 72 GPUs"})
+        self.assert_near(self.busbw("all-gather", 1, 16), 650e9)
+        self.assert_near(self.busbw("all-to-all", 2, 72), 60e9)
+
+    def test_a_records_hosts_are_in_the_rack_too(self):
+        run = json.loads(record())["measurements"][0] | {"op": "attention", "algorithm": "ring"}
+        run |= {"ranks": 16, "gpus_per_node": 4, "seq": 1 << 15, "pass": "forward"}
+        line = "attn2dsim --topology gb200-nvl72 --ranks 16 --seq 32K --heads 32 --head-dim 128"
+        flags = "--mask full --pass forward --algorithm ring --engine analytic"
+        run["forward_s"] = self.results(f"{line} {flags}")[0]["attention_s"]
+        fit = self.calibrate(None, record(measurements=[run], device=GB200, gpus_per_node=4))
+        self.assertAlmostEqual(fit["results"][0]["error"], 0, delta=0.01)
+
+    def test_hosts_of_different_racks_time_the_network(self):
+        fit = self.calibrate("gb200-nvl72", log("all_gather", 2, 4, 160e9, GB200))
+        self.assert_near(self.busbw("all-gather", 2, 4), 160e9)
+        self.assertEqual(fit["values"]["node.nvlink_rate"], 600e9)
+
+    def test_a_trays_matrix_leaves_the_rack_whole(self):
+        for text, nics in ((self.TRAY, 72), (matrix(4, lambda *_: "NV18", nics=2), 36)):
+            file = self.calibrate("gb200-nvl72", text)["file"]
+            self.assertEqual((file["node"]["gpus"], file["network"]["nics"]), (72, nics))
+            before = self.busbw("all-reduce", 1, 72, "gb200-nvl72")
+            self.assert_near(self.busbw("all-reduce", 1, 72), before, share=1e-3)
+
+    def test_two_gpus_of_a_mesh_have_only_their_own_links(self):
+        for base, links in (("dgx-h100", 6), ("dgx-a100", 4)):
+            self.calibrate(base, matrix(4, lambda *_, links=links: f"NV{links}"))
+            wire = links * 25e9
+            for op in ("send-recv", "all-gather", "all-reduce", "all-to-all"):
+                self.assertTrue(0.7 * wire < self.busbw(op, 1, 2) <= wire, op)
+                peers = 1 if op == "send-recv" else 3
+                self.assertTrue(0.7 * wire < self.busbw(op, 1, 4) / peers <= wire, op)
+
+    def test_an_uneven_mesh_has_all_its_links(self):
+        def link(gpu, other):
+            return {1: "NV1", 2: "NV1", 3: "NV2", 4: "NV2"}.get(gpu ^ other, "SYS")
+
+        node = self.calibrate("dgx-a100", matrix(8, link))["file"]["node"]
+        self.assertEqual(node["interconnect"], "nvlink-mesh")
+        self.assertEqual(node["nvlink_wire_rate"], "150.00 GB/s")
+
+    def test_logs_alone_show_a_mesh(self):
+        text = 'base = "dgx-h100"\nnode.gpus = 4\nnetwork.nics = 4\n'
+        (self.folder / "four.toml").write_text(text, encoding="utf-8")
+        logs = (log("all_gather", 1, 2, 115e9), log("all_gather", 1, 4, 345e9))
+        fit = self.calibrate("four.toml", *logs)
+        self.assertEqual(fit["file"]["node"]["interconnect"], "nvlink-mesh")
+        self.assertLess(fit["mean_error"], 0.02)
+
+
 class StoredFiles(ProgramTest):
     """tests/stored/format-1/README.md has the commands that wrote them."""
 
@@ -198,7 +406,7 @@ class StoredFiles(ProgramTest):
     def test_a_record_opens_whole(self):
         path = STORED / "record.json"
         rows = json.loads(path.read_text(encoding="utf-8"))["measurements"]
-        base = Path(__file__).resolve().parents[2] / "scripts" / "testbed" / "base.toml"
+        base = ROOT / "scripts" / "testbed" / "base.toml"
         fit = self.report(f"attn2dsim calibrate --topology {base} --out mine.toml {path}")
         self.assertEqual(
             [row["measured_s"] for row in fit["results"]],

@@ -68,7 +68,7 @@ void expect_the_all_reduce(const std::string& text) {
   const NcclLog log = parse_nccl_log(text, "x.log");
   EXPECT_THAT(log.warnings, IsEmpty());
   const NcclRun& run = log.runs.front();
-  EXPECT_EQ(run.gpu_name, "Test GPU");
+  EXPECT_EQ(run.gpu_names, std::set<std::string>{"Test GPU"});
   ASSERT_EQ(run.rows.size(), 2);
   EXPECT_EQ(run.rows[0].bytes, 100'000'000);
   EXPECT_DOUBLE_EQ(run.rows[0].seconds, 0.010);

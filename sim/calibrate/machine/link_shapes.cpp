@@ -1,4 +1,4 @@
-#include "attn2d/sim/calibrate/link_shapes.hpp"
+#include "attn2d/sim/calibrate/machine/link_shapes.hpp"
 
 #include <fmt/core.h>
 
@@ -54,20 +54,22 @@ void adopt_pcie_tree(const NodeShape& shape, Calibration& calibration) {
 
 }  // namespace
 
-void adopt_node_shape(const NodeShape& shape, Calibration& calibration) {
+void adopt_node_shape(const NodeShape& shape, int gpus, Calibration& calibration) {
   Topology& topology = calibration.topology;
   NodeSpec& node = topology.node;
-  if (shape.nics > 0 && shape.nics != topology.network.nics) {
+  const int nics = shape.nics * gpus / shape.gpus;
+  if (nics > 0 && nics != topology.network.nics) {
     calibration.notes.push_back(fmt::format(
         "network.nics is {}, the NICs nearest to the GPUs, not the base's {}. The matrix does not "
         "show which of them are cabled.",
-        shape.nics, topology.network.nics));
-    topology.network.nics = shape.nics;
+        nics, topology.network.nics));
+    topology.network.nics = nics;
   }
   if (shape.gpus == 1) return;
   node.interconnect = shape.interconnect;
   calibration.notes.push_back(
-      fmt::format("nvidia-smi shows {} GPUs, with node.interconnect = \"{}\".", shape.gpus,
+      fmt::format("nvidia-smi shows {} GPUs{}, with node.interconnect = \"{}\".", shape.gpus,
+                  gpus > shape.gpus ? fmt::format(", one tray of the rack's {}", gpus) : "",
                   interconnect_words()[static_cast<int>(shape.interconnect)]));
   if (shape.nvlinks > 0) adopt_nvlinks(shape.nvlinks, calibration);
   if (nvlink_joins_all(shape.interconnect)) {
@@ -94,6 +96,10 @@ std::vector<Topology> link_shapes(const Topology& topology, TopologyPart part,
     return shapes;
   }
   const NodeSpec& node = topology.node;
+  // Boards of four GPUs have no switch, unless they are part of a larger one.
+  if (node.interconnect == Interconnect::kNvswitch && node.gpus == 4 && !measurements.node_shape) {
+    shapes.emplace_back(topology).node.interconnect = Interconnect::kNvlinkMesh;
+  }
   if (node.interconnect != Interconnect::kPcie || PcieTree(node).link_count() > 0) return shapes;
   for (int per_switch = 1; per_switch < node.gpus; per_switch *= 2) {
     if (node.tree.gpus_per_socket < node.gpus && node.tree.gpus_per_socket % per_switch != 0) break;

@@ -1,11 +1,12 @@
-#include "attn2d/sim/calibrate/adoption.hpp"
+#include "attn2d/sim/calibrate/machine/adoption.hpp"
 
 #include <fmt/core.h>
 
 #include <algorithm>
 
-#include "attn2d/schedule/counters.hpp"
-#include "attn2d/sim/calibrate/link_shapes.hpp"
+#include "attn2d/sim/calibrate/machine/link_shapes.hpp"
+#include "attn2d/sim/calibrate/machine/racks.hpp"
+#include "attn2d/sim/calibrate/observations.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/text.hpp"
 
@@ -104,13 +105,7 @@ double fastest_flops_per_s(const Measurements& measurements) {
   }
   for (const auto& family : measurements.by_kernels) {
     for (const KernelTiming& kernel : family.second.attention) {
-      const Workload& workload = kernel.workload;
-      const double pairs = static_cast<double>(count_visible_pairs(
-                               workload.mask, TokenSet::range({0, kernel.queries}),
-                               TokenSet::range({0, kernel.keys}))) *
-                           workload.batch * workload.heads;
-      fastest =
-          std::max(fastest, attention_flops(workload, kernel.passes[0], pairs) / kernel.seconds);
+      fastest = std::max(fastest, kernel_flops(kernel) / kernel.seconds);
     }
   }
   return fastest;
@@ -124,9 +119,8 @@ void adopt_machine(const Measurements& measurements, Calibration& calibration) {
   adopt_memory(device, topology.gpu);
   adopt_wires(device, topology);
   const std::optional<NodeShape>& shape = measurements.node_shape;
-  if (shape) adopt_node_shape(*shape, calibration);
-
-  int gpus = shape ? shape->gpus : topology.node.gpus;
+  int gpus = shape && !is_tray_of(*shape, topology.node) ? shape->gpus : topology.node.gpus;
+  if (shape) adopt_node_shape(*shape, gpus, calibration);
   gpus = std::max(device.gpus_per_node, device.is_cpu ? 1 : gpus);
   int nodes = 1;
   for (const TransferTiming& transfer : measurements.transfers) {
