@@ -61,7 +61,7 @@ set(CPACK_DEBIAN_PACKAGE_DEPENDS "python3 (>= 3.10), python3-matplotlib (>= 3.6)
 set(CPACK_DEBIAN_PACKAGE_RECOMMENDS openmpi-bin)
 set(CPACK_DEBIAN_PACKAGE_SUGGESTS
     "cmake, g++, pkg-config, libfmt-dev, libtomlplusplus-dev, libsimgrid-dev, libhwy-dev, \
-libopenmpi-dev")
+libopenmpi-dev, libcsv-dev")
 
 # The patterns see whole paths, so they are tied to the checkout, which may lie under a "build".
 set(CPACK_SOURCE_GENERATOR TGZ)

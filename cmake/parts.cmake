@@ -52,10 +52,13 @@ if(PKG_CONFIG_FOUND)
 endif()
 # SimGrid's headers include Boost's.
 find_path(ATTN2D_BOOST_INCLUDE_DIR boost/intrusive_ptr.hpp HINTS ${SIMGRID_INCLUDE_DIRS})
+find_library(ATTN2D_CSV_LIBRARY csv)
+find_path(ATTN2D_CSV_INCLUDE_DIR csv.h)
 attn2d_need(for_simulator PKG_CONFIG_FOUND "pkg-config")
 attn2d_need(for_simulator SIMGRID_FOUND "SimGrid 3.30 or later (libsimgrid-dev)")
 attn2d_need(for_simulator ATTN2D_BOOST_INCLUDE_DIR "Boost's headers (libboost-dev)")
 attn2d_need(for_simulator tomlplusplus_FOUND "toml++ (libtomlplusplus-dev)")
+attn2d_need(for_simulator ATTN2D_CSV_INCLUDE_DIR "libcsv (libcsv-dev)")
 attn2d_decide(simulator attn2dsim "${for_simulator}")
 
 find_package(hwy QUIET)

@@ -72,10 +72,11 @@ bool is_folder(const std::string& path) { return S_ISDIR(mode_of(path)); }
 
 std::string read_text_file(const std::string& path, std::string_view kind, std::int64_t max_bytes) {
   try {
-    const std::string bytes = read_bytes(path, max_bytes);
-    std::string text = decode_text(bytes);
+    std::string bytes = read_bytes(path, max_bytes);
+    const std::optional<int> line = first_latin1_line(bytes);
+    std::string text = decode_text(std::move(bytes));
     if (trim(text).empty()) throw InputError("it is empty");
-    if (const std::optional<int> line = first_latin1_line(bytes)) {
+    if (line) {
       warn(fmt::format("{}:{}: not UTF-8, so read as Latin-1; save the file as UTF-8",
                        printable(path), *line));
     }

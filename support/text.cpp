@@ -84,17 +84,13 @@ std::string decode_wide(std::string_view bytes, Encoding encoding) {
   return text;
 }
 
-std::string with_unix_line_ends(std::string_view text) {
-  std::string result;
-  result.reserve(text.size());
+void make_line_ends_unix(std::string& text) {
+  std::size_t kept = 0;
   for (std::size_t i = 0; i < text.size(); ++i) {
-    if (text[i] != '\r') {
-      result += text[i];
-    } else if (i + 1 == text.size() || text[i + 1] != '\n') {
-      result += '\n';
-    }
+    if (text[i] == '\r' && text[i + 1] == '\n') continue;
+    text[kept++] = text[i] == '\r' ? '\n' : text[i];
   }
-  return result;
+  text.resize(kept);
 }
 
 }  // namespace
@@ -149,17 +145,20 @@ std::string quote(std::string_view text) {
                      text.size() > kLongestQuote ? "..." : "");
 }
 
-std::string decode_text(std::string_view bytes) {
+std::string decode_text(std::string bytes) {
   if (bytes.starts_with("\x1F\x8B") || bytes.starts_with("PK\x03\x04")) {
     throw InputError("it is compressed; unpack it first");
   }
-  const Encoding encoding = detect_encoding(bytes);
-  const std::string decoded =
-      encoding.unit_bytes == 1 ? to_valid_utf8(bytes) : decode_wide(bytes, encoding);
-  std::string_view text = decoded;
-  if (text.find('\0') != std::string_view::npos) throw InputError("it is binary data, not text");
-  while (text.starts_with(kUtf8Mark)) text.remove_prefix(kUtf8Mark.size());
-  return with_unix_line_ends(text);
+  if (const Encoding encoding = detect_encoding(bytes); encoding.unit_bytes > 1) {
+    bytes = decode_wide(bytes, encoding);
+  } else if (first_latin1_line(bytes)) {
+    bytes = to_valid_utf8(bytes);
+  }
+  if (bytes.find('\0') != std::string::npos) throw InputError("it is binary data, not text");
+  std::size_t start = 0;
+  while (std::string_view(bytes).substr(start).starts_with(kUtf8Mark)) start += kUtf8Mark.size();
+  make_line_ends_unix(bytes.erase(0, start));
+  return bytes;
 }
 
 std::optional<int> first_latin1_line(std::string_view bytes) {

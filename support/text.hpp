@@ -23,7 +23,7 @@ std::string quote(std::string_view text);
 
 /// A file's bytes as UTF-8 with "\n" line ends and no byte-order mark. Reads UTF-8, Latin-1, and
 /// UTF-16 and UTF-32 in either byte order. Throws InputError for what is not text.
-std::string decode_text(std::string_view bytes);
+std::string decode_text(std::string bytes);
 
 /// The first line, counted from 1, in which decode_text has to guess Latin-1.
 std::optional<int> first_latin1_line(std::string_view bytes);

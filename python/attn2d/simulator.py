@@ -17,7 +17,7 @@ from attn2d.programs import path_of
 from attn2d.report import Json, Plan, Report
 
 Item = str | int | float | os.PathLike[str]
-Flag = Item | Iterable[Item] | None
+Flag = Item | Iterable[Item] | Iterable[Iterable[int]] | None
 
 # Linux takes 128 KiB in one argument. A list flag may be repeated, and adds up.
 _ITEMS_PER_ARGUMENT = 8192
@@ -56,14 +56,27 @@ def sweep(*, topology: Item | Iterable[Item], **flags: Flag) -> Report:
 
 
 def _run(command: tuple[str, ...], flags: Mapping[str, Flag]) -> Json:
+    data = {name: value for name in ("packs", "lengths") if (value := _numbers(flags.get(name)))}
+    flags = {**flags, **dict.fromkeys(data, "/dev/stdin")}
     words = [word for name, value in flags.items() for word in _words(command, name, value)]
-    output, notes = _start(*command, *words, "--format=json")
+    output, notes = _start(
+        *command, *words, "--format=json", given=json.dumps(data, default=_plain)
+    )
     document: Json = json.loads(output)
     # A reader of files may warn on standard error alone.
     noted = re.findall(r"^(?:attn2dsim: )?warning: (.*)", notes, re.MULTILINE)
     for message in dict.fromkeys(noted):
         warnings.warn(message, ReportWarning, stacklevel=3)
     return document
+
+
+def _numbers(value: object) -> list[object] | None:
+    """A data set that is given as a list or an array, and not as a file."""
+    value = _plain(value)
+    if not isinstance(value, Iterable) or isinstance(value, str | bytes | Mapping):
+        return None
+    items = list(value)
+    return None if any(isinstance(item, str | os.PathLike) for item in items) else items
 
 
 def _words(command: tuple[str, ...], keyword: str, value: object) -> list[str]:
@@ -83,7 +96,9 @@ def _words(command: tuple[str, ...], keyword: str, value: object) -> list[str]:
     if not items or not all(items):
         raise InputError(f"{keyword} is empty; give it a value, or None")
     starts = range(0, len(items), _ITEMS_PER_ARGUMENT)
-    return [f"{flag}={','.join(items[i : i + _ITEMS_PER_ARGUMENT])}" for i in starts]
+    # With the space, 262 and 144 cannot be taken for one number with its digits grouped.
+    comma = ", " if all(item.isdigit() for item in items) else ","
+    return [f"{flag}={comma.join(items[i : i + _ITEMS_PER_ARGUMENT])}" for i in starts]
 
 
 def _plain(value: object) -> object:
@@ -110,12 +125,12 @@ def _switches(command: tuple[str, ...]) -> frozenset[str]:
     return frozenset(re.findall(r"^  (--[\w-]+)(?:  |$)", text, re.MULTILINE))
 
 
-def _start(*arguments: str) -> tuple[str, str]:
+def _start(*arguments: str, given: str = "") -> tuple[str, str]:
     """Standard output and error. An interrupt kills the program, whose workers die with it."""
     try:
         run = subprocess.run(
             [path_of("attn2dsim"), *arguments],
-            stdin=subprocess.DEVNULL,
+            input=given,
             capture_output=True,
             encoding="utf-8",
             errors="replace",

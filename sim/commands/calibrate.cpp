@@ -151,7 +151,7 @@ Report calibration_report(const Calibration& calibration, const Measurements& me
 
 bool is_topology(std::string_view bytes) {
   try {
-    parse_topology(decode_text(bytes), "out");
+    parse_topology(decode_text(std::string(bytes)), "out");
     return true;
   } catch (const InputError&) {
     return false;

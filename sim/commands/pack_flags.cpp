@@ -27,6 +27,8 @@ void declare_pack_flags(Flags& flags, PackFlags& target) {
               "Documents' lengths, one a line, or a histogram low,high,count; packs of --seq "
               "tokens are drawn from them",
               [&target](const std::string& path) { target.lengths = path; });
+  flags.value("--column", "NAME", "Of the lengths in either file, where its headings do not say",
+              [&target](const std::string& name) { target.column = name; });
   flags.count(
       "--samples",
       fmt::format("Packs to draw (default {}), or the most to take from --packs (default {})",
@@ -45,15 +47,17 @@ Packs choose_packs(const PackFlags& flags, const WorkloadFlags& workload,
   }
   if (flags.lengths) {
     return std::make_shared<const PackSample>(
-        draw_packs(*flags.lengths, workload.seq.value_or(default_seq),
+        draw_packs({*flags.lengths, flags.column}, workload.seq.value_or(default_seq),
                    flags.samples.value_or(kDefaultDrawnPacks), flags.seed.value_or(0)));
   }
   if (flags.seed) throw InputError("--seed is for drawing packs, which needs --lengths");
   if (!flags.packs) {
     if (flags.samples) throw InputError("--samples counts packs, which needs --lengths or --packs");
+    if (flags.column) throw InputError("--column is of a table, which needs --lengths or --packs");
     return {};
   }
-  const Packs all = std::make_shared<const PackSample>(read_packs(*flags.packs, workload.seq));
+  const Packs all =
+      std::make_shared<const PackSample>(read_packs({*flags.packs, flags.column}, workload.seq));
   Packs taken = thinned(all, flags.samples.value_or(kDefaultReadPacks));
   if (taken != all) {
     warn(

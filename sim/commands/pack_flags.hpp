@@ -11,7 +11,7 @@ namespace attn2d {
 
 /// The flags that describe a data set, as typed.
 struct PackFlags {
-  std::optional<std::string> packs, lengths;
+  std::optional<std::string> packs, lengths, column;
   std::optional<int> samples;
   std::optional<std::uint64_t> seed;
 };

@@ -1,11 +1,12 @@
 """--packs and --lengths, and plans for packed documents."""
 
 import json
+import subprocess
 import unittest
 from itertools import accumulate
 from statistics import fmean
 
-from programs import ProgramTest
+from programs import BIN, ProgramTest
 
 PACKS = [[5000, 120, 3072], [8000, 1, 191], [2048] * 4]
 OFFSETS = [[0, *accumulate(pack)] for pack in PACKS]
@@ -37,6 +38,91 @@ class PacksTest(ProgramTest):
                     self.write(text, encoding)
                     report = self.report(f"{SIM} --packs data --engine analytic")
                     self.assertEqual(report["packs"]["documents"], PACKS)
+
+    def packs(self, text, flags="--packs"):
+        self.write(text)
+        line = "attn2dsim --topology dgx-a100 --ranks 1 --algorithm ring --engine analytic"
+        return self.report(f"{line} {flags} data")["packs"]["documents"]
+
+    def test_tables_of_packs_are_read_by_heading(self):
+        numbered = list(enumerate(PACKS))
+        documents = [(index, length) for index, pack in numbered for length in pack]
+        spaced = [(i, " ".join(map(str, pack))) for i, pack in numbered]
+        for name, text in {
+            "totals": "seq_lens,total\n" + lines((f'"{pack}"', 8192) for pack in PACKS),
+            "steps": "Step;Seq Lens\n" + lines(numbered, ";"),
+            "lists without brackets": "step,seq_lens\n" + lines(spaced),
+            "offsets": "n\tcu_seqlens\n" + lines(((4, row) for row in OFFSETS), "\t"),
+            "a document a row": "pack,length\n" + lines(documents),
+            "packs of two ranks": "step,rank,tokens\n"
+            + lines((i // 2, i % 2, length) for i, length in documents),
+            "records": json.dumps({"rows": [{"pack": i, "length": n} for i, n in documents]}),
+            "pandas": ",0,1,2,3\n" + lines([i, *pack, ""][:5] for i, pack in numbered),
+            "pandas, with tabs": "\t0\t1\t2\t3\n" + lines(([i, *p] for i, p in numbered), "\t"),
+            "pandas, no index": "0,1,2,3\n" + lines(PACKS),
+            "numbered columns": "total,doc1,doc2,doc3,doc4\n" + lines([8192, *p] for p in PACKS),
+            "title": "Packs of 8192 tokens\n" + lines(PACKS),
+            "title over spaces": "Packs of 8192 tokens\n" + lines(PACKS, " "),
+            "padded": lines([*pack, -1][:4] for pack in PACKS),
+            "thousands": lines((f'"{n:,}"' for n in pack) for pack in PACKS),
+            "NumPy's scalars": lines(
+                [f"[{', '.join(f'np.int64({n})' for n in p)}]"] for p in PACKS
+            ),
+        }.items():
+            with self.subTest(name):
+                self.assertEqual(self.packs(text), PACKS)
+        text = "step,sizes,total\n" + lines((i, f'"{pack}"', 8192) for i, pack in numbered)
+        self.assertEqual(self.packs(text, "--column sizes --packs"), PACKS)
+
+    def test_tables_of_lengths_are_read_by_heading(self):
+        flags = "--seq 64K --samples 2 --lengths"
+        lengths = [4000, 96, 3000, 96]
+        drawn = self.packs(lines([n] for n in lengths), flags)
+        self.assertEqual({n for pack in drawn for n in pack[1:-1]}, set(lengths))
+        records = [{"text": "a", "meta": [{"length": 1}], "token_count": n} for n in lengths]
+        for name, text in {
+            "a list": json.dumps(lengths),
+            "offsets": json.dumps({"cu_seqlens": [0, *accumulate(lengths)]}),
+            "unnamed offsets": json.dumps([0, *accumulate(lengths)]),
+            "pandas": ",length\n" + lines(enumerate(lengths)),
+            "index last": "length,\n" + lines((n, i) for i, n in enumerate(lengths)),
+            "pandas, no name": ",0\n" + lines(enumerate(lengths)),
+            "pandas' JSON": json.dumps({"length": dict(enumerate(lengths))}),
+            "text": "text,tokens\n" + lines(('"# 1, 2\n""3"""', n) for n in lengths),
+            "a total": "id,length\n" + lines(enumerate(lengths)) + "Total,7192\n",
+            "counts": "length,count\n4000,1\n96,2\n3000,1\n",
+            "counts first": "  count length\n  1 4000\n  2   96\n  1 3000\n",
+            "lists of counts": json.dumps({"lengths": [4000, 96, 3000], "counts": [1, 2, 1]}),
+            "JSON Lines": "".join(json.dumps(record) + "\n" for record in records),
+            "JSON records": json.dumps(records, indent=1),
+        }.items():
+            with self.subTest(name):
+                self.assertEqual(self.packs(text, flags), drawn)
+        text = "length,tokens\n" + lines((5 * n, n) for n in lengths)
+        self.assertEqual(self.packs(text, f"--column tokens {flags}"), drawn)
+        three = self.packs("[100, 4000, 3000]", flags)
+        self.assertEqual({n for pack in three for n in pack[1:-1]}, {100, 4000, 3000})
+
+    def test_histograms_and_their_open_bin(self):
+        flags = "--seq 32K --samples 8 --lengths"
+        drawn = self.packs("low,high,count\n0,1000,3000000\n1000,32768,1000000\n", flags)
+        for text in (
+            "low,high,count\n0,1000,3000000\n1000,inf,1000000\n",
+            'Count;Max;Min;Remark\n"3,000,000";1000;0;short\n1 000 000;;1000;long\n',
+            "min_len,max_len,share\n0,1000,3%\n1000,32K,1%\n",
+            "0,1000,3000000\n1000,32768,1000000\n",
+        ):
+            with self.subTest(text):
+                self.assertEqual(self.packs(text, flags), drawn)
+
+    def test_many_lengths_take_little_more_memory_than_their_file(self):
+        """Each file is 10 MB, and the program gets 60."""
+        if b"__asan_init" in (BIN / "attn2dsim").read_bytes():
+            self.skipTest("the sanitizer maps terabytes")
+        line = f"ulimit -d 60000; exec {BIN}/{SIM} --engine analytic --samples 1 --lengths data"
+        for text in ("4000\n" * 2_000_000, json.dumps({"lengths": [400] * 2_000_000})):
+            self.write(text)
+            subprocess.run(["sh", "-c", line], cwd=self.folder, check=True, capture_output=True)
 
     def test_times_are_means_of_the_packs_alone(self):
         self.write(lines(PACKS))
@@ -81,6 +167,18 @@ class PacksTest(ProgramTest):
             ("--seq 13 --packs", "5,7\n", "--seq is 13"),
             ("--lengths", "5,7\n3,9\n", "--packs"),
             ("--lengths", "low,high,count\n9,2,3\n", "low at most high"),
+            ("--lengths", "length,tokens\n5,7\n", "'length, tokens'"),
+            ("--lengths", '{"input_ids": [5, 7]}', "--column"),
+            ("--column size --lengths", "id,length\n5,7\n", "unknown column 'size'"),
+            ("--lengths", "id,length\n1,5\n2,\n", "line 3"),
+            ("--lengths", '{"tokens": [5, 7]}', "--column"),
+            ("--lengths", "length\n4,100\n96\n", "several numbers"),
+            ("--lengths", "0\n40\n90\n", "cu_seqlens"),
+            ("--lengths", "low,high,count\n0,,3\n9,20,3\n", "the bin from 0"),
+            ("--packs", "id,length\n1,5\n2,7\n", "'pack'"),
+            ("--packs", '100,"[5, 7]"\n', "heading"),
+            ("--packs", 'step,seq_lens\n1,"4000,96"\n2,"512,512"\n', "may be one number"),
+            ("--packs", "NaN,7\n5,7\n", "NaN"),
             ("--documents 4,4 --lengths", "5\n", "only one"),
         ):
             self.write(text)

@@ -32,7 +32,7 @@ TEST(DecodeText, EveryEncodingGivesTheSameText) {
 }
 
 TEST(DecodeText, RefusesWhatIsNotText) {
-  EXPECT_THAT([] { decode_text(std::string_view("hello\0world", 11)); }, is_refused_with("binary"));
+  EXPECT_THAT([] { decode_text(std::string("hello\0world", 11)); }, is_refused_with("binary"));
   EXPECT_THAT([] { decode_text("\x1F\x8B\x08"); }, is_refused_with("compressed"));
   EXPECT_THAT([] { decode_text("\xFF\xFE\x41\x41\x41"); }, is_refused_with("damaged UTF-16"));
   EXPECT_THAT([] { decode_text("\xFF\xFE\x01\xD8\x41\x41"); }, is_refused_with("damaged UTF-16"));
