@@ -2,6 +2,7 @@ import enum
 from collections.abc import Sequence
 
 def algorithm_names() -> list[str]: ...
+def usual_cluster(gpu: str, gpus_per_host: int, /) -> str: ...  # the text of a topology file
 
 class TokenSet:
     def __len__(self) -> int: ...

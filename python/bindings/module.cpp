@@ -3,6 +3,7 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
+#include <algorithm>
 #include <exception>
 #include <string>
 #include <vector>
@@ -10,6 +11,11 @@
 #include "attn2d/schedule/registry.hpp"
 #include "attn2d/support/errors.hpp"
 #include "schedule.hpp"
+#ifdef ATTN2D_HAS_TOPOLOGIES
+#include "attn2d/topologies/gpus.hpp"
+#include "attn2d/topologies/reader.hpp"
+#include "attn2d/topologies/writer.hpp"
+#endif
 
 namespace nb = nanobind;
 
@@ -36,6 +42,23 @@ std::vector<std::string> algorithm_names() {
   return names;
 }
 
+/// The text of a topology file, for hosts of so many GPUs of this name.
+std::string usual_cluster([[maybe_unused]] const std::string& gpu,
+                          [[maybe_unused]] int gpus_per_host) {
+#ifdef ATTN2D_HAS_TOPOLOGIES
+  constexpr int kMostGpusPerHost = 16;  // a larger node is a rack of many hosts
+  Topology cluster =
+      usual_cluster_of(gpu).value_or(parse_topology("base = 'ethernet-a100'", "a guess"));
+  if (cluster.node.gpus <= kMostGpusPerHost) {
+    cluster.node.gpus = gpus_per_host;
+    cluster.network.nics = std::min(cluster.network.nics, gpus_per_host);
+  }
+  return to_toml(cluster);
+#else
+  throw RunError("this copy of attn2d was built without attn2dsim");
+#endif
+}
+
 }  // namespace
 }  // namespace attn2d
 
@@ -44,6 +67,7 @@ NB_MODULE(_core, core) {
   nb::set_leak_warnings(false);
   nb::register_exception_translator(attn2d::translate_error);
   core.def("algorithm_names", attn2d::algorithm_names, "The names that a spec may start with.");
+  core.def("usual_cluster", attn2d::usual_cluster);
   attn2d::bind_operations(core);
   attn2d::bind_schedules(core);
 }

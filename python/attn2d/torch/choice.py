@@ -2,7 +2,6 @@
 
 import dataclasses
 import logging
-import re
 import tempfile
 from pathlib import Path
 
@@ -15,27 +14,6 @@ from attn2d.torch.settings import TYPE_NAMES, ZIGZAG, Settings
 
 _log = logging.getLogger("attn2d")
 
-# Hopper cards for PCIe slots: bridges join them in pairs, at the rates measured between A100s.
-_PAIRS = """
-node.interconnect = "nvlink-pairs"
-node.nvlink_rate = "193 GB/s"
-node.pcie_rate = "23.6 GB/s"
-"""
-_H20 = 'gpu.peak = "148 TFLOP/s"\ngpu.processors = 78\n'  # its links are an H100's
-# The first pattern found in a GPU's name, in lower case, gives the nearest preset and its changes.
-_PRESETS = (
-    ("gb[23]00", "gb200-nvl72", ""),
-    ("l20|l40", "pcie-l20", ""),
-    ("rtx", "pcie-4090", ""),
-    ("h[128]00.*(nvl|pcie)", "ethernet64", _PAIRS),
-    ("pcie", "ethernet-a100", ""),
-    ("h200", "dgx-h200", ""),
-    ("h20", "dgx-h100", _H20),
-    ("b[23]00", "dgx-b200", ""),
-    ("h[18]00", "dgx-h100", ""),
-    ("a[18]00", "dgx-a100", ""),
-    ("", "ethernet-a100", ""),
-)
 # Assumed: a few cores a rank, loopback inside a host, and common Ethernet between hosts.
 _CPU_HOSTS = """
 [gpu]
@@ -59,13 +37,8 @@ def guessed_topology(gpu: str | None, ranks_per_node: int) -> tuple[str, str]:
     if gpu is None:
         text = _CPU_HOSTS.format(ranks_per_node=ranks_per_node)
         return f"CPU hosts of {ranks_per_node} ranks", text
-    _, preset, changes = next(row for row in _PRESETS if re.search(row[0], gpu.lower()))
-    text = f'base = "{preset}"\n{changes}'
-    if preset == "gb200-nvl72":  # its node is a rack of many hosts
-        return preset, text
-    nics = ranks_per_node if preset.startswith("dgx") else 1
-    text += f"node.gpus = {ranks_per_node}\nnetwork.nics = {nics}\n"
-    return f"{preset} with {ranks_per_node} ranks a node", text
+    description = f"the usual cluster for {gpu}, with {ranks_per_node} ranks a host"
+    return description, _core.usual_cluster(gpu, ranks_per_node)
 
 
 def same_shards(left: _core.Schedule, right: _core.Schedule) -> bool:

@@ -15,6 +15,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*
 # What a line needs that a test cannot give it, or where else it is run.
 ELSEWHERE = {
     r"--backend cuda|^#!/bin/bash|--nproc-per-node 8": "needs GPUs",
+    r"scripts/gpu-": "tests/python/proof and scripts/slow-checks run them",
     r"examples/finetune": "tests/python/adapters/test_finetune.py runs it",
     r"pip install|scripts/(setup|test)\b|^ctest": ".ci/run runs it",
     r"cmake|cpack|apt-get|build-example": "tests/install runs it",

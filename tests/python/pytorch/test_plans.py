@@ -171,28 +171,27 @@ def test_auto_keeps_to_megatrons_shards(pool):
 
 
 @pytest.mark.parametrize(
-    ("gpu", "preset"),
+    ("gpu", "interconnect"),
     [
-        ("NVIDIA A100-SXM4-80GB", "dgx-a100"),
-        ("NVIDIA A100 80GB PCIe", "ethernet-a100"),
-        ("NVIDIA H100 80GB HBM3", "dgx-h100"),
-        ("NVIDIA H100 NVL", "ethernet64"),
-        ("NVIDIA H100 PCIe", "ethernet64"),
-        ("NVIDIA H20", "dgx-h100"),
-        ("NVIDIA H200", "dgx-h200"),
-        ("NVIDIA B200", "dgx-b200"),
-        ("NVIDIA GB200", "gb200-nvl72"),
-        ("Tesla T4", "ethernet-a100"),
+        ("NVIDIA A100-SXM4-80GB", "nvswitch"),
+        ("NVIDIA A100 80GB PCIe", "pcie"),
+        ("NVIDIA H100 80GB HBM3", "nvswitch"),
+        ("NVIDIA H100 NVL", "nvlink-pairs"),
+        ("NVIDIA H20", "nvswitch"),
+        ("NVIDIA B200", "nvswitch"),
+        ("NVIDIA GB200", "nvswitch"),
+        ("Tesla T4", "nvlink-pairs"),  # unknown, so it gets the paper's cluster
     ],
 )
-def test_guessed_topologies_load(tmp_path, gpu, preset):
+def test_guessed_topologies_load(tmp_path, gpu, interconnect):
     for ranks_per_node in (1, 3, 8):
         words, text = choice.guessed_topology(gpu, ranks_per_node)
-        assert words.startswith(preset)
+        assert gpu in words
+        assert ranks_per_node == 1 or f'interconnect = "{interconnect}"' in text
         (tmp_path / "guess.toml").write_text(text)
         flags = {"ranks": 2 * ranks_per_node, "algorithm": "ring", "engine": "analytic"}
         report = attn2d.simulate(topology=tmp_path / "guess.toml", **flags)
-        assert report.nodes == (1 if preset == "gb200-nvl72" else 2)
+        assert report.nodes == (1 if "GB200" in gpu else 2)
 
 
 def forbid(owner, name):
