@@ -56,6 +56,12 @@ class RealResultsTest(PlotTest):
         self.assertGreaterEqual(len(parts_s), 6)
         self.assertAlmostEqual(sum(parts_s), result["step_s"])
 
+    def test_a_title_counts_all_of_a_jobs_gpus(self):
+        flags = "--topology dgx-h100 --model llama-3.1-8b --algorithm ring-zigzag --format json"
+        save("a.json", f"attn2dsim plan {flags} --gpus 2048 --ranks 16")
+        for finding in self.findings("breakdown a.json"):
+            self.assertIn("2,048 GPUs, 16 on a sequence", finding)
+
     def test_each_ranks_work_on_a_pack(self):
         Path("packs.txt").write_text("2048,2048,12288\n8192,8192\n")
         line = (

@@ -71,6 +71,8 @@ def field_text(result: Result, field: str) -> str:
     value = result.fields[field]
     if isinstance(value, float):
         value = tokens_text(value) if field in ("seq", "cached", "window") else f"{value:,.0f}"
+    if field == "ranks" and (gpus := result.number("gpus")) > result.number("ranks"):
+        return f"{gpus:,.0f} GPUs, {value} on a sequence"
     wording = "{} ranks" if field == "ranks" and result.is_measured else CASE_FIELDS[field]
     return (wording.removesuffix("s") if value == "1" else wording).format(value)
 
