@@ -125,6 +125,19 @@ Method plain_rings(const Topology& topology, CollectiveKind kind, const RingLayo
   return rings;
 }
 
+/// The rings that the busiest member passes on inside its node.
+int rings_passed(const RingLayout& layout) {
+  const int neighbours = layout.members / layout.nodes;
+  return neighbours == 1 ? 0 : layout.rings - (neighbours == layout.rings ? 1 : 0);
+}
+
+/// What its bytes take on an NVSwitch, whose links no other group shares; 0 without one.
+double nvswitch_s(const Method& method, const NodeSpec& node, const RingLayout& layout) {
+  if (node.interconnect != Interconnect::kNvswitch || rings_passed(layout) == 0) return 0;
+  return method.local_bytes * rings_passed(layout) /
+         std::min(method.local_cap, node.nvlink_bytes_per_s);
+}
+
 /// Two binary trees over the nodes, each with half the bytes, and a chain or the switch inside each
 /// node. The busiest node sends the buffer twice, or once if there are only two. Its traffic is
 /// laid on the rings' hops, and its latency is that of the chains alone.
@@ -135,10 +148,9 @@ Method trees(const Topology& topology, const RingLayout& layout, double bytes, M
   const int neighbours = layout.members / layout.nodes;
   method.latency_s = 2 * (neighbours - 1) * topology.node.connection.step_latency_s;
   if (layout.rings == 1) return method;
-  const int rings_passed = layout.rings - (neighbours == layout.rings ? 1 : 0);
   if (const auto summed = switch_summed_bytes(topology.node, neighbours, bytes,
-                                              method.local_bytes * rings_passed)) {
-    method.local_bytes = *summed / rings_passed;
+                                              method.local_bytes * rings_passed(layout))) {
+    method.local_bytes = *summed / rings_passed(layout);
     method.local_cap = topology.node.switch_reduction_bytes_per_s;
   }
   return method;
@@ -166,11 +178,12 @@ Method tuned_method(const Topology& topology, CollectiveKind kind, const RingLay
       trial.network_bytes /= protocol.payload_share;
       trial.local_bytes /= protocol.payload_share;
       trial.network_cap = std::min(trial.network_cap, protocol.cap);
-      const double transfer_s = trial.network_s(network);
+      const double network_s = trial.network_s(network);
+      const double transfer_s = std::max(network_s, nvswitch_s(trial, topology.node, layout));
       const double steps_s = trial.steps * protocol.step_latency_s;
       // A ring's links all work from the start. A tree fills level by level, in chunks of the size
       // that makes filling and latency cost the same.
-      trial.latency_s = is_tree ? method.latency_s + steps_s + 2 * std::sqrt(steps_s * transfer_s)
+      trial.latency_s = is_tree ? method.latency_s + steps_s + 2 * std::sqrt(steps_s * network_s)
                                 : latency_beside_s(steps_s, transfer_s);
       if (trial.latency_s + transfer_s >= best_s) continue;
       best_s = trial.latency_s + transfer_s;
@@ -234,9 +247,9 @@ RingLayout ring_layout(const Network& network, const RankGroup& group) {
         ++rings_led;
         entry = first_on_next_nic(network, group, next_run, entry);
       }
-      const int rings_passed = leads ? layout.rings - 1 : layout.rings;
+      const int passed = leads ? layout.rings - 1 : layout.rings;
       const int next = member + 1 < run.end ? member + 1 : run.begin;
-      if (rings_passed > 0) layout.hops.push_back({from, group.rank(next), rings_passed});
+      if (passed > 0) layout.hops.push_back({from, group.rank(next), passed});
     }
   }
   return layout;
