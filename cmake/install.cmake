@@ -6,7 +6,7 @@ if(TARGET attn2dplot)
   install(PROGRAMS ${CMAKE_RUNTIME_OUTPUT_DIRECTORY}/attn2dplot TYPE BIN)
 endif()
 
-# These are a promise: what it takes to define, verify, simulate and execute an algorithm.
+# What it takes to define, verify, simulate and execute an algorithm.
 set(public_headers
     cli/command cli/flags cli/trace
     runtime/cpu_program
