@@ -77,6 +77,35 @@ def test_commands_run(page, tmp_path):
         assert done.returncode == 0 or noisy, f"{command}\n{done.stderr}"
 
 
+def placeholders(text):
+    """What a template, a generator or an author left to be filled in."""
+    prose = re.sub(r"(?ms)^```.*?^```|`[^`]*`", "code", text)
+    marks = re.findall(r"@@?[A-Z_]+@@?|\{\{.*?\}\}|\b(?:TODO|TBD|FIXME|XXX)\b", text)
+    variables = re.findall(r"\$\{?[A-Za-z_]+", prose)
+    empty_blocks = re.findall(r"(<!--.*-->)\s*<!-- end -->", text)
+    empty_sections = re.findall(r"(?m)^((#+) .*)\n\s*(?:(?=(?!\2#)#+ )|\Z)", prose)
+    return marks + variables + empty_blocks + [heading for heading, _ in empty_sections]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "@@FIGURES@@",
+        "It is $memory_error off.",
+        "| a | TBD |",
+        "<!-- survey: written by a script -->\n<!-- end -->",
+        "## Figures\n\n## Warnings\n\nSome.",
+    ],
+)
+def test_a_placeholder_is_noticed(text):
+    assert len(placeholders(f"# Page\n\nText.\n\n{text}\n")) == 1
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_no_placeholder_is_left(page):
+    assert placeholders(page.read_text(encoding="utf-8")) == []
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
     for name, anchor in re.findall(
