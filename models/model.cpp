@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <numeric>
 
 #include "attn2d/support/errors.hpp"
 
@@ -30,6 +31,17 @@ std::vector<AttentionKind> attention_kinds(const Model& model) {
     ++kind->layers;
   }
   return kinds;
+}
+
+Experts common_experts(const Model& model) {
+  Experts common;
+  for (const Layer& layer : model.layers) {
+    const Experts& experts = layer.mlp.experts;
+    if (experts.count == 0) continue;
+    common.width = common.count == 0 ? experts.width : std::min(common.width, experts.width);
+    common.count = std::gcd(common.count, experts.count);
+  }
+  return common;
 }
 
 int count_attention_layers(const Model& model) {

@@ -21,6 +21,7 @@ struct Matrix {
   Cut cut = Cut::kNone;
   int copies = 1;
   int active = 1;
+  bool routed = false;  ///< the MLP's experts, which expert parallelism spreads
 
   bool operator==(const Matrix&) const = default;
 };
@@ -130,6 +131,9 @@ struct AttentionKind {
 };
 /// In the order of their first layers.
 std::vector<AttentionKind> attention_kinds(const Model& model);
+
+/// What divides the experts of every layer, and the narrowest of them. No count without experts.
+Experts common_experts(const Model& model);
 
 int count_attention_layers(const Model& model);
 int count_windowed_layers(const Model& model);

@@ -72,8 +72,9 @@ Matrices mixer_matrices(const Model& model, const Layer& layer) {
 Matrices mlp_matrices(const Model& model, const Layer& layer) {
   Matrices matrices;
   const auto append = [&](std::int64_t outer, std::int64_t width, int copies, int active) {
-    matrices.push_back({outer, layer.mlp.gated ? 2 * width : width, Cut::kOutputs, copies, active});
-    matrices.push_back({width, outer, Cut::kInputs, copies, active});
+    const std::int64_t inner = layer.mlp.gated ? 2 * width : width;
+    matrices.push_back({outer, inner, Cut::kOutputs, copies, active, copies > 1});
+    matrices.push_back({width, outer, Cut::kInputs, copies, active, copies > 1});
   };
   if (layer.mlp.width > 0) append(model.hidden, layer.mlp.width, 1, 1);
 

@@ -73,6 +73,7 @@ void list_attention_pass(FieldList& list, const std::string& table, AttentionPas
   list.ratio("masked_tile_cost", pass.masked_tile_cost, 0.25, 10, "in full tiles");
   list.seconds("setup", pass.setup_s, "for each call, besides the launch");
   list.ratio("key_passes", pass.key_passes, 0, 100, "over a call's keys and values, seen or not");
+  list.count("widest_head", pass.widest_head, 4096, "that was timed; wider ones run as 128 does");
 }
 
 void list_attention(FieldList& list, AttentionSpec& attention) {
@@ -145,6 +146,8 @@ void list_node(FieldList& list, NodeSpec& node) {
   list.optional_rate("switch_reduction_rate", node.switch_reduction_bytes_per_s,
                      "of an all-reduce in the switch");
   list_pcie_tree(list, node.tree);
+  list.real("host_memory", Unit::kBytes, node.host_memory_bytes, 1e6, kUnlimited,
+            "what its GPUs can offload to");
 }
 
 void list_network(FieldList& list, NetworkSpec& network) {

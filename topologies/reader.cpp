@@ -191,7 +191,8 @@ class TopologyReader {
                                     [&](const NumberField& known) { return known.key == key; });
     if (field == fields_.end()) throw InputError(unknown_key_complaint(key));
     const double value = toml_number(node, *field);
-    if (key != "nodes" && value != field->value()) changed_parts_.insert(part_of_key(key));
+    const bool is_timed = key != "nodes" && key != "node.host_memory";
+    if (is_timed && value != field->value()) changed_parts_.insert(part_of_key(key));
     if (field->real != nullptr) {
       *field->real = value;
     } else {

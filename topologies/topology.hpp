@@ -50,6 +50,8 @@ struct AttentionPassSpec {
   double setup_s = 0;             ///< for each call, besides the launch
   /// Over a call's keys and values, seen or not: to clear, sum and convert their gradients.
   double key_passes = 0;
+  /// The widest head that was timed. A wider one gains nothing over head size 128.
+  int widest_head = 128;
 
   bool operator==(const AttentionPassSpec&) const = default;
 };
@@ -146,6 +148,7 @@ struct NodeSpec {
   double pcie_wire_bytes_per_s = 0;
 
   PcieTreeSpec tree;
+  double host_memory_bytes = kUnlimited;  ///< what its GPUs can offload to, together
 };
 
 enum class Fabric : std::uint8_t { kSwitch, kFatTree, kTorus, kDragonfly };
@@ -206,6 +209,8 @@ struct Straggler {
   Part part = Part::kGpu;
   int gpu = 0;  ///< the GPU itself, or the one that the link serves
   double slowdown = 1;
+
+  bool operator==(const Straggler&) const = default;
 };
 
 struct Topology {
@@ -223,6 +228,8 @@ struct Topology {
   HostSpec host;
   /// By kKernelFamilyNames. The family that `attention` holds is not here.
   std::array<KernelFamily, kKernelFamilyNames.size()> other_kernels;
+  /// Where this describes one group of a larger job: the job's number for its GPU 0, for names.
+  int first_gpu = 0;
 
   int gpus() const { return nodes * node.gpus; }
 };

@@ -104,6 +104,7 @@ class Result(Record):
     tokens_per_s: float | None
     mfu: float | None
     peak_memory_bytes: int | None
+    host_memory_bytes: int | None
     fits: bool | None
     tight: bool | None
     step_range_s: list[float] | None

@@ -61,15 +61,21 @@ std::string winner_sentence(const Scenario& scenario, const std::vector<Evaluati
   if (baseline != nullptr && baseline->spec != winner.spec) {
     text += fmt::format(": {:.2f} times the speed of Ring", baseline->time_s() / winner.time_s());
   }
-  const TimeRange range = winner.time_range();
-  text += fmt::format(". A real run should take {} to {}", format_seconds(range.low_s),
-                      format_seconds(range.high_s));
+  if (!winner.fits()) return text + '.';
+  const std::optional<TimeRange> range = winner.time_range();
+  if (!range) {
+    return text +
+           ". Parts of this model are left out or guessed, so a real run may be far from it.";
+  }
+  text += fmt::format(". A real run should take {} to {}", format_seconds(range->low_s),
+                      format_seconds(range->high_s));
   // The rest of a step errs alike for all algorithms, so it is attention's range that counts.
   const double attention_s = winner.step
                                  ? winner.step->times.attention_s + winner.step->times.recompute_s
                                  : winner.attention.attention_s();
+  const double attention_high_s = winner.attention_range.value_or(*range).high_s;
   const double doubt_s =
-      std::max(attention_s * (winner.attention_range.high_s / winner.attention.attention_s() - 1),
+      std::max(attention_s * (attention_high_s / winner.attention.attention_s() - 1),
                kCloseShare * winner.time_s());
   std::vector<std::string> close;
   for (auto other = ranked.begin() + 1; other != ranked.end(); ++other) {
@@ -117,12 +123,21 @@ std::string breakdown_sentence(const Scenario& scenario, const StepPrediction& s
                      format_grouped(std::llround(step.tokens_per_s)), percent_text(step.mfu));
 }
 
-std::string serving_text(const std::vector<Evaluation>& ranked) {
+std::string serving_text(const Scenario& scenario, const std::vector<Evaluation>& ranked) {
   const auto next_token_s = [](const Evaluation& row) {
     return row.serving ? row.serving->next_token_s.value_or(kUnlimited) : kUnlimited;
   };
-  const Evaluation& decoder = *std::ranges::min_element(ranked, {}, next_token_s);
+  // A plan's rows differ in layout, and each has switched algorithms already.
+  const bool planned = scenario.step.searches_all;
+  const Evaluation& decoder =
+      planned ? ranked.front() : *std::ranges::min_element(ranked, {}, next_token_s);
   if (next_token_s(decoder) == kUnlimited || !decoder.step) return "";
+  if (planned) {
+    return paragraph(fmt::format(
+        "The cache takes {} a GPU. With it and the weights in place, each further token takes {}.",
+        format_binary_bytes(decoder.step->memory.activation_bytes),
+        format_seconds(next_token_s(decoder))));
+  }
   return paragraph(fmt::format(
       "The cache takes {} a GPU. Each further token is fastest with {}, at {}; a cache lies alike "
       "under all algorithms that take one, so a server may switch.",
@@ -242,20 +257,46 @@ std::string verdict_text(const Scenario& scenario, const std::vector<Evaluation>
   std::string text = paragraph(fmt::format("{} {}", winner_sentence(scenario, ranked, baseline),
                                            limit_sentence(winner.attention)));
   if (winner.step) text += paragraph(breakdown_sentence(scenario, *winner.step));
-  text += serving_text(ranked);
+  text += serving_text(scenario, ranked);
   if (winner.step) text += remedy_text(scenario, *winner.step);
+  if (winner.fits() && winner.step && winner.step->memory.host_bytes > 0) {
+    text += paragraph(fmt::format("It offloads {} to each node's host.",
+                                  format_binary_bytes(winner.step->memory.host_bytes)));
+  }
   if (winner.fits() && winner.step && winner.step->tight) {
     text += paragraph(fmt::format("Its memory is within {} of the limit, so it may not fit.",
                                   percent_text(kTightShare)));
   }
   for (const Evaluation& row : ranked) text += uncertainty_text(row);
-  if (!winner.fits()) {
-    text += paragraph(
-        fmt::format("Nothing here fits in a GPU's {}, so these times are what more memory would "
-                    "give. Try fewer --layers, or more GPUs through --pp or --ranks.",
-                    format_binary_bytes(scenario.topology.gpu.memory_bytes)));
+  if (winner.fits() || !winner.step) return text;
+  return text +
+         paragraph(fmt::format("Nothing here fits, so these times are what more memory would give. "
+                               "attn2dsim plan searches layouts, tiling and offloading. {} needs:",
+                               winner.asked)) +
+         memory_text(scenario, *winner.step);
+}
+
+std::string memory_text(const Scenario& scenario, const StepPrediction& step) {
+  const StepMemory& memory = step.memory;
+  Table table({{"memory", Align::kLeft}, {"needed"}, {"limit"}});
+  const std::pair<const char*, double> parts[] = {
+      {"weights", memory.weight_bytes},
+      {"gradients", memory.gradient_bytes},
+      {"optimizer", memory.optimizer_bytes},
+      {scenario.workload.training ? "activations" : "KV cache", memory.activation_bytes},
+      {"a layer's buffers, or the logits", memory.transient_bytes},
+      {"reserved", memory.reserved_bytes}};
+  for (const auto& [name, bytes] : parts) {
+    if (bytes > 0) table.add_row({name, format_binary_bytes(bytes), ""});
   }
-  return text;
+  table.add_row({"all on one GPU", format_binary_bytes(step.peak_memory_bytes),
+                 format_binary_bytes(scenario.topology.gpu.memory_bytes)});
+  if (memory.host_bytes > 0) {
+    const double limit_bytes = scenario.topology.node.host_memory_bytes;
+    table.add_row({"offloaded to one node's host", format_binary_bytes(memory.host_bytes),
+                   limit_bytes < kUnlimited ? format_binary_bytes(limit_bytes) : "unknown"});
+  }
+  return '\n' + table.text();
 }
 
 std::string notes_text(const Scenario& scenario, const std::vector<std::string>& assumptions) {

@@ -23,6 +23,9 @@ std::string comparison_table(const Scenario& scenario, std::vector<Evaluation>& 
 std::string verdict_text(const Scenario& scenario, const std::vector<Evaluation>& ranked,
                          const Evaluation* baseline);
 
+/// A table of what the fullest GPU and host hold, beside their limits.
+std::string memory_text(const Scenario& scenario, const StepPrediction& step);
+
 /// What the columns mean, and then `assumptions`.
 std::string notes_text(const Scenario& scenario, const std::vector<std::string>& assumptions);
 

@@ -28,28 +28,37 @@ std::vector<Scenario> layouts_to_search(PlanArguments arguments) {
   step.tensor_parallel = budget.tensor_parallel.value_or(1);
   step.pipeline_parallel = budget.pipeline_parallel.value_or(1);
   step.data_parallel = budget.data_parallel.value_or(1);
-  if (!arguments.gpus) return {make_scenario(arguments.scenario)};
-
-  if (arguments.scenario.workload.model.empty()) {
+  if (arguments.gpus && arguments.scenario.workload.model.empty()) {
     throw InputError(
         "--gpus chooses how to spread a whole model, so it needs --model; for attention alone use "
         "--ranks");
   }
-  step.searches_all = true;
-  budget.gpus = *arguments.gpus;
-  budget.ranks = std::exchange(arguments.scenario.workload.ranks, 1);
-  return layouts_within(make_scenario(arguments.scenario), budget);
-}
-
-void run_plan(const PlanArguments& arguments) {
-  const std::vector<Scenario> layouts = layouts_to_search(arguments);
-  const int gpus = total_gpus(layouts.front().workload, layouts.front().step);
-  if (gpus > kMaxPlannedGpus) {
+  step.searches_all = !arguments.scenario.workload.model.empty();
+  budget.ranks = arguments.scenario.workload.ranks;
+  if (arguments.gpus) arguments.scenario.workload.ranks = 1;
+  Scenario scenario = make_scenario(arguments.scenario);
+  budget.gpus = arguments.gpus.value_or(total_gpus(scenario.workload, step));
+  if (budget.gpus > kMaxPlannedGpus) {
     throw InputError(
         fmt::format("a plan takes up to {} GPUs, not {}; compare chosen specs with "
                     "attn2dsim --algorithm instead",
-                    kMaxPlannedGpus, gpus));
+                    kMaxPlannedGpus, budget.gpus));
   }
+  if (!scenario.model) return {scenario};
+
+  scenario.assumes_batch = scenario.workload.training && !arguments.scenario.workload.batch;
+  if (scenario.assumes_batch) scenario.workload.batch = usual_batch(scenario, budget);
+  std::vector<Scenario> layouts = layouts_within(scenario, budget);
+  if (!layouts.empty()) return layouts;
+  if (!arguments.gpus) return {scenario};  // whose step then names the flag at fault
+  throw InputError(fmt::format(
+      "no --ranks x --tp x --pp x --dp makes --gpus {} for this model and --batch {}; leave one "
+      "of them out",
+      budget.gpus, scenario.workload.batch));
+}
+
+void run_plan(const PlanArguments& arguments) {
+  std::vector<Scenario> layouts = layouts_to_search(arguments);
   const Plan plan = make_plan(layouts, arguments.specs.empty() ? all_specs() : arguments.specs);
   print_report(plan_report(plan), arguments.format);
 }
@@ -68,13 +77,13 @@ Command plan_command() {
   GpuBudget& budget = arguments->budget;
   declare_scenario_flags(flags, arguments->scenario);
   flags.count("--gpus",
-              "Use this many GPUs, and also choose --ranks, --tp, --pp, --dp and the step's other "
-              "settings where they are left out",
+              "GPUs of a --model's job (default --ranks x --tp x --pp x --dp). The plan chooses "
+              "those of these and of the step's settings that are left out",
               arguments->gpus, 1, kMaxPlannedGpus);
   flags.count("--tp", "Tensor-parallel degree", budget.tensor_parallel, 1, kMaxRanks);
   flags.count("--pp", "Pipeline stages", budget.pipeline_parallel, 1, kMaxRanks);
-  flags.count("--dp", "Data-parallel replicas, which share --batch", budget.data_parallel, 1,
-              kMaxRanks);
+  flags.count("--dp", "Data-parallel replicas, which share --batch (by default about 4M tokens)",
+              budget.data_parallel, 1, kMaxRanks);
   declare_algorithm_flag(flags, arguments->specs, "all; options that a spec sets are not searched");
   declare_format_flag(flags, arguments->format);
   command.run = [arguments] { run_plan(*arguments); };

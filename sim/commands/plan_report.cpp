@@ -37,6 +37,7 @@ std::string choice_flags(const Choice& choice) {
   const Scenario& scenario = *choice.trial.scenario;
   std::string flags = "--algorithm " + choice.evaluation.spec;
   if (!scenario.step.searches_all || !choice.evaluation.step) return flags;
+  if (scenario.assumes_batch) flags += fmt::format(" --batch {}", scenario.workload.batch);
   return fmt::format(
       "{} {} {}", flags, degrees_text(scenario),
       setting_flags(choice.evaluation.step->setting, scenario.step, scenario.workload.training));
@@ -74,8 +75,9 @@ std::string why_it_wins(const Plan& plan) {
   constexpr double kTie = 1.001;
   const double lead = rival->evaluation.time_s() / winner.evaluation.time_s();
   if (lead < 1 / kTie) {
-    return fmt::format("{} is {:.1f}% faster, but its memory is tight.", rival_name,
-                       100 * (1 / lead - 1));
+    return fmt::format(
+        "{} is {:.1f}% faster, but its memory is tight, or it tiles or offloads more.", rival_name,
+        100 * (1 / lead - 1));
   }
   if (lead < kTie) return fmt::format("It ties with {}; either will do.", rival_name);
   const auto ours = span_parts(winner.evaluation);
@@ -94,14 +96,21 @@ std::string why_it_wins(const Plan& plan) {
 
 Record choice_record(const Choice& choice, const Plan& plan) {
   const Scenario& scenario = *choice.trial.scenario;
-  return result_record(choice.evaluation, &plan.baseline.evaluation)
-      .set("ranks", scenario.workload.ranks)
+  Record record = result_record(choice.evaluation, &plan.baseline.evaluation);
+  record.set("ranks", scenario.workload.ranks)
       .set("tp", scenario.step.tensor_parallel)
       .set("pp", scenario.step.pipeline_parallel)
       .set("dp", scenario.step.data_parallel)
       .set("settings", choice_flags(choice))
       .set("compute_only_s", compute_only_s(scenario))
       .set("command", run_line(choice));
+  if (choice.evaluation.fits()) return record;
+  // What cannot run takes no time that we could predict.
+  for (const char* name : {"step_s", "step_range_s", "step", "tokens_per_s", "mfu", "speedup",
+                           "compute_only_s", "first_token_s", "next_token_s"}) {
+    if (record.find(name) != nullptr) record.set(name, Value());
+  }
+  return record;
 }
 
 std::string ranking_text(const Plan& plan) {
@@ -122,6 +131,22 @@ std::string ranking_text(const Plan& plan) {
   return table.text() + '\n' + settings;
 }
 
+std::string beyond_framework_text(const Scenario& scenario) {
+  const StepOptions& step = scenario.step;
+  if (!step.exceeds_framework || step.framework.is_ideal()) return "";
+  return paragraph(fmt::format(
+      "Nothing fits with what {} has alone, so there is no launch line: these settings need tiling "
+      "or offloading from your own code, or from another --framework.",
+      step.framework.name));
+}
+
+std::string leanest_text(const Plan& plan) {
+  const Choice& leanest = plan.ranking.front();
+  return fmt::format("{}  {}\n{}\n{}", paragraph(why_it_wins(plan)), choice_flags(leanest),
+                     memory_text(*leanest.trial.scenario, leanest.evaluation.step.value()),
+                     paragraph("Try more --gpus or a shorter --seq, or let the plan choose more."));
+}
+
 std::string winner_text(const Plan& plan) {
   const Choice& winner = plan.ranking.front();
   const Scenario& scenario = *winner.trial.scenario;
@@ -137,6 +162,7 @@ std::string winner_text(const Plan& plan) {
   }
   const double bound_s = compute_only_s(scenario);
   return verdict_text(scenario, rows, &plan.baseline.evaluation) + paragraph(why_it_wins(plan)) +
+         beyond_framework_text(scenario) +
          paragraph(fmt::format(
              "With free links and even kernels it would take {}, so it is {:.1f}% "
              "above that compute-only bound.",
@@ -211,6 +237,10 @@ Report plan_report(const Plan& plan) {
       .set("megatron_seq", megatron_padded_seq(scenario));
   for (const Choice& choice : plan.ranking) report.results.push_back(choice_record(choice, plan));
 
+  if (!plan.ranking.front().evaluation.fits()) {
+    report.text = fmt::format("{}\n{}", scenario_text(scenario), leanest_text(plan));
+    return report;
+  }
   std::vector<std::string> assumptions = assumptions_of(scenario);
   assumptions.push_back(fmt::format(
       "The analytic engine estimated {} settings, of which {} do not fit; {} were then confirmed.",

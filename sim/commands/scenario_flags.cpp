@@ -117,14 +117,15 @@ Scenario make_scenario(const ScenarioFlags& flags) {
       flags.framework.value_or(load_framework(chosen.workload.training ? "megatron" : "none"));
   refuse_idle_step_flags(step, chosen.workload.training);
   if (flags.layers) chosen.model = with_layers(*chosen.model, *flags.layers);
-  Scenario scenario = with_layout({std::move(topology),
-                                   chosen.workload,
-                                   chosen.model,
-                                   {},
-                                   flags.engine,
-                                   job_flags_of(flags, chosen.workload),
-                                   flags.workload.cached.has_value()},
-                                  chosen.workload.ranks, step);
+  Scenario scenario =
+      with_layout({std::move(topology),
+                   chosen.workload,
+                   chosen.model,
+                   {},
+                   flags.engine,
+                   job_flags_of(flags, chosen.workload),
+                   chosen.model && chosen.model->causal && !chosen.workload.training},
+                  chosen.workload.ranks, step);
   if (chosen.workload.decodes()) {
     set_decoding_defaults(scenario, step.micro_batch > 1 || step.searches_all,
                           flags.cuda_graphs.value_or(true));

@@ -26,6 +26,9 @@ std::string cluster_sentence(const Scenario& scenario) {
       fmt::format("{} ({}): {} x {} with {}, on {}", topology.name, provenance_name(scenario),
                   format_grouped(total_gpus(scenario.workload, scenario.step)), topology.gpu.name,
                   format_binary_bytes(topology.gpu.memory_bytes), counted(topology.nodes, "node"));
+  if (scenario.rack && topology.nodes > 1 && topology.node.gpus < scenario.rack->gpus) {
+    text += fmt::format(" with {} of each one's {} GPUs", topology.node.gpus, scenario.rack->gpus);
+  }
   if (!topology.attention.kernels.empty()) text += ", running " + topology.attention.kernels;
   if (topology.stragglers.empty()) return text;
   return fmt::format("{}; {}", text, counted(std::ssize(topology.stragglers), "straggler"));
@@ -72,7 +75,15 @@ Record packs_record(const PackSample& sample) {
       .set("documents", documents);
 }
 
-Value range_value(TimeRange range) { return std::vector{range.low_s, range.high_s}; }
+Value range_value(const std::optional<TimeRange>& range) {
+  return range ? Value(std::vector{range->low_s, range->high_s}) : Value();
+}
+
+std::string batch_sentence(const Workload& workload) {
+  return fmt::format("Assumed: {} a step, or {} tokens. Give your own with --batch.",
+                     counted(workload.batch, "sequence"),
+                     format_count(workload.seq * workload.batch));
+}
 
 Record folding_record(const Folding& folding) {
   return Record()
@@ -112,6 +123,7 @@ Record step_record(const StepPrediction& step) {
       .set("tight", step.tight)
       .set("allocated_memory_bytes", std::llround(step.memory.allocated_bytes()))
       .set("offloaded_bytes", std::llround(step.memory.offloaded_bytes))
+      .set("host_memory_bytes", std::llround(step.memory.host_bytes))
       .set("zero", static_cast<int>(setting.zero))
       .set("recompute", name_of(setting.recompute))
       .set("recompute_mlp", setting.recomputes_mlp)
@@ -124,6 +136,7 @@ Record step_record(const StepPrediction& step) {
       .set("tp_overlap", setting.tensor_overlap)
       .set("dp_overlap", setting.weight_overlap)
       .set("tiled_loss", setting.tiled_loss)
+      .set("tiled_mlp", setting.tiled_mlp)
       .set("offload", offload)
       .set("micro_batches", step.micro_batches)
       .set("step", step_times_record(step.times))
@@ -162,6 +175,7 @@ std::string scenario_text(const Scenario& scenario) {
   Workload shown = scenario.workload;
   if (step.packs) shown.mask = shown.mask.with_documents({shown.seq});
   text += paragraph(describe_workload(shown), "Workload  ");
+  if (scenario.assumes_batch) text += paragraph(batch_sentence(scenario.workload), "Batch     ");
   if (step.packs) text += paragraph(packs_sentence(*step.packs), "Packs     ");
   if (total_gpus(scenario.workload, step) > scenario.workload.ranks) {
     text += paragraph(fmt::format("{} on each sequence x tensor {} x pipeline {} x data {}",

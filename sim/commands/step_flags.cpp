@@ -76,8 +76,10 @@ void declare_model_flags(Flags& flags, StepOptions& step, std::optional<Framewor
   declare_switch(flags, "--dp-overlap",
                  "ZeRO 0's and 1's collectives beside the layers (default: the framework's)",
                  step.weight_overlap);
-  declare_switch(flags, "--tiled-loss", "Logits and MLP a slice of tokens at a time (default no)",
+  declare_switch(flags, "--tiled-loss", "The logits a slice of tokens at a time (default no)",
                  step.tiled_loss);
+  declare_switch(flags, "--tiled-mlp",
+                 "The MLP likewise, which then runs forward twice (default no)", step.tiled_mlp);
   flags.value("--offload", "activations|optimizer[,...]", "What is kept in host memory, or none",
               [&step](const std::string& text) { step.offload = parse_offload(text); });
 }

@@ -25,10 +25,13 @@ double full_tile_seconds(const Topology& topology, const AttentionPassSpec& spec
                          const KernelShape& shape) {
   const double multiple = topology.attention.head_dim_multiple;
   const auto padded = [multiple](int dim) { return std::ceil(dim / multiple) * multiple; };
-  const double products =
-      (1 - spec.softmax_share) *
-          products_per_score(shape.pass, padded(shape.head_dim), padded(shape.v_head_dim)) +
-      spec.softmax_share * products_per_score(shape.pass, kReferenceHeadDim, kReferenceHeadDim);
+  const double own =
+      products_per_score(shape.pass, padded(shape.head_dim), padded(shape.v_head_dim));
+  double softmax = products_per_score(shape.pass, kReferenceHeadDim, kReferenceHeadDim);
+  // A wide head spreads the softmax over more products, but leaves room only for smaller tiles.
+  if (std::max(shape.head_dim, shape.v_head_dim) > spec.widest_head)
+    softmax = std::max(softmax, own);
+  const double products = (1 - spec.softmax_share) * own + spec.softmax_share * softmax;
   const double side = topology.attention.tile;
   return 2 * products * side * side * topology.gpu.processors /
          (peak_flops_per_s(topology.gpu, shape.type) * spec.efficiency);

@@ -112,17 +112,15 @@ double Network::link_bytes_per_s(int link) const {
 
 std::string Network::link_name(int link) const {
   if (link >= first_fabric_link()) return fabric_->name(link - first_fabric_link());
-  if (tree_link(link) >= 0) {
-    return fmt::format("node {} {}", node_of_link(link), tree_.name(tree_link(link)));
-  }
+  const int node = node_of(topology_.first_gpu) + node_of_link(link);
+  if (tree_link(link) >= 0) return fmt::format("node {} {}", node, tree_.name(tree_link(link)));
   const char* direction = link % 2 == 0 ? "out" : "in";
   if (link < first_nic_link()) {
-    return fmt::format("GPU {} {} {}", link / kLinksPerGpu, is_nvlink(link) ? "NVLink" : "PCIe",
-                       direction);
+    return fmt::format("GPU {} {} {}", topology_.first_gpu + link / kLinksPerGpu,
+                       is_nvlink(link) ? "NVLink" : "PCIe", direction);
   }
   const int nic = (link - first_nic_link()) / 2;
-  const int nics = topology_.network.nics;
-  return fmt::format("node {} NIC {} {}", nic / nics, nic % nics, direction);
+  return fmt::format("node {} NIC {} {}", node, nic % topology_.network.nics, direction);
 }
 
 int Network::pod_nodes() const { return fabric_->pod_nodes(); }

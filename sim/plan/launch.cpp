@@ -83,7 +83,8 @@ LaunchLine torchtitan_line(const Trial& trial, const Setting& setting) {
   note(setting.offload.optimizer, "It offloads weights too, which the prediction leaves out.");
   note(setting.zero < Zero::kGradients, "Its FSDP has no ZeRO 0 or 1; this line is ZeRO 2.");
   note(!setting.fp32_gradients, "It reduces gradients in fp32, not in 16 bits as predicted.");
-  note(setting.tiled_loss || setting.offload.activations || setting.recomputed_layers > 0,
+  note(setting.tiled_loss || setting.tiled_mlp || setting.offload.activations ||
+           setting.recomputed_layers > 0,
        "It has no flag for tiling, for offloading activations or for recomputing some layers.");
   return line;
 }
@@ -127,7 +128,8 @@ LaunchLine deepspeed_line(const Trial& trial, const StepPrediction& step) {
        fmt::format("Register UlyssesSPAttentionHF on the model, for sequences of {} tokens.",
                    scenario.workload.seq));
   note(setting.recompute == Recompute::kFull, "Turn on the model's gradient checkpointing.");
-  note(setting.tiled_loss, "Wrap the MLP in TiledMLP, and the loss in TiledFusedLogitsLoss.");
+  note(setting.tiled_loss, "Wrap the loss in TiledFusedLogitsLoss.");
+  note(setting.tiled_mlp, "Wrap the MLP in TiledMLP.");
   note(setting.expert_parallel > 1,
        fmt::format("Give its MoE layers ep_size={}.", setting.expert_parallel));
   note(setting.fp8 || setting.recompute == Recompute::kSelective || setting.recomputed_layers > 0,
@@ -140,7 +142,8 @@ Launcher launcher_of(const Scenario& scenario) { return scenario.step.framework.
 }  // namespace
 
 bool has_launcher(const Scenario& scenario) {
-  return scenario.workload.training && !scenario.step.framework.is_ideal();
+  const StepOptions& step = scenario.step;
+  return scenario.workload.training && !step.framework.is_ideal() && !step.exceeds_framework;
 }
 
 const char* launcher_title(const Scenario& scenario) {

@@ -18,7 +18,7 @@ struct LaunchLine {
   std::vector<std::string> notes;
 };
 
-/// Whether a plan gives a launch line: only for training, and not for the ideal step.
+/// Whether a plan gives a launch line: only for training that stays within a real framework.
 bool has_launcher(const Scenario& scenario);
 
 /// As in "Megatron-LM with Transformer Engine".

@@ -1,16 +1,20 @@
 #include "attn2d/sim/plan/layouts.hpp"
 
-#include <fmt/core.h>
-
 #include <algorithm>
+#include <bit>
+#include <numbers>
 
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
+#include "attn2d/sim/scenario/serving.hpp"
 #include "attn2d/sim/step/layout.hpp"
 #include "attn2d/sim/step/step.hpp"
-#include "attn2d/support/errors.hpp"
 
 namespace attn2d {
 namespace {
+
+// Llama 2 trained on 4M tokens a step, and Llama 3 405B on 16M over 16,384 GPUs.
+constexpr double kUsualBatchTokens = 4 << 20;
+constexpr double kLeastTokensPerGpu = 1 << 10;
 
 /// The divisors of `gpus` that pass `allowed`, or the fixed degree if it is one of them.
 template <typename Allowed>
@@ -23,17 +27,24 @@ std::vector<int> degrees_of(int gpus, std::optional<int> fixed, Allowed allowed)
 
 }  // namespace
 
+int usual_batch(const Scenario& scenario, const GpuBudget& budget) {
+  const double tokens = std::max(kUsualBatchTokens, kLeastTokensPerGpu * budget.gpus);
+  const double wanted = std::min<double>(tokens / scenario.workload.seq, kMaxBatch / 2.0);
+  // A power of two times what replicas need to use a number of GPUs that is none.
+  const auto open = static_cast<unsigned>(
+      std::max(1, budget.gpus / budget.ranks.value_or(1) / budget.tensor_parallel.value_or(1) /
+                      budget.pipeline_parallel.value_or(1)));
+  const auto odd_part = static_cast<int>(open >> std::countr_zero(open));
+  const int micro_batch = scenario.step.micro_batch;
+  int batch = micro_batch *
+              budget.data_parallel.value_or(1.0 * odd_part * micro_batch <= wanted ? odd_part : 1);
+  while (batch * std::numbers::sqrt2 < wanted) batch *= 2;
+  return batch;
+}
+
 std::vector<Scenario> layouts_within(const Scenario& scenario, const GpuBudget& budget) {
   const Workload& workload = scenario.workload;
-  std::vector<AttentionKind> kinds = attention_kinds(*scenario.model);
-  kinds.push_back({shape_of(workload)});
-  const auto splits_heads = [&](int tensor) {
-    return std::all_of(kinds.begin(), kinds.end(), [&](const AttentionKind& kind) {
-      const HeadShape& shape = kind.shape;
-      return shape.heads % tensor == 0 &&
-             (shape.kv_heads % tensor == 0 || tensor % shape.kv_heads == 0);
-    });
-  };
+  const auto splits_heads = [&](int tensor) { return can_split_heads(scenario, tensor); };
   const auto has_layers = [&](int stages) {
     const int chunks = scenario.step.virtual_stages.value_or(1);
     const int layers = scenario.model->layer_count();
@@ -61,14 +72,9 @@ std::vector<Scenario> layouts_within(const Scenario& scenario, const GpuBudget& 
         step.pipeline_parallel = stages;
         step.data_parallel = replicas;
         layouts.push_back(with_layout(scenario, ranks, step));
+        if (workload.decodes()) set_decoding_defaults(layouts.back(), step.micro_batch > 1, false);
       }
     }
-  }
-  if (layouts.empty()) {
-    throw InputError(fmt::format(
-        "no --ranks x --tp x --pp x --dp makes --gpus {} for this model and --batch {}; leave one "
-        "of them out",
-        budget.gpus, workload.batch));
   }
   std::stable_sort(layouts.begin(), layouts.end(), [](const Scenario& left, const Scenario& right) {
     return left.workload.ranks > right.workload.ranks;

@@ -13,8 +13,11 @@ struct GpuBudget {
   std::optional<int> ranks, tensor_parallel, pipeline_parallel, data_parallel;
 };
 
+/// The sequences of a step that people would train with, which replicas can share.
+int usual_batch(const Scenario& scenario, const GpuBudget& budget);
+
 /// Every way in which the scenario's job, which needs a model, can use exactly these GPUs; those
-/// with the most GPUs on one sequence first. Throws InputError if there is none.
+/// with the most GPUs on one sequence first.
 std::vector<Scenario> layouts_within(const Scenario& scenario, const GpuBudget& budget);
 
 /// What the ranked span would take with free links and perfectly balanced kernels.

@@ -157,7 +157,8 @@ void add_training_settings(const Scenario& scenario, const Setting& setting, Lau
   } else if (setting.offload.activations) {
     line.notes.emplace_back("It cannot offload activations with stages or recomputation.");
   }
-  if (setting.tiled_loss) line.notes.emplace_back("It has no tiled loss or MLP; bring your own.");
+  if (setting.tiled_loss || setting.tiled_mlp)
+    line.notes.emplace_back("It has no tiled loss or MLP; bring your own.");
 }
 
 void add_kernels(const std::string& kernels, LaunchLine& line) {

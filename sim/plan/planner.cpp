@@ -116,15 +116,24 @@ std::vector<Choice> confirm(const std::vector<Trial>& trials) {
   return choices;
 }
 
-}  // namespace
-
-Plan make_plan(const std::vector<Scenario>& layouts, const std::vector<Spec>& specs) {
+Search searched(const std::vector<Scenario>& layouts, const std::vector<Spec>& specs) {
   Search search;
   if (layouts.size() > 1) {
     search.try_defaults({&layouts.front()}, specs);
     search_layouts(search, layouts, specs);
   } else {
     search.explore({&layouts.front()}, specs);
+  }
+  return search;
+}
+
+}  // namespace
+
+Plan make_plan(std::vector<Scenario>& layouts, const std::vector<Spec>& specs) {
+  Search search = searched(layouts, specs);
+  if (!search.ranked().empty() && !search.ranked().front().fits) {
+    for (Scenario& layout : layouts) layout.step.exceeds_framework = true;
+    search = searched(layouts, specs);
   }
   if (search.ranked().empty()) {
     std::vector<Trial> refused;

@@ -26,7 +26,8 @@ struct Plan {
 };
 
 /// Searches the specs' algorithms, their unset options and the layouts, which must outlive the
-/// plan. Throws InputError if no spec can take the workload.
-Plan make_plan(const std::vector<Scenario>& layouts, const std::vector<Spec>& specs);
+/// plan. If nothing fits, it lets the layouts exceed their framework and searches again. Throws
+/// InputError if no spec can take the workload.
+Plan make_plan(std::vector<Scenario>& layouts, const std::vector<Spec>& specs);
 
 }  // namespace attn2d

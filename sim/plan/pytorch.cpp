@@ -86,7 +86,7 @@ std::vector<std::string> megatron_code(const Scenario& scenario, const std::stri
 }  // namespace
 
 PytorchAdvice pytorch_advice(const Search& search, const Scenario& layout) {
-  if (layout.workload.ranks == 1 || layout.workload.has_cache()) return {};
+  if (layout.workload.ranks == 1 || !layout.workload.training) return {};
   Scenario scenario = layout;
   if (scenario.topology.attention.calls == AttentionCalls::kFused) {
     const bool flash = scenario.workload.type != DataType::kFp32;

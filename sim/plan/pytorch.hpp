@@ -22,7 +22,7 @@ struct PytorchAdvice {
 };
 
 /// The best of what was searched in `layout`. Nothing where one GPU holds a whole sequence, or
-/// there is a cache.
+/// nothing is trained.
 PytorchAdvice pytorch_advice(const Search& search, const Scenario& layout);
 
 }  // namespace attn2d

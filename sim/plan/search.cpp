@@ -51,7 +51,7 @@ double sent_bytes_of_last_rank(const Spec& spec, const Workload& workload) {
 struct EstimatedCost {
   double time_s = 0;
   bool fits = true;
-  double memory_bytes = 0;
+  double fullness = 0;
 };
 
 /// `simulations` is of the analytic engine.
@@ -65,7 +65,7 @@ std::optional<EstimatedCost> estimated_cost(const Scenario& scenario, const Spec
     }
     const StepPrediction step =
         predict_step(*scenario.model, spec, scenario.workload, scenario.step, simulations);
-    return EstimatedCost{step.planned_s(scenario.step), step.fits, step.peak_memory_bytes};
+    return EstimatedCost{step.planned_s(scenario.step), step.fits, step.fullness};
   } catch (const Infeasible&) {
     return std::nullopt;
   }
@@ -138,14 +138,14 @@ void Search::estimate(const std::vector<Trial>& trials) {
     const auto costs = unpack<EstimatedCosts>(results[batch]);
     for (std::size_t i = 0; i < costs.size(); ++i) {
       if (const std::optional<EstimatedCost>& cost = costs[i])
-        ranked_.push_back({batches[batch][i], cost->time_s, cost->fits, cost->memory_bytes});
+        ranked_.push_back({batches[batch][i], cost->time_s, cost->fits, cost->fullness});
     }
   }
-  std::stable_sort(
-      ranked_.begin(), ranked_.end(), [](const EstimatedTrial& left, const EstimatedTrial& right) {
-        if (left.fits != right.fits) return left.fits;
-        return left.fits ? left.time_s < right.time_s : left.memory_bytes < right.memory_bytes;
-      });
+  std::stable_sort(ranked_.begin(), ranked_.end(),
+                   [](const EstimatedTrial& left, const EstimatedTrial& right) {
+                     if (left.fits != right.fits) return left.fits;
+                     return left.fits ? left.time_s < right.time_s : left.fullness < right.fullness;
+                   });
 }
 
 std::vector<Trial> Search::try_defaults(const std::vector<const Scenario*>& layouts,

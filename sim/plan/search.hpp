@@ -14,7 +14,7 @@ struct EstimatedTrial {
   Trial trial;
   double time_s = 0;
   bool fits = false;
-  double memory_bytes = 0;
+  double fullness = 0;  ///< as in StepPrediction
 };
 
 /// Estimates trials on all cores, each at most once, and keeps them ranked.

@@ -19,7 +19,7 @@ struct Evaluation {
   std::string reason;    ///< why the algorithm cannot take the workload; empty if it can
   Prediction attention;  ///< the mean, where there are packs
   std::vector<double> pack_attention_s;  ///< of each of them
-  TimeRange attention_range, step_range;
+  std::optional<TimeRange> attention_range, step_range;
   Counts counts;
   std::optional<StepPrediction> step;  ///< where there is a model
   std::optional<Serving> serving;      ///< and where the scenario serves
@@ -28,7 +28,7 @@ struct Evaluation {
   bool fits() const { return feasible() && (!step || step->fits); }
   /// What algorithms are ranked by: the step, or else the attention.
   double time_s() const { return step ? step->step_s : attention.attention_s(); }
-  TimeRange time_range() const { return step ? step_range : attention_range; }
+  std::optional<TimeRange> time_range() const { return step ? step_range : attention_range; }
 };
 
 /// For packing.hpp.

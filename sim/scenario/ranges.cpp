@@ -56,6 +56,17 @@ double waiting_share(const Prediction& attention) {
   return waiting_s > 0 ? waiting_s / attention.attention_s() : 0;
 }
 
+bool is_in_doubt(const Scenario& scenario) {
+  return scenario.model && !scenario.model->warnings.empty();
+}
+
+/// From GPU to GPU, in recurrent layers. Nothing is charged for that.
+bool hands_state_on(const Scenario& scenario) {
+  return scenario.model && scenario.workload.ranks > 1 &&
+         std::ranges::any_of(scenario.model->layers,
+                             [](const Layer& layer) { return layer.linear_mixer.has_value(); });
+}
+
 }  // namespace
 
 TopologyParts parts_of_job(const Scenario& scenario) {
@@ -64,7 +75,8 @@ TopologyParts parts_of_job(const Scenario& scenario) {
       std::min(scenario.topology.node.gpus, total_gpus(scenario.workload, scenario.step)));
 }
 
-TimeRange attention_range(const Scenario& scenario, const Prediction& attention) {
+std::optional<TimeRange> attention_range(const Scenario& scenario, const Prediction& attention) {
+  if (is_in_doubt(scenario)) return std::nullopt;
   const double seconds = attention.attention_s();
   const double folding = attention.folding.uncertainty;
   const double short_run = kShortRunExcess / (1 + std::pow(seconds / kShortSeconds, 2));
@@ -73,8 +85,9 @@ TimeRange attention_range(const Scenario& scenario, const Prediction& attention)
                  waiting_share(attention));
 }
 
-TimeRange step_range(const Scenario& scenario, const StepPrediction& step,
-                     const Prediction& attention) {
+std::optional<TimeRange> step_range(const Scenario& scenario, const StepPrediction& step,
+                                    const Prediction& attention) {
+  if (is_in_doubt(scenario) || hands_state_on(scenario)) return std::nullopt;
   const StepTimes& times = step.times;
   const double waiting_s = times.attention_s * waiting_share(attention) + times.tensor_comm_s +
                            times.weight_comm_s + times.pipeline_comm_s + times.expert_comm_s;

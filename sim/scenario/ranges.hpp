@@ -1,5 +1,7 @@
 #pragma once
 
+#include <optional>
+
 #include "attn2d/sim/scenario/scenario.hpp"
 #include "attn2d/sim/step/step.hpp"
 #include "attn2d/topologies/provenance.hpp"
@@ -15,8 +17,9 @@ struct TimeRange {
 /// The parts of the topology that the scenario's job uses.
 TopologyParts parts_of_job(const Scenario& scenario);
 
-TimeRange attention_range(const Scenario& scenario, const Prediction& attention);
-TimeRange step_range(const Scenario& scenario, const StepPrediction& step,
-                     const Prediction& attention);
+// Each is unset where the model has parts that are left out or guessed, whose error is unknown.
+std::optional<TimeRange> attention_range(const Scenario& scenario, const Prediction& attention);
+std::optional<TimeRange> step_range(const Scenario& scenario, const StepPrediction& step,
+                                    const Prediction& attention);
 
 }  // namespace attn2d

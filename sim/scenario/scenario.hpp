@@ -11,6 +11,14 @@
 
 namespace attn2d {
 
+/// What the GPUs of a whole rack share.
+struct Rack {
+  int gpus = 0;
+  int nics = 0;
+  double host_memory_bytes = 0;
+  double host_memory_bytes_per_s = 0;
+};
+
 /// Everything that a prediction needs but the algorithm.
 struct Scenario {
   Topology topology;  ///< with as many nodes as the job needs
@@ -20,11 +28,17 @@ struct Scenario {
   Engine engine = Engine::kSimgrid;
   /// The words of a command line that give its cluster, model and mask, for reports to quote.
   std::vector<std::string> job_flags;
-  bool serves = false;  ///< the prefill is to be followed by decoding
+  bool serves = false;         ///< the prefill is to be followed by decoding
+  bool assumes_batch = false;  ///< no flag gave the batch, and a plan chose a usual one
+  /// Where the cluster's nodes are racks. The topology's are then the job's share of each.
+  std::optional<Rack> rack;
 };
 
 /// The host then issues work at no cost.
 void use_cuda_graphs(Scenario& scenario);
+
+/// Whether tensor parallelism of this degree can cut the heads of every layer.
+bool can_split_heads(const Scenario& scenario, int tensor_parallel);
 
 /// Spreads the same job in another way, and adds or drops nodes to match. Throws InputError.
 Scenario with_layout(Scenario scenario, int ranks, const StepOptions& step);

@@ -8,6 +8,17 @@
 namespace attn2d {
 namespace {
 
+constexpr const char* kDecodingAlgorithm = "tree";
+
+double next_token_s(Scenario scenario, const Spec& spec) {
+  scenario.workload.cached = std::min(scenario.workload.total_tokens(), kMaxTokens - 1);
+  scenario.workload.seq = 1;
+  set_decoding_defaults(scenario, false, true);
+  SimulationCache simulations(scenario.topology, scenario.engine);
+  return predict_step(scenario.model.value(), spec, scenario.workload, scenario.step, simulations)
+      .step_s;
+}
+
 std::int64_t longest_context(Scenario scenario, const Spec& spec) {
   constexpr int kMostTrials = 24;
   constexpr double kPrecision = 1e-3;
@@ -51,28 +62,32 @@ void set_decoding_defaults(Scenario& scenario, bool micro_batch_given, bool grap
 }
 
 Serving predict_serving(const Scenario& scenario, const Spec& spec, const StepPrediction& prefill) {
-  if (!spec.algorithm->takes_cache || scenario.step.packs ||
-      !scenario.workload.mask.document_ends().empty()) {
-    return {};
-  }
+  if (scenario.step.packs || !scenario.workload.mask.document_ends().empty()) return {};
+  // The weights stay where the prefill had them.
   Scenario later = scenario;
-  later.step.zero = prefill.setting.zero;
+  const Setting& setting = prefill.setting;
+  later.step.zero = setting.zero;
+  later.step.virtual_stages = setting.virtual_stages;
+  later.step.expert_parallel = setting.expert_parallel;
   Serving serving;
   try {
-    serving.longest_context = longest_context(later, spec);
-    if (later.workload.decodes()) {
-      serving.next_token_s = prefill.step_s;
-      return serving;
+    if (spec.algorithm->takes_cache) {
+      serving.longest_context = longest_context(later, spec);
+      serving.next_token_s = later.workload.decodes() ? prefill.step_s : next_token_s(later, spec);
     }
-    later.workload.cached = std::min(scenario.workload.total_tokens(), kMaxTokens - 1);
-    later.workload.seq = 1;
-    set_decoding_defaults(later, false, true);
-    SimulationCache simulations(later.topology, later.engine);
-    serving.next_token_s =
-        predict_step(later.model.value(), spec, later.workload, later.step, simulations).step_s;
   } catch (const Infeasible&) {
-    return serving;  // its options are for an empty cache alone
+    serving = {};  // its options are for an empty cache alone
   }
+  if (!scenario.step.searches_all || scenario.workload.decodes()) return serving;
+
+  // A server may switch to an algorithm for decoding, which leaves the cache where it lies.
+  if (make_schedule(spec, group_workload(later.workload, later.step)).splits_weights) {
+    if (!can_split_heads(later, later.workload.ranks)) return serving;
+    later.step.tensor_parallel = later.workload.ranks;
+    later.workload.ranks = 1;
+  }
+  serving.next_token_s = std::min(serving.next_token_s.value_or(kUnlimited),
+                                  next_token_s(later, parse_spec(kDecodingAlgorithm)));
   return serving;
 }
 

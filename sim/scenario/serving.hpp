@@ -9,7 +9,8 @@ namespace attn2d {
 
 /// What follows a prefill.
 struct Serving {
-  /// One decoding step on all its tokens. Unset where the algorithm cannot take a cache.
+  /// One decoding step on all its tokens. A plan may switch algorithms for it; otherwise it is
+  /// unset where the algorithm cannot take a cache.
   std::optional<double> next_token_s;
   /// The most tokens, cached and new, with which the same prefill fits; 0 if none does.
   std::optional<std::int64_t> longest_context;

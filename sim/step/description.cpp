@@ -17,15 +17,16 @@ std::string describe_micro_batches(const Layout& layout) {
                      counted(layout.attention.batch, "sequence"));
 }
 
-std::string describe_choice(const StepOptions& options, bool training) {
+std::string describe_choice(const StepOptions& options, const Layout& layout) {
   if (options.searches_all) {
     return fmt::format(
-        "What no flag sets is the fastest that fits; a fit within {:.0f}% of the limit is tight, "
-        "and must be {:.0f}% faster to win.",
-        100 * kTightShare, 100 * (kTightPenalty - 1));
+        "What no flag sets is the fastest that fits. Tiling, offloading and a tight fit, within "
+        "{:.0f}% of the limit, must each gain {:.0f}% to win.",
+        100 * kTightShare, 100 * (kTroublePenalty - 1));
   }
-  const bool chooses_recompute = training && !options.recompute && !options.recomputed_layers;
-  if (options.zero && !chooses_recompute) return {};
+  const bool chooses_recompute =
+      layout.attention.training && !options.recompute && !options.recomputed_layers;
+  if (layout.serves() || (options.zero && !chooses_recompute)) return {};
   if (options.zero) return "Recomputation is used only where the step does not fit without it.";
   return fmt::format("For each algorithm, {} the fastest that fits in memory.",
                      chooses_recompute ? "ZeRO and recomputation are" : "the ZeRO stage is");
@@ -74,7 +75,7 @@ std::vector<std::string> step_assumptions(const Model& model, const Workload& wo
                                           const StepOptions& options) {
   const Layout layout = make_layout(model, workload, options);
   std::vector<std::string> sentences{describe_micro_batches(layout),
-                                     describe_choice(options, workload.training)};
+                                     describe_choice(options, layout)};
   std::erase(sentences, "");
   if (workload.training) {
     sentences.push_back(describe_training(options, workload.type));
@@ -86,7 +87,6 @@ std::vector<std::string> step_assumptions(const Model& model, const Workload& wo
         "Tensor parallelism is sequence-parallel, and its collectives are {}overlapped.",
         options.tensor_overlap.value_or(options.searches_all) ? "" : "not "));
   }
-  if (options.expert_parallel > 1) sentences.emplace_back("Tokens are routed evenly to experts.");
   if (layout.stages > 1 && (options.virtual_stages || !options.searches_all)) {
     const int chunks = options.virtual_stages.value_or(1);
     sentences.push_back(fmt::format(
@@ -119,6 +119,7 @@ std::string setting_flags(const Setting& setting, const StepOptions& options, bo
   add(training && setting.weight_overlap != options.framework.overlaps_weights, "--dp-overlap",
       setting.weight_overlap ? "yes" : "no");
   add(setting.tiled_loss, "--tiled-loss", "yes");
+  add(setting.tiled_mlp, "--tiled-mlp", "yes");
   add(offload.activations, "--offload",
       offload.optimizer ? "activations,optimizer" : "activations");
   add(offload.optimizer && !offload.activations, "--offload", "optimizer");

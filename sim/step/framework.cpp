@@ -36,6 +36,7 @@ const std::vector<FrameworkEntry>& framework_entries() {
       {"lowest_zero", &Framework::lowest_zero, 0, 3, Unit::kCount},
       {"shards_gradients_in_pipeline", &Framework::shards_gradients_in_pipeline},
       {"tiles_loss", &Framework::tiles_loss},
+      {"tiles_mlp", &Framework::tiles_mlp},
       {"logit_bytes", &Framework::logit_bytes, 0, 100},
       {"expert_input_copies", &Framework::expert_input_copies, 0, 100},
       {"activation_function_copies", &Framework::activation_function_copies, 0, 100},

@@ -22,6 +22,7 @@ struct Framework {
   int lowest_zero = 0;
   bool shards_gradients_in_pipeline = true;
   bool tiles_loss = false;
+  bool tiles_mlp = false;
 
   // Memory.
   double logit_bytes = 6;

@@ -40,6 +40,8 @@ struct Layout {
   int expert_replicas(const Setting& setting) const {
     return stage_gpus / (setting.expert_parallel * setting.expert_tensor_parallel);
   }
+  /// Whether this is a prefill or a decoding step, and more tokens will follow.
+  bool serves() const { return !attention.training && model.causal; }
   int gpus() const { return stages * stage_gpus; }
   double element_size() const { return element_bytes(attention.type); }
   double residual_bytes() const { return residual_tokens * model.hidden * element_size(); }

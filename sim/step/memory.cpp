@@ -58,22 +58,47 @@ void add_model_state(const Stage& stage, const Setting& setting, const Layout& l
       shard * optimizer_bytes_per_parameter(layout.attention.type);
 }
 
+/// `offloaded_bytes` is of one GPU of each stage.
+double fullest_host_bytes(const std::vector<double>& offloaded_bytes, const Layout& layout,
+                          int node_gpus) {
+  const auto bytes_of_node = [&](int node) {
+    double bytes = 0;
+    const int end = std::min((node + 1) * node_gpus, layout.gpus());
+    for (int gpu = node * node_gpus; gpu < end; ++gpu) {
+      bytes += offloaded_bytes[gpu / layout.stage_gpus];
+    }
+    return bytes;
+  };
+  // Any other node is like the second one of its stage.
+  double most_bytes = 0;
+  for (int stage = 0; stage < layout.stages; ++stage) {
+    const int first = stage * layout.stage_gpus / node_gpus;
+    most_bytes = std::max({most_bytes, bytes_of_node(first), bytes_of_node(first + 1)});
+  }
+  return most_bytes;
+}
+
 }  // namespace
 
 StepMemory step_memory(const std::vector<Stage>& stages, const Setting& setting,
-                       const Layout& layout, const GpuSpec& gpu) {
+                       const Layout& layout, const Topology& topology) {
+  const bool offloads = setting.offload.activations || setting.offload.optimizer;
   StepMemory fullest;
+  std::vector<double> offloaded_bytes;
   for (int index = 0; index < layout.stages; ++index) {
     // An equal stage before it holds at least as much.
-    if (index > 0 && stages[index] == stages[index - 1]) continue;
+    if (!offloads && index > 0 && stages[index] == stages[index - 1]) continue;
     StepMemory memory;
     add_activations(stages[index], micro_batches_held(index, setting, layout), setting, layout,
                     memory);
     add_model_state(stages[index], setting, layout, memory);
+    if (offloads) offloaded_bytes.push_back(memory.offloaded_bytes);
     if (memory.allocated_bytes() > fullest.allocated_bytes()) fullest = memory;
   }
+  if (offloads)
+    fullest.host_bytes = fullest_host_bytes(offloaded_bytes, layout, topology.node.gpus);
   fullest.reserved_bytes =
-      gpu.reserved_bytes + layout.framework.allocator_slack * fullest.allocated_bytes();
+      topology.gpu.reserved_bytes + layout.framework.allocator_slack * fullest.allocated_bytes();
   return fullest;
 }
 

@@ -9,6 +9,6 @@ namespace attn2d {
 
 /// Of the fullest stage.
 StepMemory step_memory(const std::vector<Stage>& stages, const Setting& setting,
-                       const Layout& layout, const GpuSpec& gpu);
+                       const Layout& layout, const Topology& topology);
 
 }  // namespace attn2d

@@ -46,10 +46,12 @@ struct StepOptions {
   // Left unset, these are off or the framework's default, unless `searches_all` is set.
   std::optional<int> virtual_stages, expert_parallel, expert_tensor_parallel;
   std::optional<int> recomputed_layers;  ///< of each stage, in full
-  std::optional<bool> recomputes_mlp, tensor_overlap, weight_overlap, tiled_loss;
+  std::optional<bool> recomputes_mlp, tensor_overlap, weight_overlap, tiled_loss, tiled_mlp;
   std::optional<Offload> offload;
-  /// Tries all that is left unset, and passes over a tight fit unless it is clearly faster.
+  /// Tries all that is left unset. A tight fit, tiling or offloading must be clearly faster to win.
   bool searches_all = false;
+  /// The search also tiles and offloads where the framework cannot.
+  bool exceeds_framework = false;
 };
 
 /// StepOptions, with everything decided.
@@ -66,6 +68,7 @@ struct Setting {
   bool tensor_overlap = false;
   bool weight_overlap = true;
   bool tiled_loss = false;
+  bool tiled_mlp = false;
   Offload offload;
 };
 

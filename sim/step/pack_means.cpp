@@ -10,7 +10,8 @@ PackedPrediction predict_on_packs(const Spec& spec, const Workload& group,
   std::vector<const Prediction*> all;
   PackedPrediction result;
   for (const Workload& pack : on_each_pack(group, options.packs)) {
-    all.push_back(&simulations.attention(make_schedule(spec, pack), options.tensor_parallel));
+    all.push_back(&simulations.attention(make_schedule(spec, pack), options.tensor_parallel,
+                                         total_gpus(group, options)));
     result.pack_seconds.push_back(all.back()->attention_s());
   }
   Prediction& mean = result.attention = *std::ranges::max(all, {}, &Prediction::attention_s);

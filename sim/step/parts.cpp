@@ -53,7 +53,7 @@ double optimizer_bytes_per_parameter(DataType type) {
 }
 
 void PartCosts::add_matrix(const Matrix& matrix, double tokens, bool in_fp8, Part& part) const {
-  const bool spread = matrix.copies > 1 && setting_.expert_parallel > 1;
+  const bool spread = matrix.routed && setting_.expert_parallel > 1;
   const int cuts = spread ? setting_.expert_tensor_parallel : layout_->weight_split;
   const auto share = [&](std::int64_t size, Cut side) {
     return std::ceil(static_cast<double>(size) / (matrix.cut == side ? cuts : 1));
@@ -135,8 +135,9 @@ void PartCosts::add_block(bool communicates, Part& part) const {
   if (layout_->attention.training) part.saved_bytes += layout_->residual_bytes() + normed_bytes;
   if (!communicates) return;
   for (PassCost* pass : {&part.forward, &part.backward}) {
-    // An overlapped collective goes in as many pieces as there are GPUs, and one is left exposed.
-    const double hideable_s = block_comm_s_ * (1 - 1.0 / layout_->weight_split);
+    // An overlapped collective goes in a piece of tokens for each GPU, and one is left exposed.
+    const double pieces = std::min<double>(layout_->weight_split, layout_->matrix_tokens);
+    const double hideable_s = block_comm_s_ * (1 - 1 / pieces);
     const double hidden_s = setting_.tensor_overlap ? std::min(hideable_s, pass->gemm_s) : 0;
     const double cost = std::max(layout_->framework.tensor_overlap_cost, gpu_->overlap_slowdown);
     pass->tensor_comm_s += block_comm_s_ - hidden_s * (1 - std::min(cost, 1.0));
@@ -195,7 +196,7 @@ void PartCosts::add_linear_mixer(const LinearMixer& mixer, Part& part) const {
 
   // The state after each chunk is written and read; the backward pass makes it again.
   add_elementwise(outputs * mixer.state / kScanChunk, 2, 4, part);
-  if (!layout_->attention.training && layout_->model.causal) {
+  if (layout_->serves()) {
     part.saved_bytes +=
         kFp32Bytes * layout_->attention.batch * mixer.width * mixer.state / layout_->weight_split;
   }
@@ -251,7 +252,7 @@ Part PartCosts::mlp_block(const Layer& layer) const {
       inputs * inner * layout_->element_size() +
       (results * inner + (framework.expert_input_copies + gathered - 1) * routed) * operand_size();
 
-  if (setting_.tiled_loss) {
+  if (setting_.tiled_mlp) {
     // Each slice runs forward again in the backward pass.
     part.working_bytes = bytes * std::min(1.0, kTileTokens / layout_->matrix_tokens);
     part.backward.gemm_s += part.forward.gemm_s;
@@ -260,6 +261,8 @@ Part PartCosts::mlp_block(const Layer& layer) const {
     return part;
   }
   hold(bytes, part);
+  // Gradients take the place of the function's results, so only those of its inputs come on top.
+  if (layout_->attention.training) part.working_bytes -= results * inner * operand_size();
   part.selective_with_mlp = {part.forward.total_s(), part.selective.freed_bytes + bytes};
   if (framework.selective_product_share > 0) {
     // One of the MLP's inner results is kept, and not the sum before the block.

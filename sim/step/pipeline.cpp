@@ -29,8 +29,11 @@ class StageTimer {
             setting, pipeline.model.layer_parameters(&Part::expert_parameters))),
         stage_transfer_s_(pipeline.traffic.stage_transfer_s()) {}
 
-  /// One micro-batch through all of a stage's chunks.
-  StepTimes micro_batch(const Stage& stage) const {
+  /// One micro-batch through all of a stage's chunks, which waits `update_s` more for weights.
+  ///
+  /// Weights, the host, stage transfers and offloading each run beside all that comes before them
+  /// here, waits included. If two hid behind the same seconds, more work would save both.
+  StepTimes micro_batch(const Stage& stage, double update_s = 0) const {
     const std::vector<TreatedRun> runs = treated(stage, setting_, layout_);
     StepTimes times;
     double issue_s = 0;
@@ -44,40 +47,43 @@ class StageTimer {
                               (training_ ? part.backward.issue_s : 0));
       kept_bytes += run.count * run.kept_bytes;
     }
+    const bool gathers = gathers_often(setting_, layout_);
+    times.weight_comm_s = update_s + exposed_weights_s(runs, Pass::kForward, gathers, false);
+    if (training_) {
+      times.weight_comm_s +=
+          exposed_weights_s(runs, Pass::kBackward, gathers, reduces_often(setting_, layout_));
+    }
     // The host runs ahead only between the points at which it waits for the GPU, so where both take
     // about as long, each holds the other up.
     times.host_s += std::hypot(issue_s, times.total_s()) - times.total_s();
-    const double busy_s = times.total_s();
 
     const bool hides_transfers =
         layout_.framework.overlaps_stage_transfers && setting_.virtual_stages > 1;
     times.pipeline_comm_s =
         exposed_s((training_ ? 2 : 1) * setting_.virtual_stages * stage_transfer_s_,
-                  hides_transfers ? busy_s : 0);
+                  hides_transfers ? times.total_s() : 0);
     if (setting_.offload.activations) {
       // Out during the forward pass, which is about a third of the time, and back afterwards.
       const double one_way_s = kept_bytes / host_link_bytes_per_s();
-      const double beside_s = layout_.framework.overlaps_offload ? busy_s / 3 : 0;
+      const double beside_s = layout_.framework.overlaps_offload ? times.total_s() / 3 : 0;
       times.offload_s =
           std::max(0.0, one_way_s - beside_s) + std::max(0.0, one_way_s - 2 * beside_s);
-    }
-    const bool gathers = gathers_often(setting_, layout_);
-    times.weight_comm_s = exposed_weights_s(runs, Pass::kForward, gathers, false);
-    if (training_) {
-      times.weight_comm_s +=
-          exposed_weights_s(runs, Pass::kBackward, gathers, reduces_often(setting_, layout_));
     }
     return times;
   }
 
-  /// What a stage does once in a step.
-  StepTimes update(const Stage& stage) const {
+  /// What a stage does once in a step, besides micro-batches of `micro_batch_s` each.
+  StepTimes update(const Stage& stage, double micro_batch_s) const {
     StepTimes times;
     if (!training_) return times;
     const std::vector<TreatedRun> runs = treated(stage, setting_, layout_);
     times.weight_comm_s =
         exposed_weights_s(runs, Pass::kForward, !gathers_often(setting_, layout_), false) +
         exposed_weights_s(runs, Pass::kBackward, false, !reduces_often(setting_, layout_));
+    if (overlaps_weights()) {
+      times.weight_comm_s = micro_batch(stage, times.weight_comm_s).total_s() - micro_batch_s;
+      times.weight_comm_s = std::max(0.0, times.weight_comm_s);  // against rounding
+    }
     const double shard = parameters_of(stage, setting_, layout_).shard;
     if (!setting_.offload.optimizer) {
       times.optimizer_s = pipeline_.costs.optimizer_s(shard);
@@ -94,6 +100,10 @@ class StageTimer {
   }
 
  private:
+  bool overlaps_weights() const {
+    return setting_.weight_overlap || setting_.zero >= Zero::kGradients;
+  }
+
   double exposed_s(double transfer_s, double beside_s) const {
     const double hidden_s = std::min(transfer_s, beside_s);
     return transfer_s - hidden_s + hidden_s * overlap_slowdown_;
@@ -112,7 +122,6 @@ class StageTimer {
     const auto rate = [&](const WeightRates& rates) {
       return (gathers ? rates.gather_s : 0) + (reduces ? rates.reduce_s : 0);
     };
-    const bool overlaps = setting_.weight_overlap || setting_.zero >= Zero::kGradients;
     double seconds = 0;
     double idle_s = 0;
     for (const TreatedRun& run : runs) {
@@ -120,7 +129,7 @@ class StageTimer {
       const double comm_s =
           part.parameters * rate(dense_) + part.expert_parameters * rate(experts_);
       seconds += exposed_s(comm_s, idle_s);
-      if (overlaps) {
+      if (overlaps_weights()) {
         const double again_s = run.runs_twice ? part.forward.idle_link_s() : run.recompute_s;
         idle_s = pass == Pass::kForward ? part.forward.idle_link_s()
                                         : part.backward.idle_link_s() + again_s;
@@ -151,8 +160,8 @@ StepTimes step_times(const Pipeline& pipeline, const Setting& setting) {
   for (const Stage& stage : pipeline.stages) {
     if (previous == nullptr || stage != *previous) {
       const StepTimes micro_batch = timer.micro_batch(stage);
-      const StepTimes update = timer.update(stage);
       stage_s = micro_batch.total_s();
+      const StepTimes update = timer.update(stage, stage_s);
       if (stage_s > slowest.total_s()) slowest = micro_batch;
       if (update.total_s() > slowest_update.total_s()) slowest_update = update;
     }

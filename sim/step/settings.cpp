@@ -16,18 +16,6 @@ constexpr int kNarrowestExpertCut = 4096;
 /// Past this, more chunks save little and cost many more transfers.
 constexpr int kMostVirtualStages = 8;
 
-/// What divides the experts of every layer, and the narrowest of them. No count without experts.
-Experts common_experts(const Model& model) {
-  Experts common;
-  for (const Layer& layer : model.layers) {
-    const Experts& experts = layer.mlp.experts;
-    if (experts.count == 0) continue;
-    common.width = common.count == 0 ? experts.width : std::min(common.width, experts.width);
-    common.count = std::gcd(common.count, experts.count);
-  }
-  return common;
-}
-
 void check_experts(int members, int cuts, const Experts& experts, const Layout& layout) {
   if (experts.count == 0) throw InputError("--ep spreads experts, and this model has none");
   if (experts.count % members != 0) {
@@ -87,19 +75,29 @@ std::vector<Setting> part_settings(const Layout& layout, const StepOptions& opti
   return settings;
 }
 
-std::vector<Setting> last_resorts(const Setting& setting, const StepOptions& options) {
+std::vector<Setting> memory_savers(const Setting& setting, const Layout& layout,
+                                   const StepOptions& options) {
   std::vector<Setting> settings = {setting};
   settings.back().tiled_loss = options.tiled_loss.value_or(false);
+  settings.back().tiled_mlp = options.tiled_mlp.value_or(false);
   settings.back().offload = options.offload.value_or(Offload());
-  const auto one_more = [&]() -> Setting& {
-    return settings.emplace_back(Setting(settings.back()));
-  };
   if (!options.searches_all) return settings;
-  if (!options.tiled_loss && options.framework.tiles_loss) one_more().tiled_loss = true;
-  if (options.offload) return settings;
-  one_more().offload.optimizer = true;
+  const auto also_try = [&](bool is_open, bool is_offered, auto turn_on) {
+    if (!is_open || !(is_offered || options.exceeds_framework)) return;
+    for (Setting other : std::vector(settings)) {
+      turn_on(other);
+      settings.push_back(other);
+    }
+  };
+  const Framework& framework = options.framework;
+  also_try(!options.tiled_mlp, framework.tiles_mlp, [](Setting& other) { other.tiled_mlp = true; });
+  if (!layout.attention.training) return settings;
+  also_try(!options.tiled_loss, framework.tiles_loss,
+           [](Setting& other) { other.tiled_loss = true; });
+  also_try(!options.offload, true, [](Setting& other) { other.offload.optimizer = true; });
   // Megatron-LM's offloading rules out stages and recomputation, and torchtitan has none.
-  if (options.framework.launcher == Launcher::kDeepspeed) one_more().offload.activations = true;
+  also_try(!options.offload, framework.launcher == Launcher::kDeepspeed,
+           [](Setting& other) { other.offload.activations = true; });
   return settings;
 }
 
@@ -127,6 +125,7 @@ std::vector<int> virtual_stage_counts(const Layout& layout, const StepOptions& o
 
 std::vector<Zero> zero_stages(const Layout& layout, const StepOptions& options) {
   if (options.zero) return {*options.zero};
+  if (layout.serves()) return {Zero::kOff};  // or each further token would gather all the weights
   const Framework& framework = options.framework;
   std::vector<Zero> stages;
   for (const Zero zero : {Zero::kOff, Zero::kOptimizer, Zero::kGradients, Zero::kEverything}) {

@@ -13,8 +13,9 @@ namespace attn2d {
 std::vector<Setting> part_settings(const Layout& layout, const StepOptions& options,
                                    const GpuSpec& gpu);
 
-/// Tiling and offloading, each tried only if nothing fits with those before it.
-std::vector<Setting> last_resorts(const Setting& setting, const StepOptions& options);
+/// Each mix of tiling and offloading.
+std::vector<Setting> memory_savers(const Setting& setting, const Layout& layout,
+                                   const StepOptions& options);
 
 /// Throws InputError for more chunks than layers.
 std::vector<int> virtual_stage_counts(const Layout& layout, const StepOptions& options);

@@ -2,29 +2,61 @@
 
 #include <fmt/format.h>
 
-namespace attn2d {
+#include <algorithm>
 
-const Prediction& SimulationCache::attention(const Schedule& schedule, int rank_stride) {
+namespace attn2d {
+namespace {
+
+/// The topology as each group with other stragglers sees it, its own GPUs numbered from 0.
+std::vector<Topology> views_of_groups(const Topology& topology, int group_gpus, int job_gpus) {
+  std::map<int, std::vector<Straggler>> by_first_gpu;
+  for (Straggler straggler : topology.stragglers) {
+    if (straggler.gpu >= job_gpus) continue;
+    const int first_gpu = straggler.gpu / group_gpus * group_gpus;
+    straggler.gpu -= first_gpu;
+    by_first_gpu[first_gpu].push_back(straggler);
+  }
+  if (by_first_gpu.empty()) return {topology};
+  std::vector<Topology> views;
+  for (const auto& [first_gpu, stragglers] : by_first_gpu) {
+    if (std::ranges::count(views, stragglers, &Topology::stragglers) > 0) continue;
+    Topology& view = views.emplace_back(topology);
+    view.first_gpu = first_gpu;
+    view.stragglers = stragglers;
+  }
+  return views;
+}
+
+}  // namespace
+
+const Prediction& SimulationCache::attention(const Schedule& schedule, int rank_stride,
+                                             int job_gpus) {
   const Workload& work = schedule.workload;
   const std::string key = fmt::format(
-      "{} {} {} {} {} {} {} {} {} {} {} {} {} {} {} {}", schedule.spec, rank_stride, work.seq,
-      work.cached, work.batch, work.heads, work.kv_heads, work.head_dim, work.v_head_dim,
+      "{} {} {} {} {} {} {} {} {} {} {} {} {} {} {} {} {}", schedule.spec, rank_stride, job_gpus,
+      work.seq, work.cached, work.batch, work.heads, work.kv_heads, work.head_dim, work.v_head_dim,
       name_of(work.type), work.training, work.ranks, work.ranks_per_node, work.mask.is_causal(),
       work.mask.window(), fmt::join(work.mask.document_ends(), ","));
   const auto known = predictions_.find(key);
   if (known != predictions_.end()) return known->second;
-  Prediction prediction =
-      simulate(schedule, *topology_, {.engine = engine_, .rank_stride = rank_stride});
-  return predictions_.emplace(key, std::move(prediction)).first->second;
+  std::vector<Prediction> groups;
+  for (const Topology& view : views_of_groups(*topology_, work.ranks * rank_stride, job_gpus)) {
+    groups.push_back(simulate(schedule, view, {.engine = engine_, .rank_stride = rank_stride}));
+  }
+  Prediction& slowest = *std::ranges::max_element(groups, {}, &Prediction::attention_s);
+  return predictions_.emplace(key, std::move(slowest)).first->second;
 }
 
-double SimulationCache::collective_s(const CollectiveRun& run) {
+double SimulationCache::collective_s(const CollectiveRun& run, int job_gpus) {
   if (run.group_size == 1) return 0;
-  const std::tuple key{run.pattern, run.bytes, run.ranks, run.group_size, run.stride};
+  const std::tuple key{run.pattern, run.bytes, run.ranks, run.group_size, run.stride, job_gpus};
   const auto known = collective_seconds_.find(key);
   if (known != collective_seconds_.end()) return known->second;
-  return collective_seconds_.emplace(key, collective_seconds(run, *topology_, engine_))
-      .first->second;
+  double seconds = 0;
+  for (const Topology& view : views_of_groups(*topology_, run.ranks, job_gpus)) {
+    seconds = std::max(seconds, collective_seconds(run, view, engine_));
+  }
+  return collective_seconds_[key] = seconds;
 }
 
 }  // namespace attn2d

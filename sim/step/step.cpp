@@ -87,10 +87,9 @@ class SettingSearch {
     for (const AttentionKind& kind : attention_kinds(layout_.model)) {
       attention_.emplace_back(kind, cost_of(layout_.attention_of(kind.shape, kind.window)));
     }
-    const std::size_t resorts = last_resorts(settings.front(), options_).size();
-    for (std::size_t resort = 0; resort < resorts && !best_.fits; ++resort) {
-      for (const Setting& setting : settings) {
-        try_parts(last_resorts(setting, options_)[resort], chunk_counts, slowdown);
+    for (const Setting& setting : settings) {
+      for (const Setting& saver : memory_savers(setting, layout_, options_)) {
+        try_parts(saver, chunk_counts, slowdown);
       }
     }
     if (!best_.fits) try_parts(best_.setting, {best_.setting.virtual_stages}, slowdown, true);
@@ -114,8 +113,16 @@ class SettingSearch {
       setting.virtual_stages = chunks;
       for (const Zero zero : zero_stages(layout_, options_)) {
         setting.zero = zero;
-        for (const Setting& trial : recomputations(setting, layout_, options_)) {
-          const StepPrediction step = consider(pipeline, trial);
+        const std::vector<Setting> trials = recomputations(setting, layout_, options_);
+        // The last keeps the least.
+        if (const StepPrediction leanest = sized(pipeline, trials.back()); !leanest.fits) {
+          keep_if_best(leanest);
+          continue;
+        }
+        for (const Setting& trial : trials) {
+          StepPrediction step = sized(pipeline, trial);
+          if (step.fits) add_times(pipeline, step);
+          keep_if_best(step);
           // Recomputing more layers than fit safely only costs time.
           if (step.fits && !step.tight && trial.recompute == Recompute::kNone) break;
         }
@@ -123,19 +130,22 @@ class SettingSearch {
     }
   }
 
-  StepPrediction consider(const Pipeline& pipeline, const Setting& setting) {
-    const double limit_bytes = topology_.gpu.memory_bytes;
+  StepPrediction sized(const Pipeline& pipeline, const Setting& setting) const {
     StepPrediction step{.setting = setting,
-                        .memory = step_memory(pipeline.stages, setting, layout_, topology_.gpu)};
+                        .memory = step_memory(pipeline.stages, setting, layout_, topology_)};
     step.peak_memory_bytes = step.memory.total_bytes();
-    step.fits = step.peak_memory_bytes <= limit_bytes;
-    step.tight = std::abs(step.peak_memory_bytes / limit_bytes - 1) < kTightShare;
-    if (step.fits) add_times(pipeline, step);
+    step.fullness = std::max(step.peak_memory_bytes / topology_.gpu.memory_bytes,
+                             step.memory.host_bytes / topology_.node.host_memory_bytes);
+    step.fits = step.fullness <= 1;
+    step.tight = std::abs(step.fullness - 1) < kTightShare;
+    return step;
+  }
+
+  void keep_if_best(const StepPrediction& step) {
     const auto order = [&](const StepPrediction& any) {
-      return std::pair(!any.fits, any.fits ? any.planned_s(options_) : any.peak_memory_bytes);
+      return std::pair(!any.fits, any.fits ? any.planned_s(options_) : any.fullness);
     };
     if (order(step) < order(best_)) best_ = step;
-    return step;
   }
 
   void add_times(const Pipeline& pipeline, StepPrediction& step) const {
@@ -152,7 +162,7 @@ class SettingSearch {
   const StepTraffic& traffic_;
   std::function<double(int)> wait_share_;
   std::vector<std::pair<AttentionKind, AttentionCost>> attention_;
-  StepPrediction best_{.peak_memory_bytes = kUnlimited};
+  StepPrediction best_{.fullness = kUnlimited};
 };
 
 /// Of the whole job. The backward pass counts as two forward passes.
@@ -180,6 +190,13 @@ double model_flops(const Model& model, const Workload& workload) {
 }
 
 }  // namespace
+
+double StepPrediction::planned_s(const StepOptions& options) const {
+  if (!options.searches_all) return step_s;
+  const std::array troubles = {tight, setting.tiled_loss, setting.tiled_mlp,
+                               setting.offload.activations, setting.offload.optimizer};
+  return step_s * std::pow(kTroublePenalty, std::ranges::count(troubles, true));
+}
 
 StepPrediction predict_step(const Model& model, const Spec& spec, const Workload& workload,
                             const StepOptions& options, SimulationCache& simulations) {
@@ -239,6 +256,7 @@ double compute_only_step_s(const Model& model, const Workload& workload, const S
   ideal.recompute = Recompute::kNone;
   ideal.recomputed_layers.reset();
   ideal.offload = Offload();
+  ideal.tiled_loss = ideal.tiled_mlp = false;
   Topology roomy = topology;
   roomy.gpu.memory_bytes = kUnlimited;
   const StepTraffic free_links(layout, nullptr);

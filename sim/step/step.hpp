@@ -66,6 +66,7 @@ struct StepMemory {
   double transient_bytes = 0;   ///< one layer's working buffers, or the logits
   double reserved_bytes = 0;    ///< as in GpuSpec, and what the allocator holds but cannot use
   double offloaded_bytes = 0;   ///< in host memory, and so in no total
+  double host_bytes = 0;        ///< what all the GPUs of the fullest node offload
 
   double allocated_bytes() const {
     return weight_bytes + gradient_bytes + optimizer_bytes + activation_bytes + transient_bytes;
@@ -75,8 +76,9 @@ struct StepMemory {
 
 /// The model's error in memory: a setting this near the limit may or may not fit.
 inline constexpr double kTightShare = 0.05;
-/// A plan counts a tight setting as taking this many times as long.
-inline constexpr double kTightPenalty = 1.05;
+/// A plan counts a setting as so many times as long for a tight fit, and for each kind of tiling
+/// and of offloading.
+inline constexpr double kTroublePenalty = 1.05;
 
 /// A training step, or a prefill where the workload is not training.
 struct StepPrediction {
@@ -85,18 +87,18 @@ struct StepPrediction {
   /// The model's FLOPs (visible pairs only, nothing recomputed) over the GPUs' peak.
   double mfu = 0;
   double peak_memory_bytes = 0;
-  bool fits = false;  ///< if no setting does, the rest describes the leanest one
+  /// The share in use of the GPU's memory or of the host's, whichever is more.
+  double fullness = 0;
+  bool fits = false;  ///< if no setting does, the rest describes the least full one
   int gpus = 0;
   int micro_batches = 0;  ///< of one data-parallel replica
-  bool tight = false;     ///< within kTightShare of the GPU's memory, on either side
+  bool tight = false;     ///< `fullness` is within kTightShare of 1, on either side
   Setting setting;
   StepTimes times;
   StepMemory memory;
 
   /// What a search ranks by.
-  double planned_s(const StepOptions& options) const {
-    return step_s * (tight && options.searches_all ? kTightPenalty : 1);
-  }
+  double planned_s(const StepOptions& options) const;
 };
 
 /// `workload` is the whole job: all heads, the global batch, and the context-parallel ranks. Each

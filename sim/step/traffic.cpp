@@ -15,7 +15,8 @@ double StepTraffic::seconds(Pattern pattern, double bytes, int group_size, int s
       topology.stragglers.empty()) {
     gpus = std::min(gpus, std::lcm(group_size * stride, topology.node.gpus));
   }
-  return simulations_->collective_s({pattern, std::llround(bytes), gpus, group_size, stride});
+  return simulations_->collective_s({pattern, std::llround(bytes), gpus, group_size, stride},
+                                    layout_->gpus());
 }
 
 bool StepTraffic::meets_weights(int group_gpus) const {
@@ -57,7 +58,8 @@ double StepTraffic::expert_block_s(const Setting& setting, double bytes, int act
 double StepTraffic::stage_transfer_s() const {
   if (simulations_ == nullptr) return 0;
   return simulations_->collective_s({Pattern::kRingShift, std::llround(layout_->residual_bytes()),
-                                     layout_->gpus(), layout_->stages, layout_->stage_gpus});
+                                     layout_->gpus(), layout_->stages, layout_->stage_gpus},
+                                    layout_->gpus());
 }
 
 WeightRates StepTraffic::rates(const Setting& setting, double bucket, int replicas) const {

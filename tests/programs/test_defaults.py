@@ -24,11 +24,13 @@ class Defaults(ProgramTest):
         self.assertEqual(len(self.results(line)), len(self.names("algorithm")))
 
     def test_our_defaults_are_the_cost_models_and_a_printed_spec_stays(self) -> None:
-        flags = "--topology dgx-a100 --model 13B --ranks 32"
-        plus, usp = self.results(f"attn2dsim {flags} --algorithm attn2d-plus,usp")
+        flags = "--topology dgx-a100 --model 13B --ranks 32 --batch 1"
         best, *_, last = self.results(f"attn2dsim plan {flags} --algorithm attn2d-plus")
+        settings = best["settings"].replace(best["algorithm"], "attn2d-plus,usp")
+        plus, usp = self.results(f"attn2dsim {flags.replace('--ranks 32', settings)}")
         self.assertLess(plus["step_s"], 1.02 * min(best["step_s"], usp["step_s"]))
-        (again,) = self.results(f"attn2dsim {flags} --algorithm {last['algorithm']}")
+        job = flags.replace("--ranks 32", last["settings"])
+        (again,) = self.results(f"attn2dsim {job}")
         self.assertEqual((again["algorithm"], again["step_s"]), (last["algorithm"], last["step_s"]))
         (fixed,) = self.results(f"attn2dsim {flags} --algorithm attn2d-plus:ulysses=2")
         self.assertIn(":ulysses=2:", fixed["algorithm"])

@@ -116,6 +116,16 @@ TEST(KernelCost, NarrowHeadsPayForSoftmaxAndPadding) {
   EXPECT_EQ(seconds(80), seconds(96));
 }
 
+TEST(KernelCost, WideHeadsGainOnlyAsFarAsTheyWereTimed) {
+  const Topology gpu =
+      teraflop_gpu("attention.forward.softmax_share = 0.2\nattention.forward.widest_head = 256");
+  const auto seconds = [&](int head_dim) {
+    return square_kernel_s(gpu, Pass::kForward, 256, 1, Mask::full(), head_dim);
+  };
+  EXPECT_NEAR(seconds(256) / seconds(128), 0.8 * 2 + 0.2, 1e-9);
+  EXPECT_NEAR(seconds(512) / seconds(128), 4, 1e-9);
+}
+
 TEST(KernelCost, AnAccumulateReadsBothSidesAndWritesOne) {
   const Topology gpu = teraflop_gpu("gpu.memory_rate = \"1 GB/s\"\ngpu.launch = \"1us\"");
   const Buffer half{0, Tensor::kDQ, DataType::kBf16, TokenSet::range({0, 50}), {0, 2}, 1, 10};

@@ -62,6 +62,43 @@ TEST(StepSettings, AnOffloadedOptimizerPaysForTheLinkToTheHost) {
   EXPECT_THAT(step.times.offload_s, within_a_percent_of(4 * Job::kParameters / 1e9));
 }
 
+TEST(StepSettings, AHostHoldsWhatAllItsGpusOffload) {
+  Job job;
+  job.topology.node.gpus = 3;
+  job.topology.node.nvlink_bytes_per_s = 1e21;
+  job.workload.batch = 8;
+  job.options.pipeline_parallel = 4;
+  job.options.recompute = Recompute::kFull;
+  job.options.offload = Offload{.activations = true};
+  // The first node's stages hold 4, 3 and 2 micro-batches of two layers' inputs.
+  const double bytes = (4 + 3 + 2) * 2 * Job::kSeq * Job::kHidden * 2;
+  EXPECT_DOUBLE_EQ(job.predict().memory.host_bytes, bytes);
+  for (const double room : {0.99, 1.01}) {
+    job.topology.node.host_memory_bytes = room * bytes;
+    EXPECT_EQ(job.predict().fits, room > 1);
+  }
+}
+
+TEST(StepSettings, ATiledLossLeavesTheMlpAlone) {
+  Job job;
+  job.model.vocabulary = 50'000;
+  const StepPrediction plain = job.predict();
+  job.options.tiled_loss = true;
+  const StepPrediction loss = job.predict();
+  EXPECT_LT(loss.memory.transient_bytes, 0.51 * plain.memory.transient_bytes);
+  EXPECT_EQ(loss.memory.activation_bytes, plain.memory.activation_bytes);
+  EXPECT_EQ(loss.step_s, plain.step_s);
+
+  job.options.tiled_loss = false;
+  job.options.tiled_mlp = true;
+  const StepPrediction mlp = job.predict();
+  EXPECT_EQ(mlp.memory.transient_bytes, plain.memory.transient_bytes);
+  // Its two inner results are 16 of a layer's 32 bytes for each token and hidden unit.
+  EXPECT_THAT(mlp.memory.activation_bytes, within_a_percent_of(plain.memory.activation_bytes / 2));
+  const double mlp_forward_s = 2 * (2.0 / 3) * Job::kParameters * Job::kSeq / Job::kPeakFlopsPerS;
+  EXPECT_THAT(mlp.step_s - plain.step_s, within_a_percent_of(mlp_forward_s));
+}
+
 TEST(StepSettings, ExpertsTokensCrossTheNetworkFourTimes) {
   Job job;
   for (Layer& layer : job.model.layers) {
