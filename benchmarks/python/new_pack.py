@@ -11,13 +11,26 @@ import time
 import attn2d
 import torch
 from attn2d import _core
-from attn2d.torch.kernels import FlashKernels
+from attn2d.torch.kernels import Kernels
+from attn2d.torch.kernels.family import CallMask, Family, Use
 from attn2d.torch.program import Program
 
 SPEC = "attn2d-packed"
 LAYERS = 32
 TOKENS_PER_RANK = 8192
 HEADS, KV_HEADS, HEAD_DIM, NODE = 64, 8, 128, 8
+
+
+class AsOnAGpu(Kernels):
+    """Cuts blocks as FlashAttention takes them. No call is run."""
+
+    def __init__(self) -> None:
+        use = Use(torch.device("cpu"), torch.bfloat16, HEAD_DIM, HEAD_DIM, True, True, True, False)
+        super().__init__(use)
+        self.cuts = [_core.varlen_kernels()]
+
+    def family_for(self, mask: CallMask) -> Family:
+        return self.families[0]
 
 
 def draw_pack(documents: int, seq: int, seed: int) -> list[int]:
@@ -35,7 +48,7 @@ def planning_s(lengths: list[int], ranks: int, rank: int) -> float:
     start = time.perf_counter()
     shape = (sum(lengths), HEADS, KV_HEADS, HEAD_DIM, HEAD_DIM)
     workload = _core.Workload(*shape, True, 0, lengths, 1, True, ranks, NODE)
-    Program(_core.Schedule(SPEC, workload), rank, FlashKernels(), torch.device("cpu"))
+    Program(_core.Schedule(SPEC, workload), rank, AsOnAGpu(), ())
     return time.perf_counter() - start
 
 

@@ -7,6 +7,7 @@ import argparse
 import contextlib
 import datetime
 import importlib.util
+import itertools
 import json
 import os
 import signal
@@ -19,7 +20,8 @@ from pathlib import Path
 from typing import Any
 
 HOME = Path(__file__).resolve().parents[1]  # a bundle, or a clone's scripts/
-# Seconds on a GPU, 530 in all. NCCL may hang a GPU, so it is last.
+# Seconds on a GPU, 530 in all; a stage also gets what those before it left. NCCL may hang a GPU,
+# so it is last.
 LIMITS_S = {
     "machine": 30,
     "numbers": 110,
@@ -31,7 +33,7 @@ LIMITS_S = {
     "calibration": 70,
     "nccl": 50,
 }
-CPU_PATIENCE = 5  # a rehearsal shares its cores with other tests
+CPU_PATIENCE = 2  # a rehearsal shares its cores with other tests
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -71,13 +73,17 @@ def unpack_bundle(given: Path | None, site: Path) -> str:
     return "unknown"
 
 
-def run_stage(name: str, arguments: argparse.Namespace, work: Path) -> dict[str, Any]:
+def run_stage(
+    name: str, arguments: argparse.Namespace, work: Path, spent_s: float
+) -> dict[str, Any]:
     rows_file = work / f"{name}.jsonl"
     rows_file.touch()
     device = "cpu" if arguments.cpu else "cuda"
     command = [sys.executable, "-m", "gpu_proof.stages", name, device, work, arguments.plant or ""]
     environment = os.environ | {"PYTHONPATH": f"{work / 'site'}:{os.environ['PYTHONPATH']}"}
-    limit_s = LIMITS_S[name] * (CPU_PATIENCE if arguments.cpu else 1)
+    environment["CUDA_VISIBLE_DEVICES"] = os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")[0]
+    allowed_s = dict(zip(LIMITS_S, itertools.accumulate(LIMITS_S.values()), strict=True))[name]
+    limit_s = round(allowed_s * (CPU_PATIENCE if arguments.cpu else 1) - spent_s)
     start, error = time.monotonic(), ""
     with (arguments.out / "proof.log").open("a") as log:
         print(f"--- {name}", file=log, flush=True)
@@ -125,6 +131,7 @@ def main() -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that no stage is left running
     names = [x for x in LIMITS_S if x == "machine" or x in (arguments.stage or LIMITS_S)]
     stages: dict[str, Any] = {}
+    start = time.monotonic()
     with tempfile.TemporaryDirectory() as folder:
         work = Path(folder)
         record = {
@@ -136,7 +143,7 @@ def main() -> int:
             "planted": arguments.plant,
         }
         for name in names:
-            stages[name] = run_stage(name, arguments, work)
+            stages[name] = run_stage(name, arguments, work, time.monotonic() - start)
             tell(name, stages[name])
             failed = [x for x, stage in stages.items() if stage["status"] == "failed"]
             if "machine" in failed:  # nothing ran, so no record stands in the way of another try

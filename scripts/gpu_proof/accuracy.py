@@ -1,6 +1,7 @@
 """Runs a case on ranks that are threads, and holds its error to twice that of one plain call."""
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -28,6 +29,10 @@ class Run:
     case: Case
     spec: str
     kernels: str = "auto"
+    slow_stream: int | None = None  # for the order stage, which reads it from `current_run`
+
+
+current_run: contextvars.ContextVar[Run] = contextvars.ContextVar("a rank's run")
 
 
 def causal_case(proof: Proof, head_dim: int = 128, v_head_dim: int = 128) -> Case:
@@ -64,7 +69,7 @@ def _own_squares(group: dist.ProcessGroup, run: Run, training: bool) -> list[flo
     (heads, head_dim), (kv_heads, _), (_, v_head_dim), _ = case.head_shapes
     plan = ContextParallel(
         *(case.seq, heads, kv_heads, head_dim, group, run.spec),
-        *(case.causal, case.window, case.documents),  # type: ignore[arg-type]
+        *(case.causal, case.window, case.documents),
         v_head_dim=v_head_dim,
         dtype=case.dtype,
         device=case.device,
@@ -99,6 +104,7 @@ def error_ratios(
                 watched.enter_context(mailboxes.changed)
                 watched.enter_context(watcher())
             for run in runs:
+                current_run.set(run)
                 try:
                     squares = _own_squares(group, run, training=True)
                 except InputError:  # it may have no backward pass

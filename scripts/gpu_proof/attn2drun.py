@@ -17,11 +17,10 @@ def check(proof: Proof, name: str, flags: str, wrapper: Sequence[str] = ()) -> N
     # A machine with only PyTorch has NCCL and cuBLAS among its packages.
     libraries = [*Path(torch.__file__).parents[1].glob("nvidia/*/lib")]
     path = os.pathsep.join(filter(None, [os.environ.get("LD_LIBRARY_PATH"), *map(str, libraries)]))
-    gpu = os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")[0]
     line = f"--backend {proof.device.type} --dtype bf16 --head-dim 128 --check --format json"
     done = subprocess.run(
         [*wrapper, path_of("attn2drun"), *line.split(), *flags.split()],
-        env=os.environ | {"LD_LIBRARY_PATH": path, "CUDA_VISIBLE_DEVICES": gpu},
+        env=os.environ | {"LD_LIBRARY_PATH": path},
         capture_output=True,
         text=True,
         check=False,

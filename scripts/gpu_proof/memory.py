@@ -50,8 +50,10 @@ def run(proof: Proof) -> None:
     for name in ("ring-zigzag", GRID, "usp:ulysses=8"):
         with proof.trying(name):
             peak_bytes, spec = _peak_bytes(proof, size, name)
-            question = {"seq": size.seq, "ranks": size.ranks, "engine": "analytic", **HEADS}
-            report = attn2d.simulate(topology=proof.topology(), algorithm=spec, **question)
+            question = {"seq": size.seq, "ranks": size.ranks, **HEADS}
+            report = attn2d.simulate(
+                topology=proof.topology(), algorithm=spec, engine="analytic", **question
+            )
             planned_bytes = report.results[0].to_dict()["attention_memory_bytes"]
             ratio = peak_bytes / planned_bytes
             proof.add(

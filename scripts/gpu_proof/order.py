@@ -12,7 +12,15 @@ from attn2d.torch import program, streams
 from attn2d.torch.memory import Memory, Place
 from torch import Tensor
 
-from gpu_proof.accuracy import GRID, MOST_ERROR_RATIO, Run, causal_case, error_ratios, prove
+from gpu_proof.accuracy import (
+    GRID,
+    MOST_ERROR_RATIO,
+    Run,
+    causal_case,
+    current_run,
+    error_ratios,
+    prove,
+)
 from gpu_proof.faults import missing_wait
 from gpu_proof.proof import Proof
 
@@ -22,27 +30,29 @@ SPECS = (
     *("ring-zigzag", "lightseq", "allgather", "attn2d-no", "attn2d-o"),
     *(f"{GRID}:head-chunk=4", "usp:ulysses=2:pipe=2", "usp:ulysses=1:inner=2"),
 )
-DELAY_S = 0.004
+# Of each step on the slow stream. It must outlast the host's work, or nothing would race.
+DELAY_S = {"cuda": 0.02, "cpu": 0.002}
 CYCLES_PER_S = 2e9  # near enough for any GPU
 
 
-def runs_named(proof: Proof, name: str) -> list[Run]:
-    return [Run(name, causal_case(proof), spec) for spec in SPECS]
+def runs_named(proof: Proof, name: str, slow_stream: int | None = None) -> list[Run]:
+    return [Run(name, causal_case(proof), spec, slow_stream=slow_stream) for spec in SPECS]
 
 
 @contextlib.contextmanager
-def slow_stream(slow: int) -> Iterator[None]:
+def delays_and_nan() -> Iterator[None]:
     run_steps, new = streams.run_steps, Memory.new
 
     def delayed(step: streams.Step) -> streams.Step:
         def run(memory: Memory) -> Callable[[], object] | None:
             if memory.device.type == "cuda":
-                torch.cuda._sleep(int(DELAY_S * CYCLES_PER_S))  # type: ignore[no-untyped-call]
+                torch.cuda._sleep(int(DELAY_S["cuda"] * CYCLES_PER_S))  # type: ignore[no-untyped-call]
             else:
-                time.sleep(DELAY_S)
+                time.sleep(DELAY_S["cpu"])
             return step.run(memory)
 
-        return dataclasses.replace(step, run=run) if step.stream == slow else step
+        is_slow = step.stream == current_run.get().slow_stream
+        return dataclasses.replace(step, run=run) if is_slow else step
 
     def run_slowly(steps: Sequence[streams.Step], memory: Memory) -> None:
         run_steps([delayed(step) for step in steps], memory)
@@ -58,13 +68,18 @@ def slow_stream(slow: int) -> Iterator[None]:
 
 
 def run(proof: Proof) -> None:
+    runs = runs_named(proof, "no stream is slow")  # the host is, while it builds cuDNN's plans
     for slow in range(3):
-        with slow_stream(slow):
-            prove(proof, runs_named(proof, f"stream {slow} is slow"), RANKS)
+        runs += runs_named(proof, f"stream {slow} is slow", slow)
+    with delays_and_nan():
+        prove(proof, runs, RANKS)
 
     ratios: list[float] = []
-    # On the CPU's threads an inbox that is read too soon is not there at all.
-    with missing_wait(), slow_stream(1), contextlib.suppress(KeyError):
-        error_ratios(runs_named(proof, "")[:1], RANKS, lambda _, ratio: ratios.append(ratio))
-    unnoticed = any(ratio <= MOST_ERROR_RATIO for ratio in ratios)
+    ring = runs_named(proof, "planted", slow_stream=1)[0]
+    with missing_wait(), delays_and_nan():
+        try:
+            error_ratios([ring] * 3, RANKS, lambda _, ratio: ratios.append(ratio))
+        except KeyError:  # on the CPU's threads, an inbox that is read too soon is not there at all
+            ratios.append(math.inf)
+    unnoticed = all(ratio <= MOST_ERROR_RATIO for ratio in ratios)
     proof.add("a planted missing wait is noticed", passed=not unnoticed)

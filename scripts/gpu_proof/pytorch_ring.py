@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributed.tensor.experimental._context_parallel import _attention
 
 ring: Any = _attention
-_aten = torch.ops.aten
+_aten: Any = torch.ops.aten
 
 
 class PyTorchRing(torch.autograd.Function):

@@ -200,7 +200,7 @@ class Job:
         alone = isinstance(self.peers, LoneRank)
         head = self.description() | ({"rank": self.rank} if alone else {})
         if self.arguments.format == "json":
-            report = {"format": 1, **head, "workload": self.workload, "warnings": []}
+            report: Json = {"format": 1, **head, "workload": self.workload, "warnings": []}
             print(json.dumps(report | {"results": results}, indent=2), flush=True)
             return
         rows = [[cell(x) for cell in columns.values()] for x in results if x["feasible"]]
