@@ -5,6 +5,7 @@ import json
 import os
 import platform
 import sys
+import threading
 from pathlib import Path
 
 
@@ -42,6 +43,10 @@ def main(name: str, device: str, folder: str, fault: str) -> None:
 
     with planted(fault):
         importlib.import_module(f"gpu_proof.{name}").run(Proof(name, device, Path(folder)))
+    # A pass that a planted fault broke leaves threads in kernels, which would abort our exit.
+    for thread in set(threading.enumerate()) - {threading.current_thread()}:
+        if type(thread) is threading.Thread:
+            thread.join()
 
 
 if __name__ == "__main__":
