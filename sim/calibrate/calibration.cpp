@@ -161,9 +161,14 @@ class Calibrator {
     if (std::ranges::all_of(others, [](const auto& row) { return row.bytes > kMostLlBytes; })) {
       std::erase_if(keys, [](const std::string& key) { return key.starts_with("network.ll_"); });
     }
-    fit(keys, observe_transfers(others, result_.topology, staging), {part});
-    fit_caps_alone_if_tied(keys, evidence_.back().observations);
-    if (part == TopologyPart::kNetwork) drop_cap_at_link_rate(keys, evidence_.back().observations);
+    Observations all = observe_transfers(others, result_.topology, staging);
+    const Keys first = shows_collective_rate(others, staging)
+                           ? keys
+                           : keys_for_sends_alone(keys, rows_at_full_rate(all), result_.topology);
+    fit_keys(keys, {}, result_);  // lists those that are left out too
+    fit(first, all, {part});
+    fit_caps_alone_if_tied(first, all);
+    if (part == TopologyPart::kNetwork) drop_cap_at_link_rate(first, all);
 
     const Observations rows = observe_transfers(all_to_alls, result_.topology, staging);
     Keys own = {fmt::format("{}.all_to_all_rate", name_of(part)),
@@ -181,7 +186,6 @@ class Calibrator {
         Finding::kUndetermined) {
       fit_keys(open, rows, result_);
     }
-    Observations all = observe_transfers(others, result_.topology, staging);
     all.insert(all.end(), rows.begin(), rows.end());
     if (part == TopologyPart::kNetwork && !others.empty() && outrun_the_links(rows)) {
       keys.insert(keys.end(), own.begin(), own.end());
@@ -190,6 +194,11 @@ class Calibrator {
     }
     lower_link_to_collectives(part, all, result_);
     if (!all.empty() && rows_at_full_rate(all).empty()) result_.only_small_sizes.push_back(part);
+  }
+
+  bool shows_collective_rate(std::vector<TransferTiming> rows, const GpuSpec& staging) const {
+    std::erase_if(rows, [](const auto& row) { return row.pattern == Pattern::kRingShift; });
+    return !rows_at_full_rate(observe_transfers(rows, result_.topology, staging)).empty();
   }
 
   /// Where a link and a cap at its rate both limit the rows, each makes the other look vague.

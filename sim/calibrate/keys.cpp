@@ -124,6 +124,36 @@ Keys link_keys(const Topology& topology, TopologyPart part) {
                                      : network_link_keys(topology.network);
 }
 
+Keys keys_for_sends_alone(Keys keys, const Observations& sends, Topology topology) {
+  constexpr double kMostSlowdownOfSameKind = 2.5;
+  constexpr double kNearlyFull = 0.9;
+  const auto is_cap = [](const std::string& key) {
+    return key.ends_with("send_rate") || key.ends_with("channel_rate");
+  };
+  const auto is_set_cap = [&](const std::string& key) {
+    return is_cap(key) && number_field(topology, key).value() != kUnlimited;
+  };
+  const bool of_node = part_of_key(keys.front()) == TopologyPart::kNode;
+  if (sends.empty() || std::ranges::none_of(keys, is_set_cap) ||
+      (of_node && topology.node.interconnect != Interconnect::kNvswitch)) {
+    return keys;
+  }
+  const char* link = of_node ? "node.nvlink_rate" : "network.rate";
+  const double link_rate = number_field(topology, link).value();
+  const auto is_of_another_kind = [&](const Observation& row) {
+    return row.measured_s > kMostSlowdownOfSameKind * row.predict_s(topology);
+  };
+  const auto fills_link = [&](const Observation& row) {
+    return row.work / row.measured_s > kNearlyFull * link_rate;
+  };
+  if (std::ranges::all_of(sends, is_of_another_kind)) {
+    if (sends.size() == 1) std::erase_if(keys, is_cap);
+  } else if (std::ranges::none_of(sends, fills_link)) {
+    std::erase(keys, link);
+  }
+  return keys;
+}
+
 void fit_keys(const Keys& keys, const Observations& observations, Calibration& calibration) {
   std::vector<NumberField> fields;
   std::vector<double> bases;
@@ -151,8 +181,9 @@ void fit_keys(const Keys& keys, const Observations& observations, Calibration& c
 void lower_link_to_collectives(TopologyPart part, const Observations& observations,
                                Calibration& calibration) {
   Topology& topology = calibration.topology;
-  const bool of_node = part == TopologyPart::kNode;
-  const char* link_key = of_node ? "node.nvlink_rate" : "network.rate";
+  const bool has_nvlink = topology.node.interconnect != Interconnect::kPcie;
+  const char* node_key = has_nvlink ? "node.nvlink_rate" : "node.pcie_rate";
+  const char* link_key = part == TopologyPart::kNode ? node_key : "network.rate";
   const auto link = std::ranges::find(calibration.parameters, link_key, &FittedParameter::key);
   if (link == calibration.parameters.end() || link->estimate.finding == Finding::kDetermined)
     return;

@@ -17,6 +17,10 @@ Keys kernel_keys();
 /// Of the node's links or of the network.
 Keys link_keys(const Topology& topology, TopologyPart part);
 
+/// Sends alone cannot tell their cap from their link. Where the topology caps them, they set the
+/// cap, unless they fill the link, or are so slow that it must be of another kind.
+Keys keys_for_sends_alone(Keys keys, const Observations& sends, Topology topology);
+
 /// Sets them in the calibration's topology, and lists them among its parameters.
 void fit_keys(const Keys& keys, const Observations& observations, Calibration& calibration);
 

@@ -233,6 +233,20 @@ class WhatIsDetermined(CalibrateTest):
         self.assertEqual(fit["values"]["network.send_rate"], 25.4e9)
         self.assert_near(self.busbw("all-gather", 2, 1), 40e9)
 
+    def test_sends_alone_leave_the_links_of_a_base_that_caps_them(self):
+        sizes = [1 << shift for shift in range(10, 34)]
+        for nodes, per_node, rate in ((2, 1, 25e9), (2, 1, 22e9), (4, 8, 12e9)):
+            text = log("sendrecv", nodes, per_node, rate, H100, sizes, lambda size: 30e-6)
+            fit = self.calibrate("dgx-h100", text)
+            self.assertEqual(fit["values"]["network.rate"], 48.2e9)
+            self.assert_near(self.busbw("send-recv", nodes, per_node), rate)
+        text = log("sendrecv", 1, 2, 300e9, H100, sizes, lambda size: 30e-6)
+        self.assertEqual(self.calibrate("dgx-h100", text)["values"]["node.nvlink_rate"], 353e9)
+
+    def test_sends_far_slower_than_the_bases_show_another_network(self):
+        self.calibrate("dgx-h100", log("sendrecv", 2, 1, 2e9))
+        self.assert_near(self.busbw("all-gather", 2, 1), 2e9)
+
     def test_small_kernels_set_no_efficiency(self):
         rows = [
             {"op": "gemm", "m": side, "n": side, "k": side, "dtype": "bf16", "time_s": 20e-6}
