@@ -305,8 +305,11 @@ class NamedGpu(CalibrateTest):
                 self.gpu_from(None, f"NVIDIA {title.upper()}")
                 self.output(f"attn2dsim --topology mine.toml {ONE_GPU}")
 
-    def test_it_brings_its_kernels_and_its_nvlink_but_not_the_network(self):
-        self.calibrate("dgx-a100", log("all_gather", 1, 8, 340e9))
+    def test_it_brings_its_kernels_and_its_nvlink_but_not_the_host_or_network(self):
+        text = 'base = "dgx-a100"\nnode.host_memory = "700 GB"\n'
+        (self.folder / "ours.toml").write_text(text, encoding="utf-8")
+        fit = self.calibrate("ours.toml", log("all_gather", 1, 8, 340e9))
+        self.assertEqual(fit["file"]["node"]["host_memory"], "700.00 GB")
         self.assertAlmostEqual(self.slowdown(), 1, delta=0.01)
         self.assert_near(self.busbw("all-gather", 1, 8), 340e9)
         self.assertLess(self.busbw("all-gather", 2, 1), 25e9)

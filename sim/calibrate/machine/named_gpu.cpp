@@ -78,6 +78,7 @@ void adopt_usual_node(const Topology& usual, Topology& topology) {
     topology.host = usual.host;
   } else {
     node.gpus = std::min(node.gpus, old.gpus);
+    node.host_memory_bytes = old.host_memory_bytes;
   }
   scale_nics(old.gpus, node.gpus, topology.network);
   set_provenance(topology, TopologyPart::kNode, Provenance::kDatasheet);
