@@ -62,6 +62,14 @@ class RealResultsTest(PlotTest):
         for finding in self.findings("breakdown a.json"):
             self.assertIn("2,048 GPUs, 16 on a sequence", finding)
 
+    def test_a_plan_that_does_not_fit_leaves_the_others_ranked_by_step(self):
+        plan = "attn2dsim plan --topology dgx-h100 --model llama-3.1-70b --algorithm ring-zigzag"
+        for gpus in (2, 64):
+            save(f"{gpus}.json", f"{plan} --batch 8 --gpus {gpus} --format json")
+        few, many = self.findings("winners 2.json 64.json --time step")
+        self.assertIn("none fits", few)
+        self.assertIn("ring-zigzag", many)
+
     def test_each_ranks_work_on_a_pack(self):
         Path("packs.txt").write_text("2048,2048,12288\n8192,8192\n")
         line = (

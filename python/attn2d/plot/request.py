@@ -37,7 +37,8 @@ class Request:
             wanted = self.chosen_specs(result.spec for result in results)
             results = [result for result in results if result.spec in wanted]
         if not any(result.feasible for result in results):
-            reason = results[0].fields.get("reason", "no reason given")
+            unsaid = "no reason given" if results[0].fields.get("fits", True) else "it does not fit"
+            reason = results[0].fields.get("reason", unsaid)
             raise InputError(f"no result is feasible; {results[0].place}: {reason}")
         return results
 

@@ -71,7 +71,9 @@ class Result:
 
     @property
     def feasible(self) -> bool:
-        return bool(self.fields.get("feasible", True))
+        # A plan gives no step time where nothing fits.
+        is_timed = self.fields.get("fits", True) or "step_s" in self.fields
+        return bool(self.fields.get("feasible", True) and is_timed)
 
     @property
     def fits(self) -> bool:
