@@ -243,7 +243,7 @@ TEST(HfConfig, ApproximationsAreFlagged) {
   const std::pair<const char*, const char*> cases[] = {
       {R"("layer_types": ["linear_attention", "full_attention"])", "GEMMs and memory traffic"},
       {R"("attention_chunk_size": 16)", "costed as a window of 8"},
-      {R"("num_experts": 4, "moe_top_k": 1)", "no expert parallelism"},
+      {R"("num_experts": 4, "moe_top_k": 1)", "routed evenly"},
       {R"("kv_lora_rank": 8, "qk_nope_head_dim": 8)", "Latent attention"}};
   for (const auto& [keys, sentence] : cases) {
     EXPECT_THAT(small_model(keys).approximations, Contains(HasSubstr(sentence)));
