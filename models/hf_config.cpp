@@ -155,6 +155,8 @@ Model read_model(Config& config) {
   for (int index = 0; index < model.layer_count(); ++index) {
     config.select_layer(index);
     model.layers[index] = read_layer(config);
+    model.has_sinks |= config.flag("Sinks");
+    model.adapter_takes_it &= !config.flag("AdapterRefuses");
     approximations.collect(config, model.approximations);
     warnings.collect(config, model.warnings);
   }

@@ -44,6 +44,11 @@ Experts common_experts(const Model& model) {
   return common;
 }
 
+bool has_linear_mixers(const Model& model) {
+  return std::ranges::any_of(model.layers,
+                             [](const Layer& layer) { return layer.linear_mixer.has_value(); });
+}
+
 int count_attention_layers(const Model& model) {
   int count = 0;
   for (const Layer& layer : model.layers) count += layer.attention.has_value();

@@ -107,6 +107,8 @@ struct Model {
   bool causal = true;  ///< if not, the mask is full by default and prefill keeps no cache
   int vocabulary = 0;
   bool tied_embeddings = false;
+  bool has_sinks = false;  ///< a learned logit in each head's softmax, which only some kernels take
+  bool adapter_takes_it = true;  ///< whether attn2d.transformers can share out its tokens
   /// Sentences on how what was understood is simplified: a result's assumptions.
   std::vector<std::string> approximations;
   /// Sentences on what was guessed, not understood or is costed wrongly: a report's warnings.
@@ -135,6 +137,7 @@ std::vector<AttentionKind> attention_kinds(const Model& model);
 /// What divides the experts of every layer, and the narrowest of them. No count without experts.
 Experts common_experts(const Model& model);
 
+bool has_linear_mixers(const Model& model);
 int count_attention_layers(const Model& model);
 int count_windowed_layers(const Model& model);
 /// The window of the layer whose attention costs most; 0 if any attention has none.

@@ -131,13 +131,14 @@ std::string ranking_text(const Plan& plan) {
   return table.text() + '\n' + settings;
 }
 
-std::string beyond_framework_text(const Scenario& scenario) {
-  const StepOptions& step = scenario.step;
+std::string beyond_framework_text(const Choice& winner) {
+  const StepOptions& step = winner.trial.scenario->step;
   if (!step.exceeds_framework || step.framework.is_ideal()) return "";
+  const char* objection = winner.evaluation.step.value().objection;
   return paragraph(fmt::format(
-      "Nothing fits with what {} has alone, so there is no launch line: these settings need tiling "
-      "or offloading from your own code, or from another --framework.",
-      step.framework.name));
+      "Nothing fits with what {} has alone, so there is no launch line: {}these settings need "
+      "your own code, or another --framework.",
+      step.framework.name, objection == nullptr ? "" : fmt::format("it {}, so ", objection)));
 }
 
 std::string leanest_text(const Plan& plan) {
@@ -162,7 +163,7 @@ std::string winner_text(const Plan& plan) {
   }
   const double bound_s = compute_only_s(scenario);
   return verdict_text(scenario, rows, &plan.baseline.evaluation) + paragraph(why_it_wins(plan)) +
-         beyond_framework_text(scenario) +
+         beyond_framework_text(winner) +
          paragraph(fmt::format(
              "With free links and even kernels it would take {}, so it is {:.1f}% "
              "above that compute-only bound.",
@@ -180,6 +181,7 @@ Value launch_value(const Plan& plan) {
   return choice_record(*plan.launch, plan)
       .set("flags", line.flags)
       .set("config", line.config.empty() ? Value() : Value(line.config))
+      .set("config_file", line.config.empty() ? Value() : Value(line.config_file))
       .set("environment", environment)
       .set("notes", line.notes);
 }
@@ -198,6 +200,10 @@ std::string launch_text(const Plan& plan) {
         " It cannot split this length in the winner's layout; plan again with --seq {}.", seq);
   }
   const char* title = launcher_title(*winner.trial.scenario);
+  if (!plan.launch && winner.evaluation.step && winner.evaluation.step->objection != nullptr) {
+    return paragraph(
+        fmt::format("There is no launch line: {} {}.", title, winner.evaluation.step->objection));
+  }
   if (!plan.launch) {
     return paragraph(fmt::format("Of these settings, {} offers none that fits.{}", title, padding));
   }
@@ -211,7 +217,8 @@ std::string launch_text(const Plan& plan) {
       format_seconds(best.evaluation.time_s()),
       best.evaluation.time_s() / winner.evaluation.time_s(), padding));
   text += fmt::format("  {}\n", line.flags);
-  if (!line.config.empty()) text += fmt::format("with this in that file:\n  {}\n", line.config);
+  if (!line.config.empty())
+    text += fmt::format("with this in {}:\n{}\n\n", line.config_file, line.config);
   if (!line.environment.empty()) text += "and run it after:\n";
   for (const auto& [name, value] : line.environment) {
     text += fmt::format("  export {}={}\n", name, value);

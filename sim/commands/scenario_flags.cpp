@@ -115,6 +115,12 @@ Scenario make_scenario(const ScenarioFlags& flags) {
   ChosenWorkload chosen = choose_workload(workload, defaults);
   step.framework =
       flags.framework.value_or(load_framework(chosen.workload.training ? "megatron" : "none"));
+  // Transformer Engine has sinks only in cuDNN's kernels.
+  if (flags.kernels.empty() && chosen.model && chosen.model->has_sinks &&
+      !step.framework.is_ideal() && step.framework.launcher == Launcher::kMegatron &&
+      std::ranges::count(kernel_names(topology), "cudnn") > 0) {
+    use_kernels(topology, "cudnn");
+  }
   refuse_idle_step_flags(step, chosen.workload.training);
   if (flags.layers) chosen.model = with_layers(*chosen.model, *flags.layers);
   Scenario scenario =

@@ -14,6 +14,15 @@
 namespace attn2d {
 namespace {
 
+/// As get_attention_backend of Transformer Engine 2.22 chooses them.
+bool has_kernels_for(const MegatronSplit& split, const Scenario& scenario) {
+  const std::string& kernels = scenario.topology.attention.kernels;
+  if (kernels == "flash4" && split.comm_flags.find("a2a+p2p") != std::string::npos) return false;
+  if (!scenario.model || !scenario.model->has_sinks) return true;
+  return !kernels.starts_with("flash") &&
+         (split.context == 1 || split.comm_flags.ends_with(" a2a"));
+}
+
 /// The algorithm's split, with --tp folded in.
 std::optional<MegatronSplit> whole_split(const Trial& trial) {
   const Scenario& scenario = *trial.scenario;
@@ -25,6 +34,7 @@ std::optional<MegatronSplit> whole_split(const Trial& trial) {
     }
   }
   std::optional<MegatronSplit> split = megatron_split(trial.spec, attention);
+  if (split && !has_kernels_for(*split, scenario)) return std::nullopt;
   if (!split || scenario.step.tensor_parallel == 1) return split;
   if (split->tensor > 1) return std::nullopt;
   split->tensor = scenario.step.tensor_parallel;
@@ -78,15 +88,14 @@ std::string layout_flags(const MegatronSplit& split, const Scenario& scenario, i
   if (split.tensor > 1) flags += fmt::format(" --tensor-model-parallel-size {}", split.tensor);
   if (split.sequence_parallel) flags += " --sequence-parallel";
   flags += stage_flags(scenario, virtual_stages);
-  flags += fmt::format(" --seq-length {}", scenario.workload.seq);
+  // The kernels need no mask, and this one has a byte for each pair of tokens.
+  flags += fmt::format(" --seq-length {} --no-create-attention-mask-in-dataloader",
+                       scenario.workload.seq);
   const DataType type = scenario.workload.type;
   return type == DataType::kFp32 ? flags : fmt::format("{} --{}", flags, name_of(type));
 }
 
-bool has_experts(const Model& model) {
-  return std::ranges::any_of(model.layers,
-                             [](const Layer& layer) { return layer.mlp.experts.count > 0; });
-}
+bool has_experts(const Model& model) { return common_experts(model).count > 0; }
 
 void add_layer_settings(const Scenario& scenario, const Setting& setting,
                         const MegatronSplit& split, LaunchLine& line) {
@@ -113,10 +122,9 @@ void add_recomputation(const Scenario& scenario, const Setting& setting, LaunchL
     // Its count is for each chunk.
     line.flags += fmt::format(
         " --recompute-granularity full --recompute-method block --recompute-num-layers {}",
-        divide_up(setting.recomputed_layers, setting.virtual_stages));
-    if (setting.recompute == Recompute::kSelective) {
-      line.notes.emplace_back("It cannot also recompute the other layers selectively.");
-    }
+        std::min(setting.recomputed_layers / setting.virtual_stages,
+                 divide_up(scenario.model->layer_count(),
+                           scenario.step.pipeline_parallel * setting.virtual_stages)));
   } else if (setting.recompute == Recompute::kSelective) {
     line.flags += " --recompute-granularity selective --recompute-modules layernorm";
     if (setting.recomputes_mlp) line.flags += experts ? " mlp moe" : " mlp";
@@ -143,37 +151,30 @@ void add_training_settings(const Scenario& scenario, const Setting& setting, Lau
         " --use-megatron-fsdp --data-parallel-sharding-strategy optim_grads{} --ckpt-format "
         "fsdp_dtensor",
         setting.zero == Zero::kEverything ? "_params" : "");
+    if (setting.fp32_gradients) flags += " --megatron-fsdp-main-grads-dtype fp32";
   }
   add_recomputation(scenario, setting, line);
-  if (setting.offload.optimizer) {
+  if (setting.offload.optimizer)
     flags += " --optimizer-cpu-offload --use-precision-aware-optimizer";
-    if (setting.zero == Zero::kOff)
-      line.notes.emplace_back("Its offloading needs --zero 1 or more.");
-  }
-  const bool can_offload = scenario.step.pipeline_parallel == 1 && setting.recomputed_layers == 0 &&
-                           setting.recompute == Recompute::kNone;
-  if (setting.offload.activations && can_offload) {
+  if (setting.offload.activations) {
     flags += fmt::format(" --cpu-offloading-num-layers {}", scenario.model->layer_count() - 1);
-  } else if (setting.offload.activations) {
-    line.notes.emplace_back("It cannot offload activations with stages or recomputation.");
   }
-  if (setting.tiled_loss || setting.tiled_mlp)
-    line.notes.emplace_back("It has no tiled loss or MLP; bring your own.");
 }
 
-void add_kernels(const std::string& kernels, LaunchLine& line) {
-  if (kernels == "cudnn") line.flags += " --attention-backend fused";
-  if (kernels.size() != 6 || !kernels.starts_with("flash")) return;
-  line.flags += " --attention-backend flash";
-  line.notes.push_back(fmt::format("It must find FlashAttention {} installed.", kernels.back()));
+std::string kernel_flags(const Scenario& scenario) {
+  const std::string& kernels = scenario.topology.attention.kernels;
+  if (scenario.workload.type == DataType::kFp32) return "";
+  if (kernels == "cudnn" || scenario.model->has_sinks) return " --attention-backend fused";
+  if (kernels.size() != 6 || !kernels.starts_with("flash")) return "";
+  return fmt::format(" --attention-backend flash --flash-attention-version {}", kernels.back());
 }
 
 std::vector<std::string> split_notes(const MegatronSplit& split, const Workload& workload) {
   std::vector<std::string> notes;
   if (split.tensor > workload.kv_heads) {
     notes.emplace_back(
-        "With more tensor ranks than kv heads it needs megatron-core 0.16, and all-gathers Q, K "
-        "and V in each layer, which the prediction leaves out.");
+        "With more tensor ranks than kv heads it all-gathers Q, K and V in each layer, which the "
+        "prediction leaves out.");
   }
   if (split.context == 1) return notes;
   const bool packed = workload.mask.document_ends().size() > 1;
@@ -182,10 +183,6 @@ std::vector<std::string> split_notes(const MegatronSplit& split, const Workload&
         "Its data loader must pass the documents as PackedSeqParams, each padded to a multiple of "
         "{} tokens; the prediction has no padding.",
         2 * split.context));
-  }
-  if ((packed || workload.head_dim != workload.v_head_dim) && !split.comm_flags.ends_with(" p2p")) {
-    notes.emplace_back(
-        "Transformer Engine 2.20 takes this input with this --cp-comm-type; older ones may not.");
   }
   return notes;
 }
@@ -214,10 +211,10 @@ LaunchLine megatron_line(const Trial& trial, const Evaluation& evaluation) {
                   .notes = split_notes(split, scenario.workload)};
   if (!evaluation.step) return line;
   add_layer_settings(scenario, setting, split, line);
-  if (scenario.workload.type != DataType::kFp32)
-    add_kernels(scenario.topology.attention.kernels, line);
-  if (!scenario.workload.training) return line;
+  line.flags += kernel_flags(scenario);
   add_training_settings(scenario, setting, line);
+  line.notes.emplace_back(
+      "The memory is predicted for PYTORCH_CUDA_ALLOC_CONF=expandable_segments:True.");
   if (setting.zero < Zero::kGradients) return line;
 
   line.environment = {{"CUDA_DEVICE_MAX_CONNECTIONS", "8"}};  // CUDA's default

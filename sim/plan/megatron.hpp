@@ -4,7 +4,7 @@
 
 #include "attn2d/sim/plan/launch.hpp"
 
-// The rules are those of megatron-core 0.16, and of Megatron-LM's arguments.py.
+// The rules are those of megatron-core 0.21, which holds Megatron-LM's parser.
 namespace attn2d {
 
 inline constexpr const char* kMegatronTitle = "Megatron-LM with Transformer Engine";

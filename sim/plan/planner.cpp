@@ -38,7 +38,9 @@ std::pair<const Scenario*, std::string> identity_of(const Trial& trial) {
   return {trial.scenario, to_string(trial.spec)};
 }
 bool any_estimate(const EstimatedTrial& /*estimate*/) { return true; }
-bool in_framework(const EstimatedTrial& estimate) { return framework_offers(estimate.trial); }
+bool in_framework(const EstimatedTrial& estimate) {
+  return !estimate.has_objection && framework_offers(estimate.trial);
+}
 
 /// The time that a layout must be able to beat to matter: for the winner or for the framework.
 double time_to_beat_s(const Search& search) {
@@ -164,7 +166,8 @@ Plan make_plan(std::vector<Scenario>& layouts, const std::vector<Spec>& specs) {
   std::map<const Algorithm*, int> rows;
   for (const Choice& choice : choices) {
     if (!plan.ranking.empty() && !choice.evaluation.fits()) break;
-    if (!plan.launch && choice.evaluation.fits() && framework_offers(choice.trial))
+    const bool runs = !choice.evaluation.step || choice.evaluation.step->objection == nullptr;
+    if (!plan.launch && runs && choice.evaluation.fits() && framework_offers(choice.trial))
       plan.launch = choice;
     const bool has_room =
         ++rows[algorithm_of(choice.trial)] <= kRowsPerAlgorithm || specs.size() == 1;

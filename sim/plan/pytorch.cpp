@@ -116,7 +116,9 @@ PytorchAdvice pytorch_advice(const Search& search, const Scenario& layout) {
   };
   PytorchAdvice advice{.kernels = scenario.topology.attention.kernels,
                        .torch = setting(best, torch_code)};
-  if (scenario.workload.mask.is_causal()) advice.transformers = setting(best, transformers_code);
+  if (scenario.workload.mask.is_causal() && (!scenario.model || scenario.model->adapter_takes_it)) {
+    advice.transformers = setting(best, transformers_code);
+  }
   if (!zigzag.empty()) advice.megatron = setting(confirmed.back(), megatron_code);
   return advice;
 }

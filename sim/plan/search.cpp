@@ -52,6 +52,7 @@ struct EstimatedCost {
   double time_s = 0;
   bool fits = true;
   double fullness = 0;
+  bool has_objection = false;  ///< of the framework, to the step's setting
 };
 
 /// `simulations` is of the analytic engine.
@@ -65,7 +66,8 @@ std::optional<EstimatedCost> estimated_cost(const Scenario& scenario, const Spec
     }
     const StepPrediction step =
         predict_step(*scenario.model, spec, scenario.workload, scenario.step, simulations);
-    return EstimatedCost{step.planned_s(scenario.step), step.fits, step.fullness};
+    return EstimatedCost{step.planned_s(scenario.step), step.fits, step.fullness,
+                         step.objection != nullptr};
   } catch (const Infeasible&) {
     return std::nullopt;
   }
@@ -138,7 +140,8 @@ void Search::estimate(const std::vector<Trial>& trials) {
     const auto costs = unpack<EstimatedCosts>(results[batch]);
     for (std::size_t i = 0; i < costs.size(); ++i) {
       if (const std::optional<EstimatedCost>& cost = costs[i])
-        ranked_.push_back({batches[batch][i], cost->time_s, cost->fits, cost->fullness});
+        ranked_.push_back(
+            {batches[batch][i], cost->time_s, cost->fits, cost->fullness, cost->has_objection});
     }
   }
   std::stable_sort(ranked_.begin(), ranked_.end(),

@@ -14,7 +14,8 @@ struct EstimatedTrial {
   Trial trial;
   double time_s = 0;
   bool fits = false;
-  double fullness = 0;  ///< as in StepPrediction
+  double fullness = 0;         ///< as in StepPrediction
+  bool has_objection = false;  ///< of the framework, to the step's setting
 };
 
 /// Estimates trials on all cores, each at most once, and keeps them ranked.

@@ -35,7 +35,7 @@ void add_model_state(const Stage& stage, const Setting& setting, const Layout& l
   const auto [used, shard] = parameters_of(stage, setting, layout);
   double largest_part = 0;
   double in_layers = 0;
-  for (const auto& [part, count] : stage) {
+  for (const auto& [part, count, order] : stage) {
     largest_part = std::max(largest_part, part->all_parameters());
     if (part->is_layer) in_layers += count * part->all_parameters();
   }

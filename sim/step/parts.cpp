@@ -12,8 +12,6 @@ constexpr double kFp32Bytes = element_bytes(DataType::kFp32);
 
 /// Tokens that a linear mixer's kernel takes at a time. Assumed: flash-linear-attention's default.
 constexpr int kScanChunk = 64;
-/// Tokens in a slice of a tiled loss or MLP. Assumed: enough to keep GEMMs efficient.
-constexpr double kTileTokens = 2048;
 
 PassCost operator+(const PassCost& left, const PassCost& right) {
   return {left.attention_s + right.attention_s,

@@ -9,6 +9,9 @@
 // one micro-batch on one GPU.
 namespace attn2d {
 
+/// Tokens in a slice of a tiled loss or MLP. Assumed: enough to keep GEMMs efficient.
+inline constexpr double kTileTokens = 2048;
+
 struct PassCost {
   double attention_s = 0;
   double gemm_s = 0;

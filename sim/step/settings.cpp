@@ -95,8 +95,8 @@ std::vector<Setting> memory_savers(const Setting& setting, const Layout& layout,
   also_try(!options.tiled_loss, framework.tiles_loss,
            [](Setting& other) { other.tiled_loss = true; });
   also_try(!options.offload, true, [](Setting& other) { other.offload.optimizer = true; });
-  // Megatron-LM's offloading rules out stages and recomputation, and torchtitan has none.
-  also_try(!options.offload, framework.launcher == Launcher::kDeepspeed,
+  // Megatron-LM's offloading rules out stages and recomputation.
+  also_try(!options.offload, framework.launcher != Launcher::kMegatron,
            [](Setting& other) { other.offload.activations = true; });
   return settings;
 }
@@ -158,7 +158,7 @@ std::vector<Setting> recomputations(const Setting& setting, const Layout& layout
   };
   if (options.recompute == Recompute::kSelective) {
     add_selective(options.recomputed_layers.value_or(0));
-  } else if (options.recomputed_layers) {
+  } else if (options.recomputed_layers > 0 || (options.recomputed_layers && !options.recompute)) {
     add(Recompute::kNone, false, *options.recomputed_layers);
   } else if (options.recompute) {
     add(*options.recompute, false, 0);

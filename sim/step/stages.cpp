@@ -32,18 +32,18 @@ std::vector<Stage> PricedModel::stages(int count, int virtual_stages) const {
   stages.front().push_back({&embedding_});
   auto kind = kind_of_layer_.begin();
   int chunk = 0;
-  for (int left :
+  for (const int layers :
        layers_of_chunks(static_cast<int>(kind_of_layer_.size()), count * virtual_stages)) {
-    Stage& stage = stages[chunk++ % count];
-    for (; left > 0; --left) {
+    Stage& stage = stages[chunk % count];
+    for (int layer = 0; layer < layers; ++layer) {
       const Part* part = &layers_[*kind++];
-      const auto run = std::ranges::find(stage, part, &Run::part);
-      if (run == stage.end()) {
-        stage.push_back({part});
-      } else {
-        ++run->count;
-      }
+      auto run = std::ranges::find(stage, part, &Run::part);
+      if (run == stage.end()) run = stage.insert(run, {part, 0});
+      ++run->count;
+      const int place = layer * virtual_stages + chunk / count;
+      run->recompute_order.insert(std::ranges::upper_bound(run->recompute_order, place), place);
     }
+    ++chunk;
   }
   stages.back().push_back({&logits_});
   return stages;
@@ -56,10 +56,10 @@ double PricedModel::layer_parameters(double Part::*kind) const {
 std::vector<TreatedRun> treated(const Stage& stage, const Setting& setting, const Layout& layout) {
   std::vector<TreatedRun> runs;
   runs.reserve(stage.size() + 1);
-  int full_left = setting.recompute == Recompute::kFull ? kMaxLayers : setting.recomputed_layers;
-  for (const auto& [part, count] : stage) {
-    const int full = part->is_layer ? std::min(count, full_left) : 0;
-    full_left -= full;
+  const bool all = setting.recompute == Recompute::kFull;
+  for (const auto& [part, count, order] : stage) {
+    const auto end = all ? order.end() : std::ranges::lower_bound(order, setting.recomputed_layers);
+    const auto full = static_cast<int>(end - order.begin());
     if (full > 0)
       runs.push_back({part, full, part->forward.total_s(), layout.residual_bytes(), true});
     if (full == count) continue;
@@ -74,7 +74,7 @@ std::vector<TreatedRun> treated(const Stage& stage, const Setting& setting, cons
 
 StageParameters parameters_of(const Stage& stage, const Setting& setting, const Layout& layout) {
   StageParameters parameters;
-  for (const auto& [part, count] : stage) {
+  for (const auto& [part, count, order] : stage) {
     parameters.used += count * part->all_parameters();
     parameters.shard += count * (part->parameters / layout.weight_replicas +
                                  part->expert_parameters / layout.expert_replicas(setting));

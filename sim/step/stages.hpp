@@ -11,6 +11,9 @@ namespace attn2d {
 struct Run {
   const Part* part = nullptr;
   int count = 1;
+  /// Of each of its layers, ascending: its place in the order in which layers are recomputed. That
+  /// is Megatron-LM's: the first of each chunk, then the second of each.
+  std::vector<int> recompute_order;
 
   bool operator==(const Run&) const = default;
 };

@@ -6,6 +6,7 @@
 
 #include "attn2d/schedule/counters.hpp"
 #include "attn2d/sim/cost/kernel_cost.hpp"
+#include "attn2d/sim/step/framework_limits.hpp"
 #include "attn2d/sim/step/memory.hpp"
 #include "attn2d/sim/step/pack_means.hpp"
 #include "attn2d/sim/step/pipeline.hpp"
@@ -67,7 +68,8 @@ double slowest_gpu_slowdown(const Topology& topology, int gpus) {
   return slowdown;
 }
 
-/// Finds the fastest setting that fits, or else the leanest.
+/// Finds the fastest setting that fits, or else the leanest. It takes one that the framework cannot
+/// run only if the options leave no other.
 class SettingSearch {
  public:
   /// `wait_share` gives the wait for other replicas, which meet after so many micro-batches.
@@ -131,7 +133,8 @@ class SettingSearch {
   }
 
   StepPrediction sized(const Pipeline& pipeline, const Setting& setting) const {
-    StepPrediction step{.setting = setting,
+    StepPrediction step{.objection = framework_objection(setting, layout_),
+                        .setting = setting,
                         .memory = step_memory(pipeline.stages, setting, layout_, topology_)};
     step.peak_memory_bytes = step.memory.total_bytes();
     step.fullness = std::max(step.peak_memory_bytes / topology_.gpu.memory_bytes,
@@ -143,7 +146,8 @@ class SettingSearch {
 
   void keep_if_best(const StepPrediction& step) {
     const auto order = [&](const StepPrediction& any) {
-      return std::pair(!any.fits, any.fits ? any.planned_s(options_) : any.fullness);
+      return std::tuple(any.objection != nullptr && !options_.exceeds_framework, !any.fits,
+                        any.fits ? any.planned_s(options_) : any.fullness);
     };
     if (order(step) < order(best_)) best_ = step;
   }
@@ -162,7 +166,7 @@ class SettingSearch {
   const StepTraffic& traffic_;
   std::function<double(int)> wait_share_;
   std::vector<std::pair<AttentionKind, AttentionCost>> attention_;
-  StepPrediction best_{.fullness = kUnlimited};
+  StepPrediction best_{.fullness = kUnlimited, .objection = ""};
 };
 
 /// Of the whole job. The backward pass counts as two forward passes.

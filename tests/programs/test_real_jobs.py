@@ -75,8 +75,7 @@ class RealJobs(ProgramTest):
     def test_each_framework_gets_a_line_with_the_plans_settings(self) -> None:
         job = "attn2dsim plan --topology dgx-h100 --model llama-3.1-8b --gpus 8 --framework"
         titan = self.report(f"{job} torchtitan")["launch"]
-        self.assertIn(f"context_parallel_degree {titan['ranks']} ", titan["flags"])
-        self.assertIn(f"activation_checkpoint.mode {titan['recompute']}", titan["flags"])
+        self.assertIn(f"context_parallel_degree={titan['ranks']},", titan["config"])
         deepspeed = self.report(f"{job} deepspeed")["launch"]
         config = json.loads(deepspeed["config"])
         self.assertEqual(config["zero_optimization"]["stage"], deepspeed["zero"])
