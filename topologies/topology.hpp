@@ -228,8 +228,9 @@ struct Topology {
   HostSpec host;
   /// By kKernelFamilyNames. The family that `attention` holds is not here.
   std::array<KernelFamily, kKernelFamilyNames.size()> other_kernels;
-  /// Where this describes one group of a larger job: the job's number for its GPU 0, for names.
+  /// Where this describes one group of a larger job: where that starts in the job, for names.
   int first_gpu = 0;
+  int first_node = 0;
 
   int gpus() const { return nodes * node.gpus; }
 };

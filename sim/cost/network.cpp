@@ -112,7 +112,7 @@ double Network::link_bytes_per_s(int link) const {
 
 std::string Network::link_name(int link) const {
   if (link >= first_fabric_link()) return fabric_->name(link - first_fabric_link());
-  const int node = node_of(topology_.first_gpu) + node_of_link(link);
+  const int node = topology_.first_node + node_of_link(link);
   if (tree_link(link) >= 0) return fmt::format("node {} {}", node, tree_.name(tree_link(link)));
   const char* direction = link % 2 == 0 ? "out" : "in";
   if (link < first_nic_link()) {

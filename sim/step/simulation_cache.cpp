@@ -3,26 +3,42 @@
 #include <fmt/format.h>
 
 #include <algorithm>
+#include <numeric>
+
+#include "attn2d/support/arithmetic.hpp"
 
 namespace attn2d {
 namespace {
 
-/// The topology as each group with other stragglers sees it, its own GPUs numbered from 0.
+/// The topology as each group that differs from the others sees it, with its own GPUs numbered
+/// from 0. A group differs by its stragglers, or where the end of a node cuts it in two.
 std::vector<Topology> views_of_groups(const Topology& topology, int group_gpus, int job_gpus) {
+  const int node_gpus = topology.node.gpus;
   std::map<int, std::vector<Straggler>> by_first_gpu;
+  const int period = group_gpus < node_gpus ? std::lcm(group_gpus, node_gpus) : group_gpus;
+  for (int gpu = 0; gpu < std::min(period, job_gpus); gpu += group_gpus) by_first_gpu[gpu] = {};
   for (Straggler straggler : topology.stragglers) {
     if (straggler.gpu >= job_gpus) continue;
     const int first_gpu = straggler.gpu / group_gpus * group_gpus;
     straggler.gpu -= first_gpu;
     by_first_gpu[first_gpu].push_back(straggler);
   }
-  if (by_first_gpu.empty()) return {topology};
   std::vector<Topology> views;
   for (const auto& [first_gpu, stragglers] : by_first_gpu) {
-    if (std::ranges::count(views, stragglers, &Topology::stragglers) > 0) continue;
+    // Nodes fill in order, so the larger part of a group that is cut is taken to come first.
+    const int before_cut = node_gpus - first_gpu % node_gpus;
+    const bool is_cut = before_cut < group_gpus && group_gpus < node_gpus;
+    const int gpus = is_cut ? std::max(before_cut, group_gpus - before_cut) : node_gpus;
+    const auto is_alike = [&, &own = stragglers](const Topology& view) {
+      return view.node.gpus == gpus && view.stragglers == own;
+    };
+    if (std::ranges::any_of(views, is_alike)) continue;
     Topology& view = views.emplace_back(topology);
     view.first_gpu = first_gpu;
+    view.first_node = first_gpu / node_gpus;
     view.stragglers = stragglers;
+    view.node.gpus = gpus;
+    view.network.nics = divide_up(topology.network.nics * gpus, node_gpus);
   }
   return views;
 }

@@ -159,6 +159,15 @@ class Steps(AnswerTest):
                 self.assertGreater(later, 1.5 * row(part, (64,), layout)["step_s"])
         self.assertRegex(row("nic", (40,), "--ranks 32 --dp 2")["bottleneck"], "^node 5 NIC 0")
 
+    def test_a_group_that_lies_across_two_nodes_sets_the_pace(self) -> None:
+        job = "--seq 24K --ranks 6 --algorithm ring-zigzag"
+        (first,), (second,) = (self.results(f"{SIM} {job} --dp {dp}") for dp in (1, 2))
+        # The second group is GPUs 6 to 11: two in one node, and four in the next.
+        small_nodes = self.topology("node.gpus = 4\nnetwork.nics = 4")
+        (cut,) = self.results(f"attn2dsim {small_nodes} {job}")
+        self.assertGreater(second["attention_s"], 1.5 * first["attention_s"])
+        self.assertEqual(second["attention_s"], cut["attention_s"])
+
     def test_heads_wider_than_any_timed_run_no_faster(self) -> None:
         line = f"{SIM} --heads 8 --ranks 1 --algorithm ring --head-dim"
         (usual,), (wide,) = self.results(f"{line} 128"), self.results(f"{line} 512")
