@@ -38,7 +38,7 @@ std::vector<int> columns_like(const TableRow& row, const std::string& names) {
 }
 
 std::vector<int> token_columns(const TableRow& row, bool for_packs) {
-  const std::vector<int> named =
+  std::vector<int> named =
       columns_like(row, fmt::format("(?!(unnamed0|index|id|{}|{})$).+", kPackIdNames, kCountNames));
   const auto is_list = [&](int column) { return row.cells[column].find('[') != std::string::npos; };
   std::vector<int> found = columns_like(row, kOffsetNames);

@@ -130,7 +130,6 @@ void turn_into_lengths(Pack& pack, bool offsets, std::optional<std::int64_t> seq
 struct LengthBin {
   std::int64_t low = 0, high = 0;
   std::int64_t documents = 0;
-  auto operator<=>(const LengthBin&) const = default;
 };
 
 /// A row of a histogram, or of a JSON object with a list for each column.
@@ -216,7 +215,7 @@ std::vector<LengthBin> read_bins(const DataFile& file, Columns& columns) {
 }
 
 void check_bins(std::vector<LengthBin>& bins, std::int64_t seq) {
-  std::ranges::sort(bins);
+  std::ranges::stable_sort(bins, {}, &LengthBin::low);
   if (!bins.empty() && bins.back().high == -1) bins.back().high = std::max(seq, bins.back().low);
   for (const auto& [low, high, documents] : bins) {
     if (checked_length(low) > high || documents < 0 || documents > kMaxBinDocuments) {

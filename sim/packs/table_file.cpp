@@ -8,7 +8,6 @@
 #include <map>
 #include <memory>
 #include <nlohmann/json.hpp>
-#include <ranges>
 #include <regex>
 
 #include "attn2d/support/errors.hpp"
@@ -43,7 +42,8 @@ char delimiter_of(std::string_view text) {
     if (line.find_first_of("0123456789") == line.npos) std::erase(line, ' ');
     for (const char c : "\t;,| ") lines[c] += int{trim(line).find(c) != line.npos};
   }
-  const char best = std::ranges::max({'\t', ';', ',', '|'}, {}, [&](char c) { return lines[c]; });
+  const char best =
+      std::max({'\t', ';', ',', '|'}, [&](char a, char b) { return lines[a] < lines[b]; });
   if (lines[best] > 0) return best;
   return lines[' '] > 0 ? ' ' : ',';
 }
@@ -95,7 +95,9 @@ class TableReader {
         record.clear();
         record_depth = depth;
       } else if (event == Event::object_end && depth == record_depth) {
-        if (!has_rows) std::ranges::copy(std::views::keys(record), back_inserter(row_.headings));
+        for (const auto& entry : record) {
+          if (!has_rows) row_.headings.push_back(entry.first);
+        }
         row_.cells.clear();
         for (const std::string& key : row_.headings) row_.cells.emplace_back(record[key]);
         emit();
@@ -176,7 +178,7 @@ class TableReader {
     // pandas numbers the columns that have no name, and leaves the heading of its index empty.
     bool counts_columns = width < 2 && cells_.size() > 1;
     for (int column = int{first.empty()}; column < std::ssize(cells_); ++column) {
-      counts_columns &= is_number(cells_[column]) &&
+      counts_columns &= !cells_[column].empty() && is_digits_or(cells_[column], ".eE+") &&
                         std::strtod(cells_[column].c_str(), nullptr) == column - int{first.empty()};
     }
     if (!counts_columns && std::ranges::any_of(cells_, is_number)) {
