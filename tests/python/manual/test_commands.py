@@ -11,7 +11,12 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[3]
 BIN = Path(os.environ["ATTN2D_BIN"])
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
+    ROOT / "CHANGELOG.md",
+    *sorted(ROOT.glob("docs/*.md")),
+]
 # What a line needs that a test cannot give it, or where else it is run.
 ELSEWHERE = {
     r"--backend cuda|^#!/bin/bash|--nproc-per-node 8": "needs GPUs",
