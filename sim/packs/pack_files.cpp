@@ -135,7 +135,9 @@ struct LengthBin {
 /// A row of a histogram, or of a JSON object with a list for each column.
 void add_bins(const TableRow& row, const Columns& columns, std::vector<LengthBin>& bins) {
   std::string high = lowercase(trim(row.cells[columns.tokens.back()]));
-  if (high.empty() || high.starts_with("inf") || high == "null") high = "-1";
+  const bool is_open = high.empty() || high.starts_with("inf") || high == "null" ||
+                       high.starts_with('>') || high.ends_with('+');
+  if (is_open) high = "-1";
   const NumberList lows = numbers_in(filled_cell(row, columns.tokens.front()));
   const NumberList highs = numbers_in(high);
   std::string count(filled_cell(row, columns.count.value_or(0)));

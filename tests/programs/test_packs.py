@@ -108,6 +108,8 @@ class PacksTest(ProgramTest):
         drawn = self.packs("low,high,count\n0,1000,3000000\n1000,32768,1000000\n", flags)
         for text in (
             "low,high,count\n0,1000,3000000\n1000,inf,1000000\n",
+            "low,high,count\n0,1000,3000000\n1000,>1000,1000000\n",
+            "low,high,count\n0,1000,3000000\n1000,1000+,1000000\n",
             'Count;Max;Min;Remark\n"3,000,000";1000;0;short\n1 000 000;;1000;long\n',
             "min_len,max_len,share\n0,1000,3%\n1000,32K,1%\n",
             "0,1000,3000000\n1000,32768,1000000\n",
