@@ -61,8 +61,9 @@ const KernelFamily* other_kernels_named(const Topology& topology, std::string_vi
   return family != nullptr && family->forward.efficiency > 0 ? family : nullptr;
 }
 
-void use_stock_calls(Topology& topology, AttentionCalls calls) {
-  if (std::exchange(topology.attention.calls, calls) != AttentionCalls::kFused) return;
+void use_calls(Topology& topology, AttentionCalls calls) {
+  const AttentionCalls before = std::exchange(topology.attention.calls, calls);
+  if (before != AttentionCalls::kFused || calls == AttentionCalls::kFused) return;
   const std::vector<std::string> known = kernel_names(topology);
   // Plain calls on a GPU are the memory-efficient kernel's, whose nearest figures are these.
   const std::vector<std::string> wanted = calls == AttentionCalls::kStock

@@ -21,7 +21,7 @@ void use_kernels(Topology& topology, std::string_view name);
 /// The figures of these kernels, unless they are the default ones or the topology has none.
 const KernelFamily* other_kernels_named(const Topology& topology, std::string_view name);
 
-/// Where calls are fused, turns to stock ones, on the kernels that attn2d.torch prefers.
-void use_stock_calls(Topology& topology, AttentionCalls calls);
+/// From fused calls to stock ones, it also turns to the kernels that attn2d.torch prefers.
+void use_calls(Topology& topology, AttentionCalls calls);
 
 }  // namespace attn2d

@@ -14,6 +14,8 @@ namespace attn2d {
 
 inline constexpr double kUnlimited = std::numeric_limits<double>::infinity();
 inline constexpr int kMaxTopologyGpus = 32768;
+/// A node with more is a rack of hosts.
+inline constexpr int kMostGpusInHost = 16;
 
 enum class Provenance : std::uint8_t { kDatasheet, kFittedToPaper, kCalibrated, kPoorFit };
 /// "datasheet", "fitted to a paper", "calibrated" or "poorly fitted".

@@ -5,6 +5,7 @@
 
 #include <algorithm>
 #include <exception>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -46,10 +47,9 @@ std::vector<std::string> algorithm_names() {
 std::string usual_cluster([[maybe_unused]] const std::string& gpu,
                           [[maybe_unused]] int gpus_per_host) {
 #ifdef ATTN2D_HAS_TOPOLOGIES
-  constexpr int kMostGpusPerHost = 16;  // a larger node is a rack of many hosts
-  Topology cluster =
-      usual_cluster_of(gpu).value_or(parse_topology("base = 'ethernet-a100'", "a guess"));
-  if (cluster.node.gpus <= kMostGpusPerHost) {
+  const std::optional<Topology> usual = usual_cluster_of(gpu);
+  Topology cluster = usual ? *usual : parse_topology("base = 'ethernet-a100'", "a guess");
+  if (cluster.node.gpus <= kMostGpusInHost) {
     cluster.node.gpus = gpus_per_host;
     cluster.network.nics = std::min(cluster.network.nics, gpus_per_host);
   }

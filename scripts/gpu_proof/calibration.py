@@ -14,7 +14,7 @@ from attn2d.torch.one_device import LoneRank
 
 from gpu_proof.proof import Proof
 from gpu_proof.small_model import SmallModel
-from gpu_proof.speed import HEADS
+from gpu_proof.speed import HEAD_FLAGS, HEADS
 
 MOST_ATTENTION_ERROR = 0.05
 MOST_STEP_ERROR = 0.1
@@ -22,10 +22,9 @@ MOST_STEP_ERROR = 0.1
 
 def _calibrated(proof: Proof) -> Path:
     record, topology = proof.folder / "probe.json", proof.folder / "calibrated.toml"
-    flags = [f"--{name.replace('_', '-')}={value}" for name, value in HEADS.items()]
     longest = "20ms" if proof.on_gpu else "2ms"
     arguments = commands.parse_arguments(
-        ["probe", *flags, f"--out={record}", f"--longest={longest}"]
+        ["probe", *HEAD_FLAGS, f"--out={record}", f"--longest={longest}"]
     )
     with LoneRank(0, 1) as group:
         if commands.run(arguments, group, proof.device):

@@ -16,6 +16,7 @@ from gpu_proof.proof import Proof, one_plain_call
 from gpu_proof.pytorch_ring import PyTorchRing, as_lone_rank
 
 HEADS = {"heads": 32, "kv_heads": 8, "head_dim": 128}
+HEAD_FLAGS = [f"--{name.replace('_', '-')}={value}" for name, value in HEADS.items()]
 MOST_RANKS_TIMED = 8
 
 
@@ -42,8 +43,7 @@ def sizes(proof: Proof) -> list[Size]:
 
 @contextlib.contextmanager
 def lone_job(proof: Proof, size: Size, rank: int) -> Iterator[Job]:
-    flags = [f"--{name.replace('_', '-')}={value}" for name, value in HEADS.items()]
-    flags += [f"--seq={size.seq}", f"--topology={proof.topology()}"]
+    flags = [*HEAD_FLAGS, f"--seq={size.seq}", f"--topology={proof.topology()}"]
     with LoneRank(rank, size.ranks) as group:
         yield Job(group, proof.device, parse_arguments(["time", *flags]))
 

@@ -95,11 +95,7 @@ Scenario make_scenario(const ScenarioFlags& flags) {
   if (flags.workload.model.empty()) refuse_step_flags(flags);
   Topology topology = load_cluster(flags.topology);
   if (!flags.torch_kernels.empty()) topology.attention.torch_kernels = flags.torch_kernels;
-  if (flags.calls == AttentionCalls::kFused) {
-    topology.attention.calls = AttentionCalls::kFused;
-  } else if (flags.calls) {
-    use_stock_calls(topology, *flags.calls);
-  }
+  if (flags.calls) use_calls(topology, *flags.calls);
   if (!flags.kernels.empty()) use_kernels(topology, flags.kernels);
   Workload defaults = simulated_defaults();
   defaults.ranks = std::max(1, topology.gpus() / flags.step.tensor_parallel);
@@ -113,8 +109,8 @@ Scenario make_scenario(const ScenarioFlags& flags) {
     workload.seq = tokens_of(workload.documents);
   }
   ChosenWorkload chosen = choose_workload(workload, defaults);
-  step.framework =
-      flags.framework.value_or(load_framework(chosen.workload.training ? "megatron" : "none"));
+  step.framework = flags.framework ? *flags.framework
+                                   : load_framework(chosen.workload.training ? "megatron" : "none");
   // Transformer Engine has sinks only in cuDNN's kernels.
   if (flags.kernels.empty() && chosen.model && chosen.model->has_sinks &&
       !step.framework.is_ideal() && step.framework.launcher == Launcher::kMegatron &&

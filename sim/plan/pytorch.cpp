@@ -90,8 +90,7 @@ PytorchAdvice pytorch_advice(const Search& search, const Scenario& layout) {
   Scenario scenario = layout;
   if (scenario.topology.attention.calls == AttentionCalls::kFused) {
     const bool flash = scenario.workload.type != DataType::kFp32;
-    use_stock_calls(scenario.topology,
-                    flash ? AttentionCalls::kStockVarlen : AttentionCalls::kStock);
+    use_calls(scenario.topology, flash ? AttentionCalls::kStockVarlen : AttentionCalls::kStock);
   }
   std::vector<Trial> trials;
   for (const auto serves : {shards_tokens, has_megatrons_shards}) {

@@ -62,9 +62,7 @@ bool is_in_doubt(const Scenario& scenario) {
 
 /// From GPU to GPU, in recurrent layers. Nothing is charged for that.
 bool hands_state_on(const Scenario& scenario) {
-  return scenario.model && scenario.workload.ranks > 1 &&
-         std::ranges::any_of(scenario.model->layers,
-                             [](const Layer& layer) { return layer.linear_mixer.has_value(); });
+  return scenario.model && scenario.workload.ranks > 1 && has_linear_mixers(*scenario.model);
 }
 
 }  // namespace

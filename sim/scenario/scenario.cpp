@@ -9,8 +9,6 @@
 namespace attn2d {
 namespace {
 
-/// A node with more is a rack of hosts, of which a job takes as many as suit it.
-constexpr int kMostGpusOfHost = 16;
 /// A job takes more racks than it must only if it leaves less than this share of each idle.
 constexpr double kMostIdleShareOfRack = 1.0 / 8;
 
@@ -37,9 +35,10 @@ int gpus_taken_of_rack(const Scenario& scenario, int rack_gpus) {
   return best;
 }
 
+/// Of a rack's hosts, a job takes as many as suit it.
 void take_share_of_racks(Scenario& scenario) {
   Topology& topology = scenario.topology;
-  if (!scenario.rack && topology.node.gpus > kMostGpusOfHost && !topology.network.routes) {
+  if (!scenario.rack && topology.node.gpus > kMostGpusInHost && !topology.network.routes) {
     scenario.rack = {topology.node.gpus, topology.network.nics, topology.node.host_memory_bytes,
                      topology.host.memory_bytes_per_s};
   }

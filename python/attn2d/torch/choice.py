@@ -1,5 +1,6 @@
 """The first rank's choice of a schedule. For algorithm="auto" it asks the cost model."""
 
+import contextlib
 import dataclasses
 import logging
 import tempfile
@@ -61,11 +62,7 @@ class Chooser:
     def schedule(self) -> _core.Schedule:
         settings = self._settings
         if settings.algorithm != "auto":
-            # An option that was left open may give the shards that are asked for.
-            specs = (settings.algorithm, f"{settings.algorithm}:layout=zigzag")
-            return self._checked(
-                next(filter(self._serves, specs), specs[0]) if self._shards else specs[0]
-            )
+            return self._named(settings.algorithm)
         if self._ranks == 1:
             return self._checked(ZIGZAG)
         scale = (settings.seq - 1).bit_length()
@@ -78,6 +75,15 @@ class Chooser:
         elif not self._serves(self._earlier[key]):  # rare enough to need no search of its own
             return self._checked(settings.shards or ZIGZAG)
         return self._checked(self._earlier[key])
+
+    def _named(self, spec: str) -> _core.Schedule:
+        try:
+            return self._checked(spec)
+        except InputError:
+            if self._shards is not None:  # an option that was left open may give them
+                with contextlib.suppress(InputError):
+                    return self._checked(f"{spec}:layout=zigzag")
+            raise
 
     def _checked(self, spec: str) -> _core.Schedule:
         schedule = _core.Schedule(spec, self._workload)

@@ -14,7 +14,6 @@
 namespace attn2d {
 namespace {
 
-constexpr int kMostGpusInHost = 16;
 constexpr int kGpusInTray = 4;
 /// Smaller messages take about as long over NVLink as over the network.
 constexpr double kLeastTellingBytes = 32 << 20;

@@ -78,7 +78,7 @@ TEST(KernelCost, EachStockCallIsPricedOnTheKernelsThatTakeIt) {
     Topology topology = teraflop_gpu(families);
     const double fused_s = local_seconds(topology, block, workload);
     topology.attention.torch_kernels = std::move(installed);
-    use_stock_calls(topology, AttentionCalls::kStockVarlen);
+    use_calls(topology, AttentionCalls::kStockVarlen);
     return local_seconds(topology, block, workload) / fused_s;
   };
   const Mask packed = Mask::causal().with_documents({1024, 3072});
