@@ -6,7 +6,7 @@
 #include <tuple>
 #include <variant>
 
-#include "attn2d/schedule/traffic.hpp"
+#include "attn2d/schedule/program/traffic.hpp"
 
 namespace attn2d {
 namespace {

@@ -2,7 +2,7 @@
 
 #include <nlohmann/json.hpp>
 
-#include "attn2d/schedule/operation.hpp"
+#include "attn2d/schedule/program/operation.hpp"
 #include "attn2d/support/text.hpp"
 
 namespace attn2d {

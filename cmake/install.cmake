@@ -13,9 +13,11 @@ set(public_headers
     schedule/algorithms/parts/gathered_attention schedule/algorithms/parts/head_axis
     schedule/algorithms/parts/head_chunks schedule/algorithms/parts/layouts
     schedule/algorithms/parts/local_attention schedule/algorithms/parts/ring_attention
-    schedule/block schedule/buffer schedule/builder schedule/counters schedule/data_type
-    schedule/mask schedule/operation schedule/options schedule/program schedule/registry
-    schedule/steps schedule/tile schedule/token_set schedule/verifier schedule/workload
+    schedule/builder schedule/counters schedule/program schedule/registry schedule/verifier
+    schedule/program/block schedule/program/buffer schedule/program/data_type
+    schedule/program/operation schedule/program/options schedule/program/steps
+    schedule/program/workload
+    schedule/tokens/mask schedule/tokens/tile schedule/tokens/token_set
     sim/commands/commands sim/engine/simulate
     support/arithmetic support/errors support/files
     topologies/reader topologies/topology)

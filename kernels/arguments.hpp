@@ -2,8 +2,8 @@
 
 #include <cstdint>
 
-#include "attn2d/schedule/data_type.hpp"
-#include "attn2d/schedule/tile.hpp"
+#include "attn2d/schedule/program/data_type.hpp"
+#include "attn2d/schedule/tokens/tile.hpp"
 
 // What the CPU and the CUDA kernels take. Every pointer is in the memory of the device that runs
 // the kernel. Any view may have no rows or no heads.

@@ -5,7 +5,7 @@
 #include <mutex>
 
 #include "attn2d/schedule/program.hpp"
-#include "attn2d/schedule/steps.hpp"
+#include "attn2d/schedule/program/steps.hpp"
 
 namespace attn2d {
 

@@ -4,7 +4,7 @@
 #include <limits>
 #include <numeric>
 
-#include "attn2d/schedule/traffic.hpp"
+#include "attn2d/schedule/program/traffic.hpp"
 
 namespace attn2d {
 namespace {

@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "attn2d/schedule/operation.hpp"
+#include "attn2d/schedule/program/operation.hpp"
 
 namespace attn2d {
 

@@ -7,8 +7,8 @@
 #include <string_view>
 #include <vector>
 
-#include "attn2d/schedule/options.hpp"
 #include "attn2d/schedule/program.hpp"
+#include "attn2d/schedule/program/options.hpp"
 
 namespace attn2d {
 

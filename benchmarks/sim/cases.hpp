@@ -1,6 +1,6 @@
 #pragma once
 
-#include "attn2d/schedule/workload.hpp"
+#include "attn2d/schedule/program/workload.hpp"
 #include "attn2d/topologies/topology.hpp"
 
 namespace attn2d {

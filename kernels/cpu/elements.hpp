@@ -2,7 +2,7 @@
 
 #include <cstdint>
 
-#include "attn2d/schedule/data_type.hpp"
+#include "attn2d/schedule/program/data_type.hpp"
 
 // Conversions of host memory. Narrowing rounds to nearest, ties to even, as GPUs do, and keeps
 // infinities and NaN.

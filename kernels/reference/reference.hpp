@@ -6,7 +6,7 @@
 #include <span>
 #include <vector>
 
-#include "attn2d/schedule/buffer.hpp"
+#include "attn2d/schedule/program/buffer.hpp"
 
 // Attention in fp64, straight from its definition. It shares no code with the kernels that it
 // judges, and its memory is linear in the length.

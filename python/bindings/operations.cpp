@@ -7,7 +7,7 @@
 #include <utility>
 #include <vector>
 
-#include "attn2d/schedule/operation.hpp"
+#include "attn2d/schedule/program/operation.hpp"
 #include "schedule.hpp"
 
 namespace nb = nanobind;

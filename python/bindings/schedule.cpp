@@ -13,9 +13,9 @@
 #include <tuple>
 #include <vector>
 
-#include "attn2d/schedule/calls/calls.hpp"
-#include "attn2d/schedule/calls/shards.hpp"
-#include "attn2d/schedule/ordering.hpp"
+#include "attn2d/schedule/lower/calls.hpp"
+#include "attn2d/schedule/program/ordering.hpp"
+#include "attn2d/schedule/program/shards.hpp"
 #include "attn2d/schedule/registry.hpp"
 #include "attn2d/support/errors.hpp"
 

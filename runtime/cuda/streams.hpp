@@ -5,7 +5,7 @@
 #include <mutex>
 
 #include "attn2d/runtime/cuda/handles.hpp"
-#include "attn2d/schedule/operation.hpp"
+#include "attn2d/schedule/program/operation.hpp"
 
 namespace attn2d::cuda {
 

@@ -8,7 +8,7 @@
 #include "attn2d/runtime/backend.hpp"
 #include "attn2d/runtime/execute/memory_plan.hpp"
 #include "attn2d/runtime/execute/tasks.hpp"
-#include "attn2d/schedule/ordering.hpp"
+#include "attn2d/schedule/program/ordering.hpp"
 
 namespace attn2d {
 

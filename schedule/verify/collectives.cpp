@@ -2,7 +2,7 @@
 
 #include <fmt/core.h>
 
-#include "attn2d/schedule/traffic.hpp"
+#include "attn2d/schedule/program/traffic.hpp"
 
 namespace attn2d::verification {
 namespace {

@@ -4,7 +4,7 @@
 #include <utility>
 #include <vector>
 
-#include "attn2d/schedule/calls/calls.hpp"
+#include "attn2d/schedule/lower/calls.hpp"
 #include "attn2d/sim/cost/kernel_cost.hpp"
 #include "attn2d/topologies/kernels.hpp"
 

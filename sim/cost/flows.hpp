@@ -2,7 +2,7 @@
 
 #include <vector>
 
-#include "attn2d/schedule/operation.hpp"
+#include "attn2d/schedule/program/operation.hpp"
 #include "attn2d/sim/cost/network.hpp"
 
 // The one place where sends and all-to-alls become flows.

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "attn2d/schedule/traffic.hpp"
+#include "attn2d/schedule/program/traffic.hpp"
 #include "attn2d/sim/cost/call_cost.hpp"
 #include "attn2d/support/arithmetic.hpp"
 

@@ -2,7 +2,7 @@
 
 #include <fmt/core.h>
 
-#include "attn2d/schedule/ordering.hpp"
+#include "attn2d/schedule/program/ordering.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/text.hpp"
 #include "attn2d/support/units.hpp"

@@ -8,8 +8,8 @@
 #include <tuple>
 #include <utility>
 
-#include "attn2d/schedule/ordering.hpp"
-#include "attn2d/schedule/traffic.hpp"
+#include "attn2d/schedule/program/ordering.hpp"
+#include "attn2d/schedule/program/traffic.hpp"
 #include "attn2d/sim/cost/kernel_cost.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/units.hpp"

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <nlohmann/json.hpp>
 
-#include "attn2d/schedule/workload.hpp"
+#include "attn2d/schedule/program/workload.hpp"
 #include "attn2d/sim/measurements/raw_run.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/json.hpp"

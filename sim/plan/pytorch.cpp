@@ -6,7 +6,7 @@
 #include <functional>
 #include <limits>
 
-#include "attn2d/schedule/calls/shards.hpp"
+#include "attn2d/schedule/program/shards.hpp"
 #include "attn2d/sim/plan/megatron.hpp"
 #include "attn2d/topologies/kernels.hpp"
 

@@ -4,7 +4,7 @@
 #include <optional>
 
 #include "attn2d/cli/console.hpp"
-#include "attn2d/schedule/traffic.hpp"
+#include "attn2d/schedule/program/traffic.hpp"
 #include "attn2d/sim/engine/jobs.hpp"
 #include "attn2d/sim/engine/packing.hpp"
 #include "attn2d/sim/step/pack_means.hpp"

@@ -3,7 +3,7 @@
 #include <cstdint>
 #include <optional>
 
-#include "attn2d/schedule/workload.hpp"
+#include "attn2d/schedule/program/workload.hpp"
 #include "attn2d/sim/packs/packs.hpp"
 #include "attn2d/sim/step/framework.hpp"
 

@@ -3,7 +3,7 @@
 #include <map>
 #include <vector>
 
-#include "attn2d/schedule/buffer.hpp"
+#include "attn2d/schedule/program/buffer.hpp"
 #include "cuda/emulated_gpu.hpp"
 
 namespace attn2d {

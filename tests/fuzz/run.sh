@@ -21,7 +21,7 @@ sources_of() {
   case $1 in
     spec) find schedule -name '*.cpp' -not -path '*verif*' ;;
     nccl_log) echo support/json.cpp sim/measurements/*.cpp ;;
-    npy) echo runtime/files/npy.cpp kernels/cpu/{rows,simd/primitives}.cpp schedule/token_set.cpp ;;
+    npy) echo runtime/files/npy.cpp kernels/cpu/{rows,simd/primitives}.cpp schedule/tokens/token_set.cpp ;;
   esac
 }
 

@@ -1,4 +1,4 @@
-#include "attn2d/schedule/calls/calls.hpp"
+#include "attn2d/schedule/lower/calls.hpp"
 
 #include <gtest/gtest.h>
 

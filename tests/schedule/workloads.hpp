@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "attn2d/schedule/workload.hpp"
+#include "attn2d/schedule/program/workload.hpp"
 
 namespace attn2d::schedule_test {
 

@@ -3,8 +3,8 @@
 #include <cstdint>
 
 #include "attn2d/kernels/cpu/lookahead.hpp"
-#include "attn2d/schedule/data_type.hpp"
-#include "attn2d/schedule/tile.hpp"
+#include "attn2d/schedule/program/data_type.hpp"
+#include "attn2d/schedule/tokens/tile.hpp"
 
 // The inner loops, compiled once for each instruction set. Everything else is plain C++ on top.
 //

@@ -3,7 +3,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "attn2d/schedule/steps.hpp"
+#include "attn2d/schedule/program/steps.hpp"
 #include "attn2d/support/arithmetic.hpp"
 
 // Ways to deal tokens to ranks, and the arithmetic of rings and grids.

@@ -5,7 +5,7 @@
 #include <optional>
 #include <tuple>
 
-#include "attn2d/schedule/traffic.hpp"
+#include "attn2d/schedule/program/traffic.hpp"
 #include "attn2d/sim/cost/kernel_cost.hpp"
 #include "attn2d/sim/engine/graph/messages.hpp"
 

@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "attn2d/schedule/ordering.hpp"
+#include "attn2d/schedule/program/ordering.hpp"
 
 // One pass of a schedule with all its costs filled in: what every engine reads.
 namespace attn2d {

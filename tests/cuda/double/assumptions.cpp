@@ -2,7 +2,7 @@
 
 #include <optional>
 
-#include "attn2d/schedule/traffic.hpp"
+#include "attn2d/schedule/program/traffic.hpp"
 #include "cuda/double/machine.hpp"
 
 namespace attn2d::emulator {

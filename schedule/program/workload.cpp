@@ -1,4 +1,4 @@
-#include "attn2d/schedule/workload.hpp"
+#include "attn2d/schedule/program/workload.hpp"
 
 #include <fmt/core.h>
 

@@ -2,7 +2,7 @@
 
 #include <initializer_list>
 
-#include "attn2d/schedule/buffer.hpp"
+#include "attn2d/schedule/program/buffer.hpp"
 
 namespace attn2d {
 

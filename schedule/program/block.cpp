@@ -1,4 +1,4 @@
-#include "attn2d/schedule/block.hpp"
+#include "attn2d/schedule/program/block.hpp"
 
 #include <stdexcept>
 #include <utility>

@@ -2,7 +2,7 @@
 
 #include <cstdint>
 
-#include "attn2d/schedule/calls/calls.hpp"
+#include "attn2d/schedule/lower/calls.hpp"
 
 namespace attn2d {
 

@@ -1,4 +1,4 @@
-#include "attn2d/schedule/mask.hpp"
+#include "attn2d/schedule/tokens/mask.hpp"
 
 #include <algorithm>
 #include <numeric>

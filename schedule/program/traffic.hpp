@@ -2,7 +2,7 @@
 
 #include <cstdint>
 
-#include "attn2d/schedule/operation.hpp"
+#include "attn2d/schedule/program/operation.hpp"
 
 // Collectives count as their ring form, in which member m sends only to member m + 1:
 //   all-gather      at step s of size - 1 it passes on the piece of member m - s

@@ -1,4 +1,4 @@
-#include "attn2d/schedule/steps.hpp"
+#include "attn2d/schedule/program/steps.hpp"
 
 #include <utility>
 

@@ -3,7 +3,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "attn2d/schedule/workload.hpp"
+#include "attn2d/schedule/program/workload.hpp"
 
 // Stock attention kernels (PyTorch's, flash-attn) take no token sets, so a block is cut into
 // rectangles that they do take. Triangles are always square, and all their rows see a key: kernels

@@ -1,4 +1,4 @@
-#include "attn2d/schedule/buffer.hpp"
+#include "attn2d/schedule/program/buffer.hpp"
 
 #include <fmt/core.h>
 

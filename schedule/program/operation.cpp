@@ -1,4 +1,4 @@
-#include "attn2d/schedule/operation.hpp"
+#include "attn2d/schedule/program/operation.hpp"
 
 #include <fmt/core.h>
 

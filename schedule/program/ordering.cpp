@@ -1,4 +1,4 @@
-#include "attn2d/schedule/ordering.hpp"
+#include "attn2d/schedule/program/ordering.hpp"
 
 #include <algorithm>
 

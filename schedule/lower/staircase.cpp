@@ -1,4 +1,4 @@
-#include "attn2d/schedule/calls/staircase.hpp"
+#include "attn2d/schedule/lower/staircase.hpp"
 
 #include <algorithm>
 

@@ -6,7 +6,7 @@
 #include <variant>
 #include <vector>
 
-#include "attn2d/schedule/buffer.hpp"
+#include "attn2d/schedule/program/buffer.hpp"
 
 namespace attn2d {
 

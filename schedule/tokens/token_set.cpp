@@ -1,4 +1,4 @@
-#include "attn2d/schedule/token_set.hpp"
+#include "attn2d/schedule/tokens/token_set.hpp"
 
 #include <fmt/core.h>
 

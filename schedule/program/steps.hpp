@@ -3,8 +3,8 @@
 #include <functional>
 #include <utility>
 
-#include "attn2d/schedule/block.hpp"
-#include "attn2d/schedule/operation.hpp"
+#include "attn2d/schedule/program/block.hpp"
+#include "attn2d/schedule/program/operation.hpp"
 
 namespace attn2d {
 

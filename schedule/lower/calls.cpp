@@ -1,9 +1,9 @@
-#include "attn2d/schedule/calls/calls.hpp"
+#include "attn2d/schedule/lower/calls.hpp"
 
 #include <algorithm>
 #include <utility>
 
-#include "attn2d/schedule/calls/staircase.hpp"
+#include "attn2d/schedule/lower/staircase.hpp"
 
 namespace attn2d {
 namespace {

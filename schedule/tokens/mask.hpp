@@ -5,8 +5,8 @@
 #include <span>
 #include <vector>
 
-#include "attn2d/schedule/tile.hpp"
-#include "attn2d/schedule/token_set.hpp"
+#include "attn2d/schedule/tokens/tile.hpp"
+#include "attn2d/schedule/tokens/token_set.hpp"
 
 namespace attn2d {
 

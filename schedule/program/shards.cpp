@@ -1,4 +1,4 @@
-#include "attn2d/schedule/calls/shards.hpp"
+#include "attn2d/schedule/program/shards.hpp"
 
 namespace attn2d {
 

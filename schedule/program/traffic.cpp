@@ -1,4 +1,4 @@
-#include "attn2d/schedule/traffic.hpp"
+#include "attn2d/schedule/program/traffic.hpp"
 
 namespace attn2d {
 namespace {

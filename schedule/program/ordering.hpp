@@ -3,7 +3,7 @@
 #include <array>
 #include <vector>
 
-#include "attn2d/schedule/operation.hpp"
+#include "attn2d/schedule/program/operation.hpp"
 
 namespace attn2d {
 

@@ -3,8 +3,8 @@
 #include <cstdint>
 #include <memory>
 
-#include "attn2d/schedule/data_type.hpp"
-#include "attn2d/schedule/mask.hpp"
+#include "attn2d/schedule/program/data_type.hpp"
+#include "attn2d/schedule/tokens/mask.hpp"
 
 namespace attn2d {
 

@@ -1,11 +1,11 @@
-#include "attn2d/schedule/options.hpp"
+#include "attn2d/schedule/program/options.hpp"
 
 #include <fmt/core.h>
 
 #include <algorithm>
 #include <charconv>
 
-#include "attn2d/schedule/workload.hpp"
+#include "attn2d/schedule/program/workload.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/names.hpp"
 
