@@ -13,47 +13,45 @@ namespace {
 constexpr int kReportFormat = 1;
 
 /// Adds the fields that `row` does not have yet.
-void flatten_into(Record& row, const Record& record, const std::string& prefix) {
-  for (const Field& field : record.fields()) {
-    const std::string name = prefix + field.name;
-    if (const auto* inner = std::get_if<Record>(&field.value.held)) {
-      flatten_into(row, *inner, name == "workload" ? "" : name + '.');
-    } else if (row.find(name) == nullptr) {
-      row.set(name, field.value);
+void flatten_into(Json& row, const Json& record, const std::string& prefix) {
+  for (const auto& [key, value] : record.items()) {
+    if (value.is_object()) {
+      flatten_into(row, value, prefix + key == "workload" ? "" : prefix + key + '.');
+    } else {
+      row.emplace(prefix + key, Json(value));
     }
   }
 }
 
-std::string csv_cell(const Value& value) {
-  const auto* text = std::get_if<std::string>(&value.held);
-  std::string cell = text != nullptr ? to_valid_utf8(*text) : to_json(value);
-  if (text == nullptr && cell == "null") return "";
+std::string csv_cell(const Json& value) {
+  std::string cell = value.is_string() ? to_valid_utf8(value.get<std::string>()) : dump_json(value);
+  if (!value.is_string() && cell == "null") return "";
   // A spreadsheet would run such text as a formula.
-  if (text != nullptr && cell.find_first_of("=+-@\t\r") == 0) cell.insert(0, 1, '\'');
+  if (value.is_string() && cell.find_first_of("=+-@\t\r") == 0) cell.insert(0, 1, '\'');
   if (cell.find_first_of(",\"\n\r") == std::string::npos) return cell;
   return '"' + join(split(cell, '"'), "\"\"") + '"';
 }
 
 /// Rows may differ in their fields. A new one goes after its left neighbour.
-std::vector<std::string> csv_columns(const std::vector<Record>& rows) {
+std::vector<std::string> csv_columns(const std::vector<Json>& rows) {
   std::vector<std::string> columns;
-  for (const Record& row : rows) {
+  for (const Json& row : rows) {
     auto next = columns.begin();
-    for (const Field& field : row.fields()) {
-      const auto known = std::find(columns.begin(), columns.end(), field.name);
-      next = 1 + (known != columns.end() ? known : columns.insert(next, field.name));
+    for (const auto& field : row.items()) {
+      const auto known = std::find(columns.begin(), columns.end(), field.key());
+      next = 1 + (known != columns.end() ? known : columns.insert(next, field.key()));
     }
   }
   return columns;
 }
 
 std::string csv_of(const Report& report) {
-  Record head;
-  for (const Field& field : report.head.fields()) {
-    if (!std::holds_alternative<Value::List>(field.value.held)) head.set(field.name, field.value);
+  Json head;
+  for (const auto& [key, value] : report.head.items()) {
+    if (!value.is_array()) head[key] = value;
   }
-  head.set("format", kReportFormat);
-  std::vector<Record> rows(std::max<std::size_t>(report.results.size(), 1));
+  head["format"] = kReportFormat;
+  std::vector<Json> rows(std::max<std::size_t>(report.results.size(), 1));
   for (std::size_t i = 0; i < rows.size(); ++i) {
     if (i < report.results.size()) flatten_into(rows[i], report.results[i], "");
     flatten_into(rows[i], head, "");
@@ -61,9 +59,9 @@ std::string csv_of(const Report& report) {
 
   const std::vector<std::string> columns = csv_columns(rows);
   std::string text = join(columns, ",") + '\n';
-  for (const Record& row : rows) {
+  for (const Json& row : rows) {
     for (const std::string& column : columns) {
-      if (const Value* value = row.find(column)) text += csv_cell(*value);
+      if (row.contains(column)) text += csv_cell(row[column]);
       text += ',';
     }
     text.back() = '\n';
@@ -82,10 +80,9 @@ void declare_format_flag(Flags& flags, Format& format) {
 std::string render(const Report& report, Format format) {
   if (format == Format::kTable) return report.text;
   if (format == Format::kCsv) return csv_of(report);
-  Record document;
-  document.set("format", kReportFormat).set_all(report.head);
-  document.set("warnings", report.warnings).set("results", report.results);
-  return to_json(document, true) + '\n';
+  Json document = with_fields({{"format", kReportFormat}}, report.head);
+  document.update({{"warnings", report.warnings}, {"results", report.results}});
+  return dump_json(document, true) + '\n';
 }
 
 void print_report(Report report, Format format) {

@@ -5,7 +5,7 @@
 #include <vector>
 
 #include "attn2d/cli/flags.hpp"
-#include "attn2d/cli/value.hpp"
+#include "attn2d/support/json.hpp"
 
 namespace attn2d {
 
@@ -16,8 +16,8 @@ void declare_format_flag(Flags& flags, Format& format);
 
 /// What a command found, for programs and for people.
 struct Report {
-  Record head;  ///< the JSON fields between "format" and "results", such as "workload"
-  std::vector<Record> results;
+  Json head = Json::object();  ///< the fields between "format" and "results", such as "workload"
+  std::vector<Json> results;
   std::string text;  ///< the table form: see table.hpp
   /// Sentences on what was not understood, was guessed, or lies outside what was validated.
   std::vector<std::string> warnings;

@@ -9,7 +9,7 @@
 #include <vector>
 
 #include "attn2d/cli/trace_arrows.hpp"
-#include "attn2d/cli/value.hpp"
+#include "attn2d/support/json.hpp"
 #include "attn2d/support/units.hpp"
 #include "attn2d/support/warnings.hpp"
 
@@ -27,9 +27,9 @@ const char* origin_name(TraceOrigin origin) {
 /// Perfetto keeps thread 0 for the idle task.
 int thread_of(Stream stream) { return 1 + static_cast<int>(stream); }
 
-std::string metadata_event(const char* name, int process, int thread, const Record& arguments) {
+std::string metadata_event(const char* name, int process, int thread, const Json& arguments) {
   return fmt::format(R"({{"ph":"M","name":"{}","pid":{},"tid":{},"args":{}}})", name, process,
-                     thread, to_json(arguments));
+                     thread, dump_json(arguments));
 }
 
 /// Both ends are rounded alike, so that neighbours on a stream never seem to overlap.
@@ -39,7 +39,7 @@ std::string slice_event(const TraceEvent& event, int process) {
   return fmt::format(
       R"({{"ph":"X","name":{},"cat":"{}","pid":{},"tid":{},"ts":{:.3f},"dur":{:.3f},)"
       R"("args":{{"sent_bytes":{}}}}})",
-      to_json(event.label), event.pass == Pass::kForward ? "forward" : "backward", process,
+      dump_json(event.label), event.pass == Pass::kForward ? "forward" : "backward", process,
       thread_of(event.stream), start_ns / 1e3, duration_ns / 1e3, event.sent_bytes);
 }
 
@@ -84,9 +84,9 @@ void TraceFile::add(const std::string& spec, std::span<const TraceEvent> events)
   int ranks = 0;
   for (const TraceEvent& event : events) ranks = std::max(ranks, event.rank + 1);
   for (int rank = 0; rank < ranks; ++rank) {
-    Record names;
-    names.set("name", fmt::format("{} rank {} ({})", spec, rank, origin_name(origin_)));
-    names.set("algorithm", spec).set("rank", rank);
+    const Json names = {{"name", fmt::format("{} rank {} ({})", spec, rank, origin_name(origin_))},
+                        {"algorithm", spec},
+                        {"rank", rank}};
     write_event(metadata_event("process_name", next_process_ + rank, 0, names));
   }
   std::vector<std::array<bool, kStreamCount>> named(ranks);
@@ -94,7 +94,7 @@ void TraceFile::add(const std::string& spec, std::span<const TraceEvent> events)
     const int process = next_process_ + event.rank;
     if (!std::exchange(named[event.rank][static_cast<int>(event.stream)], true)) {
       write_event(metadata_event("thread_name", process, thread_of(event.stream),
-                                 Record().set("name", name_of(event.stream))));
+                                 Json{{"name", name_of(event.stream)}}));
     }
     write_event(slice_event(event, process));
   }

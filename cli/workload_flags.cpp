@@ -163,30 +163,28 @@ ChosenWorkload choose_workload(const WorkloadFlags& flags, const Workload& defau
   return chosen;
 }
 
-Record workload_record(const ChosenWorkload& chosen) {
+Json workload_record(const ChosenWorkload& chosen) {
   const Workload& workload = chosen.workload;
   const Mask& mask = workload.mask;
-  Record record;
-  record.set("model", chosen.model ? Value(chosen.model->name) : Value())
-      .set("heads", workload.heads)
-      .set("kv_heads", workload.kv_heads)
-      .set("head_dim", workload.head_dim)
-      .set("v_head_dim", workload.v_head_dim)
-      .set("layers", chosen.model ? chosen.model->layer_count() : 1)
-      .set("attention_layers", chosen.model ? count_attention_layers(*chosen.model) : 1)
-      .set("windowed_layers",
-           chosen.model ? count_windowed_layers(*chosen.model) : int{mask.window() > 0})
-      .set("parameters", chosen.model ? Value(count_parameters(*chosen.model)) : Value())
-      .set("seq", workload.seq)
-      .set("cached", workload.cached)
-      .set("batch", workload.batch)
-      .set("ranks", workload.ranks)
-      .set("dtype", name_of(workload.type))
-      .set("mask", mask_name(mask))
-      .set("window", mask.window() > 0 ? Value(mask.window()) : Value())
-      .set("documents", mask.document_ends().empty() ? Value() : Value(document_lengths(mask)))
-      .set("pass", pass_name(workload));
-  return record;
+  return {{"model", chosen.model ? Json(chosen.model->name) : Json()},
+          {"heads", workload.heads},
+          {"kv_heads", workload.kv_heads},
+          {"head_dim", workload.head_dim},
+          {"v_head_dim", workload.v_head_dim},
+          {"layers", chosen.model ? chosen.model->layer_count() : 1},
+          {"attention_layers", chosen.model ? count_attention_layers(*chosen.model) : 1},
+          {"windowed_layers",
+           chosen.model ? count_windowed_layers(*chosen.model) : int{mask.window() > 0}},
+          {"parameters", chosen.model ? Json(count_parameters(*chosen.model)) : Json()},
+          {"seq", workload.seq},
+          {"cached", workload.cached},
+          {"batch", workload.batch},
+          {"ranks", workload.ranks},
+          {"dtype", name_of(workload.type)},
+          {"mask", mask_name(mask)},
+          {"window", mask.window() > 0 ? Json(mask.window()) : Json()},
+          {"documents", mask.document_ends().empty() ? Json() : Json(document_lengths(mask))},
+          {"pass", pass_name(workload)}};
 }
 
 std::string describe_workload(const Workload& workload) {
@@ -228,8 +226,8 @@ std::string workload_arguments(const Workload& workload) {
   return workload.training ? text : text + " --pass forward";
 }
 
-Record infeasible_record(const std::string& spec, const std::string& reason) {
-  return Record().set("algorithm", spec).set("feasible", false).set("reason", reason);
+Json infeasible_record(const std::string& spec, const std::string& reason) {
+  return {{"algorithm", spec}, {"feasible", false}, {"reason", reason}};
 }
 
 }  // namespace attn2d

@@ -6,9 +6,9 @@
 #include <vector>
 
 #include "attn2d/cli/flags.hpp"
-#include "attn2d/cli/value.hpp"
 #include "attn2d/models/model.hpp"
 #include "attn2d/schedule/registry.hpp"
+#include "attn2d/support/json.hpp"
 
 namespace attn2d {
 
@@ -51,13 +51,13 @@ struct ChosenWorkload {
 ChosenWorkload choose_workload(const WorkloadFlags& flags, const Workload& defaults);
 
 /// The "workload" of a report.
-Record workload_record(const ChosenWorkload& chosen);
+Json workload_record(const ChosenWorkload& chosen);
 /// As in "128K tokens, batch 1, 64 heads of 128 (8 kv heads), bf16, causal, forward and backward".
 std::string describe_workload(const Workload& workload);
 /// The flags that give this workload to either program.
 std::string workload_arguments(const Workload& workload);
 
 /// A result of a report for an algorithm that cannot take the workload.
-Record infeasible_record(const std::string& spec, const std::string& reason);
+Json infeasible_record(const std::string& spec, const std::string& reason);
 
 }  // namespace attn2d

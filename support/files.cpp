@@ -5,6 +5,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <array>
 #include <atomic>
 #include <cerrno>
@@ -72,13 +73,13 @@ bool is_folder(const std::string& path) { return S_ISDIR(mode_of(path)); }
 
 std::string read_text_file(const std::string& path, std::string_view kind, std::int64_t max_bytes) {
   try {
-    std::string bytes = read_bytes(path, max_bytes);
-    const std::optional<int> line = first_latin1_line(bytes);
-    std::string text = decode_text(std::move(bytes));
+    const std::string bytes = decode_text(read_bytes(path, max_bytes));
+    std::string text = to_valid_utf8(bytes);
     if (trim(text).empty()) throw InputError("it is empty");
-    if (line) {
+    if (text != bytes) {
+      const auto line = 1 + std::count(bytes.begin(), std::ranges::mismatch(bytes, text).in1, '\n');
       warn(fmt::format("{}:{}: not UTF-8, so read as Latin-1; save the file as UTF-8",
-                       printable(path), *line));
+                       printable(path), line));
     }
     return text;
   } catch (const InputError& error) {

@@ -16,7 +16,7 @@ bool is_folder(const std::string& path);
 
 /// A file or pipe, decoded by decode_text. `kind` names it in messages, as in "topology". Throws
 /// InputError if it is missing, empty, too large, not text, a folder or a device. Warns on
-/// standard error if the encoding is a guess.
+/// standard error of bytes that are not UTF-8, which it reads as Latin-1.
 std::string read_text_file(const std::string& path, std::string_view kind,
                            std::int64_t max_bytes = kMaxTextFileBytes);
 

@@ -2,12 +2,19 @@
 
 #include <fmt/core.h>
 
-#include <nlohmann/json.hpp>
-
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/nesting.hpp"
 
 namespace attn2d {
+
+Json with_fields(Json record, const Json& fields) {
+  record.update(fields);
+  return record;
+}
+
+std::string dump_json(const Json& value, bool indented) {
+  return value.dump(indented ? 2 : -1, ' ', /*ensure_ascii=*/false, Json::error_handler_t::replace);
+}
 
 nlohmann::json parse_json(std::string_view text, std::string_view source) {
   check_nesting(text, Syntax::kJson, source);

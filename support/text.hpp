@@ -1,6 +1,5 @@
 #pragma once
 
-#include <optional>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -21,11 +20,8 @@ std::string printable(std::string_view text);
 /// A user's text as a message shows it: printable, cut when long, and in single quotes.
 std::string quote(std::string_view text);
 
-/// A file's bytes as UTF-8 with "\n" line ends and no byte-order mark. Reads UTF-8, Latin-1, and
-/// UTF-16 and UTF-32 in either byte order. Throws InputError for what is not text.
+/// A file's bytes with "\n" line ends and no byte-order mark. What is marked as UTF-16 or UTF-32
+/// becomes UTF-8; other bytes stay as they are. Throws InputError for what is not text.
 std::string decode_text(std::string bytes);
-
-/// The first line, counted from 1, in which decode_text has to guess Latin-1.
-std::optional<int> first_latin1_line(std::string_view bytes);
 
 }  // namespace attn2d

@@ -1,6 +1,9 @@
 #include "attn2d/topologies/writer.hpp"
 
 #include <fmt/core.h>
+#include <toml++/toml.h>
+
+#include <sstream>
 
 #include "attn2d/support/text.hpp"
 #include "attn2d/topologies/fields.hpp"
@@ -12,16 +15,12 @@ namespace {
 constexpr int kWrittenDigits = 5;
 
 std::string text_line(std::string_view key, std::string_view text) {
-  std::string escaped;
-  for (const char character : to_valid_utf8(text)) {
-    const auto code = static_cast<unsigned char>(character);
-    if (code < 0x20 || code == 0x7f || character == '"' || character == '\\') {
-      escaped += fmt::format("\\u{:04X}", code);
-    } else {
-      escaped += character;
-    }
-  }
-  return fmt::format("{} = \"{}\"\n", key, escaped);
+  std::ostringstream line;
+  line << key << " = "
+       << toml::toml_formatter(toml::value(to_valid_utf8(text)),
+                               toml::format_flags::allow_unicode_strings)
+       << '\n';
+  return line.str();
 }
 
 template <typename Enum>

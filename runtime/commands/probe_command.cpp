@@ -38,10 +38,10 @@ void probe_on(Worker& worker, const ProbeArguments& arguments) {
     worker.backend.device->accept(settings.shape);
   });
   on_rank_0(worker.world, [&] { check_record_path(arguments.out_path, worker); });
-  settings.on_progress = [&](const std::vector<Record>& rows) {
+  settings.on_progress = [&](const std::vector<Json>& rows) {
     on_rank_0(worker.world, [&] { write_unfinished_record(arguments.out_path, worker, rows); });
   };
-  const std::vector<Record> measurements = run_probe(worker, settings);
+  const std::vector<Json> measurements = run_probe(worker, settings);
   on_rank_0(worker.world, [&] {
     write_record(arguments.out_path, worker, measurements);
     Report report;

@@ -161,7 +161,7 @@ class RunJob {
   RunSettings settings_;
   std::optional<InputFolder> input_folder_;
   ChosenWorkload chosen_;
-  std::vector<Record> measurements_;  ///< for --record
+  std::vector<Json> measurements_;  ///< for --record
 };
 
 void declare_run_flags(Flags& flags, RunArguments& arguments) {

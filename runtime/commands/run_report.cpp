@@ -11,23 +11,22 @@
 namespace attn2d {
 namespace {
 
-Record outcome_record(const Outcome& outcome, bool checked) {
+Json outcome_record(const Outcome& outcome, bool checked) {
   if (!outcome.result) return infeasible_record(outcome.schedule.spec, outcome.reason);
   const RunResult& result = *outcome.result;
-  Record record;
-  record.set("algorithm", outcome.schedule.spec)
-      .set("feasible", true)
-      .set("reason", Value())
-      .set("attention_s", result.attention_s())
-      .set("forward_s", result.forward_s)
-      .set("backward_s", result.backward_s)
-      .set("fastest_s", result.fastest_s)
-      .set("slowest_s", result.slowest_s)
-      .set("sent_bytes_per_rank", result.sent_bytes_per_rank);
+  Json record = {{"algorithm", outcome.schedule.spec},
+                 {"feasible", true},
+                 {"reason", Json()},
+                 {"attention_s", result.attention_s()},
+                 {"forward_s", result.forward_s},
+                 {"backward_s", result.backward_s},
+                 {"fastest_s", result.fastest_s},
+                 {"slowest_s", result.slowest_s},
+                 {"sent_bytes_per_rank", result.sent_bytes_per_rank}};
   if (checked) {
-    record.set("max_error", result.max_error)
-        .set("tolerance", result.tolerance)
-        .set("check_passed", result.max_error <= result.tolerance);
+    record.update({{"max_error", result.max_error},
+                   {"tolerance", result.tolerance},
+                   {"check_passed", result.max_error <= result.tolerance}});
   }
   return record;
 }
@@ -119,14 +118,14 @@ Report run_report(const Worker& worker, const ChosenWorkload& chosen, const RunS
                   const std::vector<Outcome>& outcomes) {
   const Workload& workload = chosen.workload;
   Report report;
-  report.head.set("workload", workload_record(chosen))
-      .set("backend", worker.kind.name)
-      .set("transport", worker.world.name())
-      .set("device", worker.backend.device->name())
-      .set("nodes", worker.layout.nodes)
-      .set("iterations", settings.iterations)
-      .set("scale", settings.scale_for(workload))
-      .set("versions", versions_of(worker));
+  report.head.update({{"workload", workload_record(chosen)},
+                      {"backend", worker.kind.name},
+                      {"transport", worker.world.name()},
+                      {"device", worker.backend.device->name()},
+                      {"nodes", worker.layout.nodes},
+                      {"iterations", settings.iterations},
+                      {"scale", settings.scale_for(workload)},
+                      {"versions", versions_of(worker)}});
   report.warnings = worker.backend.warnings;
   for (const Outcome& outcome : outcomes) {
     if (const std::string warning = rounding_warning(outcome); !warning.empty())

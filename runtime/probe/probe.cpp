@@ -54,8 +54,8 @@ std::vector<ProbeGroup> probe_groups(int ranks, const NodeLayout& layout) {
 struct Point {
   std::int64_t size = 0;
   double time_s = 0;
-  Record row;
-  std::optional<Record> backward_row;  ///< with its own time
+  Json row;
+  std::optional<Json> backward_row;  ///< with its own time
 };
 
 class Probe {
@@ -63,7 +63,7 @@ class Probe {
   Probe(Worker& worker, const ProbeSettings& settings)
       : worker_(worker), settings_(settings), shape_(settings.shape) {}
 
-  std::vector<Record> run() {
+  std::vector<Json> run() {
     std::vector<std::function<void()>> series;
     const std::vector<ProbeGroup> groups = probe_groups(worker_.world.size(), worker_.layout);
     for (const ProbeGroup& group : groups) {
@@ -106,7 +106,7 @@ class Probe {
       double expected_s = measure(first, 1).time_s;
       for (std::int64_t size = first; size <= std::max(first, last); size *= factor) {
         const Point& point = points.emplace_back(measure(size, repeats_for(expected_s)));
-        rows_.push_back(Record(point.row).set("time_s", point.time_s));
+        rows_.push_back(with_fields(point.row, {{"time_s", point.time_s}}));
         if (point.backward_row) rows_.push_back(*point.backward_row);
         if (settings_.on_progress) settings_.on_progress(rows_);
         if (point.time_s >= settings_.longest_s && points.size() > 1) break;
@@ -131,12 +131,11 @@ class Probe {
         fewest_rows, 4, kLargestProbeBytes / row_bytes, [&](std::int64_t rows, int repeats) {
           const RunResult result = time(transfer_probe(shape_, {kind, group.ranks, rows}, repeats));
           return Point{rows, result.forward_s / repeats,
-                       Record()
-                           .set("op", kind ? name_of(*kind) : "send-recv")
-                           .set("bytes", rows * row_bytes)
-                           .set("nodes", group.nodes)
-                           .set("gpus_per_node", group.ranks_per_node)
-                           .set("dtype", name_of(shape_.type))};
+                       Json{{"op", kind ? name_of(*kind) : "send-recv"},
+                            {"bytes", rows * row_bytes},
+                            {"nodes", group.nodes},
+                            {"gpus_per_node", group.ranks_per_node},
+                            {"dtype", name_of(shape_.type)}}};
         });
   }
 
@@ -149,17 +148,17 @@ class Probe {
       const auto pairs = static_cast<double>(
           count_visible_pairs(mask, TokenSet::range({0, queries}), TokenSet::range({0, keys})));
       const auto row = [&](const char* op, Pass pass) {
-        return Record()
-            .set("op", op)
-            .set("queries", queries)
-            .set("keys", keys)
-            .set_all(head_fields(workload))
-            .set("mask", mask.is_causal() ? "causal" : "full")
-            .set("flops", attention_flops(workload, pass, pairs * workload.batch * workload.heads));
+        return with_fields(
+            head_fields(workload),
+            {{"op", op},
+             {"queries", queries},
+             {"keys", keys},
+             {"mask", mask.is_causal() ? "causal" : "full"},
+             {"flops", attention_flops(workload, pass, pairs * workload.batch * workload.heads)}});
       };
-      return Point{
-          queries, result.forward_s / repeats, row("attend", Pass::kForward),
-          row("attend-backward", Pass::kBackward).set("time_s", result.backward_s / repeats)};
+      return Point{queries, result.forward_s / repeats, row("attend", Pass::kForward),
+                   with_fields(row("attend-backward", Pass::kBackward),
+                               {{"time_s", result.backward_s / repeats}})};
     };
     return grow(kFewestProbeTokens, 2, kMaxTokens / keys_per_query, measure);
   }
@@ -168,10 +167,9 @@ class Probe {
     const std::int64_t most_tokens = kLargestProbeBytes / memory_probe_bytes(shape_, kernel, 1);
     grow(kFewestProbeTokens, 4, most_tokens, [&](std::int64_t tokens, int repeats) {
       return Point{tokens, time(memory_probe(shape_, kernel, tokens, repeats)).forward_s / repeats,
-                   Record()
-                       .set("op", op)
-                       .set("bytes", memory_probe_bytes(shape_, kernel, tokens))
-                       .set("dtype", name_of(shape_.type))};
+                   Json{{"op", op},
+                        {"bytes", memory_probe_bytes(shape_, kernel, tokens)},
+                        {"dtype", name_of(shape_.type)}}};
     });
   }
 
@@ -180,13 +178,12 @@ class Probe {
       return Point{
           side,
           time_gemm(worker_, shape_.type, static_cast<int>(side), repeats, settings_.iterations),
-          Record()
-              .set("op", "gemm")
-              .set("m", side)
-              .set("n", side)
-              .set("k", side)
-              .set("dtype", name_of(shape_.type))
-              .set("flops", 2 * std::pow(static_cast<double>(side), 3))};
+          Json{{"op", "gemm"},
+               {"m", side},
+               {"n", side},
+               {"k", side},
+               {"dtype", name_of(shape_.type)},
+               {"flops", 2 * std::pow(static_cast<double>(side), 3)}}};
     });
   }
 
@@ -218,24 +215,23 @@ class Probe {
                                           outlasting(shifts * shift.time_s, kernel.time_s));
     const double kernel_s =
         time_beside(Stream::kCompute, outlasting(kernels * kernel.time_s, shift.time_s), kernels);
-    rows_.push_back(Record()
-                        .set("op", "overlap")
-                        .set("transfer", Record(shift.row).set("time_s", shift.time_s))
-                        .set("kernel", Record(kernel.row).set("time_s", kernel.time_s))
-                        .set("transfer_s", transfer_s)
-                        .set("kernel_s", kernel_s));
+    rows_.push_back({{"op", "overlap"},
+                     {"transfer", with_fields(shift.row, {{"time_s", shift.time_s}})},
+                     {"kernel", with_fields(kernel.row, {{"time_s", kernel.time_s}})},
+                     {"transfer_s", transfer_s},
+                     {"kernel_s", kernel_s}});
   }
 
   Worker& worker_;
   const ProbeSettings& settings_;
   const Workload& shape_;
-  std::vector<Record> rows_;
+  std::vector<Json> rows_;
   std::vector<Point> shifts_, squares_;  ///< for `overlap`
 };
 
 }  // namespace
 
-std::vector<Record> run_probe(Worker& worker, const ProbeSettings& settings) {
+std::vector<Json> run_probe(Worker& worker, const ProbeSettings& settings) {
   return Probe(worker, settings).run();
 }
 

@@ -3,8 +3,8 @@
 #include <functional>
 #include <vector>
 
-#include "attn2d/cli/value.hpp"
 #include "attn2d/runtime/run/run.hpp"
+#include "attn2d/support/json.hpp"
 
 namespace attn2d {
 
@@ -14,11 +14,11 @@ struct ProbeSettings {
   double longest_s = 0.1;
   int iterations = 3;
   /// Called by all ranks together after each size, with the rows so far. May be unset.
-  std::function<void(const std::vector<Record>& rows)> on_progress;
+  std::function<void(const std::vector<Json>& rows)> on_progress;
 };
 
 /// Called by all ranks together. Times transfers, collectives, attention kernels, memory-bound
 /// kernels and GEMMs over a range of sizes. Rank 0's result is the measurements of a record.
-std::vector<Record> run_probe(Worker& worker, const ProbeSettings& settings);
+std::vector<Json> run_probe(Worker& worker, const ProbeSettings& settings);
 
 }  // namespace attn2d

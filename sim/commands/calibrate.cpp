@@ -89,52 +89,51 @@ std::vector<Residual> fitted_rows(std::vector<Residual> rows) {
 }
 
 /// Adds each part's label to the head, and returns them as a sentence.
-std::string add_provenance(const Topology& topology, Record& head) {
-  Record parts;
+std::string add_provenance(const Topology& topology, Json& head) {
+  Json parts;
   std::vector<std::string> clauses;
   for (const TopologyPart part : parts_in_use(topology.nodes, topology.node.gpus)) {
     const char* label = name_of(provenance_of(topology, part));
-    parts.set(name_of(part), label);
+    parts[name_of(part)] = label;
     clauses.push_back(fmt::format("{}: {}", name_of(part), label));
   }
-  head.set("provenance", name_of(topology.provenance)).set("part_provenance", parts);
+  head["provenance"] = name_of(topology.provenance);
+  head["part_provenance"] = parts;
   return fmt::format("Provenance of the {}.", join(clauses, "; of the "));
 }
 
 Report calibration_report(const Calibration& calibration, const Measurements& measurements,
                           const std::string& out) {
-  std::vector<Record> parameters;
+  std::vector<Json> parameters;
   std::vector<std::string> undetermined;
   for (const FittedParameter& parameter : calibration.parameters) {
     const Estimate& estimate = parameter.estimate;
     if (estimate.finding == Finding::kUndetermined) undetermined.push_back(parameter.key);
     const bool has_error = estimate.finding == Finding::kDetermined;
-    parameters.push_back(
-        Record()
-            .set("key", parameter.key)
-            .set("base", parameter.base)
-            .set("value", estimate.value)
-            .set("finding", name_of(estimate.finding))
-            .set("relative_error", has_error ? Value(estimate.relative_error) : Value()));
+    parameters.push_back({{"key", parameter.key},
+                          {"base", parameter.base},
+                          {"value", estimate.value},
+                          {"finding", name_of(estimate.finding)},
+                          {"relative_error", has_error ? Json(estimate.relative_error) : Json()}});
   }
   const std::vector<Residual> fitted = fitted_rows(calibration.residuals);
-  Record versions;
-  for (const auto& [name, version] : measurements.versions) versions.set(name, version);
+
   Report report;
   report.warnings = calibration.warnings;
-  report.head.set("out", out)
-      .set("mean_error", fitted.empty() ? Value() : Value(mean_size_of_error(fitted)));
+  report.head["out"] = out;
+  report.head["mean_error"] = fitted.empty() ? Json() : Json(mean_size_of_error(fitted));
   const std::string provenance = add_provenance(calibration.topology, report.head);
-  report.head.set("failures", calibration.failures).set("versions", versions);
-  report.head.set("parameters", parameters).set("undetermined", undetermined);
+  report.head["failures"] = calibration.failures;
+  report.head["versions"] = measurements.versions;
+  report.head["parameters"] = parameters;
+  report.head["undetermined"] = undetermined;
   for (const Residual& residual : calibration.residuals) {
-    report.results.push_back(Record()
-                                 .set("group", residual.group)
-                                 .set("detail", residual.detail)
-                                 .set("measured_s", residual.measured_s)
-                                 .set("predicted_s", residual.predicted_s)
-                                 .set("error", residual.error())
-                                 .set("fitted", !residual.parts.empty()));
+    report.results.push_back({{"group", residual.group},
+                              {"detail", residual.detail},
+                              {"measured_s", residual.measured_s},
+                              {"predicted_s", residual.predicted_s},
+                              {"error", residual.error()},
+                              {"fitted", !residual.parts.empty()}});
   }
   report.text = parameter_summary(calibration.parameters) + "\n" +
                 residual_summary(calibration.residuals) + "\n";
@@ -151,7 +150,7 @@ Report calibration_report(const Calibration& calibration, const Measurements& me
 
 bool is_topology(std::string_view bytes) {
   try {
-    parse_topology(decode_text(std::string(bytes)), "out");
+    parse_topology(to_valid_utf8(decode_text(std::string(bytes))), "out");
     return true;
   } catch (const InputError&) {
     return false;

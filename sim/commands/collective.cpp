@@ -54,18 +54,17 @@ void predict_collective(const CollectiveArguments& arguments) {
 
   const TopologyParts links = links_in_use(nodes, per_node);
   const char* provenance = name_of(weakest_provenance(topology, links));
-  const Record result = Record()
-                            .set("op", name_of(arguments.pattern))
-                            .set("bytes", static_cast<std::int64_t>(arguments.bytes))
-                            .set("nodes", nodes)
-                            .set("gpus_per_node", per_node)
-                            .set("time_s", seconds)
-                            .set("algorithm_bytes_per_s", bytes_per_s)
-                            .set("bus_bytes_per_s", bus_bytes_per_s)
-                            .set("topology", topology.name)
-                            .set("provenance", provenance);
+  const Json result = {{"op", name_of(arguments.pattern)},
+                       {"bytes", static_cast<std::int64_t>(arguments.bytes)},
+                       {"nodes", nodes},
+                       {"gpus_per_node", per_node},
+                       {"time_s", seconds},
+                       {"algorithm_bytes_per_s", bytes_per_s},
+                       {"bus_bytes_per_s", bus_bytes_per_s},
+                       {"topology", topology.name},
+                       {"provenance", provenance}};
   // There is one result, so JSON has it at the top as well.
-  Report report{arguments.format == Format::kJson ? result : Record(),
+  Report report{arguments.format == Format::kJson ? result : Json::object(),
                 {result},
                 "",
                 provenance_warnings(topology, links)};

@@ -65,14 +65,12 @@ std::string comparison_report_text(const Scenario& scenario, std::vector<Evaluat
                      notes_text(scenario, assumptions_of(scenario)), chosen_options_text(rows));
 }
 
-std::vector<Record> link_records(const Prediction& prediction) {
-  std::vector<Record> records;
+std::vector<Json> link_records(const Prediction& prediction) {
+  std::vector<Json> records;
   records.reserve(prediction.links.size());
   for (const LinkUse& link : prediction.links) {
-    records.push_back(Record()
-                          .set("name", link.name)
-                          .set("bytes", link.bytes)
-                          .set("utilisation", link.utilisation));
+    records.push_back(
+        {{"name", link.name}, {"bytes", link.bytes}, {"utilisation", link.utilisation}});
   }
   return records;
 }
@@ -93,8 +91,8 @@ void run_comparison(const CompareArguments& arguments) {
 
   Report report{scenario_record(scenario)};
   for (const Evaluation& row : rows) {
-    Record& result = report.results.emplace_back(result_record(row, baseline));
-    if (arguments.links && row.feasible()) result.set("links", link_records(row.attention));
+    Json& result = report.results.emplace_back(result_record(row, baseline));
+    if (arguments.links && row.feasible()) result["links"] = link_records(row.attention);
   }
   if (arguments.format == Format::kTable) {
     report.text = comparison_report_text(scenario, rows, baseline, arguments);

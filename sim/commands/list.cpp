@@ -31,11 +31,10 @@ void list_algorithms(Report& report) {
     for (const OptionInfo& option : algorithm.options) {
       report.text += paragraph(option.help, fmt::format("{:16}{}: ", "", option_usage(option)));
     }
-    report.results.push_back(Record()
-                                 .set("kind", "algorithm")
-                                 .set("name", algorithm.name)
-                                 .set("description", algorithm.summary)
-                                 .set("options", options));
+    report.results.push_back({{"kind", "algorithm"},
+                              {"name", algorithm.name},
+                              {"description", algorithm.summary},
+                              {"options", options}});
   }
   report.text +=
       "\nWith accumulate=fp32, any of them sends partial results and gradients in fp32.\n";
@@ -50,15 +49,14 @@ void list_models(Report& report) {
     table.add_row({name, format_number(parameters / 1e9) + " billion",
                    std::to_string(model.layer_count()), std::to_string(model.shape.heads),
                    std::to_string(model.shape.kv_heads), std::to_string(model.shape.head_dim)});
-    report.results.push_back(Record()
-                                 .set("kind", "model")
-                                 .set("name", name)
-                                 .set("parameters", parameters)
-                                 .set("layers", model.layer_count())
-                                 .set("heads", model.shape.heads)
-                                 .set("kv_heads", model.shape.kv_heads)
-                                 .set("head_dim", model.shape.head_dim)
-                                 .set("v_head_dim", model.shape.v_head_dim));
+    report.results.push_back({{"kind", "model"},
+                              {"name", name},
+                              {"parameters", parameters},
+                              {"layers", model.layer_count()},
+                              {"heads", model.shape.heads},
+                              {"kv_heads", model.shape.kv_heads},
+                              {"head_dim", model.shape.head_dim},
+                              {"v_head_dim", model.shape.v_head_dim}});
   }
   report.text +=
       fmt::format("\nModels, for --model; or give a Hugging Face config.json\n\n{}", table.text());
@@ -72,13 +70,12 @@ void list_topologies(Report& report) {
         paragraph(fmt::format("{} ({}, {})", topology.description, counted(topology.gpus(), "GPU"),
                               name_of(topology.provenance)),
                   fmt::format("{:<17} ", name));
-    report.results.push_back(Record()
-                                 .set("kind", "topology")
-                                 .set("name", name)
-                                 .set("description", topology.description)
-                                 .set("gpus", topology.gpus())
-                                 .set("nodes", topology.nodes)
-                                 .set("provenance", name_of(topology.provenance)));
+    report.results.push_back({{"kind", "topology"},
+                              {"name", name},
+                              {"description", topology.description},
+                              {"gpus", topology.gpus()},
+                              {"nodes", topology.nodes},
+                              {"provenance", name_of(topology.provenance)}});
   }
 }
 

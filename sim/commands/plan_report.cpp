@@ -94,21 +94,21 @@ std::string why_it_wins(const Plan& plan) {
       format_bytes(rival->evaluation.counts.sent_bytes));
 }
 
-Record choice_record(const Choice& choice, const Plan& plan) {
+Json choice_record(const Choice& choice, const Plan& plan) {
   const Scenario& scenario = *choice.trial.scenario;
-  Record record = result_record(choice.evaluation, &plan.baseline.evaluation);
-  record.set("ranks", scenario.workload.ranks)
-      .set("tp", scenario.step.tensor_parallel)
-      .set("pp", scenario.step.pipeline_parallel)
-      .set("dp", scenario.step.data_parallel)
-      .set("settings", choice_flags(choice))
-      .set("compute_only_s", compute_only_s(scenario))
-      .set("command", run_line(choice));
+  Json record = result_record(choice.evaluation, &plan.baseline.evaluation);
+  record.update({{"ranks", scenario.workload.ranks},
+                 {"tp", scenario.step.tensor_parallel},
+                 {"pp", scenario.step.pipeline_parallel},
+                 {"dp", scenario.step.data_parallel},
+                 {"settings", choice_flags(choice)},
+                 {"compute_only_s", compute_only_s(scenario)},
+                 {"command", run_line(choice)}});
   if (choice.evaluation.fits()) return record;
   // What cannot run takes no time that we could predict.
   for (const char* name : {"step_s", "step_range_s", "step", "tokens_per_s", "mfu", "speedup",
                            "compute_only_s", "first_token_s", "next_token_s"}) {
-    if (record.find(name) != nullptr) record.set(name, Value());
+    if (record.contains(name)) record[name] = Json();
   }
   return record;
 }
@@ -173,17 +173,17 @@ std::string winner_text(const Plan& plan) {
          pytorch_text(plan);
 }
 
-Value launch_value(const Plan& plan) {
+Json launch_value(const Plan& plan) {
   if (!plan.launch) return {};
   const LaunchLine line = launch_line(plan.launch->trial, plan.launch->evaluation);
-  Record environment;
-  for (const auto& [name, value] : line.environment) environment.set(name, value);
-  return choice_record(*plan.launch, plan)
-      .set("flags", line.flags)
-      .set("config", line.config.empty() ? Value() : Value(line.config))
-      .set("config_file", line.config.empty() ? Value() : Value(line.config_file))
-      .set("environment", environment)
-      .set("notes", line.notes);
+  Json environment = Json::object();
+  for (const auto& [name, value] : line.environment) environment[name] = value;
+  return with_fields(choice_record(*plan.launch, plan),
+                     {{"flags", line.flags},
+                      {"config", line.config.empty() ? Json() : Json(line.config)},
+                      {"config_file", line.config.empty() ? Json() : Json(line.config_file)},
+                      {"environment", environment},
+                      {"notes", line.notes}});
 }
 
 bool launches_megatron(const Scenario& scenario) {
@@ -231,17 +231,16 @@ std::string launch_text(const Plan& plan) {
 
 Report plan_report(const Plan& plan) {
   const Scenario& scenario = *plan.ranking.front().trial.scenario;
-  const Value launch = launch_value(plan);
+  const Json launch = launch_value(plan);
   Report report{scenario_record(scenario)};
-  report.head.set("why", why_it_wins(plan))
-      .set("searched", Record()
-                           .set("estimated", plan.estimated)
-                           .set("confirmed", plan.confirmed)
-                           .set("dropped", plan.dropped))
-      .set("launch", launch)
-      .set("megatron", launches_megatron(scenario) ? launch : Value())
-      .set("pytorch", pytorch_record(plan))
-      .set("megatron_seq", megatron_padded_seq(scenario));
+  report.head.update({{"why", why_it_wins(plan)},
+                      {"searched", Json{{"estimated", plan.estimated},
+                                        {"confirmed", plan.confirmed},
+                                        {"dropped", plan.dropped}}},
+                      {"launch", launch},
+                      {"megatron", launches_megatron(scenario) ? launch : Json()},
+                      {"pytorch", pytorch_record(plan)},
+                      {"megatron_seq", megatron_padded_seq(scenario)}});
   for (const Choice& choice : plan.ranking) report.results.push_back(choice_record(choice, plan));
 
   if (!plan.ranking.front().evaluation.fits()) {

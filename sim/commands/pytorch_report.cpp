@@ -7,18 +7,16 @@
 
 namespace attn2d {
 
-Record pytorch_record(const Plan& plan) {
+Json pytorch_record(const Plan& plan) {
   const auto value = [](const std::optional<PytorchSetting>& setting) {
-    if (!setting) return Value();
-    return Value(Record()
-                     .set("algorithm", setting->spec)
-                     .set("time_s", setting->time_s)
-                     .set("code", join(setting->code, "\n")));
+    if (!setting) return Json();
+    return Json{{"algorithm", setting->spec},
+                {"time_s", setting->time_s},
+                {"code", join(setting->code, "\n")}};
   };
-  return Record()
-      .set("torch", value(plan.pytorch.torch))
-      .set("transformers", value(plan.pytorch.transformers))
-      .set("megatron", value(plan.pytorch.megatron));
+  return {{"torch", value(plan.pytorch.torch)},
+          {"transformers", value(plan.pytorch.transformers)},
+          {"megatron", value(plan.pytorch.megatron)}};
 }
 
 std::string pytorch_text(const Plan& plan) {

@@ -8,7 +8,7 @@
 namespace attn2d {
 
 /// A plan's lines for attn2d.torch, attn2d.transformers and attn2d.megatron.
-Record pytorch_record(const Plan& plan);
+Json pytorch_record(const Plan& plan);
 std::string pytorch_text(const Plan& plan);
 
 }  // namespace attn2d

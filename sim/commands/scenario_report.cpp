@@ -65,18 +65,15 @@ std::string packs_sentence(const PackSample& sample) {
                      printable(sample.origin));
 }
 
-Record packs_record(const PackSample& sample) {
-  std::vector<Value> documents;
+Json packs_record(const PackSample& sample) {
+  std::vector<Json> documents;
   documents.reserve(sample.packs.size());
   for (const Pack& pack : sample.packs) documents.emplace_back(pack);
-  return Record()
-      .set("count", std::ssize(sample.packs))
-      .set("origin", sample.origin)
-      .set("documents", documents);
+  return {{"count", std::ssize(sample.packs)}, {"origin", sample.origin}, {"documents", documents}};
 }
 
-Value range_value(const std::optional<TimeRange>& range) {
-  return range ? Value(std::vector{range->low_s, range->high_s}) : Value();
+Json range_value(const std::optional<TimeRange>& range) {
+  return range ? Json(std::vector{range->low_s, range->high_s}) : Json();
 }
 
 std::string batch_sentence(const Workload& workload) {
@@ -85,85 +82,79 @@ std::string batch_sentence(const Workload& workload) {
                      format_count(workload.seq * workload.batch));
 }
 
-Record folding_record(const Folding& folding) {
-  return Record()
-      .set("simulated_ranks", folding.simulated_ranks)
-      .set("simulated_iterations", folding.simulated_iterations)
-      .set("iterations", folding.iterations)
-      .set("uncertainty", folding.uncertainty);
+Json folding_record(const Folding& folding) {
+  return {{"simulated_ranks", folding.simulated_ranks},
+          {"simulated_iterations", folding.simulated_iterations},
+          {"iterations", folding.iterations},
+          {"uncertainty", folding.uncertainty}};
 }
 
-Record step_times_record(const StepTimes& times) {
-  Record record;
-  for (const StepPart& part : kStepParts) record.set(part.field, times.*part.seconds);
+Json step_times_record(const StepTimes& times) {
+  Json record;
+  for (const StepPart& part : kStepParts) record[part.field] = times.*part.seconds;
   return record;
 }
 
-Record step_memory_record(const StepMemory& memory) {
-  return Record()
-      .set("weight_bytes", memory.weight_bytes)
-      .set("gradient_bytes", memory.gradient_bytes)
-      .set("optimizer_bytes", memory.optimizer_bytes)
-      .set("activation_bytes", memory.activation_bytes)
-      .set("transient_bytes", memory.transient_bytes)
-      .set("reserved_bytes", memory.reserved_bytes);
+Json step_memory_record(const StepMemory& memory) {
+  return {
+      {"weight_bytes", memory.weight_bytes},       {"gradient_bytes", memory.gradient_bytes},
+      {"optimizer_bytes", memory.optimizer_bytes}, {"activation_bytes", memory.activation_bytes},
+      {"transient_bytes", memory.transient_bytes}, {"reserved_bytes", memory.reserved_bytes}};
 }
 
-Record step_record(const StepPrediction& step) {
+Json step_record(const StepPrediction& step) {
   const Setting& setting = step.setting;
   std::vector<std::string> offload;
   if (setting.offload.activations) offload.emplace_back("activations");
   if (setting.offload.optimizer) offload.emplace_back("optimizer");
-  return Record()
-      .set("step_s", step.step_s)
-      .set("tokens_per_s", step.tokens_per_s)
-      .set("mfu", step.mfu)
-      .set("peak_memory_bytes", std::llround(step.peak_memory_bytes))
-      .set("fits", step.fits)
-      .set("tight", step.tight)
-      .set("allocated_memory_bytes", std::llround(step.memory.allocated_bytes()))
-      .set("offloaded_bytes", std::llround(step.memory.offloaded_bytes))
-      .set("host_memory_bytes", std::llround(step.memory.host_bytes))
-      .set("zero", static_cast<int>(setting.zero))
-      .set("recompute", name_of(setting.recompute))
-      .set("recompute_mlp", setting.recomputes_mlp)
-      .set("recompute_layers", setting.recomputed_layers)
-      .set("virtual_stages", setting.virtual_stages)
-      .set("ep", setting.expert_parallel)
-      .set("expert_tp", setting.expert_tensor_parallel)
-      .set("gemm_dtype", setting.fp8 ? "fp8" : "bf16")
-      .set("grad_dtype", setting.fp32_gradients ? "fp32" : "bf16")
-      .set("tp_overlap", setting.tensor_overlap)
-      .set("dp_overlap", setting.weight_overlap)
-      .set("tiled_loss", setting.tiled_loss)
-      .set("tiled_mlp", setting.tiled_mlp)
-      .set("offload", offload)
-      .set("micro_batches", step.micro_batches)
-      .set("step", step_times_record(step.times))
-      .set("memory", step_memory_record(step.memory));
+  return {{"step_s", step.step_s},
+          {"tokens_per_s", step.tokens_per_s},
+          {"mfu", step.mfu},
+          {"peak_memory_bytes", std::llround(step.peak_memory_bytes)},
+          {"fits", step.fits},
+          {"tight", step.tight},
+          {"allocated_memory_bytes", std::llround(step.memory.allocated_bytes())},
+          {"offloaded_bytes", std::llround(step.memory.offloaded_bytes)},
+          {"host_memory_bytes", std::llround(step.memory.host_bytes)},
+          {"zero", static_cast<int>(setting.zero)},
+          {"recompute", name_of(setting.recompute)},
+          {"recompute_mlp", setting.recomputes_mlp},
+          {"recompute_layers", setting.recomputed_layers},
+          {"virtual_stages", setting.virtual_stages},
+          {"ep", setting.expert_parallel},
+          {"expert_tp", setting.expert_tensor_parallel},
+          {"gemm_dtype", setting.fp8 ? "fp8" : "bf16"},
+          {"grad_dtype", setting.fp32_gradients ? "fp32" : "bf16"},
+          {"tp_overlap", setting.tensor_overlap},
+          {"dp_overlap", setting.weight_overlap},
+          {"tiled_loss", setting.tiled_loss},
+          {"tiled_mlp", setting.tiled_mlp},
+          {"offload", offload},
+          {"micro_batches", step.micro_batches},
+          {"step", step_times_record(step.times)},
+          {"memory", step_memory_record(step.memory)}};
 }
 
 }  // namespace
 
-Record scenario_record(const Scenario& scenario) {
+Json scenario_record(const Scenario& scenario) {
   for (const std::string& doubt : provenance_warnings(scenario.topology, parts_of_job(scenario))) {
     warn(doubt);
   }
-  return Record()
-      .set("workload", workload_record({scenario.workload, scenario.model}))
-      .set("packs", scenario.step.packs ? Value(packs_record(*scenario.step.packs)) : Value())
-      .set("topology", scenario.topology.name)
-      .set("provenance", provenance_name(scenario))
-      .set("kernels", scenario.topology.attention.kernels)
-      .set("engine", name_of(scenario.engine))
-      .set("gpus", total_gpus(scenario.workload, scenario.step))
-      .set("nodes", scenario.topology.nodes)
-      .set("tp", scenario.step.tensor_parallel)
-      .set("pp", scenario.step.pipeline_parallel)
-      .set("dp", scenario.step.data_parallel)
-      .set("framework", scenario.step.framework.name)
-      .set("micro_batch", scenario.step.micro_batch)
-      .set("assumptions", assumptions_of(scenario));
+  return {{"workload", workload_record({scenario.workload, scenario.model})},
+          {"packs", scenario.step.packs ? Json(packs_record(*scenario.step.packs)) : Json()},
+          {"topology", scenario.topology.name},
+          {"provenance", provenance_name(scenario)},
+          {"kernels", scenario.topology.attention.kernels},
+          {"engine", name_of(scenario.engine)},
+          {"gpus", total_gpus(scenario.workload, scenario.step)},
+          {"nodes", scenario.topology.nodes},
+          {"tp", scenario.step.tensor_parallel},
+          {"pp", scenario.step.pipeline_parallel},
+          {"dp", scenario.step.data_parallel},
+          {"framework", scenario.step.framework.name},
+          {"micro_batch", scenario.step.micro_batch},
+          {"assumptions", assumptions_of(scenario)}};
 }
 
 std::string scenario_text(const Scenario& scenario) {
@@ -199,42 +190,41 @@ std::vector<std::string> assumptions_of(const Scenario& scenario) {
   return sentences;
 }
 
-Record result_record(const Evaluation& evaluation, const Evaluation* baseline) {
+Json result_record(const Evaluation& evaluation, const Evaluation* baseline) {
   if (!evaluation.feasible()) return infeasible_record(evaluation.spec, evaluation.reason);
   const Prediction& attention = evaluation.attention;
-  Record record;
-  record.set("algorithm", evaluation.spec)
-      .set("feasible", true)
-      .set("reason", "")
-      .set("attention_s", attention.attention_s())
-      .set("forward_s", attention.forward_s)
-      .set("backward_s", attention.backward_s)
-      .set("sent_bytes_per_rank", evaluation.counts.sent_bytes)
-      .set("compute_s", attention.compute_s)
-      .set("exposed_comm_s", attention.exposed_comm_s)
-      .set("bottleneck", attention.bottleneck)
-      .set("bottleneck_utilisation", attention.links.empty() ? 0 : attention.links[0].utilisation)
-      .set("attention_flops_per_rank", evaluation.counts.flops)
-      .set("attention_memory_bytes", evaluation.counts.peak_bytes)
-      .set("folding", folding_record(attention.folding))
-      .set("attention_range_s", range_value(evaluation.attention_range))
-      .set("host_wait_s", attention.host_wait_s())
-      .set("speedup",
-           baseline != nullptr ? Value(baseline->time_s() / evaluation.time_s()) : Value());
+  Json record = {
+      {"algorithm", evaluation.spec},
+      {"feasible", true},
+      {"reason", ""},
+      {"attention_s", attention.attention_s()},
+      {"forward_s", attention.forward_s},
+      {"backward_s", attention.backward_s},
+      {"sent_bytes_per_rank", evaluation.counts.sent_bytes},
+      {"compute_s", attention.compute_s},
+      {"exposed_comm_s", attention.exposed_comm_s},
+      {"bottleneck", attention.bottleneck},
+      {"bottleneck_utilisation", attention.links.empty() ? 0 : attention.links[0].utilisation},
+      {"attention_flops_per_rank", evaluation.counts.flops},
+      {"attention_memory_bytes", evaluation.counts.peak_bytes},
+      {"folding", folding_record(attention.folding)},
+      {"attention_range_s", range_value(evaluation.attention_range)},
+      {"host_wait_s", attention.host_wait_s()},
+      {"speedup", baseline != nullptr ? Json(baseline->time_s() / evaluation.time_s()) : Json()}};
   if (!evaluation.pack_attention_s.empty()) {
-    record.set("worst_attention_s", std::ranges::max(evaluation.pack_attention_s))
-        .set("pack_attention_s", evaluation.pack_attention_s);
+    record["worst_attention_s"] = std::ranges::max(evaluation.pack_attention_s);
+    record["pack_attention_s"] = evaluation.pack_attention_s;
   }
-  if (!attention.rank_compute_s.empty()) record.set("rank_compute_s", attention.rank_compute_s);
+  if (!attention.rank_compute_s.empty()) record["rank_compute_s"] = attention.rank_compute_s;
   if (!evaluation.step) return record;
-  record.set_all(step_record(*evaluation.step));
-  record.set("step_range_s", range_value(evaluation.step_range));
+  record.update(step_record(*evaluation.step));
+  record["step_range_s"] = range_value(evaluation.step_range);
   if (const std::optional<Serving>& serving = evaluation.serving) {
-    record.set("first_token_s", evaluation.step->step_s)
-        .set("next_token_s", serving->next_token_s ? Value(*serving->next_token_s) : Value())
-        .set("cache_bytes", std::llround(evaluation.step->memory.activation_bytes))
-        .set("longest_context",
-             serving->longest_context ? Value(*serving->longest_context) : Value());
+    record.update(
+        {{"first_token_s", evaluation.step->step_s},
+         {"next_token_s", serving->next_token_s ? Json(*serving->next_token_s) : Json()},
+         {"cache_bytes", std::llround(evaluation.step->memory.activation_bytes)},
+         {"longest_context", serving->longest_context ? Json(*serving->longest_context) : Json()}});
   }
   return record;
 }

@@ -3,20 +3,20 @@
 #include <string>
 #include <vector>
 
-#include "attn2d/cli/value.hpp"
 #include "attn2d/sim/scenario/evaluation.hpp"
+#include "attn2d/support/json.hpp"
 
 // A scenario and its evaluations, as the parts of a report.
 namespace attn2d {
 
 /// The head of a report: workload, topology, provenance, engine, degrees and assumptions.
-Record scenario_record(const Scenario& scenario);
+Json scenario_record(const Scenario& scenario);
 /// The lines above a table: cluster, model and workload.
 std::string scenario_text(const Scenario& scenario);
 /// Sentences on what every prediction for this scenario takes for granted.
 std::vector<std::string> assumptions_of(const Scenario& scenario);
 
 /// A result of a report. `baseline` may be null.
-Record result_record(const Evaluation& evaluation, const Evaluation* baseline);
+Json result_record(const Evaluation& evaluation, const Evaluation* baseline);
 
 }  // namespace attn2d

@@ -81,14 +81,14 @@ void report_schedule(Report& report, const ScheduleArguments& arguments, const S
   }
 
   const Counts counts = count_busiest(schedule);
-  Record& result = report.results.emplace_back();
-  result.set("algorithm", schedule.spec)
-      .set("feasible", true)
-      .set("reason", "")
-      .set("verified", arguments.verify ? Value(true) : Value())
-      .set("sent_bytes_per_rank", counts.sent_bytes)
-      .set("attention_flops_per_rank", counts.flops)
-      .set("attention_memory_bytes", counts.peak_bytes);
+  Json& result = report.results.emplace_back();
+  result.update({{"algorithm", schedule.spec},
+                 {"feasible", true},
+                 {"reason", ""},
+                 {"verified", arguments.verify ? Json(true) : Json()},
+                 {"sent_bytes_per_rank", counts.sent_bytes},
+                 {"attention_flops_per_rank", counts.flops},
+                 {"attention_memory_bytes", counts.peak_bytes}});
   report.text +=
       fmt::format("\n{}\n  {}a rank sends at most {} and holds at most {}\n", schedule.spec,
                   arguments.verify ? "verified; " : "", format_bytes(counts.sent_bytes),
@@ -100,7 +100,7 @@ void report_schedule(Report& report, const ScheduleArguments& arguments, const S
   std::vector<std::string> lines;
   for (const int rank : listed) append_listing(schedule, rank, lines);
   if (lines.empty()) return;
-  result.set("listing", lines);
+  result["listing"] = lines;
   report.text += fmt::format("\n{}\n", join(lines, "\n"));
 }
 
@@ -108,7 +108,7 @@ void run_schedule(const ScheduleArguments& arguments) {
   check_schedule_arguments(arguments);
   const Scenario scenario = schedule_scenario(arguments.scenario);
   const std::vector<Spec> specs = arguments.specs.empty() ? all_specs() : arguments.specs;
-  Report report{Record().set("workload", workload_record({scenario.workload, scenario.model}))};
+  Report report{Json{{"workload", workload_record({scenario.workload, scenario.model})}}};
   report.text = paragraph(fmt::format("{}, {}", counted(scenario.workload.ranks, "rank"),
                                       describe_workload(scenario.workload)));
   std::vector<Evaluation> refusals;

@@ -79,40 +79,35 @@ void append_new(std::vector<std::string>& known, const std::string& text) {
 }
 
 /// The fields of these records, with null for each that differs between them.
-Record common_fields(const std::vector<Record>& records) {
-  Record common;
-  for (const Field& field : records.front().fields()) {
-    const std::string first = to_json(field.value);
-    const bool same = std::all_of(records.begin(), records.end(), [&](const Record& record) {
-      return to_json(*record.find(field.name)) == first;
-    });
-    common.set(field.name, same ? field.value : Value());
+Json common_fields(const std::vector<Json>& records) {
+  Json common = records.front();
+  for (const Json& record : records) {
+    for (const auto& [name, value] : record.items()) {
+      if (common[name] != value) common[name] = nullptr;
+    }
   }
   return common;
 }
 
-Record sweep_head(const std::vector<Scenario>& scenarios,
-                  const std::vector<std::string>& assumptions) {
-  std::vector<Record> heads, workloads;
+Json sweep_head(const std::vector<Scenario>& scenarios,
+                const std::vector<std::string>& assumptions) {
+  std::vector<Json> heads, workloads;
   for (const Scenario& scenario : scenarios) {
     heads.push_back(scenario_record(scenario));
     workloads.push_back(workload_record({scenario.workload, scenario.model}));
   }
-  return common_fields(heads)
-      .set("workload", common_fields(workloads))
-      .set("assumptions", assumptions);
+  return with_fields(common_fields(heads),
+                     {{"workload", common_fields(workloads)}, {"assumptions", assumptions}});
 }
 
 /// What tells one point of a sweep from the others.
-Record point_record(const Scenario& scenario) {
-  const Record head = scenario_record(scenario);
-  const Record workload = workload_record({scenario.workload, scenario.model});
-  Record point;
-  for (const char* name : {"topology", "provenance", "gpus", "nodes"})
-    point.set(name, *head.find(name));
-  for (const char* name : {"model", "seq", "cached", "ranks"})
-    point.set(name, *workload.find(name));
-  return point.set("workload", workload);
+Json point_record(const Scenario& scenario) {
+  const Json head = scenario_record(scenario);
+  const Json workload = workload_record({scenario.workload, scenario.model});
+  Json point;
+  for (const char* name : {"topology", "provenance", "gpus", "nodes"}) point[name] = head.at(name);
+  for (const char* name : {"model", "seq", "cached", "ranks"}) point[name] = workload.at(name);
+  return with_fields(point, {{"workload", workload}});
 }
 
 /// For each scenario and spec in turn. A sweep that was cut short has gaps.
@@ -156,9 +151,9 @@ void print_sweep(const SweepArguments& arguments, const std::vector<Scenario>& s
     rest = rest.subspan(arguments.specs.size());
     if (rows.empty()) continue;
     const Evaluation* baseline = find_baseline(scenario, rows);
-    const Record point = point_record(scenario);
+    const Json point = point_record(scenario);
     for (const Evaluation& row : rows)
-      report.results.push_back(result_record(row, baseline).set_all(point));
+      report.results.push_back(with_fields(result_record(row, baseline), point));
     std::vector<Evaluation> shown = rows;
     report.text += fmt::format("{}\n{}\n", scenario_text(scenario),
                                comparison_table(scenario, shown, baseline, !arguments.names_specs));

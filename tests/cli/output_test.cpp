@@ -11,19 +11,23 @@ namespace attn2d {
 namespace {
 
 TEST(Json, IsValidWhateverItHolds) {
-  Record record;
-  record.set("text", "a\"\n\xE9").set("nan", std::numeric_limits<double>::quiet_NaN());
-  record.set("big", (std::int64_t{1} << 60) + 1).set("list", std::vector{1, 2}).set("yes", true);
-  EXPECT_EQ(to_json(record), R"({"text":"a\"\n)"
-                             "\u00E9"
-                             R"(","nan":null,"big":1152921504606846977,"list":[1,2],"yes":true})");
+  const Json record = {{"text", "a\"\n\xE9"},
+                       {"nan", std::numeric_limits<double>::quiet_NaN()},
+                       {"big", (std::int64_t{1} << 60) + 1},
+                       {"list", std::vector{1, 2}},
+                       {"yes", true}};
+  EXPECT_EQ(dump_json(record),
+            R"({"text":"a\"\n)"
+            "\uFFFD"
+            R"(","nan":null,"big":1152921504606846977,"list":[1,2],"yes":true})");
 }
 
 TEST(Csv, FlattensAndLinesUpRowsWithOtherFields) {
   Report report;
-  report.head.set("workload", Record().set("seq", 8).set("ranks", 2)).set("notes", std::vector{1});
-  report.results = {Record().set("name", "a"),
-                    Record().set("name", "b").set("step", Record().set("s", 0.5)).set("ranks", 4)};
+  report.head["workload"] = Json{{"seq", 8}, {"ranks", 2}};
+  report.head["notes"] = std::vector{1};
+  report.results = {Json{{"name", "a"}},
+                    Json{{"name", "b"}, {"step", Json{{"s", 0.5}}}, {"ranks", 4}}};
   EXPECT_EQ(render(report, Format::kCsv),
             "name,step.s,seq,ranks,format\n"
             "a,,8,2,1\n"
@@ -32,7 +36,7 @@ TEST(Csv, FlattensAndLinesUpRowsWithOtherFields) {
 
 TEST(Csv, TextStaysText) {
   Report report;
-  report.results = {Record().set("a", "=1+1").set("b", "x,\"y\"\nz").set("c", -1).set("d", "null")};
+  report.results = {Json{{"a", "=1+1"}, {"b", "x,\"y\"\nz"}, {"c", -1}, {"d", "null"}}};
   EXPECT_EQ(render(report, Format::kCsv), "a,b,c,d,format\n'=1+1,\"x,\"\"y\"\"\nz\",-1,null,1\n");
 }
 

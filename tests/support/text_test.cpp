@@ -22,13 +22,15 @@ TEST(DecodeText, EveryEncodingGivesTheSameText) {
   const std::u32string_view utf32 = U"\uFEFFa = 25\u00B5s\r\n# \u6F22\U0001F680\r";
   const std::string clean = "a = 25\u00B5s\n# \u6F22\U0001F680\n";
   for (const bool big_endian : {false, true}) {
-    for (const int skipped_mark : {0, 1}) {
-      EXPECT_EQ(decode_text(encoded(utf16.substr(skipped_mark), big_endian)), clean);
-      EXPECT_EQ(decode_text(encoded(utf32.substr(skipped_mark), big_endian)), clean);
-    }
+    EXPECT_EQ(decode_text(encoded(utf16, big_endian)), clean);
+    EXPECT_EQ(decode_text(encoded(utf32, big_endian)), clean);
+    EXPECT_THAT([&] { decode_text(encoded(utf16.substr(1), big_endian)); },
+                is_refused_with("without a byte-order mark"));
   }
   EXPECT_EQ(decode_text("\xEF\xBB\xBF" + clean), clean);
-  EXPECT_EQ(decode_text("25\xB5s"), "25\u00B5s");
+  EXPECT_EQ(to_valid_utf8("25\xB5s"), "25\u00B5s");
+  const std::u16string many_blocks = u"\uFEFF" + std::u16string(9000, u'\u6F22');
+  EXPECT_EQ(decode_text(encoded(std::u16string_view(many_blocks), true)).size(), 3 * 9000);
 }
 
 TEST(DecodeText, RefusesWhatIsNotText) {
