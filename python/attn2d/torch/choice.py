@@ -1,7 +1,8 @@
-"""The first rank's choice of a schedule. For algorithm="auto" it asks the cost model."""
+"""The choice of a schedule. For algorithm="auto" the first rank asks the cost model."""
 
 import contextlib
 import dataclasses
+import functools
 import logging
 import tempfile
 from pathlib import Path
@@ -42,57 +43,94 @@ def guessed_topology(gpu: str | None, ranks_per_node: int) -> tuple[str, str]:
     return description, _core.usual_cluster(gpu, ranks_per_node)
 
 
-def same_shards(left: _core.Schedule, right: _core.Schedule) -> bool:
-    return all(left.tokens(rank) == right.tokens(rank) for rank in range(left.ranks))
+@functools.lru_cache(maxsize=16)
+def _schedule(
+    spec: str, settings: Settings, ranks: int, ranks_per_node: int, like: _core.Schedule | None
+) -> _core.Schedule:
+    return _core.Schedule(spec, settings.workload(ranks, ranks_per_node, like))
 
 
 class Chooser:
-    """`earlier` keeps choices, which then serve all lengths up to the same power of two."""
+    """Each rank proposes a spec. The first rank decides where they have none, or differ.
+
+    Args:
+        earlier: the choices of "auto", which serve all lengths up to the same power of two.
+        like: another layer's schedule, whose shards this one must have.
+    """
 
     def __init__(
-        self, settings: Settings, ranks: int, ranks_per_node: int, earlier: dict[object, str]
+        self,
+        settings: Settings,
+        ranks: int,
+        ranks_per_node: int,
+        earlier: dict[object, str],
+        like: _core.Schedule | None = None,
     ) -> None:
         self._settings = settings
         self._ranks = ranks
         self._ranks_per_node = ranks_per_node
         self._earlier = earlier
+        self._like = like
         self._workload = settings.workload(ranks, ranks_per_node)
-        self._shards = _core.Schedule(settings.shards, self._workload) if settings.shards else None
-
-    def schedule(self) -> _core.Schedule:
-        settings = self._settings
-        if settings.algorithm != "auto":
-            return self._named(settings.algorithm)
-        if self._ranks == 1:
-            return self._checked(ZIGZAG)
+        self._shards = like or (self._schedule(settings.shards) if settings.shards else None)
+        self._checked_ranks = range(ranks)
+        self._made: dict[str, _core.Schedule] = {}  # by the spec with its options filled in
+        cached = settings.cached and settings.cached.bit_length()
         scale = (settings.seq - 1).bit_length()
-        alike = dataclasses.replace(settings, seq=scale, documents=None, padding=())
-        if settings.cached is not None:
-            alike = dataclasses.replace(alike, cached=settings.cached.bit_length())
-        key = (alike, settings.documents is None, not settings.padding)
-        if key not in self._earlier:
-            self._earlier[key] = self._search()
-        elif not self._serves(self._earlier[key]):  # rare enough to need no search of its own
-            return self._checked(settings.shards or ZIGZAG)
-        return self._checked(self._earlier[key])
+        alike = dataclasses.replace(settings, seq=scale, cached=cached, documents=None, padding=())
+        self._key = (alike, settings.documents is None, not settings.padding)
 
-    def _named(self, spec: str) -> _core.Schedule:
+    def proposal(self, rank: int) -> str | None:
+        """Quick, since it looks at this rank's shard alone and never searches."""
+        self._checked_ranks = range(rank, rank + 1)
+        with contextlib.suppress(InputError):
+            return None if self._needs_search() else self._chosen().spec
+        return None
+
+    def decision(self) -> str:
+        self._checked_ranks = range(self._ranks)
+        return (self._checked(self._search()) if self._needs_search() else self._chosen()).spec
+
+    def adopt(self, spec: str) -> _core.Schedule:
+        """Every rank calls it with the spec that they agreed on."""
+        if self._needs_search():
+            self._earlier[self._key] = spec
+        return self._made.get(spec) or self._schedule(spec)
+
+    def _needs_search(self) -> bool:
+        is_open = self._settings.algorithm == "auto" and self._ranks > 1
+        return is_open and self._key not in self._earlier
+
+    def _schedule(self, spec: str) -> _core.Schedule:
+        return _schedule(spec, self._settings, self._ranks, self._ranks_per_node, self._like)
+
+    def _chosen(self) -> _core.Schedule:
+        settings = self._settings
+        if settings.algorithm == "auto":  # a choice fails too rarely to need another search
+            spec, fallback = self._earlier.get(self._key, ZIGZAG), settings.shards or ZIGZAG
+        else:  # an option that was left open may give the demanded shards
+            spec = settings.algorithm
+            fallback = f"{spec}:layout=zigzag" if settings.shards else spec
         try:
             return self._checked(spec)
         except InputError:
-            if self._shards is not None:  # an option that was left open may give them
-                with contextlib.suppress(InputError):
-                    return self._checked(f"{spec}:layout=zigzag")
+            with contextlib.suppress(InputError):
+                return self._checked(fallback)
             raise
 
     def _checked(self, spec: str) -> _core.Schedule:
-        schedule = _core.Schedule(spec, self._workload)
-        schedule.tokens(0)
-        if self._shards is not None and not same_shards(schedule, self._shards):
+        schedule, wanted = self._schedule(spec), self._shards
+        if wanted is None:
+            schedule.tokens(self._checked_ranks[0])  # raises if it has no shards at all
+        elif any(schedule.tokens(rank) != wanted.tokens(rank) for rank in self._checked_ranks):
             raise InputError(
-                f"{schedule.spec} does not shard the tokens as {self._shards.spec} does; "
+                f"{schedule.spec} would shard this layer's tokens otherwise than the others'; "
+                "choose another algorithm"
+                if self._like
+                else f"{schedule.spec} does not shard the tokens as {wanted.spec} does; "
                 'algorithm="auto" chooses among those that do'
             )
+        self._made[schedule.spec] = schedule
         return schedule
 
     def _serves(self, spec: str) -> bool:

@@ -3,7 +3,6 @@
 import functools
 import math
 import os
-import socket
 from collections.abc import Iterable
 from typing import Any
 
@@ -14,7 +13,7 @@ from torch import Tensor
 from attn2d import _core
 from attn2d.errors import InputError
 from attn2d.torch.block import Padding
-from attn2d.torch.choice import Chooser, same_shards
+from attn2d.torch.choice import Chooser
 from attn2d.torch.kernels import Kernels
 from attn2d.torch.memory import Memory
 from attn2d.torch.parts import from_bytes
@@ -167,7 +166,8 @@ class ContextParallel:
         problem = f"dim {dim} of {list(shard.shape)} must have this rank's {rows} tokens"
         by_token = shard.movedim(dim, 0)
         rest = {"other dims": list(by_token.shape[1:]), "dtype": str(shard.dtype)}
-        self._peers.agree(rest, "" if len(by_token) == rows else problem, None, lambda _: {})
+        problem = "" if len(by_token) == rows else problem
+        self._peers.agree(rest, problem, None, lambda _: {}, pure=True)
         if self.ranks == 1:
             return shard
         route = (0, 0, 1, self.ranks)
@@ -233,27 +233,19 @@ class ContextParallel:
         self, group: dist.ProcessGroup | None, given: Json, like: _core.Schedule | None
     ) -> None:
         peers = Peers.of(group)
-        arguments, problem = {}, ""
+        ranks_per_node = peers.ranks_per_node
+        arguments, problem, spec = {}, "", None
         try:
             settings = Settings.checked(given)
-            arguments = settings.as_json()
+            chooser = Chooser(settings, peers.size, ranks_per_node, peers.choices, like)
+            arguments, spec = settings.as_json(), chooser.proposal(peers.rank)
         except InputError as error:
             problem = str(error)
 
-        def decide(hosts: list[str]) -> Json:
-            ranks_per_node = peers.ranks_by_node(hosts)[0]
-            if like is None:
-                schedule = Chooser(settings, peers.size, ranks_per_node, peers.choices).schedule()
-                return {"spec": schedule.spec, "ranks_per_node": ranks_per_node}
-            schedule = _schedule(settings, settings.algorithm, peers.size, ranks_per_node, like)
-            if not same_shards(schedule, like):
-                raise InputError(
-                    f"{schedule.spec} would shard this layer's tokens otherwise than the others'; "
-                    "choose another algorithm"
-                )
-            return {"spec": schedule.spec, "ranks_per_node": ranks_per_node}
+        def decide(specs: list[str | None]) -> Json:
+            return {"spec": spec if spec and len(set(specs)) == 1 else chooser.decision()}
 
-        verdict = peers.agree(arguments, problem, socket.gethostname(), decide)
+        verdict = peers.agree(arguments, problem, spec, decide, pure=spec is not None)
         self.group = group
         self.rank = peers.rank
         self.ranks = peers.size
@@ -263,8 +255,7 @@ class ContextParallel:
         self._peers = peers
         self._settings = settings
         self._cached = settings.cached or 0
-        node = verdict["ranks_per_node"]
-        self._schedule = _schedule(settings, self.algorithm, peers.size, node, like)
+        self._schedule = chooser.adopt(self.algorithm)
         with torch.inference_mode(False):
             self.positions = from_bytes(self._schedule.tokens(self.rank).positions())
         self._layers: dict[object, ContextParallel] = {}
@@ -328,23 +319,12 @@ class ContextParallel:
                 routes = sorted(program.routes)
             except InputError as error:
                 problem = str(error)
-
-        def pool(all_routes: list[list[Route]]) -> Json:
-            # A rank must help to connect a route that it is on, even if it sends nothing there.
-            return {"routes": list({tuple(route) for own in all_routes for route in own})}
-
-        verdict = self._peers.agree(call | {"plan": repr(self)}, problem, routes, pool)
-        return program, self._peers.communicators(map(tuple, verdict["routes"]), q.device)
+        call = call | {"plan": repr(self)}
+        communicators = self._peers.agree_and_connect(call, problem, routes, q.device)
+        return program, communicators
 
     def _count_sent(self, sent_bytes: int) -> None:
         self.sent_bytes += sent_bytes
-
-
-@functools.lru_cache(maxsize=16)
-def _schedule(
-    settings: Settings, spec: str, ranks: int, ranks_per_node: int, like: _core.Schedule | None
-) -> _core.Schedule:
-    return _core.Schedule(spec, settings.workload(ranks, ranks_per_node, like))
 
 
 @functools.lru_cache(maxsize=16)

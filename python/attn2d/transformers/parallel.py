@@ -119,7 +119,7 @@ class ParallelModel:
         except InputError as error:
             peers.agree({}, str(error), None, _require_same_batch)  # so that no rank waits
             raise
-        peers.agree({}, "", whole.checksum(), _require_same_batch)
+        peers.agree({}, "", whole.checksum(), _require_same_batch, pure=True)
         plan = self._plan(whole, findings)
         self.algorithm = plan.algorithm
         return Shard(plan, whole, findings.rotary_follows_length).inputs(whole)
