@@ -22,7 +22,6 @@ class ReadingTest(PlotTest):
             "clean": CLEAN.encode(),
             "mark and CRLF": CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
             "tabs in UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
-            "code page": CLEAN.encode("cp1252"),
             "decimal commas": EUROPEAN.replace("true", "WAHR").encode(),
             "points in thousands": EUROPEAN.replace("131072", "131.072").encode(),
             "commas in thousands": CLEAN.replace("1024", '"1,024"').encode(),
@@ -57,6 +56,8 @@ class ReadingTest(PlotTest):
         for text, cause in broken.items():
             Path("a.csv").write_text(text, encoding="utf-8")
             self.assert_refused("winners a.csv", "a.csv", cause)
+        Path("a.csv").write_text(CLEAN, encoding="cp1252")
+        self.assert_refused("winners a.csv", "a.csv, line 2", "save it as CSV UTF-8")
 
     def test_mistakes_on_the_command_line(self):
         Path("a.csv").write_text(CLEAN, encoding="utf-8")

@@ -9,7 +9,7 @@ from statistics import fmean
 from programs import BIN, ProgramTest
 
 ROOT = Path(__file__).resolve().parents[2]
-sys.path.insert(0, str(ROOT / "scripts" / "validation"))
+sys.path.insert(0, str(ROOT / "validation"))
 
 import cases  # noqa: E402
 import comparisons  # noqa: E402

@@ -1,6 +1,5 @@
 """Reads text as people save it, and writes a file whole or not at all."""
 
-import codecs
 import json
 import os
 import sys
@@ -11,20 +10,6 @@ from attn2d.plot.errors import InputError
 
 MAX_FILE_BYTES = 256 << 20
 STANDARD_INPUT = "-"
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# Which of the first four bytes are zero, where text that starts in ASCII has no mark.
-ZERO_PATTERNS = {
-    (False, True, True, True): "utf-32-le",
-    (True, True, True, False): "utf-32-be",
-    (False, True, False, True): "utf-16-le",
-    (True, False, True, False): "utf-16-be",
-}
 
 
 @dataclass(frozen=True)
@@ -55,18 +40,6 @@ def check_format(version: object, place: str) -> None:
         raise InputError(f"{place}: has format {version!r}, and this attn2dplot reads format 1")
 
 
-def decode(data: bytes) -> str:
-    marked = [name for mark, name in BYTE_ORDER_MARKS.items() if data.startswith(mark)]
-    zeros = tuple(byte == 0 for byte in data[:4])
-    unmarked = [name for pattern, name in ZERO_PATTERNS.items() if pattern == zeros]
-    if marked or unmarked:
-        return data.decode((marked + unmarked)[0], errors="replace")
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-
-
 def read_bytes(name: str) -> bytes:
     if name == STANDARD_INPUT:
         if sys.stdin is None or sys.stdin.isatty():
@@ -84,7 +57,13 @@ def read_source(name: str) -> Source:
     shown = "standard input" if name == STANDARD_INPUT else name
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"{shown}: is past the limit of {MAX_FILE_BYTES >> 20} MiB")
-    text = decode(data).lstrip("\ufeff").rstrip("\x1a")
+    try:
+        text = data.decode(json.detect_encoding(data)).replace("\ufeff", "").rstrip("\x1a")
+    except UnicodeDecodeError as error:
+        line = 1 + data.count(b"\n", 0, error.start)
+        raise InputError(
+            f"{shown}, line {line}: is not text in {error.encoding.upper()}; save it as CSV UTF-8"
+        ) from None
     if not text.strip():
         raise InputError(f"{shown}: is empty")
     if "\0" in text:

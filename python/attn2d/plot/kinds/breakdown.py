@@ -14,25 +14,22 @@ from attn2d.plot.style import ACTIVITY_COLOURS
 from attn2d.plot.units import TIME_UNITS, quantity_text, unit_for
 
 KERNELS, WAITING = "attention kernels", "exposed attention traffic"
-# Older reports lack these.
-LATER_PARTS = {
-    "waiting for the slowest replica": "replica_wait_s",
-    "expert traffic": "expert_comm_s",
-    "offloading": "offload_s",
-    "waiting for the host": "host_s",
-}
 OTHER_PARTS = {
     "GEMMs and the rest of the model": ("gemm_s", "elementwise_s", "optimizer_s"),
     "recomputation": ("recompute_s",),
     "tensor-parallel traffic": ("tensor_comm_s",),
     "weight and gradient traffic": ("weight_comm_s",),
     "pipeline": ("bubble_s", "pipeline_comm_s"),
+    "waiting for the slowest replica": ("replica_wait_s",),
+    "expert traffic": ("expert_comm_s",),
+    "offloading": ("offload_s",),
+    "waiting for the host": ("host_s",),
 }
+OTHER_COLOURS = "#BBBBBB #777777 #AA3377 #EECC66 #222222 #44AA99 #EE8866 #999933 #DDAACC"
 COLOURS = {
     KERNELS: ACTIVITY_COLOURS["backward"],
     WAITING: ACTIVITY_COLOURS["transfer"],
-    **dict(zip(OTHER_PARTS, ("#BBBBBB", "#777777", "#AA3377", "#EECC66", "#222222"), strict=True)),
-    **dict(zip(LATER_PARTS, ("#44AA99", "#EE8866", "#999933", "#DDAACC"), strict=True)),
+    **dict(zip(OTHER_PARTS, OTHER_COLOURS.split(), strict=True)),
     "forward": ACTIVITY_COLOURS["forward"],
     "backward": "#222255",
 }
@@ -50,9 +47,6 @@ def parts_of(result: Result, field: str) -> dict[str, float]:
     if field == "step_s":
         for name, fields in OTHER_PARTS.items():
             parts[name] = sum(result.number(f"step.{part}") for part in fields)
-        for name, part in LATER_PARTS.items():
-            if seconds := float(result.fields.get(f"step.{part}", 0)):
-                parts[name] = seconds
     return parts
 
 

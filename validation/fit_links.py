@@ -4,12 +4,11 @@
 The presets' link figures are these fits, rounded.
 """
 
-import argparse
 import json
 import tempfile
 from pathlib import Path
 
-from simulator import DEFAULT_PROGRAM, Json, Row, Simulator, quoted_rows
+from simulator import Json, Row, Simulator, quoted_rows, script_parser
 
 
 def transfer_measurement(row: Row) -> Json:
@@ -47,10 +46,7 @@ def link_fits(simulator: Simulator) -> dict[str, Json]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--simulator", type=Path, default=DEFAULT_PROGRAM)
-    simulator = Simulator(parser.parse_args().simulator)
-    for name, fit in link_fits(simulator).items():
+    for name, fit in link_fits(script_parser(__doc__).parse_args().simulator).items():
         print(f"{name}: mean error {fit['mean_error']:.1%}")
         for parameter in fit["parameters"]:
             if parameter["key"] not in fit["undetermined"]:

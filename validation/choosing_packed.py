@@ -1,19 +1,16 @@
 #!/usr/bin/env python3
 """Regenerates the tables on packed documents in docs/choosing.md, and the figure of packed.md."""
 
-import argparse
-import csv
 import json
 import random
-import subprocess
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice, pairwise
-from pathlib import Path
 from statistics import fmean, geometric_mean
-from typing import Any
 
-from choosing import ROOT, rewrite_page, table
+from choosing import rewrite_page
+from simulator import ROOT, Json, Simulator, markdown_table, quoted_rows, script_parser
 
 PACKED = "attn2d-packed"
 HEADS, HEAD_DIM, TOKENS_PER_RANK = 64, 128, 8192
@@ -52,29 +49,28 @@ def draw_packs(ranks: int, midpoints: bool) -> Iterator[list[int]]:
             room -= piece
 
 
-def ask(simulator: Path, packs: list[list[int]], *words: str) -> dict[str, Any]:
+def ask(
+    simulator: Simulator, packs: list[list[int]], *words: str, topology: str = "dgx-h100"
+) -> Json:
     ranks = sum(packs[0]) // TOKENS_PER_RANK
-    shape = f"--ranks {ranks} --heads {HEADS} --kv-heads 8 --head-dim {HEAD_DIM} --format json"
+    shape = {"ranks": ranks, "heads": HEADS, "kv_heads": 8, "head_dim": HEAD_DIM}
     with tempfile.NamedTemporaryFile("w") as file:
         json.dump(packs, file)
         file.flush()
-        command = [str(simulator), *words, *shape.split(), "--packs", file.name]
-        return dict(json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout))
+        return simulator.run(*words, topology=topology, packs=file.name, **shape)
 
 
-def over_bound(result: dict[str, Any]) -> float:
+def over_bound(result: Json) -> float:
     return float(result["attention_s"] / result["compute_only_s"])
 
 
-def lead_table(simulator: Path) -> str:
+def lead_table(simulator: Simulator) -> str:
     packs = list(islice(draw_packs(64, midpoints=False), 8))
     rows = []
     for topology in ("dgx-h100", "ethernet-a100"):
-        plan = ("plan", "--topology", topology)
-        each = [
-            ask(simulator, [pack], *plan, "--algorithm", PACKED)["results"][0] for pack in packs
-        ]
-        ranking = ask(simulator, packs, *plan)["results"]
+        plan = partial(ask, simulator, topology=topology)
+        each = [plan([pack], "plan", "--algorithm", PACKED)["results"][0] for pack in packs]
+        ranking = plan(packs, "plan")["results"]
         ours = next(x for x in ranking if x["algorithm"].startswith(PACKED))
         rival = next(x for x in ranking if not x["algorithm"].startswith(PACKED))
         ratios = (geometric_mean(map(over_bound, each)), over_bound(ours), over_bound(rival))
@@ -85,24 +81,23 @@ def lead_table(simulator: Path) -> str:
         "One plan for all",
         "The best other, one plan for all",
     ]
-    return table(header, rows)
+    return markdown_table(header, rows)
 
 
-def predicted_tflops(simulator: Path, ranks: int, specs: list[str]) -> list[list[float]]:
+def predicted_tflops(simulator: Simulator, ranks: int, specs: list[str]) -> list[list[float]]:
     """For each spec, forward and backward: the mean of 20 packs' rates a GPU."""
     rates = []
     for pack in islice(draw_packs(ranks, midpoints=True), 20):
         tflop = 2 * HEADS * HEAD_DIM * sum(n * (n + 1) for n in pack) / ranks / 1e12
-        report = ask(simulator, [pack], "--topology", "dgx-h100", "--algorithm", ",".join(specs))
+        report = ask(simulator, [pack], "--algorithm", ",".join(specs))
         rates.append(
             [(tflop / x["forward_s"], 2.5 * tflop / x["backward_s"]) for x in report["results"]]
         )
     return [[fmean(x) for x in zip(*own, strict=True)] for own in zip(*rates, strict=True)]
 
 
-def magi_table(simulator: Path) -> str:
-    with (ROOT / "scripts/validation/data/packed.csv").open(encoding="utf-8") as file:
-        measured = {(x["method"], int(x["ranks"])): x for x in csv.DictReader(file)}
+def magi_table(simulator: Simulator) -> str:
+    measured = {(x["method"], int(x["ranks"])): x for x in quoted_rows("packed.csv")}
     cells: dict[str, list[str]] = {name: [] for name, _ in measured} | {PACKED: []}
     header = ["Method"]
     for ranks, inner in ((8, 1), (64, 4)):
@@ -117,25 +112,19 @@ def magi_table(simulator: Path) -> str:
                 ours = f"{predicted[method][index]:.0f}" if method in predicted else "-"
                 theirs = measured.get((method, ranks), {}).get(f"{name}_tflops", "-")
                 row.append(f"{ours} / {theirs}")
-    return table(header, ([f"`{method}`", *row] for method, row in cells.items()))
+    return markdown_table(header, ([f"`{method}`", *row] for method, row in cells.items()))
 
 
-def draw_work(simulator: Path) -> None:
+def draw_work(simulator: Simulator) -> None:
     specs = f"{PACKED},attn2d-plus,ulysses,usp,ring-zigzag,ring"
     pack = next(draw_packs(64, midpoints=False))
-    report = ask(simulator, [pack], "--topology", "dgx-h100", "--algorithm", specs)
-    command = [
-        str(simulator.with_name("attn2dplot")),
-        "work",
-        f"--out={ROOT}/docs/figures/work.png",
-    ]
-    subprocess.run(command, input=json.dumps(report), text=True, check=True)
+    with tempfile.NamedTemporaryFile("w") as report:
+        print(json.dumps(ask(simulator, [pack], "--algorithm", specs)), file=report, flush=True)
+        simulator.plot("work", report.name, f"--out={ROOT}/docs/figures/work.png")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--simulator", type=Path, default=ROOT / "build" / "bin" / "attn2dsim")
-    simulator = parser.parse_args().simulator
+    simulator = script_parser(__doc__).parse_args().simulator
     draw_work(simulator)
     for name, make in (("magi", magi_table), ("lead", lead_table)):
         rewrite_page("choosing_packed.py", {name: make(simulator)})

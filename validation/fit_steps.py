@@ -4,43 +4,25 @@
 It rewrites those numbers in topologies/presets and sim/step/frameworks; build again afterwards.
 """
 
-import argparse
 import math
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from fit_attention import unknown
-from fitting import STEP, Unknown, Vector, bears_on, fit, solve, store, topology_file, write_variant
+from fitted_numbers import TO_STEPS
+from fitting import (
+    FRAMEWORKS,
+    STEP,
+    Unknown,
+    Vector,
+    bears_on,
+    refit,
+    solve,
+    topology_file,
+    write_variant,
+)
 from runs import Run, predict_runs, published_runs
-from simulator import DEFAULT_PROGRAM, ROOT, Simulator
-
-FRAMEWORKS = ROOT / "sim" / "step" / "frameworks"
-ALL = "megatron torchtitan deepspeed"
-
-
-def habit(frameworks: str, key: str, prior: float, spread: float = 0.5) -> Unknown:
-    places = tuple((FRAMEWORKS / f"{name}.toml", key) for name in frameworks.split())
-    return Unknown(places, prior, spread)
-
-
-def unknowns() -> list[Unknown]:
-    return [
-        unknown("dgx-a100", "gpu.gemm_efficiency", 0.8, 0.05),
-        unknown("dgx-h100 ethernet64", "gpu.gemm_efficiency", 0.72, 0.1),
-        unknown("dgx-b200", "gpu.gemm_efficiency", 0.62, 0.15),
-        unknown("gb200-nvl72", "gpu.gemm_efficiency", 0.59, 0.15),
-        unknown("dgx-h100 ethernet64", "gpu.fp8_speedup", 1.8, 0.05),
-        unknown("dgx-b200", "gpu.fp8_speedup", 1.9, 0.08),
-        habit("megatron", "elementwise_passes", 1.5),
-        habit("torchtitan", "elementwise_passes", 1.5),
-        habit("deepspeed", "elementwise_passes", 4, 0.25),
-        habit("megatron", "fp8_cast_bytes", 3, 0.3),
-        habit("torchtitan", "fp8_cast_bytes", 5, 0.3),
-        habit(ALL, "tensor_overlap_cost", 0.5, 0.2),
-        habit(ALL, "layer_issue", 3),
-        habit(ALL, "expert_sync", 2),
-    ]
+from simulator import Simulator
 
 
 def files_of(run: Run) -> dict[str, Path]:
@@ -83,7 +65,7 @@ def linearise(
 
 def errors_when_left_out(simulator: Simulator, runs: list[Run]) -> list[float]:
     """Each run's error with the numbers fitted again, by one step, without its source."""
-    values = {key: key.value for key in unknowns()}
+    values = {key: key.value for key in TO_STEPS}
     errors, slopes = linearise(simulator, runs, values)
     logs = np.log(list(values.values()))
     found = np.zeros(len(runs))
@@ -95,18 +77,6 @@ def errors_when_left_out(simulator: Simulator, runs: list[Run]) -> list[float]:
     return [math.expm1(error) for error in found]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--simulator", type=Path, default=DEFAULT_PROGRAM)
-    parser.add_argument("--rounds", type=int, default=2)
-    arguments = parser.parse_args()
-    simulator = Simulator(arguments.simulator)
-    runs = [run for run in published_runs() if run.is_timed]
-    values = fit(unknowns(), lambda trial: linearise(simulator, runs, trial), arguments.rounds)
-    for key, value in values.items():
-        store(key, value)
-        print(f"{key.places[0][0].stem} {key.places[0][1]} = {value:.3g}")
-
-
 if __name__ == "__main__":
-    main()
+    timed = [run for run in published_runs() if run.is_timed]
+    refit(__doc__, TO_STEPS, lambda simulator, values: linearise(simulator, timed, values), 2)

@@ -1,21 +1,21 @@
 """Least squares on the numbers of presets, with a pull towards where each one started."""
 
-import json
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, reduce
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tomllib
+import tomlkit
 from numpy.typing import NDArray
-from simulator import HERE, ROOT
+from scipy.optimize import least_squares
+from simulator import HERE, ROOT, Simulator, script_parser
 
 Vector = NDArray[np.float64]
+FRAMEWORKS = ROOT / "sim" / "step" / "frameworks"
 NOISE = 0.05  # of a measurement; larger errors count only by their size
 STEP = 0.05  # for slopes, on the log scale
-LEADING_NUMBER = re.compile(r"[\d.]+")
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ def topology_file(name: str) -> Path:
     return ROOT / "topologies" / "presets" / f"{name}.toml"
 
 
+@cache
 def flat_keys(path: Path) -> dict[str, Any]:
     def flatten(table: dict[str, Any], prefix: str) -> dict[str, Any]:
         keys: dict[str, Any] = {}
@@ -46,7 +47,7 @@ def flat_keys(path: Path) -> dict[str, Any]:
             keys |= flatten(value, f"{prefix}{key}.") if nested else {prefix + key: value}
         return keys
 
-    return flatten(tomllib.loads(path.read_text(encoding="utf-8")), "")
+    return flatten(tomlkit.parse(path.read_text(encoding="utf-8")).unwrap(), "")
 
 
 def inherited_keys(path: Path) -> dict[str, tuple[Path, Any]]:
@@ -64,55 +65,55 @@ def bears_on(unknown: Unknown, path: Path) -> bool:
 
 
 def write_variant(path: Path, values: dict[Unknown, float], out: Path) -> str:
-    """A copy of a file, with these values wherever it has or inherits them."""
-    keys, inherited = flat_keys(path), inherited_keys(path)
+    """A copy of a file, with these values wherever it has or inherits them. Comments stay."""
+    document: Any = tomlkit.parse(path.read_text(encoding="utf-8"))
+    inherited = inherited_keys(path)
     for unknown, value in values.items():
         for origin, key in unknown.places:
             if key in inherited and inherited[key][0] == origin:
                 old = inherited[key][1]
-                keys[key] = f"{value:.6f} {old.split()[1]}" if isinstance(old, str) else value
-    out.write_text("".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items()))
+                *tables, name = key.split(".")
+                table = reduce(lambda outer, inner: outer.setdefault(inner, {}), tables, document)
+                table[name] = f"{value:.8g} {old.split()[1]}" if isinstance(old, str) else value
+    out.write_text(tomlkit.dumps(document), encoding="utf-8")
     return str(out)
-
-
-def store(unknown: Unknown, value: float) -> None:
-    """Rewrites the number in its files, and nothing else there."""
-    for path, key in unknown.places:
-        table, lines = "", []
-        for line in path.read_text(encoding="utf-8").splitlines(keepends=True):
-            if line.startswith("["):
-                table = line[1 : line.index("]")] + "."
-            name = table + line.split(" =")[0]
-            if key == name or key.startswith(name + "."):
-                pattern = rf'(\b{key.rpartition(".")[2]} = "?){LEADING_NUMBER.pattern}'
-                line = re.sub(pattern, rf"\g<1>{float(f'{value:.3g}'):g}", line, count=1)
-            lines.append(line)
-        path.write_text("".join(lines), encoding="utf-8")
 
 
 def solve(unknowns: list[Unknown], logs: Vector, errors: Vector, slopes: Vector) -> Vector:
     """The logs of the values that make the linearised log errors least."""
-    pull = np.diag([NOISE / unknown.spread for unknown in unknowns])
-    offsets = logs - np.log([unknown.prior for unknown in unknowns])
-    step = np.zeros(len(unknowns))
-    for _ in range(30):
-        weights = np.sqrt(NOISE / np.hypot(NOISE, errors + slopes @ step))
-        matrix = np.vstack([weights[:, None] * slopes, pull])
-        step = np.linalg.lstsq(matrix, -np.concatenate([weights * errors, pull @ offsets]))[0]
-    return logs + step
+    priors = np.log([unknown.prior for unknown in unknowns])
+    pulls = NOISE / np.array([unknown.spread for unknown in unknowns])
+
+    def residuals(trial: Vector) -> Vector:
+        misses = errors + slopes @ (trial - logs)
+        # Their squares are a pseudo-Huber loss. scipy's own would weaken the pulls too.
+        softened = misses * np.sqrt(2 * NOISE / (NOISE + np.hypot(NOISE, misses)))
+        return np.concatenate([softened, pulls * (trial - priors)])
+
+    return np.asarray(least_squares(residuals, logs).x)
 
 
-def fit(
+def refit(
+    description: str | None,
     unknowns: list[Unknown],
-    linearise: Callable[[dict[Unknown, float]], tuple[Vector, Vector]],
+    linearise: Callable[[Simulator, dict[Unknown, float]], tuple[Vector, Vector]],
     rounds: int,
-) -> dict[Unknown, float]:
-    """`linearise` gives the log errors, and their slopes against the logs of the unknowns."""
+) -> None:
+    """Fits the numbers as the command line says, and rewrites them in their files.
+
+    `linearise` gives the log errors, and their slopes against the logs of the unknowns.
+    """
+    parser = script_parser(description)
+    parser.add_argument("--rounds", type=int, default=rounds)
+    arguments = parser.parse_args()
     values = {unknown: unknown.value for unknown in unknowns}
-    for _ in range(rounds):
-        errors, slopes = linearise(values)
+    for _ in range(arguments.rounds):
+        errors, slopes = linearise(arguments.simulator, values)
         print(f"mean error {np.mean(np.abs(np.expm1(errors))):.1%}", flush=True)
         logs = np.log(list(values.values()))
         step = np.clip(solve(unknowns, logs, errors, slopes) - logs, -0.7, 0.7)
         values = dict(zip(unknowns, map(float, np.exp(logs + step)), strict=True))
-    return values
+    for unknown, value in values.items():
+        for path, key in unknown.places:
+            write_variant(path, {unknown: float(f"{value:.3g}")}, path)
+            print(f"{path.stem} {key} = {value:.3g}")

@@ -1,20 +1,18 @@
 #!/usr/bin/env python3
 """Regenerates the map and the tables of docs/choosing.md from attn2dsim's plans."""
 
-import argparse
 import itertools
 import json
 import re
 import statistics
-import subprocess
 import sys
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-ROOT = Path(__file__).resolve().parent.parent
+from simulator import ROOT, Json, Simulator, markdown_table, script_parser
+
 PAGE = ROOT / "docs" / "choosing.md"
 MAP = ROOT / "docs" / "figures" / "winners.png"
 
@@ -41,12 +39,9 @@ class Case:
     def __str__(self) -> str:
         return f"{self.model}, {self.gpus:,} GPUs, {self.seq} tokens"
 
-    def flags(self) -> list[str]:
-        heads, kv_heads, head_dim = SHAPES[self.model]
-        return (
-            f"--topology {self.topology} --ranks {self.gpus} --seq {self.seq} --heads {heads} "
-            f"--kv-heads {kv_heads} --head-dim {head_dim} --format json"
-        ).split()
+    def ask(self, simulator: Simulator, *words: str) -> Json:
+        shape = dict(zip(("heads", "kv_heads", "head_dim"), SHAPES[self.model], strict=True))
+        return simulator.run(*words, topology=self.topology, ranks=self.gpus, seq=self.seq, **shape)
 
 
 def cases(
@@ -80,23 +75,18 @@ IDEAS = {
 
 
 class Planner:
-    def __init__(self, simulator: Path) -> None:
+    def __init__(self, simulator: Simulator) -> None:
         self.simulator = simulator
-        self.plans: dict[tuple[Case, tuple[str, ...]], dict[str, Any]] = {}
+        self.plans: dict[tuple[Case, tuple[str, ...]], Json] = {}
 
     def compared_s(self, case: Case, spec: str) -> float:
         """As a comparison gives it, with its defaults."""
-        command = [str(self.simulator), *case.flags(), "--algorithm", spec]
-        return float(json.loads(subprocess.check_output(command))["results"][0]["attention_s"])
+        return float(case.ask(self.simulator, "--algorithm", spec)["results"][0]["attention_s"])
 
-    def plan(self, case: Case, *flags: str) -> dict[str, Any]:
+    def plan(self, case: Case, *flags: str) -> Json:
         if (case, flags) not in self.plans:
             print(f"planning {case} on {case.topology}", *flags, file=sys.stderr)
-            command = [str(self.simulator), "plan", *case.flags(), *flags]
-            done = subprocess.run(command, capture_output=True, text=True, check=False)
-            if done.returncode != 0:
-                sys.exit(f"{' '.join(command)}: {done.stderr.strip()}")
-            self.plans[case, flags] = json.loads(done.stdout)
+            self.plans[case, flags] = case.ask(self.simulator, "plan", *flags)
         return self.plans[case, flags]
 
     def best_s(self, case: Case, specs: str, *flags: str) -> float:
@@ -114,11 +104,6 @@ class Planner:
         return rival["attention_s"] / self.plus_s(case), rival["algorithm"].split(":")[0]
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
-
-
 def survey_row(planner: Planner, topology: str) -> list[str]:
     own = [case for case in SURVEY if case.topology == topology]
     leads = [planner.lead(case)[0] for case in own]
@@ -132,7 +117,7 @@ def survey_table(planner: Planner) -> str:
     header = ["Cluster", "Over the best rival", "At worst", "Over the better of the paper's two"]
     header.append("Its defaults over its best, at worst")
     topologies = dict.fromkeys(case.topology for case in SURVEY)
-    return table(header, (survey_row(planner, topology) for topology in topologies))
+    return markdown_table(header, (survey_row(planner, topology) for topology in topologies))
 
 
 def losses_table(planner: Planner) -> str:
@@ -143,7 +128,7 @@ def losses_table(planner: Planner) -> str:
         if lead < 0.99
     ]
     header = ["Cluster", "Case", "Winner", "Behind by"]
-    return table(header, rows) if rows else "It is within 1% of the winner in every case.\n"
+    return markdown_table(header, rows) if rows else "It is within 1% of the winner in every case."
 
 
 def ablation_table(planner: Planner) -> str:
@@ -157,7 +142,7 @@ def ablation_table(planner: Planner) -> str:
             planner.best_s(case, f"{PLUS}:layout={layout}", "--window", "4096") for case in ABLATED
         ]
         rows.append([f"A window of 4,096: {label}", *(f"{1e3 * s:,.1f} ms" for s in times_s)])
-    return table(header, rows)
+    return markdown_table(header, rows)
 
 
 def cache_table(planner: Planner) -> str:
@@ -174,7 +159,7 @@ def cache_table(planner: Planner) -> str:
             heads = "" if options["ulysses"] == "1" else f"{options['ulysses']}x"
             cells.append(f"{lead:.2f}x, {heads}{options['grid']}")
         rows.append(cells)
-    return table(["New tokens", "1", "128", "1K", "8K", "32K", "all"], rows)
+    return markdown_table(["New tokens", "1", "128", "1K", "8K", "32K", "all"], rows)
 
 
 def draw_map(planner: Planner) -> None:
@@ -182,25 +167,22 @@ def draw_map(planner: Planner) -> None:
         files = [Path(folder) / f"{index:03}.json" for index in range(len(MAPPED))]
         for case, file in zip(MAPPED, files, strict=True):
             file.write_text(json.dumps(planner.plan(case)))
-        plotter = planner.simulator.with_name("attn2dplot")
-        subprocess.run([plotter, "winners", *files, "--out", MAP], check=True)
+        planner.simulator.plot("winners", *files, "--out", MAP)
 
 
 def rewrite_page(script: str, tables: dict[str, str]) -> None:
     text = PAGE.read_text()
     for name, content in tables.items():
-        opening = f"<!-- {name}: written by scripts/{script} -->\n"
+        opening = f"<!-- {name}: written by validation/{script} -->\n"
         block = re.compile(re.escape(opening) + r".*?(?=<!-- end -->)", re.DOTALL)
-        text = block.sub(opening + content, text)
+        text = block.sub(f"{opening}{content}\n", text)
     draft = PAGE.with_suffix(".tmp")
     draft.write_text(text)
     draft.replace(PAGE)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--simulator", type=Path, default=ROOT / "build" / "bin" / "attn2dsim")
-    planner = Planner(parser.parse_args().simulator)
+    planner = Planner(script_parser(__doc__).parse_args().simulator)
     makers = {
         "survey": survey_table,
         "losses": losses_table,

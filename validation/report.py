@@ -1,10 +1,7 @@
 #!/usr/bin/env python3
 """Writes docs/validation.md, its figures and its rows as CSV, from the built programs."""
 
-import argparse
 import csv
-import subprocess
-from collections.abc import Iterable
 from pathlib import Path
 from string import Template
 
@@ -15,7 +12,7 @@ from comparisons import Comparison, from_source, mean_error, worst
 from larger_jobs import CLUSTERS, larger_jobs
 from left_out import OtherClusters, OtherSteps
 from serving import cache_comparisons, crossover_share
-from simulator import DEFAULT_PROGRAM, HERE, ROOT, Simulator
+from simulator import HERE, ROOT, Simulator, markdown_table, script_parser
 
 TITLES = {
     "clusters": "Attention on other clusters, rows that were not fitted",
@@ -40,11 +37,6 @@ SUMMARY = [
     ("kernels", "", "attention kernels, A100 and H100", "fitted"),
     ("testbed", "", "the test bed, 4 to 16 CPU ranks", "predicted"),
 ]
-
-
-def markdown_table(titles: list[str], rows: Iterable[list[str]]) -> str:
-    lines = ["| " + " | ".join(cells) + " |" for cells in [titles, *rows]]
-    return "\n".join([lines[0], "|" + "---|" * len(titles), *lines[1:]])
 
 
 def duration(seconds: float) -> str:
@@ -152,23 +144,11 @@ def write_rows(parts: dict[str, list[Comparison]], path: Path) -> None:
                 writer.writerow([part, row.source, row.label.replace("`", ""), *times])
 
 
-def draw_figures(plotter: Path, rows: Path) -> None:
-    for part, title in TITLES.items():
-        figure = rows.with_name(f"validation-{part}.png")
-        flags = ["--where", f"part={part}", "--title", title, "--out", str(figure)]
-        subprocess.run(
-            [str(plotter), "accuracy", str(rows), *flags], stdout=subprocess.DEVNULL, check=True
-        )
-
-
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--simulator", type=Path, default=DEFAULT_PROGRAM)
+    parser = script_parser(__doc__)
     parser.add_argument("--out", type=Path, default=ROOT / "docs", help="folder; default: docs")
     arguments = parser.parse_args()
-    if not arguments.simulator.is_file():
-        parser.error(f"{arguments.simulator} is missing; build it, or give --simulator")
-    simulator = Simulator(arguments.simulator)
+    simulator = arguments.simulator
 
     clusters, steps = OtherClusters(simulator), OtherSteps(simulator)
     parts = {
@@ -193,7 +173,13 @@ def main() -> None:
     figures = arguments.out / "figures"
     figures.mkdir(parents=True, exist_ok=True)
     write_rows(parts, figures / "validation.csv")
-    draw_figures(simulator.program.with_name("attn2dplot"), figures / "validation.csv")
+    for part, title in TITLES.items():
+        flags = [
+            f"--where=part={part}",
+            f"--title={title}",
+            f"--out={figures}/validation-{part}.png",
+        ]
+        simulator.plot("accuracy", figures / "validation.csv", *flags)
     template = Template((HERE / "validation.md.in").read_text(encoding="utf-8"))
     (arguments.out / "validation.md").write_text(template.substitute(tables), encoding="utf-8")
 
