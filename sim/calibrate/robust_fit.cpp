@@ -4,7 +4,7 @@
 #include <Eigen/Core>
 #include <algorithm>
 #include <cmath>
-#include <limits>
+#include <unsupported/Eigen/LevenbergMarquardt>
 
 // Predictions are full of maxima, so an unknown often has no gradient until it becomes the limit.
 // Scans along each unknown find those places, and Levenberg-Marquardt steps then refine them.
@@ -23,6 +23,35 @@ constexpr double kFarFromBase = 0.2;
 constexpr double kLeastNoise = 0.01;
 
 double huber_scale(double residual) { return std::hypot(kHuberWidth, residual); }
+
+/// Its square is in proportion to the loss.
+double huber_root(double residual) {
+  return residual * std::sqrt(2 * kHuberWidth / (huber_scale(residual) + kHuberWidth));
+}
+
+using VectorFunction = std::function<Eigen::VectorXd(const Eigen::VectorXd&)>;
+
+void minimise_squares(Eigen::VectorXd& x, Eigen::Index rows, const VectorFunction& function) {
+  // A weak pull towards 0 holds what no row determines, and gives the solver a row for each
+  // unknown.
+  struct Problem : Eigen::DenseFunctor<double> {
+    const VectorFunction* function;
+    int operator()(const Eigen::VectorXd& trial, Eigen::VectorXd& out) const {
+      out << (*function)(trial), 1e-3 * trial;
+      return 0;
+    }
+  };
+  const Problem problem{{static_cast<int>(x.size()), static_cast<int>(rows + x.size())}, &function};
+  Eigen::NumericalDiff<Problem, Eigen::Central> with_slopes(problem,
+                                                            kDerivativeStep * kDerivativeStep);
+  Eigen::LevenbergMarquardt solver(with_slopes);
+  solver.setExternalScaling(true);
+  solver.diag().setOnes(x.size());
+  solver.setFactor(1);  // the length of the first step
+  solver.setFtol(1e-6);
+  solver.setMaxfev(kRefiningSteps * (2 * x.size() + 1));
+  solver.minimize(x);
+}
 
 class RobustFitter {
  public:
@@ -137,12 +166,16 @@ class RobustFitter {
     return high;
   }
 
+  bool can_move(const Point& point, int unknown) const {
+    return free_[unknown] && std::isnormal(point.values[unknown]);
+  }
+
   Eigen::MatrixXd jacobian(const Point& point) const {
     Eigen::MatrixXd matrix = Eigen::MatrixXd::Zero(point.residuals.size(), size());
     const double factor = std::exp(kDerivativeStep);
     for (int i = 0; i < size(); ++i) {
+      if (!can_move(point, i)) continue;
       const double value = point.values[i];
-      if (!free_[i] || value == 0 || std::isinf(value)) continue;
       matrix.col(i) = (with_value(point, i, value * factor).residuals -
                        with_value(point, i, value / factor).residuals) /
                       (2 * kDerivativeStep);
@@ -150,56 +183,27 @@ class RobustFitter {
     return matrix;
   }
 
-  /// The Jacobian, weighted so that least squares on it descends the robust loss.
-  static Eigen::MatrixXd weighted(const Eigen::MatrixXd& matrix, const Point& point) {
-    const Eigen::VectorXd weights =
-        point.residuals.unaryExpr([](double r) { return kHuberWidth / huber_scale(r); });
-    return weights.asDiagonal() * matrix;
-  }
-
-  /// An unknown that presses against a bound cannot move, and the others must not count on it.
-  Eigen::MatrixXd without_blocked(Eigen::MatrixXd slopes, const Point& point) const {
-    const Eigen::VectorXd gradient = weighted(slopes, point).transpose() * point.residuals;
+  /// The nearest minimum, over the logarithms of the unknowns that can move.
+  Point refine(const Point& start) const {
+    std::vector<int> moving;
     for (int i = 0; i < size(); ++i) {
-      const double bound = gradient[i] < 0 ? unknowns_[i].most : unknowns_[i].least;
-      if (point.values[i] == bound) slopes.col(i).setZero();
+      if (can_move(start, i)) moving.push_back(i);
     }
-    return slopes;
-  }
-
-  static Eigen::MatrixXd damped_inverse(const Eigen::MatrixXd& normal, double damping) {
-    const Eigen::MatrixXd identity = Eigen::MatrixXd::Identity(normal.rows(), normal.cols());
-    return Eigen::MatrixXd(normal + damping * identity).ldlt().solve(identity);
-  }
-
-  Point stepped(const Point& point, const Eigen::VectorXd& step) const {
-    std::vector<double> values = point.values;
-    for (int i = 0; i < size(); ++i) {
-      if (step[i] == 0) continue;
-      values[i] = std::clamp(values[i] * std::exp(std::clamp(step[i], -1.0, 1.0)),
-                             unknowns_[i].least, unknowns_[i].most);
-    }
-    return evaluate(std::move(values));
-  }
-
-  Point refine(Point point) const {
-    double damping = 1e-3;
-    for (int iteration = 0; iteration < kRefiningSteps; ++iteration) {
-      const Eigen::MatrixXd slopes = without_blocked(jacobian(point), point);
-      const Eigen::MatrixXd pulls = weighted(slopes, point).transpose();
-      const Eigen::MatrixXd normal = pulls * slopes;
-      const Eigen::VectorXd descent = -(pulls * point.residuals);
-      Point next = stepped(point, damped_inverse(normal, damping) * descent);
-      while (next.loss >= point.loss && damping < 1e3) {
-        damping *= 8;
-        next = stepped(point, damped_inverse(normal, damping) * descent);
+    const auto moved_by = [&](const Eigen::VectorXd& logs) {
+      std::vector<double> values = start.values;
+      for (Eigen::Index at = 0; at < logs.size(); ++at) {
+        const int i = moving[at];
+        values[i] =
+            std::clamp(values[i] * std::exp(logs[at]), unknowns_[i].least, unknowns_[i].most);
       }
-      const bool settled = next.loss >= point.loss * (1 - 1e-4);
-      if (next.loss < point.loss) point = std::move(next);
-      if (settled) break;
-      damping = std::max(damping / 8, 1e-6);
-    }
-    return point;
+      return evaluate(std::move(values));
+    };
+    Eigen::VectorXd logs = Eigen::VectorXd::Zero(std::ssize(moving));
+    minimise_squares(logs, start.residuals.size(), [&](const Eigen::VectorXd& trial) {
+      return Eigen::VectorXd(moved_by(trial).residuals.unaryExpr(&huber_root));
+    });
+    const Point end = moved_by(logs);
+    return end.loss < start.loss ? end : start;
   }
 
   Eigen::VectorXd standard_errors(const Point& point) const {
@@ -208,8 +212,9 @@ class RobustFitter {
     std::sort(sizes.begin(), sizes.end());
     const double noise = std::max(kLeastNoise, 1.4826 * sizes[sizes.size() / 2]);
     const Eigen::MatrixXd slopes = jacobian(point);
-    const Eigen::MatrixXd normal = slopes.transpose() * slopes;
-    return noise * damped_inverse(normal, 1e-9).diagonal().cwiseAbs().cwiseSqrt();
+    const Eigen::MatrixXd identity = Eigen::MatrixXd::Identity(size(), size());
+    const Eigen::MatrixXd normal = slopes.transpose() * slopes + 1e-9 * identity;
+    return noise * normal.ldlt().solve(identity).diagonal().cwiseAbs().cwiseSqrt();
   }
 
   /// The last free unknown that the data leave vague, or -1.
