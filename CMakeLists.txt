@@ -25,12 +25,6 @@ endif()
 foreach(folder IN LISTS attn2d_folders)
   add_subdirectory(${folder})
 endforeach()
-# Python's extension module links these.
-foreach(library attn2d_support attn2d_schedule attn2d_topologies)
-  if(TARGET ${library})
-    target_compile_options(${library} PRIVATE -fPIC -fno-semantic-interposition)
-  endif()
-endforeach()
 
 add_subdirectory(python)
 

@@ -1,24 +1,29 @@
-# attn2d_library(<folder> SOURCES ... [PUBLIC libs...] [PRIVATE libs...])
+# attn2d_library(<name> SOURCES ... [PUBLIC libs...] [PRIVATE libs...])
 #
-# Makes attn2d::<folder> from the calling directory. Its headers are included as
+# Makes attn2d::<name> from the calling directory. Its headers are included as
 # "attn2d/<folder>/x.hpp" through a link that only its dependents have on their include path, so an
 # include that the architecture forbids fails to build.
-function(attn2d_library folder)
+function(attn2d_library name)
+  cmake_path(GET CMAKE_CURRENT_SOURCE_DIR FILENAME folder)
   cmake_parse_arguments(ARG "" "" "SOURCES;PUBLIC;PRIVATE" ${ARGN})
   set(include_root ${PROJECT_BINARY_DIR}/include/${folder})
   file(MAKE_DIRECTORY ${include_root}/attn2d)
   file(CREATE_LINK ${CMAKE_CURRENT_SOURCE_DIR} ${include_root}/attn2d/${folder} SYMBOLIC)
 
-  add_library(attn2d_${folder} STATIC ${ARG_SOURCES})
-  add_library(attn2d::${folder} ALIAS attn2d_${folder})
-  set_target_properties(attn2d_${folder} PROPERTIES EXPORT_NAME ${folder})
-  target_compile_features(attn2d_${folder} PUBLIC cxx_std_20)
-  target_include_directories(attn2d_${folder} PUBLIC $<BUILD_INTERFACE:${include_root}>
+  add_library(attn2d_${name} STATIC ${ARG_SOURCES})
+  add_library(attn2d::${name} ALIAS attn2d_${name})
+  set_target_properties(attn2d_${name} PROPERTIES EXPORT_NAME ${name})
+  target_compile_features(attn2d_${name} PUBLIC cxx_std_20)
+  target_include_directories(attn2d_${name} PUBLIC $<BUILD_INTERFACE:${include_root}>
                                                      $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
-  target_link_libraries(attn2d_${folder} PUBLIC ${ARG_PUBLIC} PRIVATE ${ARG_PRIVATE})
+  target_link_libraries(attn2d_${name} PUBLIC ${ARG_PUBLIC} PRIVATE ${ARG_PRIVATE})
+  # Python's extension module links all the others.
+  if(NOT name MATCHES "^(kernels|runtime|sim)$")
+    target_compile_options(attn2d_${name} PRIVATE -fPIC -fno-semantic-interposition)
+  endif()
   # These read flags and small files, so their speed matters less than the time to compile them.
-  if(folder MATCHES "^(cli|models|topologies)$")
-    target_compile_options(attn2d_${folder} PRIVATE $<$<CONFIG:Release>:-O1>)
+  if(name MATCHES "^(cli|models|questions|topologies)$")
+    target_compile_options(attn2d_${name} PRIVATE $<$<CONFIG:Release>:-O1>)
   endif()
 endfunction()
 

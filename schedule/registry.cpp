@@ -17,7 +17,8 @@ namespace attn2d {
 namespace {
 
 std::deque<Algorithm>& registry() {
-  static std::deque<Algorithm> all = built_in_algorithms();
+  // Never destroyed, since a daemon thread may still be planning while Python exits.
+  static std::deque<Algorithm>& all = *new std::deque(built_in_algorithms());
   return all;
 }
 

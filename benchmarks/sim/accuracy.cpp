@@ -10,7 +10,6 @@
 
 #include "attn2d/schedule/registry.hpp"
 #include "attn2d/sim/engine/jobs.hpp"
-#include "attn2d/sim/engine/packing.hpp"
 #include "attn2d/support/names.hpp"
 #include "attn2d/topologies/reader.hpp"
 #include "cases.hpp"
@@ -114,11 +113,8 @@ bool report(const char* engine, const std::vector<Case>& cases, const std::vecto
 
 bool compare_engines(const std::vector<Case>& cases) {
   if (cases.empty()) throw InputError("no algorithm can take these cases");
-  std::vector<Errors> errors;
-  const auto job = [&](std::size_t index) { return pack(errors_of(cases[index])); };
-  for (const std::string& bytes : run_jobs(cases.size(), job)) {
-    errors.push_back(unpack<Errors>(bytes));
-  }
+  std::vector<Errors> errors(cases.size());
+  run_jobs(cases.size(), [&](std::size_t index) { errors[index] = errors_of(cases[index]); });
   const bool folded_holds = report("simgrid", cases, errors, &Errors::folded, 0.01, 0.01);
   return report("analytic", cases, errors, &Errors::analytic, 0.05, 0.15) && folded_holds;
 }

@@ -9,7 +9,6 @@
 
 #include "attn2d/schedule/registry.hpp"
 #include "attn2d/sim/engine/jobs.hpp"
-#include "attn2d/sim/engine/packing.hpp"
 #include "attn2d/support/names.hpp"
 #include "attn2d/topologies/reader.hpp"
 #include "cases.hpp"
@@ -21,22 +20,19 @@ constexpr std::int64_t kShortSeq = 1 << 17;
 
 struct Cost {
   double seconds = 0;
-  double peak_bytes = 0;  ///< of the largest process
   double predicted_s = 0;
-  Folding folding;
 };
 
-Cost cost_so_far() {
-  Cost cost;
+double processor_seconds() {
+  double seconds = 0;
   for (const auto who : {RUSAGE_SELF, RUSAGE_CHILDREN}) {
     rusage usage{};
     getrusage(who, &usage);
     for (const timeval& time : {usage.ru_utime, usage.ru_stime}) {
-      cost.seconds += static_cast<double>(time.tv_sec) + 1e-6 * static_cast<double>(time.tv_usec);
+      seconds += static_cast<double>(time.tv_sec) + 1e-6 * static_cast<double>(time.tv_usec);
     }
-    cost.peak_bytes = std::max(cost.peak_bytes, 1024 * static_cast<double>(usage.ru_maxrss));
   }
-  return cost;
+  return seconds;
 }
 
 struct Run {
@@ -48,26 +44,27 @@ struct Run {
   int repeats = 1;
 };
 
-/// The mean of one simulation, in a process of its own so that the peak is its own.
+/// The mean of one simulation.
 Cost measure(const Run& run) {
   const Topology topology = load_topology(run.topology);
   const Schedule schedule =
       make_schedule(run.spec, benchmark_workload(topology, run.ranks, run.seq));
-  const Cost cost = unpack<Cost>(run_in_child([&] {
-    Prediction prediction;
+  const double start_s = processor_seconds();
+  Prediction prediction;
+  {
+    const Session session;  // its children's time counts once it has ended
     for (int repeat = 0; repeat < run.repeats; ++repeat) {
       prediction = simulate(schedule, topology, {run.engine});
     }
-    const Cost total = cost_so_far();
-    return pack(Cost{total.seconds / run.repeats, total.peak_bytes, prediction.attention_s(),
-                     prediction.folding});
-  }));
+  }
+  const Cost cost{(processor_seconds() - start_s) / run.repeats, prediction.attention_s()};
+  const Folding& folding = prediction.folding;
   fmt::print(
-      "  {:13} {:5} ranks {:8} {:9.5f} s {:5.0f} MB   predicts {:.6g} s (+-{:.1f}%) from {} ranks, "
-      "{} of {} iterations\n",
-      run.spec, run.ranks, name_of(run.engine), cost.seconds, cost.peak_bytes / 1e6,
-      cost.predicted_s, 100 * cost.folding.uncertainty, cost.folding.simulated_ranks,
-      cost.folding.simulated_iterations, cost.folding.iterations);
+      "  {:13} {:5} ranks {:8} {:9.5f} s   predicts {:.6g} s (+-{:.1f}%) from {} ranks, {} of {} "
+      "iterations\n",
+      run.spec, run.ranks, name_of(run.engine), cost.seconds, cost.predicted_s,
+      100 * folding.uncertainty, folding.simulated_ranks, folding.simulated_iterations,
+      folding.iterations);
   return cost;
 }
 
@@ -87,8 +84,7 @@ void folded_against_exact() {
 void growth() {
   const Cost small = measure({.ranks = 1024, .repeats = 3});
   const Cost large = measure({.ranks = 4096, .repeats = 3});
-  fmt::print("4 times the ranks take {:.1f} times the time and {:.1f} times the memory\n",
-             large.seconds / small.seconds, large.peak_bytes / small.peak_bytes);
+  fmt::print("4 times the ranks take {:.1f} times the time\n", large.seconds / small.seconds);
 }
 
 void run_benchmarks(const std::vector<std::string>& arguments) {

@@ -3,6 +3,10 @@ from collections.abc import Sequence
 
 def algorithm_names() -> list[str]: ...
 def usual_cluster(gpu: str, gpus_per_host: int, /) -> str: ...  # the text of a topology file
+def switches() -> list[str]: ...  # the flags of simulate, plan and sweep that take no value
+def answer(
+    words: Sequence[bytes], files: dict[str, str], attn2dsim: bytes, is_main_thread: bool, /
+) -> str: ...  # the report, as JSON
 
 class TokenSet:
     def __len__(self) -> int: ...

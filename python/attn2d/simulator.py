@@ -1,26 +1,28 @@
-"""attn2dsim's commands as functions.
+"""attn2dsim's commands as functions. They run in this process, and keep no state."""
 
-Each call starts the program. SimGrid needs a process of its own, and forking a process that has
-threads, such as PyTorch's, is not safe.
-"""
-
-import functools
+import dataclasses
 import json
 import os
-import re
-import subprocess
+import threading
 import warnings
 from collections.abc import Iterable, Mapping
 
-from attn2d.errors import InputError, ReportWarning, RunError
+from attn2d import _core
+from attn2d.errors import InputError, ReportWarning
 from attn2d.programs import path_of
 from attn2d.report import Json, Plan, Report
 
-Item = str | int | float | os.PathLike[str]
-Flag = Item | Iterable[Item] | Iterable[Iterable[int]] | None
 
-# Linux takes 128 KiB in one argument. A list flag may be repeated, and adds up.
-_ITEMS_PER_ARGUMENT = 8192
+@dataclasses.dataclass(frozen=True)
+class FileText:
+    """The contents of a topology or a data set, in place of its path. Reports call it `name`."""
+
+    name: str
+    text: str
+
+
+Item = str | int | float | os.PathLike[str] | FileText
+Flag = Item | Iterable[Item] | Iterable[Iterable[int]] | None
 
 
 def simulate(*, topology: Item, **flags: Flag) -> Report:
@@ -56,16 +58,22 @@ def sweep(*, topology: Item | Iterable[Item], **flags: Flag) -> Report:
 
 
 def _run(command: tuple[str, ...], flags: Mapping[str, Flag]) -> Json:
-    data = {name: value for name in ("packs", "lengths") if (value := _numbers(flags.get(name)))}
-    flags = {**flags, **dict.fromkeys(data, "/dev/stdin")}
-    words = [word for name, value in flags.items() for word in _words(command, name, value)]
-    output, notes = _start(
-        *command, *words, "--format=json", given=json.dumps(data, default=_plain)
+    given: dict[str, object] = dict(flags)
+    for name in ("packs", "lengths"):
+        if numbers := _numbers(flags.get(name)):
+            given[name] = FileText(
+                f"the list of {name}", json.dumps({name: numbers}, default=_plain)
+            )
+    words = [*command, *(word for name, value in given.items() for word in _words(name, value))]
+    document: Json = json.loads(
+        _core.answer(
+            [os.fsencode(word) for word in words],
+            {file.name: file.text for file in given.values() if isinstance(file, FileText)},
+            os.fsencode(path_of("attn2dsim")),
+            threading.current_thread() is threading.main_thread(),
+        )
     )
-    document: Json = json.loads(output)
-    # A reader of files may warn on standard error alone.
-    noted = re.findall(r"^(?:attn2dsim: )?warning: (.*)", notes, re.MULTILINE)
-    for message in dict.fromkeys(noted):
+    for message in document["warnings"]:
         warnings.warn(message, ReportWarning, stacklevel=3)
     return document
 
@@ -79,7 +87,7 @@ def _numbers(value: object) -> list[object] | None:
     return None if any(isinstance(item, str | os.PathLike) for item in items) else items
 
 
-def _words(command: tuple[str, ...], keyword: str, value: object) -> list[str]:
+def _words(keyword: str, value: object) -> list[str]:
     flag = "--" + keyword.removesuffix("_").replace("_", "-")
     if flag in ("--format", "--help", "--version"):
         raise InputError(f"{flag} is for the command line; a report has to_dict() and rows()")
@@ -87,7 +95,7 @@ def _words(command: tuple[str, ...], keyword: str, value: object) -> list[str]:
     if value is None:
         return []
     if isinstance(value, bool):
-        if flag in _switches(command):
+        if flag in _core.switches():
             return [flag] if value else []
         value = "yes" if value else "no"
     is_list = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
@@ -95,10 +103,9 @@ def _words(command: tuple[str, ...], keyword: str, value: object) -> list[str]:
     items = [_text(keyword, _plain(item)) for item in given]
     if not items or not all(items):
         raise InputError(f"{keyword} is empty; give it a value, or None")
-    starts = range(0, len(items), _ITEMS_PER_ARGUMENT)
     # With the space, 262 and 144 cannot be taken for one number with its digits grouped.
     comma = ", " if all(item.isdigit() for item in items) else ","
-    return [f"{flag}={comma.join(items[i : i + _ITEMS_PER_ARGUMENT])}" for i in starts]
+    return [f"{flag}={comma.join(items)}"]
 
 
 def _plain(value: object) -> object:
@@ -107,6 +114,8 @@ def _plain(value: object) -> object:
 
 
 def _text(keyword: str, item: object) -> str:
+    if isinstance(item, FileText):
+        return item.name
     if isinstance(item, os.PathLike):
         item = os.fsdecode(item)
     if not isinstance(item, str | int | float):
@@ -116,32 +125,3 @@ def _text(keyword: str, item: object) -> str:
     if "\0" in str(item):
         raise InputError(f"{keyword} has a null character")
     return str(item)
-
-
-@functools.cache
-def _switches(command: tuple[str, ...]) -> frozenset[str]:
-    """The flags that take no value."""
-    text, _ = _start(*command, "--help")
-    return frozenset(re.findall(r"^  (--[\w-]+)(?:  |$)", text, re.MULTILINE))
-
-
-def _start(*arguments: str, given: str = "") -> tuple[str, str]:
-    """Standard output and error. An interrupt kills the program, whose workers die with it."""
-    try:
-        run = subprocess.run(
-            [path_of("attn2dsim"), *arguments],
-            input=given,
-            capture_output=True,
-            encoding="utf-8",
-            errors="replace",
-            check=False,
-        )
-    except OSError as error:
-        raise RunError(f"cannot start attn2dsim: {error.strerror}") from error
-    if run.returncode == 0:
-        return run.stdout, run.stderr
-    if run.returncode < 0:
-        raise RunError(f"attn2dsim was ended by signal {-run.returncode}\n{run.stderr}".strip())
-    # Progress and warnings come before the message.
-    message = re.split(r"^attn2dsim: ", run.stderr, flags=re.MULTILINE)[-1].strip()
-    raise InputError(message) if run.returncode == 2 else RunError(message)

@@ -5,10 +5,10 @@
 
 #include "attn2d/cli/report.hpp"
 #include "attn2d/cli/trace.hpp"
-#include "attn2d/sim/commands/commands.hpp"
-#include "attn2d/sim/commands/comparison_text.hpp"
-#include "attn2d/sim/commands/scenario_flags.hpp"
-#include "attn2d/sim/commands/scenario_report.hpp"
+#include "attn2d/sim/commands/command_list.hpp"
+#include "attn2d/sim/commands/flags/scenario_flags.hpp"
+#include "attn2d/sim/commands/reports/comparison_text.hpp"
+#include "attn2d/sim/commands/reports/scenario_report.hpp"
 #include "attn2d/sim/engine/limits.hpp"
 #include "attn2d/sim/plan/defaults.hpp"
 
@@ -75,7 +75,7 @@ std::vector<Json> link_records(const Prediction& prediction) {
   return records;
 }
 
-void run_comparison(const CompareArguments& arguments) {
+void run_comparison(const CompareArguments& arguments, const ReportSink& deliver) {
   if (!arguments.trace.empty()) check_trace_path(arguments.trace);
   const Scenario scenario = make_scenario(arguments.scenario);
   const std::vector<Spec> specs = arguments.specs.empty() ? all_specs() : arguments.specs;
@@ -84,8 +84,7 @@ void run_comparison(const CompareArguments& arguments) {
 
   if (needs_extra_baseline(arguments, specs))
     trials.push_back({&scenario, parse_spec(kBaselineAlgorithm)});
-  const std::vector<Evaluation> evaluations =
-      evaluate_all(trials, "simulating", {.all_links = arguments.links});
+  const std::vector<Evaluation> evaluations = evaluate_all(trials, "simulating", arguments.links);
   const Evaluation* baseline = find_baseline(scenario, evaluations);
   const std::vector<Evaluation> rows(evaluations.begin(), evaluations.begin() + std::ssize(specs));
 
@@ -97,14 +96,15 @@ void run_comparison(const CompareArguments& arguments) {
   if (arguments.format == Format::kTable) {
     report.text = comparison_report_text(scenario, rows, baseline, arguments);
   }
-  print_report(report, arguments.format);
+  deliver(std::move(report), arguments.format);
   require_feasible(rows);
 }
 
 }  // namespace
 
-Command compare_command() {
+Command compare_command(const ReportSink& deliver, const GivenFiles& files) {
   auto arguments = std::make_shared<CompareArguments>();
+  arguments->scenario.files = files;
   Command command{
       "attn2dsim",
       "Predicts how fast each way of splitting long-context attention across GPUs runs on a "
@@ -119,7 +119,7 @@ Command compare_command() {
   declare_format_flag(command.flags, arguments->format);
   declare_trace_flag(command.flags, arguments->trace);
   command.flags.toggle("--links", "Add each link's bytes and utilisation", arguments->links);
-  command.run = [arguments] { run_comparison(*arguments); };
+  command.run = [arguments, deliver] { run_comparison(*arguments, deliver); };
   return command;
 }
 

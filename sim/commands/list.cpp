@@ -7,7 +7,7 @@
 #include "attn2d/models/catalog.hpp"
 #include "attn2d/models/weights.hpp"
 #include "attn2d/schedule/registry.hpp"
-#include "attn2d/sim/commands/commands.hpp"
+#include "attn2d/sim/commands/command_list.hpp"
 #include "attn2d/support/text.hpp"
 #include "attn2d/support/units.hpp"
 #include "attn2d/topologies/reader.hpp"

@@ -2,9 +2,9 @@
 
 #include <memory>
 
-#include "attn2d/sim/commands/commands.hpp"
-#include "attn2d/sim/commands/plan_report.hpp"
-#include "attn2d/sim/commands/scenario_flags.hpp"
+#include "attn2d/sim/commands/command_list.hpp"
+#include "attn2d/sim/commands/flags/scenario_flags.hpp"
+#include "attn2d/sim/commands/reports/plan_report.hpp"
 #include "attn2d/sim/plan/layouts.hpp"
 #include "attn2d/support/errors.hpp"
 
@@ -57,16 +57,17 @@ std::vector<Scenario> layouts_to_search(PlanArguments arguments) {
       budget.gpus, scenario.workload.batch));
 }
 
-void run_plan(const PlanArguments& arguments) {
+void run_plan(const PlanArguments& arguments, const ReportSink& deliver) {
   std::vector<Scenario> layouts = layouts_to_search(arguments);
   const Plan plan = make_plan(layouts, arguments.specs.empty() ? all_specs() : arguments.specs);
-  print_report(plan_report(plan), arguments.format);
+  deliver(plan_report(plan), arguments.format);
 }
 
 }  // namespace
 
-Command plan_command() {
+Command plan_command(const ReportSink& deliver, const GivenFiles& files) {
   auto arguments = std::make_shared<PlanArguments>();
+  arguments->scenario.files = files;
   Command command{
       "plan",
       "Searches algorithms, their options and placements, and names the fastest that fits.",
@@ -86,7 +87,7 @@ Command plan_command() {
               budget.data_parallel, 1, kMaxRanks);
   declare_algorithm_flag(flags, arguments->specs, "all; options that a spec sets are not searched");
   declare_format_flag(flags, arguments->format);
-  command.run = [arguments] { run_plan(*arguments); };
+  command.run = [arguments, deliver] { run_plan(*arguments, deliver); };
   return command;
 }
 

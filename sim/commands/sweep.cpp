@@ -2,13 +2,15 @@
 
 #include <algorithm>
 #include <memory>
+#include <mutex>
 #include <span>
 
 #include "attn2d/cli/report.hpp"
-#include "attn2d/sim/commands/commands.hpp"
-#include "attn2d/sim/commands/comparison_text.hpp"
-#include "attn2d/sim/commands/scenario_flags.hpp"
-#include "attn2d/sim/commands/scenario_report.hpp"
+#include "attn2d/sim/commands/command_list.hpp"
+#include "attn2d/sim/commands/flags/scenario_flags.hpp"
+#include "attn2d/sim/commands/reports/comparison_text.hpp"
+#include "attn2d/sim/commands/reports/scenario_report.hpp"
+#include "attn2d/sim/engine/jobs.hpp"
 #include "attn2d/sim/plan/defaults.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/interrupts.hpp"
@@ -116,18 +118,21 @@ using SweepRows = std::vector<std::optional<Evaluation>>;
 /// A scenario's options are chosen only at its turn, so that rows end from the start.
 void evaluate_sweep(const std::vector<Scenario>& scenarios, const std::vector<Spec>& specs,
                     SweepRows& rows) {
-  std::vector<Trial> trials;
-  const auto make_trial = [&](std::size_t index) {
-    if (index % specs.size() == 0) {
-      trials = with_chosen_options(scenarios[index / specs.size()], specs);
-    }
-    const Trial& trial = trials[index % specs.size()];
-    check_limits(*trial.scenario, trial.spec);
-    return trial;
+  struct Point {
+    std::mutex choosing;
+    std::vector<Trial> trials;
   };
-  evaluate_each(rows.size(), make_trial,
-                [&](std::size_t index, Evaluation row) { rows[index] = std::move(row); }, "sweep",
-                {.progress_at_once = true});
+  std::vector<Point> points(scenarios.size());
+  const auto trial_at = [&](std::size_t index) {
+    Point& point = points[index / specs.size()];
+    const std::lock_guard lock(point.choosing);
+    if (point.trials.empty()) {
+      point.trials = with_chosen_options(scenarios[index / specs.size()], specs);
+    }
+    return point.trials[index % specs.size()];
+  };
+  run_jobs(rows.size(), [&](std::size_t index) { rows[index] = evaluate(trial_at(index)); },
+           {.activity = "sweep", .progress_at_once = true});
 }
 
 std::vector<Evaluation> finished_rows(std::span<const std::optional<Evaluation>> rows) {
@@ -138,8 +143,8 @@ std::vector<Evaluation> finished_rows(std::span<const std::optional<Evaluation>>
   return finished;
 }
 
-void print_sweep(const SweepArguments& arguments, const std::vector<Scenario>& scenarios,
-                 const SweepRows& all_rows) {
+Report sweep_report(const SweepArguments& arguments, const std::vector<Scenario>& scenarios,
+                    const SweepRows& all_rows) {
   std::vector<std::string> assumptions;
   for (const Scenario& scenario : scenarios) {
     for (const std::string& sentence : assumptions_of(scenario)) append_new(assumptions, sentence);
@@ -163,10 +168,10 @@ void print_sweep(const SweepArguments& arguments, const std::vector<Scenario>& s
     report.warnings.push_back(fmt::format("The sweep was cut short, with {} of its {} results.",
                                           report.results.size(), all_rows.size()));
   }
-  print_report(report, arguments.format);
+  return report;
 }
 
-void run_sweep(const SweepArguments& arguments) {
+void run_sweep(const SweepArguments& arguments, const ReportSink& deliver) {
   check_sweep_size(arguments);
   const std::vector<Scenario> scenarios = sweep_scenarios(arguments);
   for (const Scenario& scenario : scenarios) {
@@ -177,10 +182,11 @@ void run_sweep(const SweepArguments& arguments) {
   try {
     evaluate_sweep(scenarios, arguments.specs, rows);
   } catch (const RunError&) {
-    if (!finished_rows(rows).empty()) print_sweep(arguments, scenarios, rows);
+    if (!finished_rows(rows).empty())
+      deliver(sweep_report(arguments, scenarios, rows), arguments.format);
     throw;
   }
-  print_sweep(arguments, scenarios, rows);
+  deliver(sweep_report(arguments, scenarios, rows), arguments.format);
   require_feasible(finished_rows(rows));
 }
 
@@ -205,8 +211,9 @@ void declare_sweep_lists(Flags& flags, SweepArguments& target) {
 
 }  // namespace
 
-Command sweep_command() {
+Command sweep_command(const ReportSink& deliver, const GivenFiles& files) {
   auto arguments = std::make_shared<SweepArguments>();
+  arguments->scenario.files = files;
   Command command{
       "sweep",
       fmt::format("Compares algorithms for every mix of several topologies, models, lengths and "
@@ -218,7 +225,7 @@ Command sweep_command() {
   declare_sweep_lists(command.flags, *arguments);
   declare_algorithm_flag(command.flags, arguments->specs, "all");
   declare_format_flag(command.flags, arguments->format);
-  command.run = [arguments] { run_sweep(with_default_lists(*arguments)); };
+  command.run = [arguments, deliver] { run_sweep(with_default_lists(*arguments), deliver); };
   return command;
 }
 

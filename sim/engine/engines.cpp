@@ -5,7 +5,8 @@
 
 #include "attn2d/sim/engine/analytic/analytic.hpp"
 #include "attn2d/sim/engine/fold/symmetry.hpp"
-#include "attn2d/sim/engine/simgrid/simgrid.hpp"
+#include "attn2d/sim/engine/jobs.hpp"
+#include "attn2d/sim/engine/packing.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/names.hpp"
 
@@ -19,6 +20,13 @@ constexpr std::size_t kMostRanksMergedExactly = 512;
 /// up.
 constexpr std::size_t kMostRanksSolvedUnmerged = 2048;
 constexpr std::size_t kMostColoursSolved = 4096;
+
+/// play_on_simgrid, in SimGrid's own process.
+Playback play_in_server(const TaskGraph& graph, int max_rounds) {
+  Playback playback;
+  unpack(ask_simgrid(SimgridTask::kPlay, pack(graph, max_rounds)), playback);
+  return playback;
+}
 
 /// A collective's equal steps become as many larger ones as a fixed number of flows allows. More
 /// than one keeps the gaps that latency leaves for other traffic.
@@ -34,17 +42,17 @@ int affordable_rounds(const TaskGraph& graph) {
 }
 
 std::optional<Playback> play_folded(const TaskGraph& graph) {
-  if (!graph.notes.empty()) return play_on_simgrid(graph, affordable_rounds(graph));
+  if (!graph.notes.empty()) return play_in_server(graph, affordable_rounds(graph));
   const bool is_huge = graph.ranks.size() > kMostRanksSolvedUnmerged;
   const std::optional<Colouring> colouring =
       colour_graph(graph, kRefinementRounds,
                    is_huge ? kMostColoursSolved : std::numeric_limits<std::size_t>::max());
   if (!colouring) return std::nullopt;
   if (!colouring->stable && graph.ranks.size() <= kMostRanksMergedExactly) {
-    return play_on_simgrid(graph, affordable_rounds(graph));
+    return play_in_server(graph, affordable_rounds(graph));
   }
   const TaskGraph merged = merge_equal_parts(graph, *colouring);
-  return play_on_simgrid(merged, affordable_rounds(merged));
+  return play_in_server(merged, affordable_rounds(merged));
 }
 
 }  // namespace
@@ -66,7 +74,7 @@ Engine parse_engine(std::string_view name) {
 std::optional<Playback> play_with(Engine engine, const TaskGraph& graph) {
   if (engine == Engine::kAnalytic) return longest_path(graph);
   if (engine == Engine::kSimgrid) return play_folded(graph);
-  return play_on_simgrid(graph, std::numeric_limits<int>::max());
+  return play_in_server(graph, std::numeric_limits<int>::max());
 }
 
 }  // namespace attn2d

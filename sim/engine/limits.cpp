@@ -68,8 +68,10 @@ void require_at_most(std::string_view subject, double count, std::int64_t limit,
 void require_memory(std::string_view subject, const RunSize& size,
                     const SimulationOptions& options) {
   constexpr double kSmallBytes = 64e6;  // asking the system would cost more than such a run
-  const double operation_bytes = options.timeline ? 400 : 60;
-  const double message_bytes = options.engine == Engine::kExact ? 1000 : 200;
+  // What is not folded is copied whole into SimGrid's process.
+  const bool is_copied = options.engine == Engine::kExact;
+  const double operation_bytes = options.timeline ? 600 : is_copied ? 200 : 60;
+  const double message_bytes = is_copied ? 1000 : 200;
   const double bytes = size.operations * operation_bytes + size.all_to_all_messages * message_bytes;
   if (bytes < kSmallBytes) return;
   if (const auto free_bytes = static_cast<double>(available_memory_bytes()); bytes > free_bytes) {

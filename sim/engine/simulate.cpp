@@ -1,6 +1,7 @@
 #include "attn2d/sim/engine/simulate.hpp"
 
 #include <algorithm>
+#include <array>
 #include <numeric>
 
 #include "attn2d/sim/engine/analytic/analytic.hpp"
@@ -10,7 +11,6 @@
 #include "attn2d/sim/engine/graph/link_loads.hpp"
 #include "attn2d/sim/engine/jobs.hpp"
 #include "attn2d/sim/engine/limits.hpp"
-#include "attn2d/sim/engine/packing.hpp"
 
 namespace attn2d {
 namespace {
@@ -44,11 +44,6 @@ struct PassTotals {
   std::vector<int> gpus;               ///< those
 };
 
-void fields_of(PassTotals& totals, auto&& visit) {
-  visit(totals.seconds, totals.uncertain_s, totals.host, totals.folding, totals.link_bytes,
-        totals.kernel_seconds, totals.gpus);
-}
-
 class Simulation {
  public:
   Simulation(const Schedule& schedule, const Topology& topology, const SimulationOptions& options)
@@ -68,11 +63,13 @@ class Simulation {
   Prediction run() {
     if (schedule_.workload.training && gpus_.size() >= kFewestGpusWorthTwoJobs &&
         !options_.timeline) {
-      const std::vector<std::string> passes = run_jobs(2, [this](std::size_t index) {
-        return pack(run_pass(index == 0 ? Pass::kForward : Pass::kBackward));
+      Simulation backward = *this;  // each pass may change which GPUs are read
+      std::array<PassTotals, 2> passes;
+      run_jobs(passes.size(), [&](std::size_t index) {
+        passes[index] = index == 0 ? run_pass(Pass::kForward) : backward.run_pass(Pass::kBackward);
       });
-      add(Pass::kForward, unpack<PassTotals>(passes[0]));
-      add(Pass::kBackward, unpack<PassTotals>(passes[1]));
+      add(Pass::kForward, passes[0]);
+      add(Pass::kBackward, passes[1]);
     } else {
       for (const Pass pass : {Pass::kForward, Pass::kBackward}) add(pass, run_pass(pass));
     }

@@ -80,7 +80,7 @@ struct SimulationOptions {
 /// The job takes as many of the topology's nodes as it needs, whatever its default size.
 ///
 /// Throws InputError at once for a run past the engine's limits (limits.hpp), and RunError if the
-/// schedule deadlocks or SimGrid fails. SimGrid runs in a child process: see jobs.hpp.
+/// schedule deadlocks or SimGrid fails. SimGrid runs in a child process: see Session in jobs.hpp.
 Prediction simulate(const Schedule& schedule, const Topology& topology,
                     const SimulationOptions& options = {});
 

@@ -65,7 +65,7 @@ std::vector<NumberList> read_pack_rows(const DataFile& file, Columns& columns) {
   std::map<std::string, std::size_t> pack_of_id;
   NumberList list;
   bool has_lists = false, has_other_columns = false;
-  read_table(file.path, "file of packs", [&](const TableRow& row) {
+  read_table(file, "file of packs", [&](const TableRow& row) {
     if (columns.tokens.empty()) columns = choose_columns(row, file.column, true);
     std::string text, id;
     for (const int column : columns.tokens) (text += row.cells[column]) += ' ';
@@ -189,7 +189,7 @@ std::vector<LengthBin> read_bins(const DataFile& file, Columns& columns) {
     ++lists;
   };
   bool is_named = false;
-  read_table(file.path, "file of lengths", [&](const TableRow& row) {
+  read_table(file, "file of lengths", [&](const TableRow& row) {
     if (columns.tokens.empty()) {
       columns = choose_columns(row, file.column, false);
       // Bare numbers in a row may be columns that lack their headings.

@@ -5,14 +5,10 @@
 #include <string>
 
 #include "attn2d/sim/packs/packs.hpp"
+#include "attn2d/sim/packs/table_file.hpp"
 
 // Both throw InputError, with the file and the place in it, for what they cannot read.
 namespace attn2d {
-
-struct DataFile {
-  std::string path;
-  std::optional<std::string> column;  ///< unset: the headings say which
-};
 
 /// Packs, as lengths or cu_seqlens. Each must have `seq` tokens, where that is given.
 PackSample read_packs(const DataFile& file, std::optional<std::int64_t> seq);

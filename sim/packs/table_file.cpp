@@ -228,9 +228,10 @@ class TableReader {
 
 }  // namespace
 
-void read_table(const std::string& path, std::string_view kind,
+void read_table(const DataFile& file, std::string_view kind,
                 const std::function<void(const TableRow&)>& visit) {
-  const std::string text = read_text_file(path, kind, kMaxTableBytes);
+  const std::string& path = file.path;
+  const std::string text = file.text ? *file.text : read_text_file(path, kind, kMaxTableBytes);
   TableReader reader(text, visit);
   try {
     reader.read();

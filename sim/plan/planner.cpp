@@ -4,7 +4,7 @@
 #include <limits>
 #include <map>
 
-#include "attn2d/sim/plan/launch.hpp"
+#include "attn2d/sim/launch/launch.hpp"
 #include "attn2d/sim/plan/layouts.hpp"
 #include "attn2d/sim/plan/search.hpp"
 

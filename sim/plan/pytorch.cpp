@@ -7,7 +7,7 @@
 #include <limits>
 
 #include "attn2d/schedule/program/shards.hpp"
-#include "attn2d/sim/plan/megatron.hpp"
+#include "attn2d/sim/launch/megatron.hpp"
 #include "attn2d/topologies/kernels.hpp"
 
 namespace attn2d {

@@ -3,10 +3,8 @@
 #include <algorithm>
 #include <optional>
 
-#include "attn2d/cli/console.hpp"
 #include "attn2d/schedule/program/traffic.hpp"
 #include "attn2d/sim/engine/jobs.hpp"
-#include "attn2d/sim/engine/packing.hpp"
 #include "attn2d/sim/step/pack_means.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/machine.hpp"
@@ -132,12 +130,12 @@ void Search::estimate(const std::vector<Trial>& trials) {
     }
   }
   const std::vector<std::vector<Trial>> batches = batches_of(fresh);
-  Progress progress("searching", batches.size());
-  const std::vector<std::string> results = run_jobs(
-      batches.size(), [&](std::size_t index) { return pack(estimated_costs(batches[index])); },
-      {.on_progress = [&](std::size_t ended) { progress.update(ended); }});
+  std::vector<EstimatedCosts> results(batches.size());
+  run_jobs(batches.size(),
+           [&](std::size_t index) { results[index] = estimated_costs(batches[index]); },
+           {"searching"});
   for (std::size_t batch = 0; batch < batches.size(); ++batch) {
-    const auto costs = unpack<EstimatedCosts>(results[batch]);
+    const EstimatedCosts& costs = results[batch];
     for (std::size_t i = 0; i < costs.size(); ++i) {
       if (const std::optional<EstimatedCost>& cost = costs[i])
         ranked_.push_back(

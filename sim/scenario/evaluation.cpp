@@ -5,10 +5,8 @@
 #include <algorithm>
 #include <tuple>
 
-#include "attn2d/cli/console.hpp"
 #include "attn2d/sim/engine/jobs.hpp"
 #include "attn2d/sim/engine/limits.hpp"
-#include "attn2d/sim/engine/packing.hpp"
 #include "attn2d/sim/step/pack_means.hpp"
 #include "attn2d/support/errors.hpp"
 
@@ -32,8 +30,11 @@ void check_limits(const Scenario& scenario, const Spec& spec, bool timeline) {
   }
 }
 
-Evaluation evaluate(const Scenario& scenario, const Spec& spec, SimulationCache& simulations) {
-  Evaluation evaluation{to_string(spec), to_string(spec)};
+Evaluation evaluate(const Trial& trial, bool all_links) {
+  const Scenario& scenario = *trial.scenario;
+  const Spec& spec = trial.spec;
+  SimulationCache simulations(scenario.topology, scenario.engine);
+  Evaluation evaluation{trial.asked.empty() ? to_string(spec) : trial.asked, to_string(spec)};
   try {
     const Schedule schedule = group_schedule(scenario, spec);
     if (scenario.model) {
@@ -55,41 +56,19 @@ Evaluation evaluate(const Scenario& scenario, const Spec& spec, SimulationCache&
   } catch (const Infeasible& refusal) {
     evaluation.reason = refusal.what();
   }
+  std::vector<LinkUse>& links = evaluation.attention.links;
+  if (!all_links && links.size() > 1) links = {links.front()};
   return evaluation;
 }
 
 std::vector<Evaluation> evaluate_all(const std::vector<Trial>& trials, const std::string& activity,
-                                     const TrialOptions& options) {
+                                     bool all_links) {
   for (const Trial& trial : trials) check_limits(*trial.scenario, trial.spec);
   std::vector<Evaluation> evaluations(trials.size());
-  evaluate_each(
-      trials.size(), [&](std::size_t index) { return trials[index]; },
-      [&](std::size_t index, Evaluation row) { evaluations[index] = std::move(row); }, activity,
-      options);
+  run_jobs(trials.size(),
+           [&](std::size_t index) { evaluations[index] = evaluate(trials[index], all_links); },
+           {activity});
   return evaluations;
-}
-
-void evaluate_each(std::size_t count, const std::function<Trial(std::size_t index)>& make_trial,
-                   const std::function<void(std::size_t index, Evaluation evaluation)>& take,
-                   const std::string& activity, const TrialOptions& options) {
-  Trial trial;  // the latest, of which a job's process has a copy
-  const auto job = [&](std::size_t) {
-    const Scenario& scenario = *trial.scenario;
-    SimulationCache simulations(scenario.topology, scenario.engine);
-    Evaluation evaluation = evaluate(scenario, trial.spec, simulations);
-    if (!trial.asked.empty()) evaluation.asked = trial.asked;
-    std::vector<LinkUse>& links = evaluation.attention.links;
-    if (!options.all_links && links.size() > 1) links.resize(1);
-    return pack(std::move(evaluation));
-  };
-  Progress progress(activity, count);
-  if (options.progress_at_once) progress.show_at_once();
-  run_jobs(
-      count, job,
-      {.on_progress = [&](std::size_t ended) { progress.update(ended); },
-       .on_start = [&](std::size_t index) { trial = make_trial(index); },
-       .on_result = [&](std::size_t index,
-                        const std::string& bytes) { take(index, unpack<Evaluation>(bytes)); }});
 }
 
 bool ranks_before(const Evaluation& left, const Evaluation& right) {

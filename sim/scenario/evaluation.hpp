@@ -1,6 +1,5 @@
 #pragma once
 
-#include <functional>
 #include <optional>
 #include <string>
 #include <vector>
@@ -31,13 +30,6 @@ struct Evaluation {
   std::optional<TimeRange> time_range() const { return step ? step_range : attention_range; }
 };
 
-/// For packing.hpp.
-void fields_of(Evaluation& evaluation, auto&& visit) {
-  visit(evaluation.asked, evaluation.spec, evaluation.reason, evaluation.attention,
-        evaluation.pack_attention_s, evaluation.attention_range, evaluation.step_range,
-        evaluation.counts, evaluation.step, evaluation.serving);
-}
-
 /// The schedule of one context-parallel group. Throws Infeasible.
 Schedule group_schedule(const Scenario& scenario, const Spec& spec);
 /// The same, or nothing where it is infeasible.
@@ -45,30 +37,19 @@ std::optional<Schedule> feasible_schedule(const Scenario& scenario, const Spec& 
 /// Throws InputError if that schedule is past the limits of the scenario's engine.
 void check_limits(const Scenario& scenario, const Spec& spec, bool timeline = false);
 
-/// `simulations` must be on the scenario's topology; its engine is the one used.
-Evaluation evaluate(const Scenario& scenario, const Spec& spec, SimulationCache& simulations);
-
 struct Trial {
   const Scenario* scenario = nullptr;
   Spec spec;
   std::string asked;  ///< the spec as it was given, if that was another
 };
 
-struct TrialOptions {
-  bool all_links = false;  ///< otherwise each evaluation keeps its busiest link alone
-  bool progress_at_once = false;
-};
+/// With the scenario's own engine. Without `all_links` it keeps the busiest link alone.
+Evaluation evaluate(const Trial& trial, bool all_links = false);
 
 /// Evaluates on all cores, and shows progress under the name `activity`. A trial past its engine's
 /// limits is refused before any runs.
 std::vector<Evaluation> evaluate_all(const std::vector<Trial>& trials, const std::string& activity,
-                                     const TrialOptions& options = {});
-
-/// The same for trials that take time to make: each is asked for in turn, just before it runs.
-/// `take` gets each evaluation as it ends, so the caller keeps them if this throws.
-void evaluate_each(std::size_t count, const std::function<Trial(std::size_t index)>& make_trial,
-                   const std::function<void(std::size_t index, Evaluation evaluation)>& take,
-                   const std::string& activity, const TrialOptions& options);
+                                     bool all_links = false);
 
 /// Fastest first; then those that do not fit in memory; then the infeasible.
 bool ranks_before(const Evaluation& left, const Evaluation& right);

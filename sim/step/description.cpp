@@ -2,8 +2,8 @@
 
 #include <utility>
 
+#include "attn2d/sim/step/costs/parts.hpp"
 #include "attn2d/sim/step/layout.hpp"
-#include "attn2d/sim/step/parts.hpp"
 #include "attn2d/sim/step/step.hpp"
 #include "attn2d/support/units.hpp"
 

@@ -5,7 +5,7 @@
 
 #include "attn2d/schedule/program/workload.hpp"
 #include "attn2d/sim/packs/packs.hpp"
-#include "attn2d/sim/step/framework.hpp"
+#include "attn2d/sim/step/frameworks/framework.hpp"
 
 namespace attn2d {
 

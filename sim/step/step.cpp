@@ -6,10 +6,10 @@
 
 #include "attn2d/schedule/counters.hpp"
 #include "attn2d/sim/cost/kernel_cost.hpp"
-#include "attn2d/sim/step/framework_limits.hpp"
-#include "attn2d/sim/step/memory.hpp"
+#include "attn2d/sim/step/costs/memory.hpp"
+#include "attn2d/sim/step/costs/pipeline.hpp"
+#include "attn2d/sim/step/frameworks/framework_limits.hpp"
 #include "attn2d/sim/step/pack_means.hpp"
-#include "attn2d/sim/step/pipeline.hpp"
 #include "attn2d/sim/step/settings.hpp"
 
 namespace attn2d {

@@ -12,12 +12,14 @@ LAYERS = {
     "sim/": [
         "cost/ packs/",
         "engine/simulate.hpp",  # the interface, whose types the engines use
-        "engine/limits engine/jobs engine/packing",
+        "engine/limits engine/packing engine/simgrid_client",
+        "engine/jobs",
         "engine/graph/",
-        "engine/fold/ engine/simgrid/ engine/analytic/",
+        "engine/fold/ engine/analytic/",
         "engine/",
-        "step/ measurements/",
+        "step/ measurements/ simgrid/",
         "scenario/",
+        "launch/",
         "plan/ calibrate/ export/",
         "commands/",
         "main",

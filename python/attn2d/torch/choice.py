@@ -4,14 +4,12 @@ import contextlib
 import dataclasses
 import functools
 import logging
-import tempfile
-from pathlib import Path
 
 import torch
 
 from attn2d import _core
 from attn2d.errors import InputError
-from attn2d.simulator import plan
+from attn2d.simulator import FileText, Item, plan
 from attn2d.torch.settings import TYPE_NAMES, ZIGZAG, Settings
 
 _log = logging.getLogger("attn2d")
@@ -148,32 +146,32 @@ class Chooser:
             device = torch.device("cuda", torch.cuda.current_device())
         kernels = settings.kernels_for(device, settings.dtype, self._ranks)
         families = [x for x in kernels.families if not (settings.padding and x.name == "cudnn")]
-        with tempfile.TemporaryDirectory() as folder:
+        topology: Item
+        if settings.topology is None:
+            gpu = None if device.type == "cpu" else torch.cuda.get_device_name()
+            cluster, text = guessed_topology(gpu, self._ranks_per_node)
+            topology = FileText("guess", text)
+        else:
             cluster = topology = settings.topology
-            if topology is None:
-                gpu = None if device.type == "cpu" else torch.cuda.get_device_name()
-                cluster, text = guessed_topology(gpu, self._ranks_per_node)
-                topology = str(Path(folder) / "guess.toml")
-                Path(topology).write_text(text)
-            report = plan(
-                topology=topology,
-                algorithm=[spec for spec in dict.fromkeys(specs) if self._serves(spec)],
-                calls=kernels.calls,
-                torch_kernels=[family.priced_as for family in families],
-                ranks=self._ranks,
-                seq=settings.seq,
-                cached=settings.cached,
-                batch=settings.batch,
-                heads=settings.heads,
-                kv_heads=settings.kv_heads,
-                head_dim=settings.head_dim,
-                v_head_dim=settings.v_head_dim,
-                dtype=TYPE_NAMES[settings.dtype].replace("fp64", "fp32"),
-                mask="causal" if settings.causal else "full",
-                window=settings.window,
-                documents=settings.documents,
-                pass_="train" if settings.training else "forward",
-            )
+        report = plan(
+            topology=topology,
+            algorithm=[spec for spec in dict.fromkeys(specs) if self._serves(spec)],
+            calls=kernels.calls,
+            torch_kernels=[family.priced_as for family in families],
+            ranks=self._ranks,
+            seq=settings.seq,
+            cached=settings.cached,
+            batch=settings.batch,
+            heads=settings.heads,
+            kv_heads=settings.kv_heads,
+            head_dim=settings.head_dim,
+            v_head_dim=settings.v_head_dim,
+            dtype=TYPE_NAMES[settings.dtype].replace("fp64", "fp32"),
+            mask="causal" if settings.causal else "full",
+            window=settings.window,
+            documents=settings.documents,
+            pass_="train" if settings.training else "forward",
+        )
         # Refining a setting may have moved its tokens.
         ranking = (result.algorithm for result in report.results)
         spec = next(filter(self._serves, ranking), settings.shards or ZIGZAG)

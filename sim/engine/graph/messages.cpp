@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <utility>
 
+#include "attn2d/sim/engine/jobs.hpp"
 #include "attn2d/sim/engine/limits.hpp"
 #include "attn2d/support/errors.hpp"
 
@@ -40,6 +41,7 @@ MessageMatcher::MessageMatcher(GraphBuilder& builder, const Network& network,
 }
 
 void MessageMatcher::add(int gpu, const std::vector<MessageEnd>& ends) {
+  stop_if_asked();
   std::vector<MessageEnd> with_earlier, with_absent;
   for (const MessageEnd& end : ends) {
     const int peer = end.from == gpu ? end.to : end.from;

@@ -113,4 +113,12 @@ struct TaskGraph {
   }
 };
 
+// For packing.hpp.
+void fields_of(TaskNote& note, auto&& visit) { visit(note.label, note.sent_bytes); }
+void fields_of(TaskGraph& graph, auto&& visit) {
+  visit(graph.steps, graph.overlap_slowdown, graph.ranks, graph.tasks, graph.notes,
+        graph.attendances, graph.meetings, graph.bundles, graph.flows, graph.hops,
+        graph.link_bytes_per_s);
+}
+
 }  // namespace attn2d

@@ -2,7 +2,7 @@
 
 #include <filesystem>
 
-#include "attn2d/sim/engine/simgrid/platform_file.hpp"
+#include "attn2d/sim/engine/platform_file.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/files.hpp"
 #include "toy.hpp"

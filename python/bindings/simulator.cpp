@@ -1,0 +1,110 @@
+#include "simulator.hpp"
+
+#include "attn2d/support/errors.hpp"
+
+#ifdef ATTN2D_HAS_SIMULATOR
+#include <nanobind/stl/map.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
+#include <algorithm>
+#include <chrono>
+#include <new>
+#include <optional>
+
+#include "attn2d/sim/commands/command_list.hpp"
+#include "attn2d/sim/engine/jobs.hpp"
+#include "attn2d/support/warnings.hpp"
+#include "attn2d/topologies/gpus.hpp"
+#include "attn2d/topologies/reader.hpp"
+#include "attn2d/topologies/writer.hpp"
+#include "gil.hpp"
+
+namespace nb = nanobind;
+
+namespace attn2d {
+namespace {
+
+std::vector<Command> python_commands(const ReportSink& deliver, const GivenFiles& files) {
+  std::vector<Command> commands;
+  for (const auto make : {compare_command, plan_command, sweep_command}) {
+    commands.push_back(make(deliver, files));
+  }
+  return commands;
+}
+
+std::vector<std::string> switches() {
+  std::vector<std::string> names;
+  for (const Command& command : python_commands({}, {})) {
+    for (const Flag& flag : command.flags.all()) {
+      if (flag.placeholder.empty()) names.push_back(flag.name);
+    }
+  }
+  return names;
+}
+
+/// Runs Python's signal handlers, and throws what they raise. Taking the GIL can mean a wait, so it
+/// does so only now and then.
+std::function<void()> signal_checker() {
+  using Clock = std::chrono::steady_clock;
+  constexpr std::chrono::milliseconds kPeriod{100};
+  return [kPeriod, due = Clock::now() + kPeriod]() mutable {
+    if (Clock::now() < due) return;
+    const nb::gil_scoped_acquire gil;
+    due = Clock::now() + kPeriod;
+    if (PyErr_CheckSignals() != 0) throw nb::python_error();
+  };
+}
+
+std::string answer(const std::vector<nb::bytes>& words, const GivenFiles& files,
+                   const nb::bytes& attn2dsim, bool is_main_thread) try {
+  std::vector<const char*> arguments = {"attn2dsim"};
+  for (const nb::bytes& word : words) arguments.push_back(word.c_str());
+  arguments.push_back("--format=json");
+  SessionOptions options{.simgrid_program = attn2dsim.c_str()};
+  if (is_main_thread) options.check_interrupt = signal_checker();
+
+  const WithoutGil unlocked;
+  const Session session(std::move(options));
+  std::string document;
+  const auto keep = [&](Report report, Format format) {
+    const std::vector<std::string> earlier = take_warnings();
+    report.warnings.insert(report.warnings.begin(), earlier.begin(), earlier.end());
+    document = render(report, format);
+  };
+  dispatch(python_commands(keep, files), static_cast<int>(arguments.size()), arguments.data());
+  return document;
+} catch (const std::bad_alloc&) {
+  throw InputError("out of memory; try fewer ranks, tokens or heads");
+}
+
+/// The text of a topology file, for hosts of so many GPUs of this name.
+std::string usual_cluster(const std::string& gpu, int gpus_per_host) {
+  const std::optional<Topology> usual = usual_cluster_of(gpu);
+  Topology cluster = usual ? *usual : parse_topology("base = 'ethernet-a100'", "a guess");
+  if (cluster.node.gpus <= kMostGpusInHost) {
+    cluster.node.gpus = gpus_per_host;
+    cluster.network.nics = std::min(cluster.network.nics, gpus_per_host);
+  }
+  return to_toml(cluster);
+}
+
+}  // namespace
+
+void bind_simulator(nb::module_& core) {
+  core.def("answer", answer).def("switches", switches).def("usual_cluster", usual_cluster);
+}
+
+}  // namespace attn2d
+
+#else
+
+void attn2d::bind_simulator(nanobind::module_& core) {
+  for (const char* name : {"answer", "switches", "usual_cluster"}) {
+    core.def(name, [](const nanobind::args&) {
+      throw RunError("this copy of attn2d was built without attn2dsim");
+    });
+  }
+}
+
+#endif

@@ -1,0 +1,63 @@
+#pragma once
+
+#include <functional>
+#include <vector>
+
+#include "attn2d/sim/step/costs/parts.hpp"
+
+namespace attn2d {
+
+/// Equal parts of one stage.
+struct Run {
+  const Part* part = nullptr;
+  int count = 1;
+  /// Of each of its layers, ascending: its place in the order in which layers are recomputed. That
+  /// is Megatron-LM's: the first of each chunk, then the second of each.
+  std::vector<int> recompute_order;
+
+  bool operator==(const Run&) const = default;
+};
+using Stage = std::vector<Run>;
+
+/// Each distinct part of a model, priced once.
+class PricedModel {
+ public:
+  /// `attention_of` is asked once for each distinct layer.
+  PricedModel(const Layout& layout, const PartCosts& costs,
+              const std::function<AttentionCost(const Attention&)>& attention_of);
+  PricedModel(const PricedModel&) = delete;
+  PricedModel& operator=(const PricedModel&) = delete;
+
+  /// Each with all its chunks. They point into this model.
+  std::vector<Stage> stages(int count, int virtual_stages) const;
+  /// The most that any one layer has.
+  double layer_parameters(double Part::*kind) const;
+
+ private:
+  Part embedding_, logits_;
+  std::vector<Part> layers_;
+  std::vector<int> kind_of_layer_;
+};
+
+/// What a setting does to some of a stage's parts.
+struct TreatedRun {
+  const Part* part = nullptr;
+  int count = 1;
+  double recompute_s = 0;
+  double kept_bytes = 0;  ///< of each, between the passes
+  bool runs_twice = false;
+};
+std::vector<TreatedRun> treated(const Stage& stage, const Setting& setting, const Layout& layout);
+
+/// A stage's parameters on one GPU: all that it uses, and its share of them under ZeRO.
+struct StageParameters {
+  double used = 0;
+  double shard = 0;
+};
+StageParameters parameters_of(const Stage& stage, const Setting& setting, const Layout& layout);
+
+/// Whether weights are gathered, and gradients reduced, for each micro-batch or once a step.
+bool gathers_often(const Setting& setting, const Layout& layout);
+bool reduces_often(const Setting& setting, const Layout& layout);
+
+}  // namespace attn2d
