@@ -228,7 +228,7 @@ TEST(CudaAlgorithms, TheProbeRunsOnGpus) {
   const BackendKind backend = cuda_backend();
   run_on_threads(2, kEmulationTimeoutS, [&](World& world) {
     Worker worker(world, backend, 1);
-    const std::vector<Record> measurements =
+    const std::vector<Json> measurements =
         run_probe(worker, {.shape = even_workload(2), .longest_s = 1e-9, .iterations = 1});
     EXPECT_FALSE(measurements.empty());
   });
