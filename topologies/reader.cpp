@@ -38,7 +38,7 @@ class TopologyReader {
   explicit TopologyReader(std::string source) : source_(std::move(source)) {}
 
   Topology read(const toml::table& root) {
-    read_format(root);
+    check_toml_format(root, source_, kTopologyFormat);
     if (const toml::node* base = root.get("base")) at(*base, "base", [&] { start_from(*base); });
     topology_.name = std::filesystem::path(source_).stem().string();
     choose_inherited_kernels(root["attention"]["kernels"].value_or(std::string()));
@@ -52,31 +52,12 @@ class TopologyReader {
   }
 
  private:
-  /// Runs `action`, and adds the place of `node` to its complaint.
-  template <typename Action>
-  void at(const toml::node& node, const std::string& key, const Action& action) const {
-    try {
-      action();
-    } catch (const InputError& error) {
-      throw InputError(fmt::format("{}:{}: {}: {}", printable(source_), node.source().begin.line,
-                                   quote(key), error.what()));
-    }
+  void at(const toml::node& node, const std::string& key, const std::function<void()>& read) const {
+    at_toml_key(node, source_, key, read);
   }
 
   void require(bool condition, std::string_view complaint) const {
     if (!condition) throw InputError(fmt::format("{}: {}", printable(source_), complaint));
-  }
-
-  void read_format(const toml::table& root) const {
-    const toml::node* format = root.get("format");
-    if (format == nullptr) return;
-    at(*format, "format", [&] {
-      const double version = toml_quantity(*format, Unit::kCount);
-      if (version != kTopologyFormat) {
-        throw InputError(fmt::format("this attn2d reads format {}, not {}{}", kTopologyFormat,
-                                     version, version > kTopologyFormat ? "; upgrade it" : ""));
-      }
-    });
   }
 
   void start_from(const toml::node& base) {

@@ -22,6 +22,27 @@ toml::table parse_toml(std::string_view text, const std::string& source) {
   }
 }
 
+void at_toml_key(const toml::node& node, const std::string& source, const std::string& key,
+                 const std::function<void()>& read) {
+  try {
+    read();
+  } catch (const InputError& error) {
+    throw InputError(fmt::format("{}:{}: {}: {}", printable(source), node.source().begin.line,
+                                 quote(key), error.what()));
+  }
+}
+
+void check_toml_format(const toml::table& root, const std::string& source, int format) {
+  const toml::node* node = root.get("format");
+  if (node == nullptr) return;
+  at_toml_key(*node, source, "format", [&] {
+    const double given = toml_quantity(*node, Unit::kCount);
+    if (given == format) return;
+    throw InputError(fmt::format("this attn2d reads format {}, not {}{}", format, given,
+                                 given > format ? "; upgrade it" : ""));
+  });
+}
+
 bool toml_truth(const toml::node& node) {
   if (!node.is_boolean()) throw InputError("expected true or false, without quotes");
   return node.as_boolean()->get();

@@ -2,6 +2,7 @@
 
 #include <toml++/toml.h>
 
+#include <functional>
 #include <string>
 #include <vector>
 
@@ -12,7 +13,14 @@ namespace attn2d {
 /// Throws an InputError that names `source` and the line.
 toml::table parse_toml(std::string_view text, const std::string& source);
 
-// Single values. These throw an InputError that says what is wrong; the reader adds where.
+/// Runs `read`, and adds the place of `node` to its InputError.
+void at_toml_key(const toml::node& node, const std::string& source, const std::string& key,
+                 const std::function<void()>& read);
+
+/// Throws InputError if the file gives another `format`.
+void check_toml_format(const toml::table& root, const std::string& source, int format);
+
+// Single values. These throw an InputError that says what is wrong.
 
 std::string toml_text(const toml::node& node);
 bool toml_truth(const toml::node& node);

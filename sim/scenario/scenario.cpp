@@ -6,6 +6,8 @@
 
 #include "attn2d/support/arithmetic.hpp"
 
+#include "attn2d/topologies/gpus.hpp"
+
 namespace attn2d {
 namespace {
 
@@ -38,7 +40,7 @@ int gpus_taken_of_rack(const Scenario& scenario, int rack_gpus) {
 /// Of a rack's hosts, a job takes as many as suit it.
 void take_share_of_racks(Scenario& scenario) {
   Topology& topology = scenario.topology;
-  if (!scenario.rack && topology.node.gpus > kMostGpusInHost && !topology.network.routes) {
+  if (!scenario.rack && is_rack(topology.node) && !topology.network.routes) {
     scenario.rack = {topology.node.gpus, topology.network.nics, topology.node.host_memory_bytes,
                      topology.host.memory_bytes_per_s};
   }

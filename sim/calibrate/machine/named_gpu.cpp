@@ -4,7 +4,6 @@
 
 #include <algorithm>
 
-#include "attn2d/sim/calibrate/machine/racks.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/text.hpp"
 #include "attn2d/support/units.hpp"

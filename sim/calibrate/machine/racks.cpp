@@ -10,6 +10,7 @@
 #include "attn2d/sim/calibrate/pattern_time.hpp"
 #include "attn2d/support/arithmetic.hpp"
 #include "attn2d/support/units.hpp"
+#include "attn2d/topologies/gpus.hpp"
 
 namespace attn2d {
 namespace {
@@ -79,10 +80,6 @@ class RackPlacer {
 };
 
 }  // namespace
-
-bool is_rack(const NodeSpec& node) {
-  return node.interconnect == Interconnect::kNvswitch && node.gpus > kMostGpusInHost;
-}
 
 bool is_tray_of(const NodeShape& host, const NodeSpec& node) {
   return is_rack(node) && host.gpus <= kGpusInTray &&

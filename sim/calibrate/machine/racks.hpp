@@ -6,9 +6,6 @@
 // logs, records and nvidia-smi speak of hosts.
 namespace attn2d {
 
-/// Whether it has more GPUs than any host does.
-bool is_rack(const NodeSpec& node);
-
 bool is_tray_of(const NodeShape& host, const NodeSpec& node);
 
 /// With racks for `nodes` wherever NVLink joined the hosts, if the topology has racks.

@@ -69,11 +69,7 @@ void read_entry(const FrameworkEntry& entry, const toml::node& node, Framework& 
 }
 
 void read_framework_key(const std::string& key, const toml::node& node, Framework& framework) {
-  if (key == "format") {
-    const double version = toml_quantity(node, Unit::kCount);
-    if (version == kFrameworkFormat) return;
-    throw InputError(fmt::format("this attn2d reads format {}, not {}", kFrameworkFormat, version));
-  }
+  if (key == "format") return;
   if (key == "base") {
     framework = load_framework(framework_names()[toml_word(node, framework_names())]);
     return;
@@ -96,14 +92,11 @@ Framework parse_framework(std::string_view text, const std::string& source) {
   if (table.empty()) throw InputError(fmt::format("{} has no entries", quote(source)));
   Framework framework;
   const auto read = [&](const std::string& key) {
-    try {
-      if (const toml::node* node = table.get(key)) read_framework_key(key, *node, framework);
-    } catch (const InputError& error) {
-      throw InputError(fmt::format("{}:{}: {}: {}", printable(source),
-                                   table.get(key)->source().begin.line, quote(key), error.what()));
+    if (const toml::node* node = table.get(key)) {
+      at_toml_key(*node, source, key, [&] { read_framework_key(key, *node, framework); });
     }
   };
-  read("format");
+  check_toml_format(table, source, kFrameworkFormat);
   read("base");
   for (const auto& entry : table) {
     if (entry.first != "base") read(std::string(entry.first.str()));
