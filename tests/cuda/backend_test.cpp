@@ -71,10 +71,10 @@ TEST(CudaBackend, NamesItsLibrariesAndItsWholeMemory) {
   const Machine machine({.nccl_version = NCCL_VERSION(2, 27, 5)});
   run_on_threads(1, 1, [](World& world) {
     const Worker worker(world, cuda_backend(), 1);
-    const Record versions = versions_of(worker);
-    EXPECT_EQ(to_json(*versions.find("nccl")), R"("2.27.5")");
-    EXPECT_EQ(to_json(*versions.find("driver")), R"("14.2")");
-    EXPECT_THAT(to_json(*versions.find("cuda")),
+    const Json versions = versions_of(worker);
+    EXPECT_EQ(dump_json(versions.at("nccl")), R"("2.27.5")");
+    EXPECT_EQ(dump_json(versions.at("driver")), R"("14.2")");
+    EXPECT_THAT(dump_json(versions.at("cuda")),
                 HasSubstr(std::to_string(CUDART_VERSION / 1000) + "."));
     EXPECT_EQ(worker.backend.device->total_bytes(), 1 << 30);
     EXPECT_LT(worker.backend.device->available_bytes(), 1 << 30);
