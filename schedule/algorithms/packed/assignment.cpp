@@ -8,42 +8,65 @@
 
 #include <algorithm>
 #include <array>
+#include <cmath>
 #include <limits>
+#include <span>
+#include <utility>
 
 #include "attn2d/schedule/algorithms/packed/exact_fill.hpp"
+#include "attn2d/schedule/algorithms/packed/group_search.hpp"
+#include "attn2d/support/arithmetic.hpp"
 
 namespace attn2d::packed {
 namespace {
 
 constexpr double kNever = std::numeric_limits<double>::infinity();
 constexpr int kCaps = 7;
+/// Sums over all ranks are renewed for each long document up to so many ranks, for every second
+/// one up to twice as many, and so on.
+constexpr int kRanksPerRenewal = 64;
 
-/// One side of that condition, at one cap.
-struct CappedWork {
-  double cap_flops_per_token = 0;
-  double flops = 0;
-  int late_ranks = 0;  ///< those that more time would let take more
+using ByCap = std::array<double, kCaps>;
 
-  void add(double spare_flops, double room, int sign) {
-    flops += sign * std::min(spare_flops, cap_flops_per_token * room);
-    late_ranks += spare_flops < cap_flops_per_token * room ? sign : 0;
+/// The ranks' side of that condition.
+struct Capacity {
+  ByCap flops{};
+  std::array<int, kCaps> late_ranks{};  ///< those that more time would let take more
+
+  template <int kSign>
+  void add(const ByCap& caps, double spare_flops, std::int64_t room) {
+#pragma GCC unroll 8
+    for (int cap = 0; cap < kCaps; ++cap) {
+      const double most = caps[cap] * static_cast<double>(room);
+      flops[cap] += kSign * std::min(spare_flops, most);
+      late_ranks[cap] += kSign * int{std::signbit(spare_flops - most)};  // `<` would be a branch
+    }
   }
 };
-using Caps = std::array<CappedWork, kCaps>;
 
 struct Document {
   Interval positions;
   double flops = 0;
-  // The rest is for long documents alone.
-  std::vector<GroupOption> options;
-  Caps later_work;
-  double later_flops_per_token = 0;
 
   std::int64_t length() const { return positions.end - positions.begin; }
   double flops_per_token() const { return flops / static_cast<double>(length()); }
 };
 
-std::vector<Document> longest_first(const Workload& workload, const GroupCosts& costs) {
+/// One that may be shared between ranks.
+struct LongDocument : Document {
+  std::vector<GroupOption> options;
+  ByCap caps{};         ///< in FLOPs a token
+  ByCap later_flops{};  ///< of the shorter documents, under each cap
+  double later_flops_per_token = 0;
+};
+
+/// Longest first.
+struct Pack {
+  std::vector<LongDocument> long_documents;
+  std::vector<Document> short_documents;
+};
+
+Pack sorted_pack(const Workload& workload, const GroupCosts& costs) {
   std::vector<Document> documents;
   Interval positions;
   for (const std::int64_t end : workload.mask.document_ends()) {
@@ -59,227 +82,268 @@ std::vector<Document> longest_first(const Workload& workload, const GroupCosts& 
     tokens_from[index] = tokens_from[index + 1] + static_cast<double>(documents[index].length());
   }
   constexpr int kShortPerQuota = 6;
-  for (int index = 0; index < count; ++index) {
-    Document& document = documents[index];
-    if (kShortPerQuota * document.length() <= token_quota(workload, 0)) break;
-    document.options = costs.options(document.positions);
-    if (index + 1 == count) break;
+  // Any caps will do, and new ones cost a visit to every rank. So similar documents share theirs.
+  constexpr double kMostCapExcess = 1.25;
+  const int most_sharing = divide_up(workload.ranks, kRanksPerRenewal);
+  double top_cap = kNever;
+  Pack pack;
+  int index = 0;
+  for (; index < count && kShortPerQuota * documents[index].length() > token_quota(workload, 0);
+       ++index) {
+    LongDocument& document = pack.long_documents.emplace_back(LongDocument{
+        documents[index], costs.options(documents[index].positions, documents[index].flops)});
+    if (index + 1 == count) continue;
     document.later_flops_per_token = flops_from[index + 1] / tokens_from[index + 1];
-    double cap = documents[index + 1].flops_per_token();
-    for (CappedWork& work : document.later_work) {
+    const double costliest = documents[index + 1].flops_per_token();
+    if (index % most_sharing == 0 || top_cap > kMostCapExcess * costliest) top_cap = costliest;
+    for (int cap = 0; cap < kCaps; ++cap) {
+      const double most = document.caps[cap] = top_cap / (1 << cap);
       const auto cheaper = std::partition_point(documents.begin() + index + 1, documents.end(),
                                                 [&](const Document& later) {
-                                                  return later.flops_per_token() > cap;
+                                                  return later.flops_per_token() > most;
                                                 }) -
                            documents.begin();
-      work = {cap, cap * (tokens_from[index + 1] - tokens_from[cheaper]) + flops_from[cheaper]};
-      cap /= 2;
+      document.later_flops[cap] =
+          most * (tokens_from[index + 1] - tokens_from[cheaper]) + flops_from[cheaper];
     }
   }
-  return documents;
+  pack.short_documents.assign(documents.begin() + index, documents.end());
+  return pack;
+}
+
+std::vector<std::int64_t> token_quotas(const Workload& workload) {
+  std::vector<std::int64_t> quotas(workload.ranks);
+  for (int rank = 0; rank < workload.ranks; ++rank) quotas[rank] = token_quota(workload, rank);
+  return quotas;
+}
+
+/// Deals each cell's tokens to its members as evenly as their room allows. Calls take(index in the
+/// group, tokens owned, tokens borrowed) once for each rank.
+template <typename Take>
+void deal(std::int64_t tokens, GroupShape shape, const std::int64_t* room, Take take) {
+  const int length = static_cast<int>(tokens);  // for quicker divisions
+  const int cells = shape.grid.size();
+  std::array<int, kMaxHeads> by_room;
+  for (int cell = 0; cell < cells; ++cell) {
+    const int share = length / cells + (cell < length % cells ? 1 : 0);
+    const std::span members(by_room.data(), shape.members);
+    std::int64_t lacking = share;
+    for (int member = 0; member < shape.members; ++member) {
+      members[member] = shape.index_of(cell, member);
+      lacking -= room[members[member]];
+    }
+    if (lacking > 0) {
+      for (int member = 0; member < shape.members; ++member) {
+        const Interval loan = even_part(lacking, shape.members, member);
+        take(members[member], room[members[member]], loan.end - loan.begin);
+      }
+      continue;
+    }
+    if (shape.members > 1) {
+      std::ranges::sort(members, {}, [&](int index) { return std::pair(room[index], index); });
+    }
+    for (int served = 0, left = share; served < shape.members; ++served) {
+      const auto owned =
+          std::min<std::int64_t>(room[members[served]], left / (shape.members - served));
+      take(members[served], owned, 0);
+      left -= static_cast<int>(owned);
+    }
+  }
 }
 
 /// Places all documents so that ranks end by a deadline, which it puts off where it must.
 class Attempt {
  public:
-  Attempt(const Workload& workload, const GroupCosts& costs, const std::vector<Document>& documents,
-          const PassTimes& proportions, double deadline_flops)
+  /// Gives up once its times add up to `limit_flops`.
+  Attempt(const Workload& workload, const GroupCosts& costs, const Pack& pack,
+          const PassTimes& proportions, double deadline_flops, double limit_flops)
       : workload_(&workload),
         costs_(&costs),
         pace_(proportions, workload.training),
         deadline_flops_(deadline_flops),
         loads_(workload.ranks),
         spare_flops_(workload.ranks, pace_.spare_flops({}, deadline_flops)),
-        room_(workload.ranks) {
-    for (int rank = 0; rank < workload.ranks; ++rank) room_[rank] = token_quota(workload, rank);
-    placed_.reserve(documents.size());
-    for (const Document& document : documents) {
-      take(document.options.empty() ? short_place(document) : long_place(document));
+        room_(token_quotas(workload)),
+        search_(workload, costs) {
+    for (int rank = 0; rank < workload.ranks; ++rank) search_.set_rank(rank, {}, room_[rank]);
+    for (const LongDocument& document : pack.long_documents) {
+      if (times_.total_flops() >= limit_flops) return;
+      place_long(document);
+    }
+    put_off_deadline();
+    std::vector<double> spare_per_token(workload.ranks);
+    for (int rank = 0; rank < workload.ranks; ++rank) {
+      spare_per_token[rank] = spare_flops_[rank] / static_cast<double>(room_[rank]);
+    }
+    for (const Document& document : pack.short_documents) {
+      if (times_.total_flops() >= limit_flops) return;
+      const int rank = short_place(document, spare_per_token);
+      places_.push_back({nullptr, rank});
+      add(rank, {document.flops}, document.length());
+      spare_per_token[rank] = spare_flops_[rank] / static_cast<double>(room_[rank]);
     }
   }
 
   /// Until the last rank ends each pass.
-  PassTimes times() const {
-    PassTimes last;
-    for (const Load& load : loads_) {
-      const PassTimes own = pass_times(load, workload_->training);
-      last = {std::max(last.forward_flops, own.forward_flops),
-              std::max(last.backward_flops, own.backward_flops)};
-    }
-    return last;
-  }
+  PassTimes times() const { return times_; }
 
-  std::vector<Assigned> finish() {
-    fill_exactly(placed_, room_);
-    return std::move(placed_);
+  std::vector<Assigned> assigned(const Pack& pack) const {
+    std::vector<Assigned> all;
+    all.reserve(places_.size());
+    std::vector<std::int64_t> room = token_quotas(*workload_);
+    for (const LongDocument& document : pack.long_documents) {
+      const auto [option, first] = places_[all.size()];
+      const std::vector<std::int64_t> none(option->shape.size());
+      Assigned& made = all.emplace_back(Assigned{document.positions, first, *option, none, none});
+      deal(document.length(), option->shape, &room[first],
+           [&, own_room = &room[first]](int index, std::int64_t owned, std::int64_t borrowed) {
+             made.owned[index] = owned;
+             made.borrowed[index] = borrowed;
+             own_room[index] -= owned;
+           });
+    }
+    for (const Document& document : pack.short_documents) {
+      const int rank = places_[all.size()].first_rank;
+      all.push_back({document.positions, rank, {{}, {document.flops}}, {document.length()}, {0}});
+    }
+    fill_exactly(all, room_);
+    return all;
   }
 
  private:
-  std::int64_t room_of(int rank) const { return std::max<std::int64_t>(room_[rank], 0); }
-
-  Load load_after(const Assigned& assigned, int index) const {
-    return loads_[assigned.first_rank + index] + assigned.group.load +
-           costs_->loan_load(assigned.borrowed[index]);
-  }
-
-  void take(Assigned assigned) {
-    for (int index = 0; index < assigned.group.shape.size(); ++index) {
-      const int rank = assigned.first_rank + index;
-      loads_[rank] = load_after(assigned, index);
-      spare_flops_[rank] = pace_.spare_flops(loads_[rank], deadline_flops_);
-      room_[rank] -= assigned.owned[index];
-    }
-    placed_.push_back(std::move(assigned));
-  }
-
-  /// On the rank with most time for each token that it lacks. One that finds no room goes where
-  /// there is most, and trading mends that later.
-  Assigned short_place(const Document& document) const {
-    const std::int64_t length = document.length();
-    int best_rank = 0;
-    std::pair best{false, -kNever};
-    for (int rank = 0; rank < workload_->ranks; ++rank) {
-      const auto room = static_cast<double>(room_[rank]);
-      const bool fits = room_[rank] >= length;
-      const std::pair merit{fits, fits ? spare_flops_[rank] / room : room};
-      const bool fills = room_[rank] == length && spare_flops_[rank] >= document.flops;
-      if (merit <= best && !fills) continue;
-      best_rank = rank;
-      best = merit;
-      if (fills) break;
-    }
-    return {document.positions, best_rank, {{}, {document.flops}}, {length}, {0}};
-  }
-
+  struct Place {
+    const GroupOption* option = nullptr;
+    int first_rank = 0;
+  };
   struct Price {
     double delay_flops = 0;       ///< of the deadline
     double total_flops = kNever;  ///< that delay on every rank, and all the time that is lost
   };
+  struct Offer {
+    Place place;
+    Price price;
+  };
 
-  Assigned long_place(const Document& document) {
-    Caps capacity;
-    for (int cap = 0; cap < kCaps; ++cap) {
-      capacity[cap] = {document.later_work[cap].cap_flops_per_token};
-      for (int rank = 0; rank < workload_->ranks; ++rank) {
-        capacity[cap].add(spare_flops_[rank], static_cast<double>(room_of(rank)), 1);
-      }
+  void add(int rank, const Load& load, std::int64_t tokens) {
+    loads_[rank] = loads_[rank] + load;
+    spare_flops_[rank] = pace_.spare_flops(loads_[rank], deadline_flops_);
+    room_[rank] -= tokens;
+    const PassTimes own = pass_times(loads_[rank], workload_->training);
+    times_ = {std::max(times_.forward_flops, own.forward_flops),
+              std::max(times_.backward_flops, own.backward_flops)};
+  }
+
+  /// On the rank with most time for each token that it lacks. One that finds no room goes where
+  /// there is most, and trading mends that later.
+  int short_place(const Document& document, const std::vector<double>& spare_per_token) const {
+    const std::int64_t length = document.length();
+    int best = -1;
+    double most = -kNever;
+    for (int rank = 0; rank < workload_->ranks; ++rank) {
+      if (room_[rank] == length && spare_flops_[rank] >= document.flops) return rank;
+      if (spare_per_token[rank] <= most || room_[rank] < length) continue;
+      best = rank;
+      most = spare_per_token[rank];
     }
-    Assigned best;
-    Price least;
+    return best >= 0 ? best : static_cast<int>(std::ranges::max_element(room_) - room_.begin());
+  }
+
+  void put_off_deadline() {
+    if (delay_flops_ == 0) return;
+    deadline_flops_ += std::exchange(delay_flops_, 0);
+    for (int rank = 0; rank < workload_->ranks; ++rank) {
+      spare_flops_[rank] = pace_.spare_flops(loads_[rank], deadline_flops_);
+    }
+  }
+
+  void place_long(const LongDocument& document) {
+    constexpr double kMostPendingDelay = 0.01;
+    if (workload_->ranks <= kRanksPerRenewal || document.caps != caps_ ||
+        delay_flops_ > kMostPendingDelay * deadline_flops_) {
+      put_off_deadline();
+      caps_ = document.caps;
+      Capacity all;
+      for (int rank = 0; rank < workload_->ranks; ++rank) {
+        all.add<1>(document.caps, spare_flops_[rank], room_[rank]);
+        search_.set_spare(rank, spare_flops_[rank]);
+      }
+      capacity_ = all;
+    }
+    const Offer best = best_offer(document);
+    const Place place = places_.emplace_back(best.place);
+    delay_flops_ += best.price.delay_flops;
+    deal(document.length(), place.option->shape, &room_[place.first_rank],
+         [&](int index, std::int64_t owned, std::int64_t borrowed) {
+           const int rank = place.first_rank + index;
+           capacity_.add<-1>(caps_, spare_flops_[rank], room_[rank]);
+           add(rank, place.option->load + costs_->loan_load(borrowed), owned);
+           capacity_.add<1>(caps_, spare_flops_[rank], room_[rank]);
+           search_.set_rank(rank, pace_.bounds_flops(loads_[rank]), room_[rank]);
+           search_.set_spare(rank, spare_flops_[rank]);
+         });
+  }
+
+  Offer best_offer(const LongDocument& document) {
+    Offer best;
+    const double deadline = deadline_flops_ + delay_flops_;
     for (const GroupOption& option : document.options) {
       const int size = option.shape.size();
-      const double least_delay = pace_.time_flops(option.load) - deadline_flops_;
-      const double least_lost =
-          size * (deadline_flops_ - pace_.spare_flops(option.load, deadline_flops_)) -
-          document.flops;
-      if (workload_->ranks * least_delay >= least.total_flops) continue;
-      if (least_delay < 0 && least_lost >= 4 * least.total_flops) continue;
-      Assigned assigned = dealt(document, option, best_first_rank(document, option));
-      const Price price = price_of(document, assigned, capacity);
-      if (price.total_flops >= least.total_flops) continue;
-      least = price;
-      best = std::move(assigned);
-    }
-    if (least.delay_flops > 0) {
-      deadline_flops_ += least.delay_flops;
-      for (int rank = 0; rank < workload_->ranks; ++rank) {
-        spare_flops_[rank] = pace_.spare_flops(loads_[rank], deadline_flops_);
-      }
+      const double least = best.price.total_flops;
+      const double least_delay = pace_.time_flops(option.load) - deadline;
+      // Ranks with other work lose less than idle ones, but hardly four times less.
+      const double lost_if_idle =
+          size * (deadline - pace_.spare_flops(option.load, deadline)) - document.flops;
+      if (workload_->ranks * least_delay >= least) continue;
+      if (least_delay < 0 && lost_if_idle >= 4 * least) continue;
+      if (size * option.load.compute_flops - document.flops >= least) continue;
+      std::array lateness = pace_.bounds_flops(option.load);
+      for (double& flops : lateness) flops -= deadline;
+      const Place place{&option, search_.best_first_rank({option.shape, document.length(), lateness,
+                                                          document.later_flops_per_token})};
+      const Price price = price_of(document, place);
+      if (price.total_flops < least) best = {place, price};
     }
     return best;
   }
 
-  Price price_of(const Document& document, const Assigned& assigned, Caps capacity) const {
-    double delay = 0;
+  Price price_of(const LongDocument& document, Place place) const {
+    Capacity capacity = capacity_;
+    double delay = delay_flops_;
     double lost = -document.flops;
-    for (int index = 0; index < assigned.group.shape.size(); ++index) {
-      const int rank = assigned.first_rank + index;
-      const Load load = load_after(assigned, index);
-      const double spare = pace_.spare_flops(load, deadline_flops_);
-      delay = std::max(delay, pace_.time_flops(load) - deadline_flops_);
-      // A loan takes up the lender's time too.
-      lost +=
-          spare_flops_[rank] - spare + costs_->loan_load(assigned.borrowed[index]).compute_flops;
-      for (CappedWork& work : capacity) {
-        work.add(spare_flops_[rank], static_cast<double>(room_of(rank)), -1);
-        work.add(spare, static_cast<double>(room_of(rank) - assigned.owned[index]), 1);
-      }
-    }
+    deal(document.length(), place.option->shape, &room_[place.first_rank],
+         [&](int index, std::int64_t owned, std::int64_t borrowed) {
+           const int rank = place.first_rank + index;
+           const Load loan = costs_->loan_load(borrowed);
+           const Load load = loads_[rank] + place.option->load + loan;
+           const double spare = pace_.spare_flops(load, deadline_flops_);
+           delay = std::max(delay, pace_.time_flops(load) - deadline_flops_);
+           lost += spare_flops_[rank] - spare + loan.compute_flops;  // the lender's time too
+           capacity.add<-1>(caps_, spare_flops_[rank], room_[rank]);
+           capacity.add<1>(caps_, spare, room_[rank] - owned);
+         });
     for (int cap = 0; cap < kCaps; ++cap) {
-      if (capacity[cap].late_ranks == 0) continue;
-      const double lacking = document.later_work[cap].flops - capacity[cap].flops;
-      delay = std::max(delay, lacking / capacity[cap].late_ranks);
+      if (capacity.late_ranks[cap] == 0) continue;
+      const double lacking = document.later_flops[cap] - capacity.flops[cap];
+      delay = std::max(delay, lacking / capacity.late_ranks[cap]);
     }
+    delay -= delay_flops_;
     return {delay, workload_->ranks * delay + lost};
-  }
-
-  /// Where it fits, on the ranks with most time beyond what their room will need.
-  int best_first_rank(const Document& document, const GroupOption& option) const {
-    const GroupShape shape = option.shape;
-    const int node = workload_->ranks_per_node;
-    const int size = shape.size();
-    const int cells = shape.grid.size();
-    int best = 0;
-    std::pair least{kNever, 0.0};
-    for (int first = 0; first + size <= workload_->ranks; first += costs_->alignment(size)) {
-      if (size <= node && first % node + size > node) continue;
-      double delay = 0;
-      double loans = 0;
-      double surplus = 0;
-      for (int cell = 0; cell < cells; ++cell) {
-        std::int64_t lacking =
-            document.length() / cells + (cell < document.length() % cells ? 1 : 0);
-        for (int member = 0; member < shape.members; ++member) {
-          const int rank = first + shape.index_of(cell, member);
-          lacking -= room_of(rank);
-          delay = std::max(delay, pace_.time_flops(loads_[rank] + option.load) - deadline_flops_);
-          surplus += spare_flops_[rank] -
-                     document.later_flops_per_token * static_cast<double>(room_of(rank));
-        }
-        loans += costs_->loan_load(std::max<std::int64_t>(lacking, 0)).compute_flops;
-      }
-      const std::pair cost{workload_->ranks * delay + 2 * loans, -surplus};
-      if (cost >= least) continue;
-      least = cost;
-      best = first;
-    }
-    return best;
-  }
-
-  /// Deals each cell's tokens to its members as evenly as their room allows.
-  Assigned dealt(const Document& document, const GroupOption& option, int first) const {
-    const GroupShape shape = option.shape;
-    const std::vector<std::int64_t> none(shape.size());
-    Assigned assigned{document.positions, first, option, none, none};
-    std::vector<int> by_room(shape.members);
-    for (int cell = 0; cell < shape.grid.size(); ++cell) {
-      const Interval share = even_part(document.length(), shape.grid.size(), cell);
-      std::int64_t left = share.end - share.begin;
-      for (int member = 0; member < shape.members; ++member) {
-        by_room[member] = shape.index_of(cell, member);
-      }
-      std::ranges::sort(by_room, {}, [&](int at) { return std::pair(room_[first + at], at); });
-      for (int served = 0; served < shape.members; ++served) {
-        const int index = by_room[served];
-        assigned.owned[index] = std::min(room_of(first + index), left / (shape.members - served));
-        left -= assigned.owned[index];
-      }
-      for (int member = 0; member < shape.members && left > 0; ++member) {
-        const Interval loan = even_part(left, shape.members, member);
-        assigned.borrowed[shape.index_of(cell, member)] = loan.end - loan.begin;
-      }
-    }
-    return assigned;
   }
 
   const Workload* workload_;
   const GroupCosts* costs_;
   Pace pace_;
   double deadline_flops_;
-  std::vector<Assigned> placed_;
+  double delay_flops_ = 0;  ///< by which the deadline has yet to be put off
+  PassTimes times_;
+  std::vector<Place> places_;  ///< of the documents so far
   std::vector<Load> loads_;
   std::vector<double> spare_flops_;  ///< what each rank can still compute by the deadline
   std::vector<std::int64_t> room_;   ///< tokens that each rank has yet to be given
+  // Sums over the ranks, kept while long documents are placed.
+  ByCap caps_{kNever};
+  Capacity capacity_;
+  GroupSearch search_;
 };
 
 }  // namespace
@@ -290,24 +354,25 @@ std::int64_t token_quota(const Workload& workload, int rank) {
 }
 
 // An early deadline spreads the first documents wider than they need be, and a late one wastes
-// time.
+// time. So several are tried.
 std::vector<Assigned> assign_documents(const Workload& workload, const GroupCosts& costs) {
   constexpr int kDeadlines = 4;
-  const std::vector<Document> documents = longest_first(workload, costs);
+  const Pack pack = sorted_pack(workload, costs);
   const double earliest = costs.even_share_flops();
   const PassTimes compute_bound = pass_times({1, 0}, workload.training);
   const PassTimes link_bound = pass_times({1, 1.2}, workload.training);
-  Attempt best(workload, costs, documents, compute_bound, earliest);
+  Attempt best(workload, costs, pack, compute_bound, earliest, kNever);
   const auto attempt = [&](const PassTimes& proportions, double deadline_flops) {
-    Attempt other(workload, costs, documents, proportions, deadline_flops);
-    if (other.times().total_flops() < best.times().total_flops()) best = std::move(other);
+    const double limit = best.times().total_flops();
+    Attempt other(workload, costs, pack, proportions, deadline_flops, limit);
+    if (other.times().total_flops() < limit) best = std::move(other);
   };
   attempt(link_bound, earliest);
   for (int step = 1; step <= kDeadlines; ++step) {
     const double share = static_cast<double>(step) / (step + 1);
     attempt(best.times(), earliest + share * (best.times().total_flops() - earliest));
   }
-  return best.finish();
+  return best.assigned(pack);
 }
 
 }  // namespace attn2d::packed

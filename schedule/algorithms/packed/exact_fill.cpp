@@ -11,7 +11,7 @@ namespace {
 class Passing {
  public:
   Passing(std::vector<Assigned>& all, std::vector<std::int64_t>& room)
-      : room_(room), groups_of_(room.size()) {
+      : room_(room), groups_of_(room.size()), is_stuck_(room.size()) {
     constexpr int kSharesOfCell = 32;
     for (Assigned& assigned : all) {
       const GroupShape shape = assigned.group.shape;
@@ -26,8 +26,7 @@ class Passing {
   }
 
   void relieve(int rank) {
-    while (room_[rank] < 0 && pass_along_shortest_path(rank)) {
-    }
+    while (room_[rank] < 0 && !is_stuck_[rank]) is_stuck_[rank] = !pass_along_shortest_path(rank);
   }
 
  private:
@@ -93,26 +92,31 @@ class Passing {
   std::vector<std::int64_t>& room_;
   std::vector<Group> groups_;
   std::vector<std::vector<int>> groups_of_;  ///< by rank
+  std::vector<bool> is_stuck_;               ///< for good, since no rank ever gains room
 };
 
 class Trading {
  public:
   Trading(std::vector<Assigned>& all, std::vector<std::int64_t>& room)
       : room_(room), held_(room_.size()) {
-    for (Assigned& assigned : all) {
-      if (assigned.group.shape.size() > 1 || assigned.borrowed.front() > 0) continue;
-      shortest_first_.push_back(&assigned);
+    for (auto assigned = all.rbegin(); assigned != all.rend(); ++assigned) {
+      if (assigned->group.shape.size() > 1 || assigned->borrowed.front() > 0) continue;
+      const int index = static_cast<int>(whole_.size());
+      const std::int64_t length = assigned->owned.front();
+      const bool repeats = index > 0 && whole_.back().length == length;
+      whole_.push_back(
+          {&*assigned, length, assigned->first_rank, repeats ? whole_.back().shorter : index});
+      held_[assigned->first_rank].push_back(index);
     }
-    std::ranges::reverse(shortest_first_);
-    for (Assigned* document : shortest_first_) held_[document->first_rank].push_back(document);
   }
 
   void borrow_the_rest() {
-    for (Assigned* document : shortest_first_) {
-      std::int64_t& room = room_[document->first_rank];
-      const std::int64_t tokens = std::clamp<std::int64_t>(-room, 0, length_of(document));
-      document->owned.front() -= tokens;
-      document->borrowed.front() += tokens;
+    for (const Whole& document : whole_) {
+      std::int64_t& room = room_[document.rank];
+      const std::int64_t tokens = std::clamp<std::int64_t>(-room, 0, document.length);
+      document.assigned->first_rank = document.rank;
+      document.assigned->owned.front() -= tokens;
+      document.assigned->borrowed.front() += tokens;
       room += tokens;
     }
   }
@@ -121,49 +125,56 @@ class Trading {
   /// excess to any rank, whose documents may suit better.
   bool trade_from(int rank) {
     constexpr int kMostTried = 32;
-    const std::int64_t excess = -room_[rank];
-    Assigned* given = nullptr;
-    Assigned* taken = nullptr;
-    std::pair<std::int64_t, std::int64_t> best{0, -1};  // tokens relieved, then by lot
-    for (Assigned* own : held_[rank]) {
-      auto other =
-          std::ranges::lower_bound(shortest_first_, length_of(own) - excess, {}, length_of);
-      const auto shorter_end =
-          std::ranges::lower_bound(shortest_first_, length_of(own), {}, length_of);
-      if (shorter_end - other > kMostTried) other = shorter_end - kMostTried;
-      for (; other != shorter_end; ++other) {
-        if ((*other)->first_rank == rank) continue;
-        const std::int64_t moved = length_of(own) - length_of(*other);
+    int given = -1;
+    int taken = -1;
+    std::pair<std::int64_t, std::int64_t> best{0, -1};  // tokens relieved, then a random number
+    for (const int own : held_[rank]) {
+      const std::int64_t length = whole_[own].length;
+      const int end = whole_[own].shorter;
+      int other = end;
+      while (other > std::max(end - kMostTried, 0) &&
+             whole_[other - 1].length >= length + room_[rank]) {
+        --other;
+      }
+      for (; other < end; ++other) {
+        if (whole_[other].rank == rank) continue;
         const std::pair<std::int64_t, std::int64_t> merit{
-            std::clamp<std::int64_t>(room_[(*other)->first_rank], 0, moved), lots_()};
+            std::clamp<std::int64_t>(room_[whole_[other].rank], 0, length - whole_[other].length),
+            random_()};
         if (merit <= best) continue;
         best = merit;
         given = own;
-        taken = *other;
+        taken = other;
       }
     }
-    if (given == nullptr) return false;
-    const int other_rank = taken->first_rank;
-    move(given, other_rank);
+    if (given < 0) return false;
+    move(given, whole_[taken].rank);
     move(taken, rank);
     return true;
   }
 
  private:
-  static std::int64_t length_of(const Assigned* document) { return document->owned.front(); }
+  /// A document that one rank owns and works on.
+  struct Whole {
+    Assigned* assigned;
+    std::int64_t length;
+    int rank;
+    int shorter;  ///< how many are shorter
+  };
 
-  void move(Assigned* document, int to_rank) {
-    std::erase(held_[document->first_rank], document);
-    room_[document->first_rank] += length_of(document);
-    document->first_rank = to_rank;
-    held_[to_rank].push_back(document);
-    room_[to_rank] -= length_of(document);
+  void move(int index, int to_rank) {
+    Whole& document = whole_[index];
+    std::erase(held_[document.rank], index);
+    room_[document.rank] += document.length;
+    document.rank = to_rank;
+    held_[to_rank].push_back(index);
+    room_[to_rank] -= document.length;
   }
 
   std::vector<std::int64_t>& room_;
-  std::vector<Assigned*> shortest_first_;
-  std::vector<std::vector<Assigned*>> held_;  ///< by rank
-  std::minstd_rand lots_;                     ///< the same on every rank
+  std::vector<Whole> whole_;            ///< shortest first
+  std::vector<std::vector<int>> held_;  ///< by rank
+  std::minstd_rand random_;             ///< the same on every rank
 };
 
 }  // namespace

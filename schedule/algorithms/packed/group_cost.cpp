@@ -15,7 +15,7 @@ namespace {
 // Orders of magnitude for today's GPUs, chosen on simulated packs. They steer the layout, and enter
 // no prediction.
 constexpr double kGpuLaunchFlops = 2e9;
-constexpr double kLoanLaunches = 1000;  // a loan comes in crumbs, from the many ranks with room
+constexpr double kLoanLaunches = 1000;  // borrowed tokens come from many ranks, in small messages
 constexpr double kLastWaveRows = 8000;  // of one head
 constexpr double kMostLastWaveShare = 0.12;
 constexpr double kUnhiddenShare = 0.2;  // of the shorter of kernels and transfers
@@ -49,6 +49,14 @@ Load share_of(Pass pass, bool training) {
   return {pass == Pass::kForward ? kForwardShare : 1 - kForwardShare, 0.5};
 }
 
+double visible_flops(const Workload& workload, const Mask& mask, Interval positions) {
+  const TokenSet tokens = TokenSet::range(positions);
+  const double pairs =
+      static_cast<double>(count_visible_pairs(mask, tokens, tokens)) * workload.heads;
+  return attention_flops(workload, Pass::kForward, pairs) +
+         (workload.training ? attention_flops(workload, Pass::kBackward, pairs) : 0);
+}
+
 }  // namespace
 
 PassTimes pass_times(const Load& load, bool training) {
@@ -62,71 +70,58 @@ PassTimes pass_times(const Load& load, bool training) {
 }
 
 Pace::Pace(const PassTimes& proportions, bool training) {
-  const auto add = [&](Pass pass, double own_flops) {
-    const double scale = proportions.total_flops() / own_flops;
-    const double compute = scale * share_of(pass, training).compute_flops;
-    const double transfer = scale * share_of(pass, training).transfer_flops;
-    weights_.push_back({compute, kUnhiddenShare * transfer});
-    weights_.push_back({kUnhiddenShare * compute, transfer});
-  };
-  add(Pass::kForward, proportions.forward_flops);
-  if (training) add(Pass::kBackward, proportions.backward_flops);
-}
-
-double Pace::time_flops(const Load& load) const {
-  double time = 0;
-  for (const Load& weight : weights_) {
-    time = std::max(time, weight.compute_flops * load.compute_flops +
-                              weight.transfer_flops * load.transfer_flops);
+  for (const int first : {0, 2}) {  // without a backward pass, the forward pass counts twice
+    const bool backward = training && first > 0;
+    const Load share = share_of(backward ? Pass::kBackward : Pass::kForward, training);
+    const double scale = proportions.total_flops() /
+                         (backward ? proportions.backward_flops : proportions.forward_flops);
+    const double compute = scale * share.compute_flops;
+    const double transfer = scale * share.transfer_flops;
+    weights_[first] = {compute, kUnhiddenShare * transfer};
+    weights_[first + 1] = {kUnhiddenShare * compute, transfer};
   }
-  return time;
-}
-
-double Pace::spare_flops(const Load& load, double deadline_flops) const {
-  double most = deadline_flops;
-  for (const Load& weight : weights_) {
-    most = std::min(most, (deadline_flops - weight.transfer_flops * load.transfer_flops) /
-                              weight.compute_flops);
-  }
-  return most - load.compute_flops;
 }
 
 GroupCosts::GroupCosts(const Workload& workload, const PackSettings& settings)
     : workload_(workload),
+      mask_(workload.mask.with_documents({})),
       most_segments_(settings.most_segments),
-      far_flops_per_byte_(settings.link_flops_per_byte),
-      near_flops_per_byte_(settings.node_link_flops_per_byte),
       bytes_per_token_and_head_((workload.training ? 2.0 : 1.0) * element_bytes(DataType::kBf16) *
                                 (workload.head_dim + workload.v_head_dim)),
-      even_share_flops_(document_flops({0, workload.seq}) / workload.ranks),
+      even_share_flops_(visible_flops(workload, workload.mask, {0, workload.seq}) / workload.ranks),
       // Work too small for a GPU is not meant for one.
       launch_flops_(std::min(kGpuLaunchFlops, even_share_flops_ / 1000)),
       first_loan_flops_(kLoanLaunches * launch_flops_),
       loan_flops_per_token_(bytes_per_token_and_head_ * (workload.heads + workload.kv_heads) *
-                            far_flops_per_byte_),
-      head_loads_(std::min(workload.heads, workload.ranks) + 1) {
-  for (int members = 1; members < std::ssize(head_loads_); ++members) {
-    head_loads_[members] = head_load(workload, members);
-  }
+                            settings.link_flops_per_byte) {
+  const int node = workload.ranks_per_node;
+  const auto add = [&](GroupShape shape, HeadLoad heads) {
+    const auto hop = [&](int stride, int size) {
+      if (size == 1) return Hop{};
+      const int near = shape.size() <= node ? size : std::gcd(size, node / std::gcd(node, stride));
+      return Hop{(near - 1) * settings.node_link_flops_per_byte +
+                     (size - near) * settings.link_flops_per_byte,
+                 2 * size * launch_flops_};
+    };
+    shapes_.push_back({shape, heads, hop(shape.member_stride(), shape.members),
+                       hop(shape.cell_stride(), shape.grid.columns),
+                       hop(shape.cell_stride() * shape.grid.columns, shape.grid.rows)});
+  };
   for (const int size : group_sizes(workload)) {
     for (const int members : divisors_of(size)) {
       if (members > workload.heads) break;
+      const HeadLoad heads = head_load(workload, members);
       for (const GridShape grid : grids_of(size / members)) {
-        shapes_.push_back({members, grid});
-        if (members > 1 && grid.size() > 1 && grid.size() == workload.ranks_per_node) {
-          shapes_.push_back({members, grid, true});
-        }
+        add({members, grid}, heads);
+        if (members > 1 && grid.size() > 1 && grid.size() == node)
+          add({members, grid, true}, heads);
       }
     }
   }
 }
 
 double GroupCosts::document_flops(Interval document) const {
-  const TokenSet tokens = TokenSet::range(document);
-  const double pairs =
-      static_cast<double>(count_visible_pairs(workload_.mask, tokens, tokens)) * workload_.heads;
-  return attention_flops(workload_, Pass::kForward, pairs) +
-         (workload_.training ? attention_flops(workload_, Pass::kBackward, pairs) : 0);
+  return visible_flops(workload_, mask_, document);
 }
 
 int GroupCosts::alignment(int size) const {
@@ -140,20 +135,12 @@ bool GroupCosts::stays_contiguous(Interval document) const {
   return window > 0 && 8 * window <= document.end - document.begin;
 }
 
-GroupOption GroupCosts::option_of(Interval document, double flops, GroupShape shape) const {
-  const HeadLoad heads = head_loads_[shape.members];
+GroupOption GroupCosts::option_of(Interval document, double flops,
+                                  const PricedShape& priced) const {
+  const GroupShape shape = priced.shape;
+  const HeadLoad heads = priced.heads;
   const GridShape grid = shape.grid;
   const double cell_tokens = static_cast<double>(document.end - document.begin) / grid.size();
-  const int node = workload_.ranks_per_node;
-
-  // What one byte to each peer costs, and the launches that pack and unpack the pieces.
-  const auto line_flops = [&](int stride, int size, double bytes_per_peer, int tensors) {
-    if (size == 1) return 0.0;
-    const int near = shape.size() <= node ? size : std::gcd(size, node / std::gcd(node, stride));
-    return bytes_per_peer *
-               ((near - 1) * near_flops_per_byte_ + (size - near) * far_flops_per_byte_) +
-           2 * size * tensors * launch_flops_;
-  };
   double share_seen = 1;  // of the other rows' keys
   if (grid.rows > 1 && stays_contiguous(document)) {
     const double halo =
@@ -167,14 +154,14 @@ GroupOption GroupCosts::option_of(Interval document, double flops, GroupShape sh
   const double compute = flops * heads.heads / workload_.heads / grid.size();
   const double rows = cell_tokens * grid.columns * heads.heads;
   const double last_wave = std::min(kMostLastWaveShare, kLastWaveRows / rows);
-  const auto side_flops = [&](int side_heads, int stride, int size, double share, int tensors) {
+  const auto side_flops = [&](int side_heads, const Hop& line, double share, int tensors) {
     const double bytes = cell_bytes * side_heads;
-    return line_flops(shape.member_stride(), shape.members, bytes / shape.members, tensors) +
-           line_flops(stride * shape.cell_stride(), size, bytes * share, tensors);
+    return bytes / shape.members * priced.among_heads.flops_per_byte +
+           bytes * share * line.flops_per_byte +
+           tensors * (priced.among_heads.launch_flops + line.launch_flops);
   };
-  const double queries = side_flops(heads.heads, 1, grid.columns, 1, kQuerySideTensors);
-  const double keys =
-      side_flops(heads.kv_heads, grid.columns, grid.rows, share_seen, kKeySideTensors);
+  const double queries = side_flops(heads.heads, priced.along_row, 1, kQuerySideTensors);
+  const double keys = side_flops(heads.kv_heads, priced.along_column, share_seen, kKeySideTensors);
   GroupOption option{shape, {compute * (1 + last_wave), queries + keys}, keys > queries};
 
   // More segments leave less of the transfers exposed, but each has a kernel, and a sum to add to.
@@ -185,7 +172,7 @@ GroupOption GroupCosts::option_of(Interval document, double flops, GroupShape sh
       kSumFlops * summed + kLastWavesPerSegment * compute * last_wave +
       kLaunchesPerSegmentAndPeer * (shape.members + grid.size()) * launch_flops_;
   const double exposed = kExposedShare * std::min(compute, std::max(queries, keys));
-  if (!stays_contiguous(document)) {
+  if (exposed > 2 * segment_flops && !stays_contiguous(document)) {
     option.segments = static_cast<int>(
         std::lround(std::clamp(std::sqrt(exposed / segment_flops), 1.0, 1.0 * most_segments_)));
   }
@@ -193,13 +180,11 @@ GroupOption GroupCosts::option_of(Interval document, double flops, GroupShape sh
   return option;
 }
 
-std::vector<GroupOption> GroupCosts::options(Interval document) const {
-  const double flops = document_flops(document);
+std::vector<GroupOption> GroupCosts::options(Interval document, double flops) const {
   std::vector<GroupOption> best;
-  const auto time_flops = [&](const Load& load) {
-    return pass_times(load, workload_.training).total_flops();
-  };
-  for (const GroupShape shape : shapes_) {
+  double least_flops = 0;  // the time of the last of them
+  for (const PricedShape& priced : shapes_) {
+    const GroupShape shape = priced.shape;
     if (shape.size() > document.end - document.begin) break;
     // Once a rank's part is this small, more ranks add only transfers.
     constexpr double kLeastShare = 0.05;
@@ -210,12 +195,16 @@ std::vector<GroupOption> GroupCosts::options(Interval document) const {
             workload_.seq / workload_.ranks / 2 * best.back().shape.size()) {
       break;
     }
-    const GroupOption option = option_of(document, flops, shape);
+    const GroupOption option = option_of(document, flops, priced);
+    const double time_flops = pass_times(option.load, workload_.training).total_flops();
     if (new_size || (shape.members == shape.size() && shape.size() <= workload_.ranks_per_node)) {
       best.push_back(option);
-    } else if (time_flops(option.load) < time_flops(best.back().load)) {
+    } else if (time_flops < least_flops) {
       best.back() = option;
+    } else {
+      continue;
     }
+    least_flops = time_flops;
   }
   return best;
 }

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <algorithm>
+#include <array>
 #include <cstdint>
 #include <vector>
 
@@ -57,13 +59,32 @@ class Pace {
  public:
   Pace(const PassTimes& proportions, bool training);
 
+  /// For each pass, the deadlines that a rank's kernels and its transfers allow. They are linear in
+  /// the load.
+  std::array<double, 4> bounds_flops(const Load& load) const {
+    const auto sum = [&](const Load& weight) {
+      return weight.compute_flops * load.compute_flops +
+             weight.transfer_flops * load.transfer_flops;
+    };
+    return {sum(weights_[0]), sum(weights_[1]), sum(weights_[2]), sum(weights_[3])};
+  }
   /// The earliest deadline that a rank meets.
-  double time_flops(const Load& load) const;
+  double time_flops(const Load& load) const {
+    const std::array bounds = bounds_flops(load);
+    return std::max(std::max(bounds[0], bounds[1]), std::max(bounds[2], bounds[3]));
+  }
   /// How much more it can compute by a deadline. Negative where it is late already.
-  double spare_flops(const Load& load, double deadline_flops) const;
+  double spare_flops(const Load& load, double deadline_flops) const {
+    const auto most = [&](int index) {
+      return (deadline_flops - weights_[index].transfer_flops * load.transfer_flops) /
+             weights_[index].compute_flops;
+    };
+    const double least = std::min(std::min(most(0), most(1)), std::min(most(2), most(3)));
+    return std::min(deadline_flops, least) - load.compute_flops;
+  }
 
  private:
-  std::vector<Load> weights_;  ///< time_flops is the largest of these weighted sums
+  std::array<Load, 4> weights_;
 };
 
 struct PackSettings {
@@ -94,21 +115,29 @@ class GroupCosts {
   int alignment(int size) const;
   /// For each size of group worth trying, the best shape, smallest first. Within a node a head
   /// group comes too, since its ranks may own any numbers of tokens.
-  std::vector<GroupOption> options(Interval document) const;
+  std::vector<GroupOption> options(Interval document, double flops) const;
 
  private:
-  GroupOption option_of(Interval document, double flops, GroupShape shape) const;
+  /// Of a collective among some ranks of a group.
+  struct Hop {
+    double flops_per_byte = 0;  ///< that goes to each peer
+    double launch_flops = 0;    ///< to pack and unpack one tensor's pieces
+  };
+  struct PricedShape {
+    GroupShape shape;
+    HeadLoad heads;
+    Hop among_heads, along_row, along_column;
+  };
+  GroupOption option_of(Interval document, double flops, const PricedShape& priced) const;
 
   const Workload& workload_;
+  Mask mask_;  ///< within one document
   int most_segments_;
-  double far_flops_per_byte_;
-  double near_flops_per_byte_;
   double bytes_per_token_and_head_;  ///< of Q and O, or K and V, and of their gradients
   double even_share_flops_;
   double launch_flops_;
   double first_loan_flops_, loan_flops_per_token_;
-  std::vector<GroupShape> shapes_;    ///< by size
-  std::vector<HeadLoad> head_loads_;  ///< by the number of members
+  std::vector<PricedShape> shapes_;  ///< by size
 };
 
 }  // namespace attn2d::packed

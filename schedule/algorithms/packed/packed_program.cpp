@@ -60,8 +60,8 @@ class PackedProgram {
 
  private:
   /// Keys take longest to come and their gradients to go. So forward, the work that needs least
-  /// comes first, and backward last. The
-  /// order of the transfers is the same on all ranks, so none can wait in a cycle.
+  /// comes first, and backward last. The order of the transfers is the same on all ranks, so none
+  /// can wait in a cycle.
   void write_pass(Pass pass, const Hosted& home) {
     const bool forward = pass == Pass::kForward;
     std::vector<std::reference_wrapper<JobSteps>> jobs(jobs_.begin(), jobs_.end());
