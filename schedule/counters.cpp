@@ -1,8 +1,6 @@
 #include "attn2d/schedule/counters.hpp"
 
 #include <algorithm>
-#include <limits>
-#include <numeric>
 
 #include "attn2d/schedule/program/traffic.hpp"
 
@@ -13,146 +11,88 @@ namespace {
 constexpr std::int64_t kCountedOperations = 400'000;
 constexpr std::int64_t kFewestSampledRanks = 4;
 
-/// Finds the peak of memory from when each slot is first and last used.
-class MemoryTimeline {
- public:
-  explicit MemoryTimeline(int slot_count) : slots_(slot_count) {}
+/// Lowering an operation takes about so many times as long as counting it.
+constexpr std::int64_t kLoweringEffort = 8;
 
-  void use(const Buffer& buffer) {
-    Lifetime& slot = slots_.at(buffer.slot);
-    slot.first = std::min(slot.first, now_);
-    slot.last = now_;
-    slot.bytes = std::max(slot.bytes, buffer.bytes());
-  }
-  void use_briefly(std::int64_t bytes) { slots_.push_back({now_, now_, bytes}); }
-  /// Returns the moment that just ended.
-  int advance() { return now_++; }
-
-  std::int64_t bytes_kept_past(int moment) const {
-    std::int64_t bytes = 0;
-    for (const Lifetime& slot : slots_) {
-      if (slot.first <= moment && moment < slot.last) bytes += slot.bytes;
-    }
-    return bytes;
-  }
-
-  std::int64_t peak_bytes() const {
-    std::vector<std::int64_t> change(now_ + 2);
-    for (const Lifetime& slot : slots_) {
-      if (slot.bytes == 0) continue;
-      change[slot.first] += slot.bytes;
-      change[slot.last + 1] -= slot.bytes;
-    }
-    std::partial_sum(change.begin(), change.end(), change.begin());
-    return *std::max_element(change.begin(), change.end());
-  }
-
- private:
-  struct Lifetime {
-    int first = std::numeric_limits<int>::max();
-    int last = 0;
-    std::int64_t bytes = 0;
+/// What needs no rank plan. Returns the effort that it took.
+std::int64_t count_operations(const Program& program, const Workload& workload, Counts& counts) {
+  std::int64_t effort = 0;
+  const auto count_flops = [&](Pass pass, const Buffer& q, const Buffer& k) {
+    const auto pairs = static_cast<double>(count_visible_pairs(workload.mask, q.tokens, k.tokens));
+    counts.flops += attention_flops(workload, pass, pairs * q.batch * q.heads.size());
+    effort += std::ssize(workload.mask.document_ends());
   };
-  std::vector<Lifetime> slots_;
-  int now_ = 0;
-};
-
-Pass pass_of(Tensor tensor) {
-  const bool gradient = tensor == Tensor::kDO || tensor == Tensor::kDQ || tensor == Tensor::kDK ||
-                        tensor == Tensor::kDV;
-  return gradient ? Pass::kBackward : Pass::kForward;
+  for (const Pass pass : {Pass::kForward, Pass::kBackward}) {
+    counts.forward_sent_bytes = counts.sent_bytes;
+    for_each_operation(program, pass, [&](const Operation& operation) {
+      counts.sent_bytes += sent_bytes(operation, program.rank, workload);
+      effort += 1;
+      if (const auto* forward = std::get_if<Attend>(&operation.action)) {
+        count_flops(pass, forward->q, forward->k);
+      } else if (const auto* backward = std::get_if<AttendBackward>(&operation.action)) {
+        count_flops(pass, backward->q, backward->k);
+      } else if (const auto* collective = std::get_if<Collective>(&operation.action)) {
+        if (collective->kind == CollectiveKind::kAllToAll) effort += collective->group.size;
+      }
+    });
+  }
+  return effort;
 }
 
-class ProgramCounter {
- public:
-  ProgramCounter(const Program& program, const Workload& workload)
-      : workload_(workload), rank_(program.rank), memory_(program.slot_count) {
-    const int forward_end = count_pass(program, Pass::kForward);
-    counts_.forward_sent_bytes = counts_.sent_bytes;
-    count_pass(program, Pass::kBackward);
-    counts_.peak_bytes = memory_.peak_bytes() + program.reserved_bytes;
-    if (workload.training) {
-      counts_.saved_bytes = memory_.bytes_kept_past(forward_end) + program.reserved_bytes;
-    }
+void count_plan(const Program& program, const Workload& workload, lowered::Target target,
+                Counts& counts) {
+  target.only_priced = true;
+  const lowered::RankPlan plan = lower(program, workload, target);
+  counts.kernel_calls = std::ranges::count_if(plan.steps, [](const lowered::Step& step) {
+    return std::holds_alternative<lowered::AttentionCall>(step.work);
+  });
+  counts.peak_bytes = plan.peak_bytes() + program.reserved_bytes;
+  counts.saved_bytes = workload.training ? program.reserved_bytes : 0;
+  for (const lowered::Allocation& allocation : plan.allocations) {
+    if (plan.is_saved(allocation)) counts.saved_bytes += allocation.bytes();
   }
+}
 
-  const Counts& counts() const { return counts_; }
-  std::int64_t effort() const { return effort_; }
-
- private:
-  /// Returns the moment at which the pass ends.
-  int count_pass(const Program& program, Pass pass) {
-    hold(program.inputs, pass);
-    for_each_operation(program, pass, [this](const Operation& operation) { count(operation); });
-    hold(program.outputs, pass);
-    return memory_.advance();
-  }
-
-  void hold(const Buffers& buffers, Pass pass) {
-    for (const Buffer& buffer : buffers) {
-      if (pass_of(buffer.tensor) == pass) memory_.use(buffer);
-    }
-  }
-
-  void count(const Operation& operation) {
-    for_each_buffer(operation, [this](const Buffer& buffer, Access) { memory_.use(buffer); });
-    counts_.sent_bytes += sent_bytes(operation, rank_, workload_);
-    effort_ += 1;
-    if (const auto* forward = std::get_if<Attend>(&operation.action)) {
-      count_flops(Pass::kForward, forward->q, forward->k);
-    } else if (const auto* backward = std::get_if<AttendBackward>(&operation.action)) {
-      count_flops(Pass::kBackward, backward->q, backward->k);
-    } else if (const auto* collective = std::get_if<Collective>(&operation.action)) {
-      const Staging staging = staging_of(*collective, rank_, workload_);
-      memory_.use_briefly(staging.packed_bytes + staging.unpacked_bytes);
-      if (collective->kind == CollectiveKind::kAllToAll) effort_ += collective->group.size;
-    }
-    memory_.advance();
-  }
-
-  void count_flops(Pass pass, const Buffer& q, const Buffer& k) {
-    const auto pairs = static_cast<double>(count_visible_pairs(workload_.mask, q.tokens, k.tokens));
-    counts_.flops += attention_flops(workload_, pass, pairs * q.batch * q.heads.size());
-    effort_ += static_cast<std::int64_t>(workload_.mask.document_ends().size());
-  }
-
-  const Workload& workload_;
-  int rank_;
-  MemoryTimeline memory_;
-  Counts counts_;
-  std::int64_t effort_ = 0;
-};
-
-/// Samples 0, 1 and 2 are the first, the last and the second rank. The rest step by a prime, since
-/// an even spread can hit only the diagonal of a grid.
-std::int64_t sampled_rank(std::int64_t sample, std::int64_t samples, std::int64_t ranks) {
+/// Every rank once: the first, the last and the second, and then the rest in steps of a prime,
+/// since an even spread can hit only the diagonal of a grid.
+std::int64_t sampled_rank(std::int64_t sample, std::int64_t ranks) {
   constexpr std::int64_t kPrimePastMaxRanks = 40507;
-  if (samples == ranks) return sample;
-  if (sample <= 2) return sample == 1 ? ranks - 1 : sample / 2;
-  return sample * kPrimePastMaxRanks % ranks;
+  if (sample < 2) return sample * (ranks - 1);
+  return 1 + (sample - 2) * kPrimePastMaxRanks % (ranks - 2);
 }
 
 }  // namespace
 
-Counts count_program(const Program& program, const Workload& workload) {
-  return ProgramCounter(program, workload).counts();
+Counts count_program(const Program& program, const Workload& workload,
+                     const lowered::Target& target) {
+  Counts counts;
+  count_operations(program, workload, counts);
+  count_plan(program, workload, target, counts);
+  return counts;
 }
 
-Counts count_busiest(const Schedule& schedule, std::int64_t most_ranks) {
-  const ProgramCounter first(schedule.program(0), schedule.workload);
+Counts count_busiest(const Schedule& schedule, std::int64_t most_ranks,
+                     const lowered::Target& target) {
   const std::int64_t ranks = schedule.workload.ranks;
-  const std::int64_t affordable =
-      std::max(kCountedOperations / (first.effort() + 1), kFewestSampledRanks);
-  const std::int64_t visited = std::min({ranks, affordable, most_ranks});
-  Counts most = first.counts();
-  for (std::int64_t sample = 1; sample < visited; ++sample) {
-    const auto rank = static_cast<int>(sampled_rank(sample, visited, ranks));
-    const Counts counts = count_program(schedule.program(rank), schedule.workload);
-    most.forward_sent_bytes = std::max(most.forward_sent_bytes, counts.forward_sent_bytes);
-    most.sent_bytes = std::max(most.sent_bytes, counts.sent_bytes);
+  Counts most;
+  std::int64_t visited = 1;
+  std::int64_t lowered = 1;
+  for (std::int64_t sample = 0; sample < visited; ++sample) {
+    const Program program = schedule.program(static_cast<int>(sampled_rank(sample, ranks)));
+    Counts counts;
+    const std::int64_t effort = count_operations(program, schedule.workload, counts) + 1;
+    if (sample < lowered) count_plan(program, schedule.workload, target, counts);
+    if (sample == 0) {
+      const std::int64_t affordable = kCountedOperations / effort;
+      visited = std::min({ranks, most_ranks, std::max(affordable, kFewestSampledRanks)});
+      lowered = std::max<std::int64_t>(affordable / kLoweringEffort, 2);
+    }
     most.flops = std::max(most.flops, counts.flops);
-    most.peak_bytes = std::max(most.peak_bytes, counts.peak_bytes);
-    most.saved_bytes = std::max(most.saved_bytes, counts.saved_bytes);
+    for (std::int64_t Counts::*count :
+         {&Counts::forward_sent_bytes, &Counts::sent_bytes, &Counts::kernel_calls,
+          &Counts::peak_bytes, &Counts::saved_bytes}) {
+      most.*count = std::max(most.*count, counts.*count);
+    }
   }
   return most;
 }

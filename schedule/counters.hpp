@@ -2,26 +2,30 @@
 
 #include <cstdint>
 
-#include "attn2d/schedule/program.hpp"
+#include "attn2d/schedule/lower/rank_plan.hpp"
 
 namespace attn2d {
 
 /// What a program sends, computes and holds.
 struct Counts {
   std::int64_t forward_sent_bytes = 0;
-  std::int64_t sent_bytes = 0;  ///< both passes
-  double flops = 0;             ///< of visible pairs, both passes
-  /// Slots from their first use to their last, with inputs, outputs and staging.
+  std::int64_t sent_bytes = 0;    ///< both passes
+  double flops = 0;               ///< of visible pairs, both passes
+  std::int64_t kernel_calls = 0;  ///< of attention kernels, both passes
+  /// Of its rank plan, with inputs, results and staging.
   std::int64_t peak_bytes = 0;
   /// What the forward pass leaves for the backward pass.
   std::int64_t saved_bytes = 0;
 };
 
-Counts count_program(const Program& program, const Workload& workload);
+Counts count_program(const Program& program, const Workload& workload,
+                     const lowered::Target& target = {});
 
 /// The largest of each count over the ranks. Past 400,000 operations, or `most_ranks`, it visits
-/// only a scattered sample of the ranks, the first and the last included.
-Counts count_busiest(const Schedule& schedule, std::int64_t most_ranks = kMaxRanks);
+/// only a scattered sample of the ranks, the first and the last included. Calls
+/// and memory come from an eighth as many operations.
+Counts count_busiest(const Schedule& schedule, std::int64_t most_ranks = kMaxRanks,
+                     const lowered::Target& target = {});
 
 /// Multiply-adds count twice; the backward pass includes recomputing the scores.
 double attention_flops(const Workload& workload, Pass pass, double visible_pairs_of_all_heads);

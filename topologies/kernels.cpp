@@ -64,6 +64,8 @@ const KernelFamily* other_kernels_named(const Topology& topology, std::string_vi
 void use_calls(Topology& topology, AttentionCalls calls) {
   const AttentionCalls before = std::exchange(topology.attention.calls, calls);
   if (before != AttentionCalls::kFused || calls == AttentionCalls::kFused) return;
+  // A rank plan merges and packs in one pass, whatever the code that the presets were fitted to.
+  topology.attention.merge_passes = topology.attention.staging_passes = 1;
   const std::vector<std::string> known = kernel_names(topology);
   // Plain calls on a GPU are the memory-efficient kernel's, whose nearest figures are these.
   const std::vector<std::string> wanted = calls == AttentionCalls::kStock

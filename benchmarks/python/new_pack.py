@@ -13,7 +13,7 @@ import torch
 from attn2d import _core
 from attn2d.torch.kernels import Kernels
 from attn2d.torch.kernels.family import CallMask, Family, Use
-from attn2d.torch.program import Program
+from attn2d.torch.replay import Replay
 
 SPEC = "attn2d-packed"
 LAYERS = 32
@@ -48,7 +48,7 @@ def planning_s(lengths: list[int], ranks: int, rank: int) -> float:
     start = time.perf_counter()
     shape = (sum(lengths), HEADS, KV_HEADS, HEAD_DIM, HEAD_DIM)
     workload = _core.Workload(*shape, True, 0, lengths, 1, True, ranks, NODE)
-    Program(_core.Schedule(SPEC, workload), rank, AsOnAGpu(), ())
+    Replay(_core.Schedule(SPEC, workload), rank, AsOnAGpu(), 1, True, False, ())
     return time.perf_counter() - start
 
 

@@ -9,108 +9,7 @@ def answer(
 ) -> str: ...  # the report, as JSON
 
 class TokenSet:
-    def __len__(self) -> int: ...
-    def without(self, ranges: Sequence[tuple[int, int]], /) -> TokenSet: ...  # they ascend
     def positions(self) -> bytearray: ...  # int64
-    def rows_of(self, subset: TokenSet, /) -> bytearray: ...  # int64
-    def rows_spanned_by(self, subset: TokenSet, /) -> tuple[int, int]: ...
-
-class Buffer:
-    slot: int
-    tensor: str
-    wide: bool  # fp32, whatever the inputs are
-    tokens: TokenSet
-    heads: tuple[int, int]
-    dim: int
-    def holds_same_as(self, other: Buffer, /) -> bool: ...
-
-def common_part(source: Buffer, target: Buffer, /) -> Buffer: ...
-
-class Attend:
-    q: Buffer
-    k: Buffer
-    v: Buffer
-    o: Buffer
-    lse: Buffer
-
-class AttendBackward:
-    q: Buffer
-    k: Buffer
-    v: Buffer
-    d_o: Buffer
-    lse: Buffer
-    delta: Buffer
-    dq: Buffer
-    dk: Buffer
-    dv: Buffer
-
-class RowDot:
-    o: Buffer
-    d_o: Buffer
-    delta: Buffer
-
-class Merge:
-    from_o: Buffer
-    from_lse: Buffer
-    to_o: Buffer
-    to_lse: Buffer
-
-class Accumulate:
-    source: Buffer
-    target: Buffer
-
-class Copy:
-    source: Buffer
-    target: Buffer
-
-class Clear:
-    buffer: Buffer
-
-class RankGroup:
-    first: int
-    stride: int
-    size: int
-
-class Transfer:
-    peer: int
-    buffer: Buffer
-
-class Exchange:
-    group: RankGroup
-    sends: list[Transfer]
-    receives: list[Transfer]
-
-class Combine(enum.Enum):
-    COPY = 0
-    ADD = 1
-    MERGE = 2
-
-class Collective:
-    kind: str
-    group: RankGroup
-    on_job_communicator: bool
-    inputs: list[Buffer]
-    outputs: list[Buffer]
-    combine: Combine
-
-class StockKernels:
-    tile: int
-    def __init__(self, variable_length: bool, windows: bool, tile: int) -> None: ...
-
-def plain_kernels() -> StockKernels: ...
-def varlen_kernels() -> StockKernels: ...
-
-class CallKind(enum.Enum):
-    FULL = 0
-    CAUSAL = 1
-    ANTICAUSAL = 2
-    MASKED = 3
-
-class Call:
-    kind: CallKind
-    window: int
-    dense: bool  # one rectangle of several rows, of no pack and with no window
-    segments: list[list[int]]  # of each: where its queries begin and end, and then its keys
 
 class Workload:
     def __init__(
@@ -132,19 +31,106 @@ class Workload:
     def after_cache(self, cached: int, /) -> Workload: ...
     def candidate_specs(self) -> list[str]: ...
 
-class Program:
-    inputs: list[Buffer]
-    outputs: list[Buffer]
-    # Of each: its stream, the operation on each stream that it waits for or -1, and what it does.
-    def actions(self, backward: bool) -> list[tuple[int, list[int], object]]: ...
-
 class Schedule:
     spec: str
     ranks: int
-    group_size: int
     def __init__(self, spec: str, workload: Workload, /) -> None: ...
     def tokens(self, rank: int, /) -> TokenSet: ...
-    def program(self, rank: int, /) -> Program: ...
-    def pieces(self, collective: Collective, source: int, target: int, /) -> list[Buffer]: ...
-    def calls(self, queries: TokenSet, keys: TokenSet, kernels: StockKernels, /) -> list[Call]: ...
-    def visible_key_rows(self, queries: TokenSet, keys: TokenSet, /) -> bytearray: ...  # int32
+
+# schedule/lower/rank_plan.hpp and operand.hpp describe the rest.
+
+class StockKernels:
+    tile: int
+    def __init__(self, variable_length: bool, windows: bool, tile: int) -> None: ...
+
+def plain_kernels() -> StockKernels: ...
+def varlen_kernels() -> StockKernels: ...
+
+MOST_ADDRESSES: int
+OPERAND_WORDS: int
+
+class CallKind(enum.Enum):
+    FULL = 0
+    CAUSAL = 1
+    ANTICAUSAL = 2
+    MASKED = 3
+
+View = tuple[int, tuple[int, ...], tuple[int, ...], int]  # allocation, shape, strides and offset
+Region = tuple[int, int, int]  # allocation, offset and elements
+Route = tuple[int, int, int, int]  # stream, first rank, stride and size
+
+class Barrier: ...
+
+class AttentionCall:
+    backward: bool
+    kind: CallKind
+    window: int
+    dense: bool
+    segments: int
+    longest: tuple[int, int]  # a segment's most queries, and most keys
+    tables: tuple[int, int, int]  # where its query offsets, key offsets and key rows start
+    inputs: list[View]  # Q, K and V; backward also dO, O and log-sum-exp
+    results: list[int]  # allocations
+
+class Combine:
+    merges: bool
+    nothing: float
+    batch: int
+    dim: int
+    first_target: int
+    targets: int
+    most_vectors: int
+
+class Delta:
+    views: list[View]  # O, dO and delta
+    makes_o: bool
+
+class SinkGradient:
+    views: list[View]  # log-sum-exp and delta
+    first_head: int
+
+class Messages:
+    sends: list[tuple[int, Region]]
+    receives: list[tuple[int, Region]]
+    in_step: bool
+
+class NativeCollective:
+    kind: str  # "all-gather", "reduce-scatter" or "all-to-all"
+    input_splits: list[list[int]]
+    output_splits: list[list[int]]
+    inputs: list[Region]
+    outputs: list[Region]
+
+class Step:
+    stream: int
+    waits: list[int]
+    awaited: bool
+    route: Route | None  # of a transfer
+    uses: list[int]  # allocations
+    moved_bytes: int
+    work: Barrier | AttentionCall | Combine | Delta | SinkGradient | Messages | NativeCollective
+
+class RankPlan:
+    steps: list[Step]
+    forward_steps: int
+    operands: bytearray  # int64
+    tables: bytearray  # int32
+    routes: list[Route]
+    kinds_of_call: list[AttentionCall]  # one for each path that its calls take through a kernel
+    # By tensor, with "sinks" and "dsinks": the allocation, and the shape.
+    ends: dict[str, tuple[int, tuple[int, ...]]]
+    saved: list[tuple[int, int, bool]]  # each allocation, its elements and whether it is wide
+    def __init__(
+        self,
+        schedule: Schedule,
+        rank: int,
+        kernels: StockKernels,
+        *,
+        batch: int,
+        has_collectives: bool,
+        sinks: bool,
+        padding: Sequence[tuple[int, int]],
+    ) -> None: ...
+    # The allocations to drop, and then those to make, as in `saved`. Inputs and kernels' results
+    # are not made, and nothing is dropped at a pass's end.
+    def turnover(self, moment: int, /) -> tuple[list[int], list[tuple[int, int, bool]]]: ...

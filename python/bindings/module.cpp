@@ -48,6 +48,6 @@ NB_MODULE(_core, core) {
   nb::register_exception_translator(attn2d::translate_error);
   core.def("algorithm_names", attn2d::algorithm_names, "The names that a spec may start with.");
   attn2d::bind_simulator(core);
-  attn2d::bind_operations(core);
   attn2d::bind_schedules(core);
+  attn2d::bind_rank_plans(core);
 }

@@ -4,9 +4,9 @@
 
 namespace attn2d {
 
-/// Buffers and operations, read-only.
-void bind_operations(nanobind::module_& core);
-/// Workloads, schedules, their programs, and the cutting of blocks into calls.
+/// Workloads, schedules and their tokens.
 void bind_schedules(nanobind::module_& core);
+/// Read-only, in the form in which attn2d.torch replays them.
+void bind_rank_plans(nanobind::module_& core);
 
 }  // namespace attn2d

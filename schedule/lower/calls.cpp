@@ -1,6 +1,8 @@
 #include "attn2d/schedule/lower/calls.hpp"
 
 #include <algorithm>
+#include <map>
+#include <numeric>
 #include <utility>
 
 #include "attn2d/schedule/lower/staircase.hpp"
@@ -16,13 +18,13 @@ constexpr int kCallsPerMaskedCall = 2;
 struct Cut {
   CallKind kind = CallKind::kFull;
   int window = 0;
-  Segment segment;
+  Box box;
 };
 using Cuts = std::vector<Cut>;
 
 int row_count(RowRange rows) { return rows.end - rows.begin; }
 
-bool fits_tile(const Segment& box, const StockKernels& kernels) {
+bool fits_tile(const Box& box, const StockKernels& kernels) {
   return std::int64_t{row_count(box.queries)} * row_count(box.keys) <=
          std::int64_t{kernels.tile} * kernels.tile;
 }
@@ -85,9 +87,9 @@ class ExactCutter {
     return end;
   }
 
-  void add_rectangle(const Segment& rectangle) {
+  void add_rectangle(const Box& rectangle) {
     if (!cuts_.empty() && cuts_.back().kind == CallKind::kFull) {
-      Segment& above = cuts_.back().segment;
+      Box& above = cuts_.back().box;
       if (above.queries.end == rectangle.queries.begin &&
           above.keys.begin == rectangle.keys.begin && above.keys.end == rectangle.keys.end) {
         above.queries.end = rectangle.queries.end;
@@ -102,34 +104,98 @@ class ExactCutter {
   Cuts cuts_;
 };
 
-/// Where steps are too small to cut exactly, large rectangles take most pairs and masked tiles
-/// take the edge.
-void cut_document(const Staircase& stairs, const StockKernels& kernels, Cuts& cuts) {
+/// The least distance at which both sets repeat, or 1 where each is one residue of it already.
+std::int64_t period_of_residues(const TokenSet& queries, const TokenSet& keys) {
+  std::int64_t period = 1;
+  for (const TokenSet* side : {&queries, &keys}) {
+    for (const Progression& part : side->progressions()) {
+      period = std::min(std::lcm<std::int64_t>(period, part.stride), kMaxTokens);
+    }
+  }
+  const auto is_one_residue = [period](const TokenSet& side) {
+    return std::ranges::all_of(side.progressions(), [&](const Progression& part) {
+      return (part.size == 1 || (part.width == 1 && part.stride == period)) &&
+             (part.first - side.at(0)) % period == 0;
+    });
+  };
+  return period == kMaxTokens || (is_one_residue(queries) && is_one_residue(keys)) ? 1 : period;
+}
+
+/// The tokens by their remainder modulo `period`, which every stride divides.
+std::map<std::int64_t, TokenSet> by_residue(const TokenSet& tokens, std::int64_t period) {
+  std::map<std::int64_t, TokenSet> residues;
+  for (const Progression& part : tokens.progressions()) {
+    const std::int64_t end = part.at(part.size - 1) + 1;
+    for (std::int64_t row = 0; row < part.count_below(part.first + period); ++row) {
+      residues[part.at(row) % period].extend(TokenSet::cyclic(part.at(row), period, end));
+    }
+  }
+  return residues;
+}
+
+/// The cutting of one block.
+struct Cutting {
+  const Mask& mask;
+  const StockKernels& kernels;
+  int fewest_cuts = 0;      ///< that an exact cut may always take
+  Cuts cuts;                ///< of the current document
+  std::vector<Call> calls;  ///< of the parts that were cut by residue
+};
+
+/// In a cyclic layout, queries and keys are spaced differently, so the mask's edge is no diagonal.
+/// Between one residue of the queries and one of the keys it is. False where that does not help.
+bool cut_by_residue(const Staircase& stairs, Cutting& cutting) {
+  if (cutting.mask.window() > 0 && !cutting.kernels.windows) return false;
+  const TokenSet queries = stairs.queries();
+  const TokenSet keys = stairs.keys();
+  const std::int64_t period = period_of_residues(queries, keys);
+  if (period == 1) return false;
+  const auto key_residues = by_residue(keys, period);
+  for (const auto& some_queries : by_residue(queries, period)) {
+    for (const auto& some_keys : key_residues) {
+      std::ranges::move(
+          cut_into_calls(cutting.mask, some_queries.second, some_keys.second, cutting.kernels),
+          std::back_inserter(cutting.calls));
+    }
+  }
+  return true;
+}
+
+/// Where steps are too small to cut exactly or by residue, large rectangles take most pairs and
+/// masked tiles take the edge.
+void cut_document(const Staircase& stairs, Cutting& cutting) {
   if (stairs.empty()) return;
-  const Segment& box = stairs.box();
+  const StockKernels& kernels = cutting.kernels;
+  Cuts& cuts = cutting.cuts;
+  const Box& box = stairs.box();
   const RowRange rows = box.queries;
   const bool small = fits_tile(box, kernels);
-  ExactCutter exact(kernels.windows, small && !kernels.variable_length
-                                         ? kCallsPerMaskedCall
-                                         : kFewSteps + 2 * row_count(rows) / kernels.tile);
+  const int worth_a_masked_call = small && !kernels.variable_length
+                                      ? kCallsPerMaskedCall
+                                      : kFewSteps + 2 * row_count(rows) / kernels.tile;
+  ExactCutter exact(kernels.windows, std::max(worth_a_masked_call, cutting.fewest_cuts));
   if (exact.cut(stairs)) {
     cuts.insert(cuts.end(), exact.cuts().begin(), exact.cuts().end());
     return;
   }
   if (small) {
-    cuts.push_back({CallKind::kMasked, 0, box});
+    // A pack has many short documents, which can share a masked call.
+    if (cutting.mask.document_ends().size() > 1 || !cut_by_residue(stairs, cutting)) {
+      cuts.push_back({CallKind::kMasked, 0, box});
+    }
     return;
   }
   const RowRange seen_by_all{stairs.seen_by(rows.end - 1).begin, stairs.seen_by(rows.begin).end};
   if (4 * row_count(seen_by_all) >= row_count(box.keys)) {
-    cut_document(stairs.within({rows, {box.keys.begin, seen_by_all.begin}}), kernels, cuts);
+    cut_document(stairs.within({rows, {box.keys.begin, seen_by_all.begin}}), cutting);
     cuts.push_back({CallKind::kFull, 0, {rows, seen_by_all}});
-    cut_document(stairs.within({rows, {seen_by_all.end, box.keys.end}}), kernels, cuts);
+    cut_document(stairs.within({rows, {seen_by_all.end, box.keys.end}}), cutting);
     return;
   }
+  if (cut_by_residue(stairs, cutting)) return;
   const int middle = rows.begin + row_count(rows) / 2;
-  cut_document(stairs.within({{rows.begin, middle}, box.keys}), kernels, cuts);
-  cut_document(stairs.within({{middle, rows.end}, box.keys}), kernels, cuts);
+  cut_document(stairs.within({{rows.begin, middle}, box.keys}), cutting);
+  cut_document(stairs.within({{middle, rows.end}, box.keys}), cutting);
 }
 
 /// Lets neighbouring short documents share one masked call, where each would cost its own.
@@ -137,8 +203,8 @@ class ShortDocuments {
  public:
   explicit ShortDocuments(const StockKernels& kernels) : kernels_(kernels) {}
 
-  void add(const Segment& box, const Cuts& cuts) {
-    const Segment joined{{box_.queries.begin, box.queries.end}, {box_.keys.begin, box.keys.end}};
+  void add(const Box& box, const Cuts& cuts) {
+    const Box joined{{box_.queries.begin, box.queries.end}, {box_.keys.begin, box.keys.end}};
     if (!waiting_.empty() && !fits_tile(joined, kernels_)) flush();
     const bool shares_calls =
         kernels_.variable_length && std::none_of(cuts.begin(), cuts.end(), [](const Cut& cut) {
@@ -163,35 +229,49 @@ class ShortDocuments {
   }
 
   StockKernels kernels_;
-  Segment box_;  ///< round those that wait
+  Box box_;  ///< round those that wait
   Cuts waiting_, done_;
 };
 
-std::vector<Call> gathered_into_calls(const Cuts& cuts, bool variable_length, bool packed) {
-  std::vector<Call> calls;
+/// Those that see a key.
+TokenSet seeing_queries(const Mask& mask, const TokenSet& queries, const TokenSet& keys) {
+  const std::vector<RowRange> seen = visible_key_rows(mask, queries, keys);
+  const auto sees = [](RowRange rows) { return row_count(rows) > 0; };
+  TokenSet seeing;
+  for (auto row = seen.begin(); (row = std::find_if(row, seen.end(), sees)) != seen.end();) {
+    const auto end = std::find_if_not(row, seen.end(), sees);
+    seeing.extend(queries.slice({row - seen.begin(), end - seen.begin()}));
+    row = end;
+  }
+  return seeing;
+}
+
+void gather_into_calls(const Cuts& cuts, const TokenSet& all_queries, const TokenSet& all_keys,
+                       Cutting& cutting) {
+  const bool packed = cutting.mask.document_ends().size() > 1;
   std::vector<Call> open;
   for (const Cut& cut : cuts) {
-    const bool dense = !packed && cut.window == 0 && row_count(cut.segment.queries) > 1 &&
-                       row_count(cut.segment.keys) > 1 &&
+    const TokenSet keys = all_keys.slice({cut.box.keys.begin, cut.box.keys.end});
+    TokenSet queries = all_queries.slice({cut.box.queries.begin, cut.box.queries.end});
+    if (cut.kind == CallKind::kMasked) queries = seeing_queries(cutting.mask, queries, keys);
+    const bool dense = !packed && cut.window == 0 && queries.size() > 1 && keys.size() > 1 &&
                        (cut.kind == CallKind::kFull || cut.kind == CallKind::kCausal);
-    if (!variable_length || dense || cut.kind == CallKind::kMasked) {
-      calls.push_back({cut.kind, cut.window, {cut.segment}, dense});
-      continue;
-    }
-    const auto call = std::find_if(open.begin(), open.end(), [&](const Call& earlier) {
-      const Segment& last = earlier.segments.back();
-      return earlier.kind == cut.kind && earlier.window == cut.window &&
-             last.queries.end <= cut.segment.queries.begin &&
-             last.keys.end <= cut.segment.keys.begin;
+    const Segment segment{static_cast<int>(queries.size()), static_cast<int>(keys.size())};
+    const bool alone = !cutting.kernels.variable_length || dense || cut.kind == CallKind::kMasked;
+    const auto call = std::ranges::find_if(open, [&](const Call& earlier) {
+      return !alone && earlier.kind == cut.kind && earlier.window == cut.window &&
+             earlier.queries.span().end <= queries.at(0) && earlier.keys.span().end <= keys.at(0);
     });
     if (call == open.end()) {
-      open.push_back({cut.kind, cut.window, {cut.segment}});
+      (alone ? cutting.calls : open)
+          .push_back({cut.kind, cut.window, queries, keys, {segment}, dense});
     } else {
-      call->segments.push_back(cut.segment);
+      call->queries.extend(queries);
+      call->keys.extend(keys);
+      call->segments.push_back(segment);
     }
   }
-  calls.insert(calls.end(), open.begin(), open.end());
-  return calls;
+  std::ranges::move(open, std::back_inserter(cutting.calls));
 }
 
 }  // namespace
@@ -201,24 +281,22 @@ std::vector<Call> cut_into_calls(const Mask& mask, const TokenSet& queries, cons
   const Staircase block(mask, queries, keys);
   const auto ends = mask.document_ends();
   ShortDocuments documents(kernels);
-  Cuts cuts;
+  // Under a plain causal mask, each run of tokens makes at most a triangle and a rectangle.
+  const std::size_t runs = queries.progressions().size() + keys.progressions().size();
+  const bool plain = ends.size() <= 1 && mask.window() == 0;
+  Cutting cutting{mask, kernels, plain ? 2 * static_cast<int>(runs) : 0, {}, {}};
   for (int row = 0; row < queries.size();) {
     const auto end = std::upper_bound(ends.begin(), ends.end(), queries.at(row));
     const auto next = static_cast<int>(queries.count_below(end == ends.end() ? kMaxTokens : *end));
     const Staircase document = block.within({{row, next}, block.box().keys});
-    cuts.clear();
-    cut_document(document, kernels, cuts);
-    if (!cuts.empty()) documents.add(document.box(), cuts);
+    cutting.cuts.clear();
+    cut_document(document, cutting);
+    if (plain) break;
+    if (!cutting.cuts.empty()) documents.add(document.box(), cutting.cuts);
     row = next;
   }
-  return gathered_into_calls(documents.finish(), kernels.variable_length, ends.size() > 1);
-}
-
-std::vector<Call> cut_into_calls(const Workload& workload, const TokenSet& queries,
-                                 const TokenSet& keys, const StockKernels& kernels) {
-  std::vector<Call> calls = cut_into_calls(workload.mask, queries, keys, kernels);
-  for (Call& call : calls) call.dense = call.dense && !workload.has_cache();
-  return calls;
+  gather_into_calls(plain ? cutting.cuts : documents.finish(), queries, keys, cutting);
+  return std::move(cutting.calls);
 }
 
 }  // namespace attn2d

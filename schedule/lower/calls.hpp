@@ -3,10 +3,10 @@
 #include <cstdint>
 #include <vector>
 
-#include "attn2d/schedule/program/workload.hpp"
+#include "attn2d/schedule/tokens/mask.hpp"
 
 // Stock attention kernels (PyTorch's, flash-attn) take no token sets, so a block is cut into
-// rectangles that they do take. Triangles are always square, and all their rows see a key: kernels
+// rectangles that they do take. Triangles are always square, and every row sees a key: kernels
 // disagree on where the diagonal of another rectangle lies, and on what an empty row gives.
 namespace attn2d {
 
@@ -25,19 +25,20 @@ enum class CallKind : std::uint8_t {
   kFull,
   kCausal,      ///< j <= i, and with a window i - j < window
   kAnticausal,  ///< j >= i
-  kMasked,      ///< what visible_key_rows says, which for some rows may be nothing
+  kMasked,      ///< what visible_key_rows says
 };
 
-/// Rows of a block's queries and keys. Neither is empty.
+/// How many of a call's queries and keys belong together. Neither is 0.
 struct Segment {
-  RowRange queries, keys;
+  int queries = 0;
+  int keys = 0;
 };
 
 struct Call {
   CallKind kind = CallKind::kFull;
   int window = 0;
-  /// They ascend without overlap, on both sides. A masked call has one.
-  std::vector<Segment> segments;
+  TokenSet queries, keys;
+  std::vector<Segment> segments;  ///< back to back, on both sides; a masked call has one
   /// One full or causal rectangle of several rows and keys, in a shape that every step repeats,
   /// unlike a pack's. That is what cuDNN takes, as it builds a plan for each shape.
   bool dense = false;
@@ -46,8 +47,5 @@ struct Call {
 /// Calls that between them see each visible pair of the block once, and no other.
 std::vector<Call> cut_into_calls(const Mask& mask, const TokenSet& queries, const TokenSet& keys,
                                  const StockKernels& kernels);
-/// The same, but a cache grows with each turn, so that none of its calls is dense.
-std::vector<Call> cut_into_calls(const Workload& workload, const TokenSet& queries,
-                                 const TokenSet& keys, const StockKernels& kernels);
 
 }  // namespace attn2d

@@ -47,7 +47,7 @@ Staircase::Staircase(const Mask& mask, const TokenSet& queries, const TokenSet& 
       key_gap_(least_gap(keys)),
       box_{{0, static_cast<int>(queries.size())}, {0, static_cast<int>(keys.size())}} {}
 
-Staircase Staircase::within(Segment box) const {
+Staircase Staircase::within(Box box) const {
   Staircase part = *this;
   part.box_ = box;
   RowRange& rows = part.box_.queries;

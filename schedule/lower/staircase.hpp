@@ -2,9 +2,14 @@
 
 #include <cstdint>
 
-#include "attn2d/schedule/lower/calls.hpp"
+#include "attn2d/schedule/tokens/mask.hpp"
 
 namespace attn2d {
+
+/// Rows of a block's queries and keys.
+struct Box {
+  RowRange queries, keys;
+};
 
 /// The visible pairs of one document within a rectangle of a block. Each row sees one range of
 /// keys, and neither edge of that range ever falls, so bisection finds where an edge changes.
@@ -16,9 +21,11 @@ class Staircase {
   Staircase(const Mask& mask, const TokenSet& queries, const TokenSet& keys);
 
   /// The part inside `box`, less the rows and keys at its rim that have no pair.
-  Staircase within(Segment box) const;
+  Staircase within(Box box) const;
 
-  const Segment& box() const { return box_; }
+  TokenSet queries() const { return queries_->slice({box_.queries.begin, box_.queries.end}); }
+  TokenSet keys() const { return keys_->slice({box_.keys.begin, box_.keys.end}); }
+  const Box& box() const { return box_; }
   bool empty() const { return box_.queries.begin >= box_.queries.end; }
   RowRange seen_by(int row) const;
   /// The first row from `row` on whose edge lies past `key`, or the end of the rows.
@@ -32,7 +39,7 @@ class Staircase {
   const TokenSet* keys_;
   std::int64_t query_gap_;  ///< the least between neighbouring positions
   std::int64_t key_gap_;
-  Segment box_;
+  Box box_;
 };
 
 }  // namespace attn2d

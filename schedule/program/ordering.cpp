@@ -10,36 +10,40 @@ constexpr Waits kNoWaits{kNoOperation, kNoOperation, kNoOperation};
 }  // namespace
 
 StreamOrder::StreamOrder(int slot_count) : slots_(slot_count, {kNoWaits, kNoWaits}) {
+  to_wait_.fill(kNoWaits);
   already_waited_.fill(kNoWaits);
 }
 
 Waits StreamOrder::add(const Operation& operation) {
-  struct {
-    Waits waits = kNoWaits;
-    int index;
-    std::size_t stream;
-  } current{.index = next_index_++, .stream = static_cast<std::size_t>(operation.stream)};
-
-  for_each_buffer(operation, [this, &current](const Buffer& buffer, Access access) {
-    SlotUse& slot = slots_.at(buffer.slot);
-    const Waits& earlier = access == Access::kRead ? slot.last_write : slot.last_use;
-    for (int other = 0; other < kStreamCount; ++other) {
-      current.waits[other] = std::max(current.waits[other], earlier[other]);
-    }
-    slot.last_use[current.stream] = current.index;
-    if (access == Access::kWrite) slot.last_write[current.stream] = current.index;
+  for_each_buffer(operation, [this, &operation](const Buffer& buffer, Access access) {
+    use(operation.stream, buffer.slot, access);
   });
+  return close(operation.stream);
+}
 
-  current.waits[current.stream] = kNoOperation;
-  Waits& waited = already_waited_[current.stream];
+void StreamOrder::use(Stream stream, int slot, Access access) {
+  SlotUse& uses = slots_.at(slot);
+  follow(stream, access == Access::kRead ? uses.last_write : uses.last_use);
+  uses.last_use[static_cast<int>(stream)] = next_index_;
+  if (access == Access::kWrite) uses.last_write[static_cast<int>(stream)] = next_index_;
+}
+
+Waits StreamOrder::close(Stream stream) {
+  const auto own = static_cast<int>(stream);
+  Waits waits = kNoWaits;
   for (int other = 0; other < kStreamCount; ++other) {
-    if (current.waits[other] <= waited[other]) {
-      current.waits[other] = kNoOperation;
-    } else {
-      waited[other] = current.waits[other];
-    }
+    if (other == own || to_wait_[own][other] <= already_waited_[own][other]) continue;
+    waits[other] = already_waited_[own][other] = to_wait_[own][other];
   }
-  return current.waits;
+  ++next_index_;
+  return waits;
+}
+
+void StreamOrder::add_slot() { slots_.push_back({kNoWaits, kNoWaits}); }
+
+void StreamOrder::follow(Stream stream, const Waits& earlier) {
+  Waits& waits = to_wait_[static_cast<int>(stream)];
+  std::ranges::transform(waits, earlier, waits.begin(), std::ranges::max);
 }
 
 }  // namespace attn2d

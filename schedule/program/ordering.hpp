@@ -22,12 +22,23 @@ class StreamOrder {
   /// Leaves out waits that an earlier operation of the same stream has made.
   Waits add(const Operation& operation);
 
+  // The same in parts: `use` each slot, and then `close`.
+  void use(Stream stream, int slot, Access access);
+  Waits close(Stream stream);
+
+  void add_slot();
+  /// The stream's next operation will come after every use of the slot so far.
+  void follow_uses(Stream stream, int slot) { follow(stream, last_uses(slot)); }
+  const Waits& last_uses(int slot) const { return slots_.at(slot).last_use; }
+
  private:
+  void follow(Stream stream, const Waits& earlier);
+
   struct SlotUse {
     Waits last_write, last_use;
   };
   std::vector<SlotUse> slots_;
-  std::array<Waits, kStreamCount> already_waited_;
+  std::array<Waits, kStreamCount> to_wait_, already_waited_;
   int next_index_ = 0;
 };
 

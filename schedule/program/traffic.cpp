@@ -63,18 +63,4 @@ std::int64_t sent_bytes(const Operation& operation, int rank, const Workload& wo
   return bytes;
 }
 
-Staging staging_of(const Collective& collective, int rank, const Workload& workload) {
-  if (collective.kind == CollectiveKind::kAllReduce) return {};
-  const int member = collective.group.member_of(rank);
-  const std::int64_t all = collective_bytes(collective, rank, workload);
-  const std::int64_t own = piece_bytes(collective, member, member, workload);
-  if (collective.kind == CollectiveKind::kAllGather) return {own, all};
-  if (collective.kind == CollectiveKind::kReduceScatter) return {all, own};
-  std::int64_t received = 0;
-  for (int from = 0; from < collective.group.size; ++from) {
-    received += piece_bytes(collective, from, member, workload);
-  }
-  return {all, received};
-}
-
 }  // namespace attn2d

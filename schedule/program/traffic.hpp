@@ -22,12 +22,4 @@ std::int64_t collective_bytes(const Collective& collective, int rank, const Work
 /// The bytes that `rank` hands to its transport for this operation.
 std::int64_t sent_bytes(const Operation& operation, int rank, const Workload& workload);
 
-/// Pieces travel from and to dense staging memory, member after member. These are the bytes that
-/// `rank` copies into it before a collective, and out of it afterwards.
-struct Staging {
-  std::int64_t packed_bytes = 0;
-  std::int64_t unpacked_bytes = 0;
-};
-Staging staging_of(const Collective& collective, int rank, const Workload& workload);
-
 }  // namespace attn2d

@@ -17,10 +17,10 @@ from attn2d.torch.peers import Json, Peers
 from torch import Tensor
 
 from gpu_proof.proof import Proof, one_plain_call
+from gpu_proof.stream_model import Watcher
 
 MOST_ERROR_RATIO = 2
 GRID = "attn2d-plus:ulysses=1:layout=zigzag"
-Watcher = Callable[[], contextlib.AbstractContextManager[object]]
 
 
 @dataclass(frozen=True)

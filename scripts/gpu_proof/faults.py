@@ -2,14 +2,14 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
+import types
+from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
 import torch
-from attn2d.torch import streams
 from attn2d.torch.kernels.family import CallMask, Family, Pair, Triple
-from attn2d.torch.memory import Memory
+from attn2d.torch.replay import streams
 
 from gpu_proof.stream_model import ModelStream
 
@@ -19,11 +19,12 @@ def missing_wait() -> Iterator[None]:
     """Kernels do not wait for transfers: on CUDA's streams, the model's, or the CPU's threads."""
     on_threads = streams.run_on_threads
 
-    def without_waits(steps: Sequence[streams.Step], memory: Memory) -> None:
-        unordered = [
-            dataclasses.replace(x, waits=[]) if x.stream == streams.COMPUTE else x for x in steps
+    def without_waits(work: streams.Pass) -> None:
+        unordered: list[Any] = [
+            types.SimpleNamespace(stream=x.stream, waits=[]) if x.stream == streams.COMPUTE else x
+            for x in work.steps
         ]
-        on_threads(unordered, memory)
+        on_threads(dataclasses.replace(work, steps=unordered))
 
     def skipping(kind: Any) -> Any:  # noqa: ANN401
         wait = kind.wait_event

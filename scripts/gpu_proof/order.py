@@ -4,12 +4,12 @@ import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from unittest import mock
 
 import torch
-from attn2d.torch import program, streams
-from attn2d.torch.memory import Memory, Place
+from attn2d.torch.replay import streams
+from attn2d.torch.replay.memory import Memory
 from torch import Tensor
 
 from gpu_proof.accuracy import (
@@ -31,7 +31,7 @@ SPECS = (
     *(f"{GRID}:head-chunk=4", "usp:ulysses=2:pipe=2", "usp:ulysses=1:inner=2"),
 )
 # Of each step on the slow stream. It must outlast the host's work, or nothing would race.
-DELAY_S = {"cuda": 0.02, "cpu": 0.002}
+DELAY_S = {"cuda": 0.005, "cpu": 0.002}
 CYCLES_PER_S = 2e9  # near enough for any GPU
 
 
@@ -41,27 +41,25 @@ def runs_named(proof: Proof, name: str, slow_stream: int | None = None) -> list[
 
 @contextlib.contextmanager
 def delays_and_nan() -> Iterator[None]:
-    run_steps, new = streams.run_steps, Memory.new
+    run_pass, new = streams.run_pass, Memory.new
 
-    def delayed(step: streams.Step) -> streams.Step:
-        def run(memory: Memory) -> Callable[[], object] | None:
-            if memory.device.type == "cuda":
+    def run_slowly(work: streams.Pass, device: torch.device) -> None:
+        slow_stream = current_run.get().slow_stream
+
+        def run(index: int) -> Callable[[], None] | None:
+            if work.steps[index].stream == slow_stream and device.type == "cuda":
                 torch.cuda._sleep(int(DELAY_S["cuda"] * CYCLES_PER_S))  # type: ignore[no-untyped-call]
-            else:
+            elif work.steps[index].stream == slow_stream:
                 time.sleep(DELAY_S["cpu"])
-            return step.run(memory)
+            return work.run(index)
 
-        is_slow = step.stream == current_run.get().slow_stream
-        return dataclasses.replace(step, run=run) if is_slow else step
+        run_pass(dataclasses.replace(work, run=run), device)
 
-    def run_slowly(steps: Sequence[streams.Step], memory: Memory) -> None:
-        run_steps([delayed(step) for step in steps], memory)
-
-    def poisoned(memory: Memory, place: Place) -> Tensor:
-        return new(memory, place).fill_(math.nan)
+    def poisoned(memory: Memory, elements: int, wide: bool) -> Tensor:
+        return new(memory, elements, wide).fill_(math.nan)
 
     with (
-        mock.patch.object(program, "run_steps", run_slowly),
+        mock.patch.object(streams, "run_pass", run_slowly),
         mock.patch.object(Memory, "new", poisoned),
     ):
         yield
@@ -79,7 +77,7 @@ def run(proof: Proof) -> None:
     with missing_wait(), delays_and_nan():
         try:
             error_ratios([ring] * 3, RANKS, lambda _, ratio: ratios.append(ratio))
-        except KeyError:  # on the CPU's threads, an inbox that is read too soon is not there at all
+        except KeyError:  # on the CPU's threads, memory may be gone before a transfer starts
             ratios.append(math.inf)
     unnoticed = all(ratio <= MOST_ERROR_RATIO for ratio in ratios)
     proof.add("a planted missing wait is noticed", passed=not unnoticed)

@@ -1,14 +1,18 @@
 """No use of memory is unordered: by PyTorch's stream sanitizer, or without a GPU by a model."""
 
+import contextlib
 import importlib
 import shutil
+from unittest import mock
+
+from attn2d.torch import replay
 
 from gpu_proof.accuracy import error_ratios, prove
 from gpu_proof.attn2drun import check
 from gpu_proof.faults import missing_wait
 from gpu_proof.order import RANKS, runs_named
 from gpu_proof.proof import Proof
-from gpu_proof.stream_model import ModelGpu
+from gpu_proof.stream_model import ModelGpu, watched_inside_attention
 
 PLANTED = "a planted missing wait is noticed"
 
@@ -27,17 +31,24 @@ def on_the_model(proof: Proof) -> None:
 
 def on_a_gpu(proof: Proof) -> None:
     sanitizer = importlib.import_module("torch.cuda._sanitizer")
+
+    def watcher() -> contextlib.AbstractContextManager[object]:
+        return sanitizer.cuda_sanitizer.dispatch  # type: ignore[no-any-return]
+
     runs = runs_named(proof, "PyTorch's sanitizer")
-    prove(proof, runs, RANKS, lambda: sanitizer.cuda_sanitizer.dispatch)
-    noticed = False
-    with proof.trying(PLANTED), missing_wait():
-        try:
-            error_ratios(
-                runs[:1], RANKS, lambda *_: None, lambda: sanitizer.cuda_sanitizer.dispatch
-            )
-        except sanitizer.CUDASanitizerErrors:
-            noticed = True
-        proof.add(PLANTED, passed=noticed)
+    # It cannot see Triton's launches, so PyTorch's own operators do the same steps.
+    with (
+        mock.patch.object(replay, "has_triton", lambda _: False),
+        watched_inside_attention(watcher),
+    ):
+        prove(proof, runs, RANKS, watcher)
+        noticed = False
+        with proof.trying(PLANTED), missing_wait():
+            try:
+                error_ratios(runs[:1], RANKS, lambda *_: None, watcher)
+            except sanitizer.CUDASanitizerErrors:
+                noticed = True
+            proof.add(PLANTED, passed=noticed)
 
 
 def run(proof: Proof) -> None:

@@ -8,18 +8,33 @@ import collections
 import contextlib
 import threading
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 from unittest import mock
 
 import torch
-from attn2d.torch import one_device, streams
+from attn2d.torch import one_device
+from attn2d.torch.replay import Replay, streams
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 Clock = collections.Counter["ModelStream"]  # of each stream, how many uses of memory come before
+
+
+Watcher = Callable[[], contextlib.AbstractContextManager[object]]
+
+
+def watched_inside_attention(watcher: Watcher) -> contextlib.AbstractContextManager[object]:
+    """A dispatch mode sees attention as one operator, so it must be entered again within."""
+    run = Replay.run
+
+    def watched(*arguments: Any) -> None:  # noqa: ANN401
+        with watcher():
+            run(*arguments)
+
+    return mock.patch.object(Replay, "run", watched)
 
 
 class ModelStream:
@@ -43,7 +58,6 @@ class _History:
     size_bytes: int
     # The stream's count at the latest use, by stream, range of bytes, and whether it wrote.
     uses: dict[tuple[ModelStream, int, int, bool], int] = field(default_factory=dict)
-    recorded: set[ModelStream] = field(default_factory=set)
 
 
 class ModelGpu:
@@ -61,31 +75,23 @@ class ModelGpu:
         stream: ModelStream = vars(self._thread).setdefault("stream", ModelStream())
         return stream
 
-    @contextlib.contextmanager
-    def stream(self, stream: ModelStream) -> Iterator[None]:
-        before, self._thread.stream = self.current_stream(), stream
-        try:
-            yield
-        finally:
-            self._thread.stream = before
+    def set_stream(self, stream: ModelStream) -> None:
+        self._thread.stream = stream
 
     @contextlib.contextmanager
     def installed(self) -> Iterator[None]:
         """Inside, passes on CPU tensors take the GPU's path. Each thread must enter `watching`."""
-        cuda = {"Stream": ModelStream, "current_stream": self.current_stream, "stream": self.stream}
+        cuda = {"current_stream": self.current_stream, "set_stream": self.set_stream}
         with (
-            mock.patch.multiple(torch.cuda, **cuda),  # type: ignore[call-overload]
+            mock.patch.multiple(torch.cuda, Stream=ModelStream, **cuda),  # type: ignore[call-overload]
             mock.patch.object(streams, "run_on_threads", streams.run_on_streams),
             mock.patch.object(one_device, "current_stream", self.current_stream),
-            mock.patch.object(Tensor, "record_stream", lambda x, on: self.record_stream(x, on)),
+            watched_inside_attention(self.watching),
         ):
             yield
 
     def watching(self) -> TorchDispatchMode:
         return _Operators(self)
-
-    def record_stream(self, tensor: Tensor, stream: ModelStream) -> None:
-        self._history(tensor, None).recorded.add(stream)
 
     def use(self, tensor: Tensor, stream: ModelStream, writes: bool, is_new: bool = False) -> None:
         if tensor.numel() == 0:
@@ -112,12 +118,10 @@ class ModelGpu:
         return self._histories[storage]
 
     def _free(self, history: _History, pool: ModelStream) -> None:
-        """Its pool's stream may write there next, unless the allocator was told of other users."""
-        users = {user for (user, *_), count in history.uses.items() if count > pool.clock[user]}
-        if users - history.recorded:
+        """Its pool's stream may write there next."""
+        if any(count > pool.clock[user] for (user, *_), count in history.uses.items()):
             self.faults.add("freed in use")
-        if not history.recorded - {pool}:  # else it is held until the GPU gets there
-            self.held_bytes -= history.size_bytes
+        self.held_bytes -= history.size_bytes
 
 
 class _Operators(TorchDispatchMode):
@@ -134,6 +138,8 @@ class _Operators(TorchDispatchMode):
     ) -> object:
         result = function(*args, **(kwargs or {}))
         stream, schema = self._gpu.current_stream(), function._schema
+        if function.namespace == "attn2d":
+            return result
         if function.is_view or schema.name.startswith("aten::new_"):
             args = ()  # only their shapes are read
         for value, declared in zip(args, schema.arguments, strict=False):

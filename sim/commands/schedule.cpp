@@ -8,6 +8,7 @@
 #include "attn2d/schedule/verifier.hpp"
 #include "attn2d/sim/commands/command_list.hpp"
 #include "attn2d/sim/commands/flags/scenario_flags.hpp"
+#include "attn2d/sim/cost/plan_cost.hpp"
 #include "attn2d/sim/export/export.hpp"
 #include "attn2d/sim/export/listing.hpp"
 #include "attn2d/sim/scenario/evaluation.hpp"
@@ -80,7 +81,7 @@ void report_schedule(Report& report, const ScheduleArguments& arguments, const S
     written = write(schedule, scenario.topology, arguments.out);
   }
 
-  const Counts counts = count_busiest(schedule);
+  const Counts counts = count_busiest(schedule, kMaxRanks, target_of(scenario.topology));
   Json& result = report.results.emplace_back();
   result.update({{"algorithm", schedule.spec},
                  {"feasible", true},
@@ -88,6 +89,7 @@ void report_schedule(Report& report, const ScheduleArguments& arguments, const S
                  {"verified", arguments.verify ? Json(true) : Json()},
                  {"sent_bytes_per_rank", counts.sent_bytes},
                  {"attention_flops_per_rank", counts.flops},
+                 {"kernel_calls_per_rank", counts.kernel_calls},
                  {"attention_memory_bytes", counts.peak_bytes}});
   report.text +=
       fmt::format("\n{}\n  {}a rank sends at most {} and holds at most {}\n", schedule.spec,

@@ -3,8 +3,6 @@
 #include <algorithm>
 #include <cmath>
 
-#include "attn2d/schedule/program/traffic.hpp"
-#include "attn2d/sim/cost/call_cost.hpp"
 #include "attn2d/support/arithmetic.hpp"
 
 namespace attn2d {
@@ -52,27 +50,6 @@ double split_keys_seconds(const Topology& topology, const AttentionPassSpec& spe
   const double overhead_s =
       std::max(all_rows / processors, std::min(rows, 1.0)) * spec.row_overhead_tiles * tile_s;
   return std::hypot(arithmetic_s, read_s) + overhead_s;
-}
-
-/// Bytes read from `from`, and written to `to` after `to_reads` reads, where the two overlap.
-double bytes_combined(const Buffer& from, const Buffer& to, int to_reads) {
-  const double elements = static_cast<double>(std::min(from.tokens.size(), to.tokens.size())) *
-                          common_heads(from.heads, to.heads).size() * from.batch * from.dim;
-  return elements * (element_bytes(from.type) + (1 + to_reads) * element_bytes(to.type));
-}
-
-/// An all-to-all's pieces are scattered, so each that is not empty is a copy of its own.
-StagingSeconds extra_launch_seconds(const GpuSpec& gpu, const Collective& collective, int rank) {
-  if (collective.kind != CollectiveKind::kAllToAll) return {};
-  const int member = collective.group.member_of(rank);
-  std::int64_t given = 0;
-  std::int64_t taken = 0;
-  for (int other = 0; other < collective.group.size; ++other) {
-    if (!collective.piece(member, other).tokens.empty()) given += std::ssize(collective.inputs);
-    if (!collective.piece(other, member).tokens.empty()) taken += std::ssize(collective.inputs);
-  }
-  return {gpu.launch_s * std::max<double>(given - 1, 0),
-          gpu.launch_s * std::max<double>(taken - 1, 0)};
 }
 
 }  // namespace
@@ -133,68 +110,6 @@ double attention_seconds(const Topology& topology, const KernelFamily& kernels,
         std::min(std::max(seconds, read_s), split_keys_seconds(topology, spec, shape, read_s));
   }
   return topology.gpu.launch_s + spec.setup_s + spec.key_passes * pass_over_keys_s + seconds;
-}
-
-double local_seconds(const Topology& topology, const Operation& operation,
-                     const Workload& workload) {
-  const auto attend = [&](Pass pass, const Buffer& q, const Buffer& k) {
-    return block_seconds(topology, pass, q, k, workload);
-  };
-  const auto pass_over = [&](double bytes) { return memory_pass_seconds(topology.gpu, bytes); };
-  return std::visit(
-      Overloaded{
-          [&](const Attend& op) { return attend(Pass::kForward, op.q, op.k); },
-          [&](const AttendBackward& op) { return attend(Pass::kBackward, op.q, op.k); },
-          [&](const RowDot& op) {
-            return pass_over(op.o.bytes() + op.d_o.bytes() + op.delta.bytes());
-          },
-          [&](const Merge& op) {
-            return merge_seconds(topology, bytes_combined(op.from_o, op.to_o, 1) +
-                                               bytes_combined(op.from_lse, op.to_lse, 1));
-          },
-          [&](const Accumulate& op) { return pass_over(bytes_combined(op.from, op.to, 1)); },
-          [&](const Copy& op) { return pass_over(bytes_combined(op.from, op.to, 0)); },
-          [&](const Clear& op) { return pass_over(op.buffer.bytes()); },
-          [](const Exchange&) { return 0.0; },
-          [](const Collective&) { return 0.0; },
-      },
-      operation.action);
-}
-
-double issue_seconds(const Topology& topology, const Operation& operation,
-                     const Workload& workload) {
-  const HostSpec& host = topology.host;
-  const auto attend = [&](const Buffer& q, const Buffer& k) {
-    return host.attention_s == 0 ? 0 : host.attention_s * call_count(topology, q, k, workload);
-  };
-  return std::visit(
-      Overloaded{
-          [&](const Attend& op) { return attend(op.q, op.k); },
-          [&](const AttendBackward& op) { return attend(op.q, op.k); },
-          [&](const Merge&) { return topology.attention.merge_passes * host.kernel_s; },
-          [&](const Exchange&) { return host.transfer_s; },
-          [&](const Collective&) { return host.transfer_s; },
-          [&](const auto&) { return host.kernel_s; },
-      },
-      operation.action);
-}
-
-StagingSeconds staging_seconds(const Topology& topology, const Collective& collective, int rank,
-                               const Workload& workload) {
-  const Staging staging = staging_of(collective, rank, workload);
-  StagingSeconds seconds = extra_launch_seconds(topology.gpu, collective, rank);
-  const double passes = topology.attention.staging_passes;
-  if (staging.packed_bytes > 0) {
-    seconds.pack_s += memory_pass_seconds(topology.gpu, passes * 2 * staging.packed_bytes);
-  }
-  if (staging.unpacked_bytes > 0) {
-    const double touches = collective.combine == Combine::kCopy ? 2 : 3;
-    const double bytes = touches * staging.unpacked_bytes;
-    seconds.unpack_s += collective.combine == Combine::kMerge
-                            ? merge_seconds(topology, bytes)
-                            : memory_pass_seconds(topology.gpu, passes * bytes);
-  }
-  return seconds;
 }
 
 double peak_flops_per_s(const GpuSpec& gpu, DataType type) {

@@ -28,22 +28,6 @@ double attention_seconds(const Topology& topology, const KernelShape& shape);
 double attention_seconds(const Topology& topology, const KernelFamily& kernels,
                          const KernelShape& shape);
 
-/// Any operation but an Exchange or a Collective, for which it is 0.
-double local_seconds(const Topology& topology, const Operation& operation,
-                     const Workload& workload);
-
-/// What the host takes to issue an operation, without a collective's staging copies.
-double issue_seconds(const Topology& topology, const Operation& operation,
-                     const Workload& workload);
-
-/// The copies before a collective's first flow and after its last, on the collective's stream.
-struct StagingSeconds {
-  double pack_s = 0;
-  double unpack_s = 0;
-};
-StagingSeconds staging_seconds(const Topology& topology, const Collective& collective, int rank,
-                               const Workload& workload);
-
 double peak_flops_per_s(const GpuSpec& gpu, DataType type);
 
 /// C[m, n] = A[m, k] B[k, n].

@@ -10,7 +10,7 @@
 
 #include "attn2d/schedule/program/ordering.hpp"
 #include "attn2d/schedule/program/traffic.hpp"
-#include "attn2d/sim/cost/kernel_cost.hpp"
+#include "attn2d/sim/cost/plan_cost.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/units.hpp"
 
@@ -21,20 +21,22 @@ namespace {
 class TaskLowering {
  public:
   TaskLowering(const Schedule& schedule, const Topology& topology, int rank)
-      : workload_(schedule.workload), topology_(topology), rank_(rank) {}
+      : workload_(schedule.workload), pricer_(topology, workload_), rank_(rank) {}
 
   void add_pass(const Program& program, Pass pass) {
     const TaskIds earlier_pass = all_stream_ends();
     stream_ends_.fill(earlier_pass);
     StreamOrder order(program.slot_count);
     std::vector<TaskIds> operation_ends;
-    for (const Operation& operation : unroll(program, pass)) {
+    const Operations operations = unroll(program, pass);
+    const std::vector<OperationCost> costs = pricer_.price(program, pass, operations);
+    for (const Operation& operation : operations) {
       TaskIds& stream_end = stream_ends_[static_cast<int>(operation.stream)];
       frontier_ = stream_end;
       for (const int index : order.add(operation)) {
         if (index != kNoOperation) unite(frontier_, operation_ends[index]);
       }
-      add_operation(operation);
+      add_operation(operation, costs[operation_ends.size()]);
       operation_ends.push_back(stream_end = frontier_);
     }
   }
@@ -60,7 +62,7 @@ class TaskLowering {
     return ids;
   }
 
-  void add_operation(const Operation& operation) {
+  void add_operation(const Operation& operation, const OperationCost& cost) {
     label_ = label_of(operation);
     stream_ = operation.stream;
     if (const auto* exchange = std::get_if<Exchange>(&operation.action)) {
@@ -71,14 +73,13 @@ class TaskLowering {
         add_message(Kind::kSend, send.peer, send.buffer.bytes());
       end_messages();
     } else if (const auto* collective = std::get_if<Collective>(&operation.action)) {
-      add_collective(*collective);
+      add_collective(*collective, cost);
     } else {
-      add_computation(label_, local_seconds(topology_, operation, workload_));
+      add_computation(label_, cost.seconds);
     }
   }
 
-  void add_collective(const Collective& collective) {
-    const StagingSeconds staging = staging_seconds(topology_, collective, rank_, workload_);
+  void add_collective(const Collective& collective, const OperationCost& staging) {
     const CollectiveKind kind = collective.kind;
     if (staging.pack_s > 0) add_computation("pack", staging.pack_s);
     if (kind == CollectiveKind::kAllToAll) {
@@ -144,7 +145,7 @@ class TaskLowering {
   }
 
   const Workload& workload_;
-  const Topology& topology_;
+  PlanPricer pricer_;
   int rank_;
   std::vector<ExportTask> tasks_;
   std::array<TaskIds, kStreamCount> stream_ends_;

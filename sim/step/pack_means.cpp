@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <map>
 
+#include "attn2d/sim/cost/plan_cost.hpp"
+
 namespace attn2d {
 
 PackedPrediction predict_on_packs(const Spec& spec, const Workload& group,
@@ -48,14 +50,15 @@ PackedPrediction predict_on_packs(const Spec& spec, const Workload& group,
 }
 
 Counts count_on_packs(const Spec& spec, const Workload& group, const Packs& packs,
-                      std::int64_t most_ranks) {
+                      const Topology& topology, std::int64_t most_ranks) {
   const std::vector<Workload> all = on_each_pack(group, packs);
   Counts total;
   for (const Workload& pack : all) {
-    const Counts counts = count_busiest(make_schedule(spec, pack), most_ranks);
+    const Counts counts = count_busiest(make_schedule(spec, pack), most_ranks, target_of(topology));
     total.forward_sent_bytes += counts.forward_sent_bytes;
     total.sent_bytes += counts.sent_bytes;
     total.flops += counts.flops;
+    total.kernel_calls = std::max(total.kernel_calls, counts.kernel_calls);
     total.peak_bytes = std::max(total.peak_bytes, counts.peak_bytes);
     total.saved_bytes = std::max(total.saved_bytes, counts.saved_bytes);
   }

@@ -19,9 +19,9 @@ struct PackedPrediction {
 PackedPrediction predict_on_packs(const Spec& spec, const Workload& group,
                                   const StepOptions& options, SimulationCache& simulations);
 
-/// count_busiest: the mean of traffic and FLOPs, and the most of memory.
+/// count_busiest: the mean of traffic and FLOPs, and the most of calls and memory.
 Counts count_on_packs(const Spec& spec, const Workload& group, const Packs& packs,
-                      std::int64_t most_ranks = kMaxRanks);
+                      const Topology& topology, std::int64_t most_ranks = kMaxRanks);
 
 /// The wait for the slowest data-parallel replica, as a share of attention's time, where replicas
 /// meet after every pack.

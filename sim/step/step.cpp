@@ -15,11 +15,12 @@
 namespace attn2d {
 namespace {
 
-AttentionCost attention_memory(const Spec& spec, const Workload& workload, const Packs& packs) {
+AttentionCost attention_memory(const Spec& spec, const Workload& workload, const Packs& packs,
+                               const Topology& topology) {
   // The first rank takes the remainder of ragged shards, and the last sees most under a causal
   // mask. With documents, any rank may be the fullest.
   const bool packed = !workload.mask.document_ends().empty();
-  const Counts counts = count_on_packs(spec, workload, packs, packed ? kMaxRanks : 2);
+  const Counts counts = count_on_packs(spec, workload, packs, topology, packed ? kMaxRanks : 2);
   return {.saved_bytes = static_cast<double>(counts.saved_bytes),
           .peak_bytes = static_cast<double>(counts.peak_bytes)};
 }
@@ -28,7 +29,7 @@ AttentionCost simulated_attention(const Spec& spec, const Workload& workload, co
                                   const StepOptions& options, SimulationCache& simulations) {
   const Prediction mean = predict_on_packs(spec, workload, options, simulations).attention;
   // In a step the host runs ahead during the GEMMs, so its work counts with the whole layer's.
-  AttentionCost cost = attention_memory(spec, workload, options.packs);
+  AttentionCost cost = attention_memory(spec, workload, options.packs, simulations.topology());
   cost.forward_s = mean.forward_s - mean.forward_host.wait_s;
   cost.backward_s = mean.backward_s - mean.backward_host.wait_s;
   cost.forward_issue_s = mean.forward_host.issue_s;
@@ -240,7 +241,7 @@ double step_memory_bytes(const Model& model, const Spec& spec, const Workload& w
   return SettingSearch(layout, topology, options, free_links, [](int) { return 0.0; })
       .run(
           [&](const Workload& attention) {
-            return attention_memory(spec, attention, options.packs);
+            return attention_memory(spec, attention, options.packs, topology);
           },
           /*slowdown=*/1)
       .peak_memory_bytes;

@@ -36,16 +36,14 @@ void expect_legal_call(const Call& call, const StockKernels& kernels) {
   const bool masked = call.kind == CallKind::kMasked;
   EXPECT_TRUE(call.segments.size() == 1 || (kernels.variable_length && !masked));
   EXPECT_TRUE(kernels.windows || (call.window == 0 && call.kind != CallKind::kAnticausal));
-  Segment last;
-  for (const Segment& segment : call.segments) {
-    const int rows = segment.queries.end - segment.queries.begin;
-    const int keys = segment.keys.end - segment.keys.begin;
+  Segment all;
+  for (const auto [rows, keys] : call.segments) {
     EXPECT_TRUE(rows > 0 && keys > 0);
     EXPECT_TRUE(masked ? rows * keys <= kernels.tile * kernels.tile
                        : call.kind == CallKind::kFull || rows == keys);
-    EXPECT_TRUE(last.queries.end <= segment.queries.begin && last.keys.end <= segment.keys.begin);
-    last = segment;
+    all = {all.queries + rows, all.keys + keys};
   }
+  EXPECT_TRUE(all.queries == call.queries.size() && all.keys == call.keys.size());
 }
 
 TEST(Calls, TakeEachPairOfTheDenseMaskOnce) {
@@ -73,14 +71,22 @@ TEST(Calls, TakeEachPairOfTheDenseMaskOnce) {
     std::vector<int> taken(dense.size());
     for (const Call& call : cut_into_calls(mask, queries, keys, kernels)) {
       expect_legal_call(call, kernels);
+      const std::vector<std::int32_t> rows = queries.rows_of(call.queries);
+      const std::vector<std::int32_t> columns = keys.rows_of(call.keys);
+      Segment first;
       for (const Segment& segment : call.segments) {
-        for (int row = segment.queries.begin; row < segment.queries.end; ++row) {
-          for (int key = segment.keys.begin; key < segment.keys.end; ++key) {
-            const std::int64_t pair = row * keys.size() + key;
-            taken.at(pair) += call_takes(call, row - segment.queries.begin,
-                                         key - segment.keys.begin, dense.at(pair) == 1);
+        for (int i = 0; i < segment.queries; ++i) {
+          int seen = 0;
+          for (int j = 0; j < segment.keys; ++j) {
+            const std::int64_t pair =
+                rows.at(first.queries + i) * keys.size() + columns.at(first.keys + j);
+            const int takes = call_takes(call, i, j, dense.at(pair) == 1) ? 1 : 0;
+            taken.at(pair) += takes;
+            seen += takes;
           }
+          EXPECT_GT(seen, 0);
         }
+        first = {first.queries + segment.queries, first.keys + segment.keys};
       }
     }
     EXPECT_EQ(taken, dense);
@@ -90,7 +96,6 @@ TEST(Calls, TakeEachPairOfTheDenseMaskOnce) {
 struct CallCensus {
   std::int64_t most_calls = 0;  ///< of one block
   std::int64_t masked_scores = 0;
-  std::int64_t visible_pairs = 0;
 };
 
 CallCensus call_census(const char* spec, const Workload& workload, const StockKernels& kernels) {
@@ -103,12 +108,9 @@ CallCensus call_census(const char* spec, const Workload& workload, const StockKe
       const TokenSet& queries = attend->q.tokens;
       const auto calls = cut_into_calls(workload.mask, queries, attend->k.tokens, kernels);
       census.most_calls = std::max<std::int64_t>(census.most_calls, std::ssize(calls));
-      census.visible_pairs += count_visible_pairs(workload.mask, queries, attend->k.tokens);
       for (const Call& call : calls) {
-        const Segment& box = call.segments.front();
         if (call.kind != CallKind::kMasked) continue;
-        census.masked_scores +=
-            std::int64_t{box.queries.end - box.queries.begin} * (box.keys.end - box.keys.begin);
+        census.masked_scores += call.queries.size() * call.keys.size();
       }
     });
   }
@@ -128,11 +130,19 @@ TEST(Calls, AreOneForAWindowOverAWholeSequence) {
   EXPECT_EQ(call_census("ring", workload, kVarlenKernels).most_calls, 1);
 }
 
-TEST(Calls, MaskOnlyTheEdgeOfACyclicGrid) {
-  const CallCensus census =
-      call_census("attn2d-no:grid=2x3", {.seq = 1 << 18, .ranks = 6}, kVarlenKernels);
-  EXPECT_GT(census.masked_scores, 0);
-  EXPECT_LT(census.masked_scores, census.visible_pairs / 20);
+TEST(Calls, MaskNoBlockOfACausalGrid) {
+  for (const char* spec :
+       {"attn2d-no:grid=2x6", "attn2d-o:grid=4x3", "attn2d-o:grid=12x1",
+        "attn2d-plus:ulysses=1:grid=4x3", "attn2d-plus:ulysses=1:grid=2x6:place=2x2",
+        "attn2d-plus:ulysses=1:grid=4x3:layout=zigzag"}) {
+    for (const std::int64_t seq : {97, 5003, 1 << 18}) {
+      for (const StockKernels& kernels : {kPlainKernels, kVarlenKernels}) {
+        const CallCensus census = call_census(spec, {.seq = seq, .ranks = 12}, kernels);
+        EXPECT_EQ(census.masked_scores, 0) << spec << " " << seq;
+        EXPECT_LE(census.most_calls, 24) << spec << " " << seq;
+      }
+    }
+  }
 }
 
 TEST(Calls, AreFewForAThousandDocuments) {

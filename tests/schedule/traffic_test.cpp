@@ -92,8 +92,8 @@ TEST(Counters, OneRankHoldsItsTensorsAndNoMore) {
   const double row_statistic = 4.0 * 1024 * 4;
   const Counts counts = count_busiest(make_schedule("ulysses", workload));
   EXPECT_EQ(counts.saved_bytes, 4 * block_bytes(workload) + row_statistic) << "Q, K, V, O, LSE";
-  EXPECT_EQ(counts.peak_bytes, 7 * block_bytes(workload) + 2 * row_statistic)
-      << "Q, K, V, dO, dQ, dK, dV, LSE, delta";
+  EXPECT_EQ(counts.peak_bytes, 8 * block_bytes(workload) + 2 * row_statistic)
+      << "Q, K, V, O, dO, dQ, dK, dV, LSE, delta";
 }
 
 TEST(Counters, MemoryShowsScoresAndChunks) {

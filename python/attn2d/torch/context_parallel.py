@@ -9,17 +9,16 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.utils._python_dispatch import _disable_current_modes
 
 from attn2d import _core
 from attn2d.errors import InputError
-from attn2d.torch.block import Padding
+from attn2d.torch import attention_op
 from attn2d.torch.choice import Chooser
-from attn2d.torch.kernels import Kernels
-from attn2d.torch.memory import Memory
-from attn2d.torch.parts import from_bytes
 from attn2d.torch.peers import Json, Peers, Route
-from attn2d.torch.program import Attention, Program, hidden_from_selective_checkpointing
+from attn2d.torch.replay import Replay
 from attn2d.torch.settings import Settings
+from attn2d.torch.tensors import from_bytes
 from attn2d.torch.transport import Communicator
 
 _LAYER_ARGUMENTS = ("heads", "kv_heads", "head_dim", "v_head_dim", "causal", "window")
@@ -131,7 +130,6 @@ class ContextParallel:
         other._make(self.group, vars(self._settings) | changes, None)
         return other
 
-    @torch.compiler.disable  # type: ignore[untyped-decorator]
     def for_layer(self, **changes: int | None) -> "ContextParallel":
         """A plan with the same algorithm and tokens, for a layer of another kind. It is kept.
 
@@ -139,17 +137,20 @@ class ContextParallel:
 
         >>> out = cp.for_layer(window=4096).attention(q, k, v)
         """
+        key = tuple(changes.items())
+        if key not in self._layers:
+            self._add_layer(changes)
+        return self._layers[key] or self
+
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    def _add_layer(self, changes: dict[str, int | None]) -> None:
         if unknown := changes.keys() - set(_LAYER_ARGUMENTS):
             raise InputError(f"for_layer takes {_LAYER_ARGUMENTS}, not {sorted(unknown)}")
-        given = vars(self._settings) | changes
-        if given == vars(self._settings):
-            return self
-        key = tuple(given[name] for name in _LAYER_ARGUMENTS)
-        if key not in self._layers:
+        given, other = vars(self._settings) | changes, None
+        if given != vars(self._settings):
             other = ContextParallel.__new__(ContextParallel)
             other._make(self.group, given | {"algorithm": self.algorithm}, self._schedule)
-            self._layers[key] = other
-        return self._layers[key]
+        self._layers[tuple(changes.items())] = other
 
     def shard(self, whole: Tensor, dim: int = 1) -> Tensor:
         """This rank's tokens of a tensor that has all `seq` along `dim`, or the cache as well."""
@@ -175,8 +176,6 @@ class ContextParallel:
         whole: Tensor = _Unshard.apply(by_token, everyone, self._all_positions)
         return whole.movedim(0, dim)
 
-    @torch.compiler.disable  # type: ignore[untyped-decorator]
-    @hidden_from_selective_checkpointing()
     def attention(
         self,
         q: Tensor,
@@ -201,25 +200,7 @@ class ContextParallel:
             dtype = torch.get_autocast_dtype(q.device.type)
             q, k, v = q.to(dtype), k.to(dtype), v.to(dtype)
         scale = self._settings.head_dim**-0.5 if scale is None else float(scale)
-        wanted = any(x is not None and x.requires_grad for x in (q, k, v, sinks))
-        call = {
-            "batch": q.shape[0] if q.dim() else 0,
-            "dtype": str(q.dtype),
-            "device": q.device.type,
-            "sinks": sinks is not None,
-            "requires_grad": wanted and torch.is_grad_enabled(),
-            "deterministic": torch.are_deterministic_algorithms_enabled(),
-        }
-        problem = self._problem_with(q, k, v, scale, sinks, bool(call["requires_grad"]))
-        key = (*call.values(), q.device)
-        if key not in self._ready:
-            self._ready[key] = self._prepare(q, call | {"scale": repr(scale)}, problem)
-        if problem:
-            raise InputError(problem)
-        program, communicators = self._ready[key]
-        blank = Memory(len(q), q.dtype, q.device, scale, communicators)
-        out: Tensor = Attention.apply(program, blank, self._count_sent, q, k, v, sinks)
-        return out
+        return attention_op.attention(self._handle, q, k, v, sinks, scale)
 
     def __repr__(self) -> str:
         return f"ContextParallel({self.seq}, algorithm={self.algorithm!r}) on {self.ranks} ranks"
@@ -228,7 +209,7 @@ class ContextParallel:
         """Copies of a model share their plan, as they do their process group."""
         return self
 
-    @hidden_from_selective_checkpointing()
+    @_disable_current_modes()  # or selective checkpointing would miss its operators the next time
     def _make(
         self, group: dist.ProcessGroup | None, given: Json, like: _core.Schedule | None
     ) -> None:
@@ -258,8 +239,9 @@ class ContextParallel:
         self._schedule = chooser.adopt(self.algorithm)
         with torch.inference_mode(False):
             self.positions = from_bytes(self._schedule.tokens(self.rank).positions())
-        self._layers: dict[object, ContextParallel] = {}
-        self._ready: dict[object, tuple[Program, dict[Route, Communicator]]] = {}
+            self._handle = attention_op.handle_of(self)
+        self._layers: dict[object, ContextParallel | None] = {}  # None is this plan
+        self._ready: dict[object, tuple[Replay, dict[Route, Communicator]]] = {}
 
     @functools.cached_property
     def key_positions(self) -> Tensor:
@@ -307,32 +289,63 @@ class ContextParallel:
             return "the plan has training=False, so it has no gradients; call it under no_grad"
         return ""
 
+    def _call(
+        self, q: Tensor, k: Tensor, v: Tensor, sinks: Tensor | None, scale: float, trains: bool
+    ) -> attention_op.Call:
+        """For the operator, as it runs."""
+        call = {
+            "batch": q.shape[0] if q.dim() else 0,
+            "dtype": str(q.dtype),
+            "device": q.device.type,
+            "sinks": sinks is not None,
+            "requires_grad": trains,
+            "deterministic": torch.are_deterministic_algorithms_enabled(),
+        }
+        problem = self._problem_with(q, k, v, scale, sinks, trains)
+        key = (*call.values(), q.device)
+        if key not in self._ready:
+            self._ready[key] = self._prepare(q, call | {"scale": repr(scale)}, problem)
+        if problem:
+            raise InputError(problem)
+        return attention_op.Call(*self._ready[key], scale, self._count_sent)
+
     def _prepare(
         self, q: Tensor, call: Json, problem: str
-    ) -> tuple[Program, dict[Route, Communicator]]:
+    ) -> tuple[Replay, dict[Route, Communicator]]:
         """The first call of each kind compares the ranks' tensors, and connects the ranks."""
         settings, routes = self._settings, []
         if not problem:
             try:
-                kernels = settings.kernels_for(q.device, q.dtype, self.ranks)
-                program = _program(self._schedule, self.rank, kernels, settings.padding)
-                routes = sorted(program.routes)
+                replay = _replay(
+                    *(
+                        self._schedule,
+                        self.rank,
+                        settings.kernels_for(q.device, q.dtype, self.ranks),
+                    ),
+                    *(
+                        len(q),
+                        self._peers.has_collectives(q.device),
+                        call["sinks"],
+                        settings.padding,
+                    ),
+                )
+                routes = replay.plan.routes
             except InputError as error:
                 problem = str(error)
         call = call | {"plan": repr(self)}
         communicators = self._peers.agree_and_connect(call, problem, routes, q.device)
-        return program, communicators
+        return replay, communicators
 
     def _count_sent(self, sent_bytes: int) -> None:
         self.sent_bytes += sent_bytes
 
 
-@functools.lru_cache(maxsize=16)
-def _program(schedule: _core.Schedule, rank: int, kernels: Kernels, padding: Padding) -> Program:
-    return Program(schedule, rank, kernels, padding)
+_replay = functools.lru_cache(maxsize=16)(Replay)
 
 
 class _Unshard(torch.autograd.Function):
+    """Shards are padded to one length, which collectives need."""
+
     @staticmethod
     def forward(
         ctx: Any,  # noqa: ANN401
@@ -340,14 +353,22 @@ class _Unshard(torch.autograd.Function):
         everyone: Communicator,
         positions: list[Tensor],
     ) -> Tensor:
-        rows = [len(each) for each in positions]
-        order = torch.cat(positions).to(shard.device)
-        ctx.call = (everyone, rows, order)
-        (gathered,) = everyone.all_gather([shard.detach()], rows)()
-        return torch.empty_like(gathered).index_copy_(0, order, gathered)
+        longest = max(map(len, positions))
+        rows = torch.cat(
+            [rank * longest + torch.arange(len(x)) for rank, x in enumerate(positions)]
+        )
+        order = rows[torch.cat(positions).argsort()].to(shard.device)
+        piece = shard.new_zeros((longest, *shard.shape[1:]))
+        piece[: len(shard)] = shard
+        pieces = shard.new_empty((len(positions) * longest, *shard.shape[1:]))
+        everyone.all_gather(*([x.view(-1).view(torch.uint8)] for x in (pieces, piece)))()
+        ctx.call = (everyone, order, len(shard), len(piece), pieces.shape)
+        return pieces.index_select(0, order)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:  # noqa: ANN401
-        everyone, rows, order = ctx.call
-        (total,) = everyone.reduce_scatter([gradient.index_select(0, order)], rows)()
-        return total.to(gradient.dtype), None, None
+        everyone, order, rows, longest, shape = ctx.call
+        pieces = gradient.new_zeros(shape).index_copy_(0, order, gradient)
+        total = gradient.new_empty((longest, *shape[1:]))
+        everyone.reduce_scatter([total.view(-1)], [pieces.view(-1)])()
+        return total[:rows], None, None

@@ -123,7 +123,7 @@ class _Copies(_Backend):
             assert send.tensor is not None
             if stream is not None:
                 stream.wait_event(send.event)
-            inbox.view(-1).copy_(send.tensor.view(inbox.numel()))
+            inbox.copy_(send.tensor)
             send.tensor, send.event = None, stream and stream.record_event()
             mailboxes.changed.notify_all()
             return False
@@ -145,6 +145,24 @@ class _Copies(_Backend):
 
         return wait
 
+    def _allgather_base(self, out: Tensor, given: Tensor) -> types.SimpleNamespace:
+        members = range(self.size())
+        wait = self._transfer([(x, given) for x in members], [*enumerate(out.chunk(len(members)))])
+        return types.SimpleNamespace(wait=wait)
+
+    def _reduce_scatter_base(self, out: Tensor, given: Tensor) -> types.SimpleNamespace:
+        pieces = torch.empty_like(given).view(self.size(), -1)
+        wait = self._transfer([*enumerate(given.chunk(len(pieces)))], [*enumerate(pieces)])
+        torch.sum(pieces, 0, out=out)
+        return types.SimpleNamespace(wait=wait)
+
+    def alltoall_base(
+        self, out: Tensor, given: Tensor, out_splits: list[int], given_splits: list[int]
+    ) -> types.SimpleNamespace:
+        sends = [*enumerate(given.split_with_sizes(given_splits))]
+        wait = self._transfer(sends, [*enumerate(out.split_with_sizes(out_splits))])
+        return types.SimpleNamespace(wait=wait)
+
 
 class _ThreadPeers(_OnOneDevice):
     stand_in_transport = "copies"
@@ -154,7 +172,7 @@ class _ThreadPeers(_OnOneDevice):
         self._mailboxes = mailboxes
 
     def _connect(self, route: Route, member: int, device: torch.device) -> Communicator:
-        return Communicator(_Copies(self._mailboxes, route, member, device), has_collectives=False)
+        return Communicator(_Copies(self._mailboxes, route, member, device))
 
     def _pause(self, seconds: float) -> None:
         with self._mailboxes.changed:
@@ -225,10 +243,10 @@ class _Skipped(_Backend):
                 inbox.uniform_(-1, 1)
         return lambda: None
 
-    def _allgather_base(self, out: Tensor, given: Tensor) -> types.SimpleNamespace:
+    def _allgather_base(self, out: Tensor, *_: object) -> types.SimpleNamespace:
         return types.SimpleNamespace(wait=self._transfer([], [(0, out)]))
 
-    _reduce_scatter_base = _allgather_base
+    _reduce_scatter_base = alltoall_base = _allgather_base
 
 
 class LoneRank(_OnOneDevice):
@@ -248,4 +266,4 @@ class LoneRank(_OnOneDevice):
         return decide([offer] * self.size)
 
     def _connect(self, route: Route, member: int, device: torch.device) -> Communicator:
-        return Communicator(_Skipped(member, route[3]), has_collectives=True)
+        return Communicator(_Skipped(member, route[3]))

@@ -199,6 +199,10 @@ class Peers:
         verdict = self.agree(arguments, problem, new, pool, pure=True)
         return self.communicators({*routes, *map(tuple, verdict["routes"])}, device)
 
+    def has_collectives(self, device: torch.device) -> bool:
+        """gloo's own take one tensor at a time, and its reduce-scatter sends twice the bytes."""
+        return device.type != "cpu" or self.stand_in_transport is not None
+
     def communicators(
         self, routes: Iterable[Route], device: torch.device
     ) -> dict[Route, Communicator]:

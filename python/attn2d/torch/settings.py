@@ -12,7 +12,7 @@ import torch
 
 from attn2d import _core
 from attn2d.errors import InputError
-from attn2d.torch.block import Padding
+from attn2d.torch.replay import Padding
 from attn2d.torch.kernels import KERNEL_NAMES, Kernels, choose_kernels
 from attn2d.torch.kernels.family import Use
 

@@ -9,9 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from attn2d.torch.parts import wide_type
-
-Messages = Sequence[tuple[int, Tensor]]  # each with the member that it goes to or comes from
+Messages = Sequence[tuple[int, Tensor]]  # flat tensors, each with the member at the other end
 Wait = Callable[[], None]
 
 # A GPU must start the kernels of several communicators in the order of the calls, or ranks may
@@ -29,9 +27,7 @@ def connect(
     """
     backends: Any = dist
     if device.type == "cpu":
-        gloo = backends.ProcessGroupGloo(store, member, size, timeout)
-        # gloo's own take one tensor at a time, and its reduce-scatter sends twice the bytes.
-        return Communicator(gloo, has_collectives=False)
+        return Communicator(backends.ProcessGroupGloo(store, member, size, timeout))
     options = backends.ProcessGroupNCCL.Options(is_high_priority_stream=True)
     options._timeout = timeout
     # Where it takes a device, it would otherwise bind GPU `member`, which a row's rank has not.
@@ -41,36 +37,30 @@ def connect(
         nccl = backends.ProcessGroupNCCL(store, member, size, options, **binding)
         # NCCL connects in its first operation, which must be of all members; a send is not.
         nccl.allreduce([torch.zeros(1, device=device)]).wait()
-    return Communicator(nccl, has_collectives=True)
+    return Communicator(nccl)
 
 
 def _bytes_by_peer(messages: Messages) -> dict[int, list[Tensor]]:
-    """Views, of the tensors that are contiguous."""
     found: dict[int, list[Tensor]] = {}
     for peer, tensor in messages:
-        if tensor.numel():
-            found.setdefault(peer, []).append(tensor.contiguous().view(-1).view(torch.uint8))
+        found.setdefault(peer, []).append(tensor.view(torch.uint8))
     return found
 
 
 class Communicator:
-    """Each method starts its transfers and returns a function that waits for them, and gives any
-    results. On gloo the thread waits, and on NCCL the current stream. Until then the function holds
+    """Each method starts its transfers and returns a function that waits for them.
+
+    On gloo the thread waits, and on NCCL the current stream. Until then the function holds
     the tensors. It starts no transfer, so all ranks launch in one order whenever they call it.
     """
 
-    def __init__(self, backend: Any, has_collectives: bool) -> None:  # noqa: ANN401
+    def __init__(self, backend: Any) -> None:  # noqa: ANN401
         self.backend = backend
-        self.member: int = backend.rank()
-        self.size: int = backend.size()
-        self.has_collectives = has_collectives
         self.sent_bytes = 0  # a collective counts as its ring form
 
     def exchange(self, sends: Messages, receives: Messages) -> Wait:
-        """Messages that progress together. They match in order, and empty ones are left out."""
-        sends = [(peer, tensor.contiguous()) for peer, tensor in sends if tensor.numel()]
-        receives = [(peer, tensor) for peer, tensor in receives if tensor.numel()]
-        grouped = self.backend.supports_coalescing and (sends or receives)
+        """Messages that progress together. They match in order."""
+        grouped = self.backend.supports_coalescing
         if grouped:
             self.backend._start_coalescing()
         # Receives go first, or on gloo the word that one is ready would queue behind sent data.
@@ -107,53 +97,27 @@ class Communicator:
 
         return unpack
 
-    def all_gather(
-        self, pieces: Sequence[Tensor], rows: Sequence[int]
-    ) -> Callable[[], list[Tensor]]:
-        """Each tensor's pieces, one member's after another. Member m gives rows[m] rows."""
-        wholes = [piece.new_empty((sum(rows), *piece.shape[1:])) for piece in pieces]
-        if self.has_collectives and min(rows) == max(rows):
-            dense = [piece.contiguous() for piece in pieces]
-            wait = self._start_natively(self.backend._allgather_base, wholes, dense, dense)
-            return lambda: _after(wait, wholes)
-        parts = [whole.split_with_sizes(list(rows)) for whole in wholes]
-        for part, piece in zip(parts, pieces, strict=True):
-            part[self.member].copy_(piece)
-        wait = _waiting_for([], [])
-        for step in range(self.size - 1):
-            wait()
-            wait = self.exchange_pieces(
-                [(self._member_at(1), part[self._member_at(-step)]) for part in parts],
-                [(self._member_at(-1), part[self._member_at(-step - 1)]) for part in parts],
-            )
-        return lambda: _after(wait, wholes)
+    def all_gather(self, wholes: Sequence[Tensor], pieces: Sequence[Tensor]) -> Wait:
+        """Of flat tensors. A piece may be its own part of the whole."""
+        return self._start(self.backend._allgather_base, wholes, pieces, pieces)
 
-    def reduce_scatter(
-        self, wholes: Sequence[Tensor], rows: Sequence[int]
-    ) -> Callable[[], list[Tensor]]:
-        """This member's rows of each tensor, summed over the members; maybe in a wider type."""
-        shapes = [(rows[self.member], *whole.shape[1:]) for whole in wholes]
-        if self.has_collectives and min(rows) == max(rows):
-            dense = [whole.contiguous() for whole in wholes]
-            sums = [whole.new_empty(shape) for whole, shape in zip(wholes, shapes, strict=True)]
-            wait = self._start_natively(self.backend._reduce_scatter_base, sums, dense, sums)
-            return lambda: _after(wait, sums)
-        parts = [whole.split_with_sizes(list(rows)) for whole in wholes]
-        inboxes = [x.new_empty((self.size - 1, *s)) for x, s in zip(wholes, shapes, strict=True)]
-        hops = range(1, self.size)
-        wait = self.exchange_pieces(
-            [(self._member_at(h), part[self._member_at(h)]) for h in hops for part in parts],
-            [(self._member_at(-h), inbox.select(0, h - 1)) for h in hops for inbox in inboxes],
-        )
-        return lambda: [
-            inbox.sum(0, dtype=wide_type(inbox.dtype)).add_(part[self.member])
-            for inbox, part in zip(_after(wait, inboxes), parts, strict=True)
-        ]
+    def reduce_scatter(self, pieces: Sequence[Tensor], wholes: Sequence[Tensor]) -> Wait:
+        return self._start(self.backend._reduce_scatter_base, pieces, wholes, pieces)
 
-    def _member_at(self, hops: int) -> int:
-        return (self.member + hops) % self.size
+    def all_to_all(
+        self,
+        outputs: Sequence[Tensor],
+        inputs: Sequence[Tensor],
+        output_splits: list[list[int]],
+        input_splits: list[list[int]],
+    ) -> Wait:
+        """For each tensor, the elements that come from each member, and that go to it."""
+        calls = list(zip(outputs, inputs, output_splits, input_splits, strict=True))
+        for _, given, _, splits in calls:
+            self.sent_bytes += given.nbytes - splits[self.backend.rank()] * given.itemsize
+        return _waiting_for([self.backend.alltoall_base(*call) for call in calls], calls)
 
-    def _start_natively(
+    def _start(
         self,
         collective: Any,  # noqa: ANN401
         outputs: Sequence[Tensor],
@@ -161,9 +125,8 @@ class Communicator:
         pieces: Sequence[Tensor],
     ) -> Wait:
         pairs = list(zip(outputs, inputs, strict=True))
-        works = [collective(out.view(-1), given.view(-1)) for out, given in pairs if out.numel()]
-        self.sent_bytes += (self.size - 1) * sum(piece.nbytes for piece in pieces)
-        return _waiting_for(works, pairs)
+        self.sent_bytes += (self.backend.size() - 1) * sum(piece.nbytes for piece in pieces)
+        return _waiting_for([collective(*pair) for pair in pairs], pairs)
 
 
 def _waiting_for(works: list[Any], in_use: list[Any]) -> Wait:
@@ -174,8 +137,3 @@ def _waiting_for(works: list[Any], in_use: list[Any]) -> Wait:
         in_use.clear()
 
     return wait
-
-
-def _after(wait: Wait, results: list[Tensor]) -> list[Tensor]:
-    wait()
-    return results

@@ -206,6 +206,7 @@ Json result_record(const Evaluation& evaluation, const Evaluation* baseline) {
       {"bottleneck", attention.bottleneck},
       {"bottleneck_utilisation", attention.links.empty() ? 0 : attention.links[0].utilisation},
       {"attention_flops_per_rank", evaluation.counts.flops},
+      {"kernel_calls_per_rank", evaluation.counts.kernel_calls},
       {"attention_memory_bytes", evaluation.counts.peak_bytes},
       {"folding", folding_record(attention.folding)},
       {"attention_range_s", range_value(evaluation.attention_range)},

@@ -2,53 +2,14 @@
 
 #include <array>
 #include <map>
-#include <optional>
 #include <tuple>
 
 #include "attn2d/schedule/program/traffic.hpp"
-#include "attn2d/sim/cost/kernel_cost.hpp"
+#include "attn2d/sim/cost/plan_cost.hpp"
 #include "attn2d/sim/engine/graph/messages.hpp"
 
 namespace attn2d {
 namespace {
-
-/// Tells kernels apart that are costly to time.
-class LongAttentionShapes {
- public:
-  std::optional<Fingerprint> of(const Operation& operation) {
-    const auto shape_of = [&](const Buffer& q, const Buffer& k) -> std::optional<Fingerprint> {
-      constexpr int kLongQueryTokens = 2048;
-      if (q.tokens.size() < kLongQueryTokens) return std::nullopt;
-      return fingerprint(operation.action.index(), q.heads.size(), k.heads.size(), q.batch,
-                         of(q.tokens), of(k.tokens));
-    };
-    if (const auto* op = std::get_if<Attend>(&operation.action)) return shape_of(op->q, op->k);
-    if (const auto* op = std::get_if<AttendBackward>(&operation.action))
-      return shape_of(op->q, op->k);
-    return std::nullopt;
-  }
-
- private:
-  Fingerprint of(const TokenSet& tokens) {
-    const auto parts = tokens.progressions();
-    const auto known = shared_.find(parts.data());
-    if (known != shared_.end()) return known->second.first;
-    Fingerprint shape = fingerprint(parts.size());
-    for (const Progression& part : parts) {
-      shape = fingerprint(shape, part.first, part.width, part.stride, part.size);
-    }
-    if (parts.size() > TokenSet::kMaxProgressions) shared_[parts.data()] = {shape, tokens};
-    return shape;
-  }
-
-  /// By the address of the runs that copies share. The set kept here keeps that address in use.
-  std::unordered_map<const Progression*, std::pair<Fingerprint, TokenSet>> shared_;
-};
-
-struct TaskCost {
-  double seconds = 0;
-  double issue_s = 0;
-};
 
 class Lowering {
  public:
@@ -57,7 +18,8 @@ class Lowering {
         workload_(source.schedule.workload),
         steps_(steps),
         builder_(graph_, source.network, gpus),
-        matcher_(builder_, source.network, gpus) {
+        matcher_(builder_, source.network, gpus),
+        pricer_(source.network.topology(), workload_) {
     graph_.steps = static_cast<int>(steps.size());
     for (const int gpu : gpus) add_gpu(gpu);
   }
@@ -78,11 +40,19 @@ class Lowering {
     const Program program = source_.schedule.program(rank_);
     StreamOrder order(program.slot_count);
     const int first_task = static_cast<int>(graph_.tasks.size());
+    operations_.clear();
+    std::vector<std::size_t> step_ends;
+    step_ends.reserve(steps_.size());
+    for (const LoopStep step : steps_) {
+      program.loops(source_.pass).at(step.loop).body(step.iteration, operations_);
+      step_ends.push_back(operations_.size());
+    }
+    const std::vector<OperationCost> costs = pricer_.price(program, source_.pass, operations_);
+    std::size_t next = 0;
     for (step_ = 0; step_ < graph_.steps; ++step_) {
-      operations_.clear();
-      program.loops(source_.pass).at(steps_[step_].loop).body(steps_[step_].iteration, operations_);
-      turns_ = {};
-      for (const Operation& operation : operations_) add_operation(operation, order.add(operation));
+      for (turns_ = {}; next < step_ends[step_]; ++next) {
+        add_operation(operations_[next], costs[next], order.add(operations_[next]));
+      }
     }
     graph_.ranks.push_back({gpu, first_task, static_cast<int>(graph_.tasks.size())});
     matcher_.add(gpu, message_ends_);
@@ -90,34 +60,19 @@ class Lowering {
 
   int gpu_of(int rank) const { return gpu_ + (rank - rank_) * source_.rank_stride; }
 
-  void add_operation(const Operation& operation, Waits waits) {
+  void add_operation(const Operation& operation, const OperationCost& cost, Waits waits) {
     for (int& wait : waits) {
       if (wait != kNoOperation) wait = last_tasks_[wait];
     }
     next_waits_ = waits;
     if (const auto* exchange = std::get_if<Exchange>(&operation.action)) {
-      add_exchange(operation, *exchange);
+      add_exchange(operation, *exchange, cost);
     } else if (const auto* collective = std::get_if<Collective>(&operation.action)) {
-      add_collective(operation, *collective);
+      add_collective(operation, *collective, cost);
     } else {
-      add_task(operation, TaskKind::kKernel, kernel_cost(operation));
+      add_task(operation, TaskKind::kKernel, cost);
     }
     last_tasks_.push_back(static_cast<int>(graph_.tasks.size()) - 1);
-  }
-
-  /// Counting the tiles of a long block is slow, and head chunks and head groups repeat the same.
-  TaskCost kernel_cost(const Operation& operation) {
-    const std::optional<Fingerprint> shape = shapes_.of(operation);
-    if (!shape) return cost_of(operation);
-    const auto [known, is_new] = attention_costs_.try_emplace(*shape);
-    if (is_new) known->second = cost_of(operation);
-    return known->second;
-  }
-
-  TaskCost cost_of(const Operation& operation) const {
-    const Topology& topology = source_.network.topology();
-    return {local_seconds(topology, operation, workload_),
-            issue_seconds(topology, operation, workload_)};
   }
 
   void add_staging(const Operation& operation, const Collective& collective, double seconds) {
@@ -126,7 +81,7 @@ class Lowering {
     if (seconds > 0) add_task(operation, TaskKind::kStaging, {seconds, issue_s});
   }
 
-  int add_task(const Operation& operation, TaskKind kind, TaskCost cost) {
+  int add_task(const Operation& operation, TaskKind kind, const OperationCost& cost) {
     graph_.tasks.push_back({cost.seconds * source_.network.gpu_slowdown(gpu_), next_waits_, step_,
                             operation.stream, kind, static_cast<float>(cost.issue_s)});
     next_waits_ = kNoWaits;
@@ -141,8 +96,9 @@ class Lowering {
 
   int take_turn(Stream stream) { return turns_[static_cast<int>(stream)]++; }
 
-  void add_exchange(const Operation& operation, const Exchange& exchange) {
-    const int task = add_task(operation, TaskKind::kTransfer, cost_of(operation));
+  void add_exchange(const Operation& operation, const Exchange& exchange,
+                    const OperationCost& cost) {
+    const int task = add_task(operation, TaskKind::kTransfer, cost);
     const int turn = take_turn(operation.stream);
     const int group_size = exchange.group_size > 0 ? exchange.group_size : workload_.ranks;
     const auto add_end = [&](int from, int to, const Buffer& buffer) {
@@ -154,12 +110,11 @@ class Lowering {
     }
   }
 
-  void add_collective(const Operation& operation, const Collective& collective) {
-    const StagingSeconds staging =
-        staging_seconds(source_.network.topology(), collective, rank_, workload_);
-    add_staging(operation, collective, staging.pack_s);
+  void add_collective(const Operation& operation, const Collective& collective,
+                      const OperationCost& cost) {
+    add_staging(operation, collective, cost.pack_s);
 
-    const int task = add_task(operation, TaskKind::kTransfer, cost_of(operation));
+    const int task = add_task(operation, TaskKind::kTransfer, cost);
     const int turn = take_turn(operation.stream);
     const RankGroup group{gpu_of(collective.group.first),
                           collective.group.stride * source_.rank_stride, collective.group.size};
@@ -171,7 +126,7 @@ class Lowering {
       meetings.push_back(builder_.add_meeting(bundle_of(collective, group), task, turn));
     }
 
-    add_staging(operation, collective, staging.unpack_s);
+    add_staging(operation, collective, cost.unpack_s);
   }
 
   int bundle_of(const Collective& collective, const RankGroup& gpus) {
@@ -191,8 +146,7 @@ class Lowering {
   MessageMatcher matcher_;
   /// Each group's collectives, in the order in which all its members join them.
   std::map<GroupKey, std::vector<int>> collective_meetings_;
-  LongAttentionShapes shapes_;
-  std::unordered_map<Fingerprint, TaskCost> attention_costs_;
+  PlanPricer pricer_;
 
   // Of the GPU being lowered.
   int gpu_ = 0;

@@ -74,7 +74,7 @@ class StandIns:
         self._cudnn_plans = {}
 
     @contextlib.contextmanager
-    def installed(self, tile=32):
+    def installed(self, tile=64):
         """Inside, plans on CPU tensors get a GPU's kernels. Small tiles cut as large ones do."""
 
         def choose(use, name):
@@ -147,7 +147,6 @@ class StandIns:
         key = (a.is_causal, *((x.shape, x.stride()) for x in qkv))
         strides = [x.stride() for x in rows]
         assert self._cudnn_plans.setdefault(key, strides) == strides
-        assert _is_by_token(a.query, *rows[:2])  # as scaled_dot_product_attention shares the plans
         return _attend(*qkv, bias, a.scale, (*rows[:2], rows[2].squeeze(3)))
 
     def _efficient(self, a, backward):

@@ -12,11 +12,12 @@ import pytest
 import torch
 from attention_cases import Case
 from attn2d import InputError, RunError, _core
-from attn2d.torch import kernels
-from attn2d.torch.block import Block
+from attn2d.torch import kernels, replay
 from attn2d.torch.kernels.cpu import Cpu
 from attn2d.torch.kernels.family import Use
 from attn2d.torch.one_device import run_as_threads
+from attn2d.torch.replay import Replay
+from attn2d.torch.replay.memory import Memory
 from cuda_stand_ins import StandIns
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -31,6 +32,7 @@ CASES = [
     Case(70, documents=(20, 1, 3, 30, 16), **SHAPE),
     Case(45, padding=((0, 7), (20, 22)), **SHAPE),
     Case(150, window=3, documents=(100, 50), heads=1, kv_heads=1, dtype=torch.float16),
+    Case(124, documents=(110, 3, 11), padding=((0, 5),), heads=1, kv_heads=1, dtype=torch.float16),
 ]
 SPECS = ["ring", "usp:ulysses=4", "attn2d-plus:ulysses=1:grid=2x2:layout=zigzag", "allgather"]
 CYCLIC = "attn2d-no:grid=1x4"
@@ -186,45 +188,52 @@ class AttentionCalls(TorchDispatchMode):
         return result
 
 
-def run_on_fake_gpu(name, use, workloads, capability=(9, 0), all_heads=((0, 6), (1, 5))):
-    """The real operators and packages, as far as they go without a GPU."""
+def run_on_fake_gpu(name, use, workloads, capability=(9, 0)):
+    """A rank's attention calls on the real operators and packages, as far as they go without a GPU."""
     dims = (use.head_dim, use.v_head_dim)
+    count = 0
     with (
         mock.patch("torch.cuda.get_device_capability", lambda _: capability),
         mock.patch.object(kernels, "_trial", lambda *_: ""),  # which needs numbers
+        mock.patch.multiple(replay, has_triton=lambda _: False, Plain=mock.Mock()),
     ):
         chosen = kernels.Kernels(use, name)
         chosen.cuts[0] = _core.StockKernels(*[chosen.calls != "stock"] * 2, 128)
         with FakeTensorMode(allow_non_fake_inputs=True), AttentionCalls() as calls:
-            for spec, key_spec, key_rank, mask in workloads:
-                workload = _core.Workload(400, 6, 2, *dims, True, *mask, 1, True, 4, 1)
-                schedule = _core.Schedule(spec, workload)
-                queries = schedule.tokens(1)
-                keys = _core.Schedule(key_spec, workload).tokens(key_rank)
-                block = Block(schedule, queries, keys, chosen)
-                for heads in all_heads:
-                    shapes = [(len(queries), 2, heads[1] - heads[0], dims[0])]
-                    shapes += [(len(keys), 2, 2, dim) for dim in dims]
-                    qkv = tuple(torch.empty(x, dtype=use.dtype, device=GPU) for x in shapes)
-                    o, lse = block.forward(qkv, heads, 0.3)
-                    assert (o.shape, o.device) == ((*shapes[0][:3], dims[1]), GPU)
-                    assert (lse.shape, lse.dtype) == ((*shapes[0][:3], 1), torch.float32)
-                    rows = (o.to(use.dtype), o.to(use.dtype), lse)
-                    assert [x.shape for x in block.backward(qkv, rows, heads, 0.3)] == shapes
-    return calls.names
+            for spec, ranks, rank, mask in workloads:
+                workload = _core.Workload(400, 6, 2, *dims, True, *mask, 1, True, ranks, 1)
+                ready = Replay(_core.Schedule(spec, workload), rank, chosen, 2, True, False, ())
+                for step in ready.steps:
+                    if isinstance(step.work, _core.AttentionCall):
+                        attend_on_fakes(ready, step.work, use)
+                        count += 1
+    return calls.names, count
+
+
+def attend_on_fakes(ready, call, use):
+    memory = Memory(ready.plan, use.dtype, GPU, {})
+    for allocation, shape, _, _ in call.inputs:
+        memory.tensors[allocation] = memory.new(1 << 20, wide=shape[3] == 1)
+    ready._attend(call, memory, 0.3)
+    q, k, v = (view[1] for view in call.inputs[:3])
+    shapes = [q, k, v] if call.backward else [(*q[:3], v[3]), (*q[1:3], q[0], 1)]
+    assert [memory.tensors[x].shape for x in call.results] == shapes
+    assert memory.tensors[call.results[1]].dtype == (use.dtype if call.backward else torch.float32)
 
 
 PACKED, DENSE = (60, [250, 100, 50]), (0, [])
 WORKLOADS = [
-    *(("ring-zigzag", "ring-zigzag", rank, mask) for rank in (0, 1) for mask in (PACKED, DENSE)),
-    ("ring", "ring", 0, PACKED),
-    ("ring-striped", "ring", 0, PACKED),
+    *(("ring-zigzag", 4, rank, mask) for rank in (0, 1) for mask in (PACKED, DENSE)),
+    ("ring", 4, 1, PACKED),
+    ("ulysses", 3, 1, DENSE),  # its heads are parts of two groups
+    ("attn2d-no:grid=4x2", 8, 1, PACKED),
+    ("attn2d-no:grid=4x2", 8, 1, DENSE),
 ]
 
 
 def run_operators(_, dtype):
     with StandIns().machine():  # with no package
-        return run_on_fake_gpu("auto", use_on_gpu(dtype, (12, 5)), WORKLOADS)
+        return run_on_fake_gpu("auto", use_on_gpu(dtype, (12, 5)), WORKLOADS)[0]
 
 
 def test_schemas_and_shape_functions(pool):
@@ -241,16 +250,16 @@ def compile_flash4(major):
     """A causal pack, a window and an anticausal call, in both passes."""
     import flash_attn.cute.interface as real
 
-    workloads = [("ring", "ring", 1, (0, [120, 30, 250])), ("ring", "ring", 0, (60, []))]
+    workloads = [("ring", 1, 0, (0, [120, 30, 250])), ("ring", 4, 1, (60, []))]
     if major == 10:  # Hopper's backward pass refuses these heads
-        workloads = [("ring", "ring", 1, (60, []))]
+        workloads = [("ring", 1, 0, (60, []))]
     use = use_on_gpu(dims=(192, 128) if major == 10 else (64, 64))
     with (
         mock.patch.object(real, "_flash_attn_fwd", wraps=real._flash_attn_fwd) as forward,
         mock.patch.object(real, "_flash_attn_bwd", wraps=real._flash_attn_bwd) as backward,
     ):
-        run_on_fake_gpu("flash4", use, workloads, (major, 0), [(0, 6)])
-    assert forward.call_count == backward.call_count == len(workloads)
+        _, calls = run_on_fake_gpu("flash4", use, workloads, (major, 0))
+    assert forward.call_count == backward.call_count == calls / 2 >= len(workloads)
 
 
 @pytest.mark.parametrize(("major", "processors"), [(9, 132), (10, 148)])

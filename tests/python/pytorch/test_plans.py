@@ -153,14 +153,6 @@ def test_auto_prices_the_kernels_that_will_run(packages, priced):
     assert reports == [(priced, "cudnn")]  # not the preset's own, FlashAttention-3
 
 
-def test_token_sets_with_many_runs_are_told_apart():
-    everything = _core.Workload(100, 1, 1, 8, 8, True, 0, [], 1, True, 1, 1)
-    tokens = _core.Schedule("ring", everything).tokens(0)
-    gaps = [(10 * n, 10 * n + 1) for n in range(1, 8)]
-    one, other, same = (tokens.without([*gaps, (x, x + 1)]) for x in (90, 95, 90))
-    assert len({one, other, same}) == 2
-
-
 def test_auto_keeps_to_megatrons_shards(pool):
     keywords = {"shards": "zigzag", "topology": "ethernet64"}
     outcomes = pool.run(6, choose, Case(12 * 512, heads=1, kv_heads=1, head_dim=128), keywords)
@@ -201,7 +193,7 @@ def forbid(owner, name):
 def replan_and_repeat(group, cases):
     cp = cases[0].plan(group, GRID)
     cases[0].run(cp)
-    with forbid(context_parallel, "Program"), forbid(peers.Peers, "agree"):
+    with forbid(context_parallel, "_replay"), forbid(peers.Peers, "agree"):
         cases[0].run(cp)
     shares = []
     with forbid(peers, "connect"):

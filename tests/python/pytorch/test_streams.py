@@ -7,9 +7,10 @@ import types
 from unittest import mock
 
 import pytest
+import torch
 from attention_cases import ALGORITHMS, Case
-from attn2d.torch import peers, streams, transport
-from attn2d.torch.block import Block
+from attn2d.torch import peers, transport
+from attn2d.torch.kernels.family import Family
 from gpu_proof.stream_model import ModelGpu, ModelStream
 from torch.utils._python_dispatch import _disable_current_modes
 
@@ -30,6 +31,7 @@ class Nccl:
         self._gpu, self._gloo, self._log = gpu, gloo, log
         self._stream = ModelStream()
         self._group = None
+        self.size, self.rank = gloo.size, gloo.rank
 
     def _start_coalescing(self):
         self._group = []
@@ -49,6 +51,9 @@ class Nccl:
 
     def _reduce_scatter_base(self, out, given):
         return self._launch((lambda: self._gloo._reduce_scatter_base(out, given), [given], [out]))
+
+    def alltoall_base(self, out, given, *splits):
+        return self._launch((lambda: self._gloo.alltoall_base(out, given, *splits), [given], [out]))
 
     def _launch(self, *transfers):
         self._stream.wait_stream(self._gpu.current_stream())
@@ -75,9 +80,7 @@ class Nccl:
 # What to turn into nothing, to show that the check can fail, and the fault that follows.
 OMISSIONS = {
     "wait_event": ((ModelStream, "wait_event"), "race"),
-    "wait_stream": ((ModelStream, "wait_stream"), "race"),
     "work.wait": ((Nccl, "wait"), "race"),
-    "record_stream": ((ModelGpu, "record_stream"), "freed in use"),
 }
 
 
@@ -85,8 +88,7 @@ OMISSIONS = {
 def on_doubles(group, gpu, log):
     with contextlib.ExitStack() as patches:
         for each in peers.Peers.of(group)._communicators.values():
-            double = {"backend": Nccl(gpu, each.backend, log), "has_collectives": True}
-            patches.enter_context(mock.patch.multiple(each, **double))
+            patches.enter_context(mock.patch.object(each, "backend", Nccl(gpu, each.backend, log)))
         with gpu.installed(), gpu.watching():
             yield
 
@@ -95,7 +97,8 @@ def run_on_doubles(group, case, specs, omitted=None):
     outcomes = {}
     for spec in specs:
         cp = case.plan(group, spec)
-        case.run(cp)
+        with mock.patch.object(peers.Peers, "has_collectives", lambda *_: True):
+            case.run(cp)
         gloo_bytes = cp.sent_bytes
         gpu = ModelGpu()
         omission = omitted and mock.patch.object(*OMISSIONS[omitted][0], lambda *_: None)
@@ -124,21 +127,13 @@ def test_the_doubles_notice_missing_order(pool, omitted):
     assert OMISSIONS[omitted][1] in outcome["ring"][0] | outcome["allgather"][0]
 
 
-def run_without_loans(group):
-    """As if no tensor were known to come from another stream's pool."""
-    forgetful = mock.Mock(setdefault=lambda _, queue: queue)
-    start = streams._Launch.start
-
-    def start_forgetting(launch, index):
-        with mock.patch.object(launch, "_makers", forgetful):
-            start(launch, index)
-
-    with mock.patch.object(streams._Launch, "start", start_forgetting):
-        return run_on_doubles(group, Case(16), ["ring"])["ring"][0]
-
-
-def test_the_doubles_notice_an_inbox_that_is_dropped_too_soon(pool):
-    assert "freed in use" in pool.run(4, run_without_loans)[-1]
+def test_the_model_notices_memory_that_is_dropped_too_soon():
+    gpu = ModelGpu()
+    with gpu.watching():
+        inbox = torch.zeros(4)
+    gpu.use(inbox, ModelStream(), writes=False)
+    del inbox
+    assert "freed in use" in gpu.faults
 
 
 def order_of_queueing(group):
@@ -146,8 +141,8 @@ def order_of_queueing(group):
     cp = case.plan(group, "ring-zigzag")
     q, k, v = (cp.shard(x) for x in case.inputs()[:3])
     cp.attention(q, k, v)
-    forward = Block.forward
-    logged = mock.patch.object(Block, "forward", lambda *x: log.append("kernel") or forward(*x))
+    forward = Family.forward
+    logged = mock.patch.object(Family, "forward", lambda *x: log.append("kernel") or forward(*x))
     with logged, on_doubles(group, ModelGpu(), log):
         cp.attention(q, k, v)
     return log
@@ -176,7 +171,7 @@ def run_with_held_transfer(group, case):
         mock.patch.object(
             transport.Communicator, "exchange", meets_once(transport.Communicator.exchange)
         ),
-        mock.patch.object(Block, "forward", meets_once(Block.forward)),
+        mock.patch.object(Family, "forward", meets_once(Family.forward)),
     ):
         return cp.positions, case.run(cp)
 

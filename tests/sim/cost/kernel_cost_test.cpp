@@ -2,6 +2,7 @@
 
 #include <gtest/gtest.h>
 
+#include "attn2d/sim/cost/plan_cost.hpp"
 #include "attn2d/topologies/kernels.hpp"
 #include "attn2d/topologies/reader.hpp"
 
@@ -22,26 +23,45 @@ double square_kernel_s(const Topology& topology, Pass pass, int tokens, int head
                            kernel_shape(topology.attention, pass, all, all, heads, workload));
 }
 
+OperationCost cost_of(const Topology& topology, const Operation& operation,
+                      const Workload& workload, int rank = 0) {
+  const Program program{.rank = rank, .slot_count = 5};
+  return PlanPricer(topology, workload).price(program, Pass::kForward, {&operation, 1}).front();
+}
+
+/// The forward pass of one head's block.
+Operation block_of(const TokenSet& queries, const TokenSet& keys) {
+  using enum Tensor;
+  const auto buffer = [](int slot, Tensor tensor, const TokenSet& tokens) {
+    return Buffer{slot, tensor, DataType::kBf16, tokens, {0, 1}, 1, 64};
+  };
+  return {.action = Attend{buffer(0, kQ, queries),
+                           buffer(1, kK, keys),
+                           buffer(2, kV, keys),
+                           buffer(3, kO, queries),
+                           {4, kLse, DataType::kFp32, queries, {0, 1}}}};
+}
+
 TEST(KernelCost, OnlyPiecesThatHoldSomethingCostALaunch) {
   const Topology topology = teraflop_gpu("gpu.launch = \"1 ms\"");
-  const Buffer keys{.tensor = Tensor::kK, .tokens = TokenSet::range({0, 64}), .heads = {0, 1}};
+  const Buffer keys{0, Tensor::kK, DataType::kFp32, TokenSet::range({0, 64}), {0, 1}};
+  Buffer arrived = keys;
+  arrived.slot = 1;
   const Collective to_self_and_next{
-      CollectiveKind::kAllToAll, {0, 1, 64}, {keys}, {keys}, [](int from, int to) {
+      CollectiveKind::kAllToAll, {0, 1, 64}, {keys}, {arrived}, [](int from, int to) {
         const int rows = to == from || to == from + 1 ? 1 : 0;
         return Shard{TokenSet::range({from, from + rows}), {0, 1}};
       }};
-  const StagingSeconds seconds = staging_seconds(topology, to_self_and_next, 5, Workload{});
+  const OperationCost seconds = cost_of(topology, {.action = to_self_and_next}, Workload{}, 5);
   EXPECT_NEAR(seconds.pack_s, 2e-3, 1e-6);
   EXPECT_NEAR(seconds.unpack_s, 2e-3, 1e-6);
 }
 
-/// The forward pass of one head's block, in a sequence of 4,096 tokens.
+/// In a sequence of 4,096 tokens.
 double block_s(const std::string& more, const TokenSet& queries, const TokenSet& keys,
                const Mask& mask) {
   const Workload workload{.seq = 4096, .head_dim = 64, .v_head_dim = 64, .mask = mask};
-  const Attend block{.q = {.tokens = queries, .heads = {0, 1}},
-                     .k = {.tokens = keys, .heads = {0, 1}}};
-  return local_seconds(teraflop_gpu(more), {.action = block}, workload);
+  return cost_of(teraflop_gpu(more), block_of(queries, keys), workload).seconds;
 }
 
 TEST(KernelCost, StockKernelsPayForEachCall) {
@@ -57,12 +77,15 @@ TEST(KernelCost, StockKernelsPayForEachCall) {
 }
 
 TEST(KernelCost, StockKernelsComputeHiddenScoresOnlyWhereNoCallFits) {
-  const auto excess = [](const TokenSet& queries, const TokenSet& keys) {
-    return block_s("attention.calls = \"stock-varlen\"", queries, keys, Mask::causal()) /
-           block_s("", queries, keys, Mask::causal());
+  const auto excess = [](const TokenSet& keys, const Mask& mask) {
+    const TokenSet queries = TokenSet::cyclic(0, 2, 4096);
+    return block_s("attention.calls = \"stock-varlen\"", queries, keys, mask) /
+           block_s("", queries, keys, mask);
   };
-  EXPECT_NEAR(excess(TokenSet::cyclic(0, 2, 4096), TokenSet::cyclic(1, 2, 4096)), 1, 1e-9);
-  EXPECT_NEAR(excess(TokenSet::cyclic(0, 2, 4096), TokenSet::cyclic(1, 8, 4096)), 2, 0.01);
+  EXPECT_NEAR(excess(TokenSet::cyclic(1, 2, 4096), Mask::causal()), 1, 1e-9);
+  EXPECT_NEAR(excess(TokenSet::cyclic(1, 8, 4096), Mask::causal()), 1, 1e-9);
+  EXPECT_NEAR(excess(TokenSet::cyclic(1, 8, 4096), Mask::causal().with_documents({4095, 1})), 2,
+              0.01);
 }
 
 TEST(KernelCost, EachStockCallIsPricedOnTheKernelsThatTakeIt) {
@@ -73,13 +96,12 @@ TEST(KernelCost, EachStockCallIsPricedOnTheKernelsThatTakeIt) {
   const auto slowdown = [&](const Mask& mask, std::vector<std::string> installed) {
     const TokenSet all = TokenSet::range({0, 4096});
     const Workload workload{.seq = 4096, .head_dim = 64, .v_head_dim = 64, .mask = mask};
-    const Operation block{.action = Attend{.q = {.tokens = all, .heads = {0, 1}},
-                                           .k = {.tokens = all, .heads = {0, 1}}}};
+    const Operation block = block_of(all, all);
     Topology topology = teraflop_gpu(families);
-    const double fused_s = local_seconds(topology, block, workload);
+    const double fused_s = cost_of(topology, block, workload).seconds;
     topology.attention.torch_kernels = std::move(installed);
     use_calls(topology, AttentionCalls::kStockVarlen);
-    return local_seconds(topology, block, workload) / fused_s;
+    return cost_of(topology, block, workload).seconds / fused_s;
   };
   const Mask packed = Mask::causal().with_documents({1024, 3072});
   EXPECT_NEAR(slowdown(Mask::causal(), {"cudnn", "flash2"}), 2, 1e-9);
@@ -130,7 +152,7 @@ TEST(KernelCost, AnAccumulateReadsBothSidesAndWritesOne) {
   const Topology gpu = teraflop_gpu("gpu.memory_rate = \"1 GB/s\"\ngpu.launch = \"1us\"");
   const Buffer half{0, Tensor::kDQ, DataType::kBf16, TokenSet::range({0, 50}), {0, 2}, 1, 10};
   const Buffer sum{1, Tensor::kDQ, DataType::kFp32, TokenSet::range({0, 100}), {0, 2}, 1, 10};
-  EXPECT_NEAR(local_seconds(gpu, {Stream::kCompute, Accumulate{half, sum}}, Workload{}),
+  EXPECT_NEAR(cost_of(gpu, {Stream::kCompute, Accumulate{half, sum}}, Workload{}).seconds,
               1e-6 + 1000 * (2 + 4 + 4) / 1e9, 1e-15);
 }
 

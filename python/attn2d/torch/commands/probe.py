@@ -3,6 +3,7 @@
 import math
 import statistics
 import time
+import types
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -12,12 +13,10 @@ import torch
 
 from attn2d import _core
 from attn2d.errors import InputError
-from attn2d.torch.block import Block
 from attn2d.torch.commands.job import HEAD_FIELDS, Job
-from attn2d.torch.memory import Memory
-from attn2d.torch.parts import Part
+from attn2d.torch.kernels.family import CallMask
 from attn2d.torch.peers import Json
-from attn2d.torch.streams import COMPUTE, Step, run_steps
+from attn2d.torch.replay.streams import COMPUTE, Pass, run_pass
 
 TRANSFERS = ("send-recv", "all-gather", "reduce-scatter", "all-reduce", "all-to-all")
 SMALLEST_BYTES = 1024
@@ -100,12 +99,11 @@ class _Probe:
         given = torch.zeros(size_bytes // job.dtype.itemsize, dtype=job.dtype, device=job.device)
         taken = torch.empty_like(given)
         out, into = given.chunk(size), taken.chunk(size)
-        rows = [len(out[0])] * size
-        after = [(link.member + hop) % size for hop in range(1, size)]
+        after = [(link.backend.rank() + hop) % size for hop in range(1, size)]
         runs: dict[str, Callable[[], object]] = {
             "send-recv": lambda: link.exchange([(after[0], given)], [(after[-1], taken)])(),
-            "all-gather": lambda: link.all_gather([out[0]], rows)(),
-            "reduce-scatter": lambda: link.reduce_scatter([given], rows)(),
+            "all-gather": lambda: link.all_gather([taken], [out[0]])(),
+            "reduce-scatter": lambda: link.reduce_scatter([into[0]], [given])(),
             "all-reduce": lambda: link.backend.allreduce([given]).wait(),
             "all-to-all": lambda: link.exchange_pieces(
                 [(peer, out[peer]) for peer in after], [(peer, into[peer]) for peer in after[::-1]]
@@ -116,23 +114,19 @@ class _Probe:
     def attend(self, op: str, mask: str, keys_per_query: int, queries: int) -> _Operation:
         job, keys = self.job, queries * keys_per_query
         batch, shape = job.workload["batch"], {name: job.workload[name] for name in HEAD_FIELDS}
-
-        def alone(seq: int) -> _core.Schedule:
-            masks = {"causal": mask == "causal", "window": 0, "documents": []}
-            one_rank = {"batch": batch, "training": True, "ranks": 1, "ranks_per_node": 1}
-            return _core.Schedule("ring", _core.Workload(seq, **shape, **masks, **one_rank))  # type: ignore[arg-type]
-
-        whole = alone(keys)
-        block = Block(whole, alone(queries).tokens(0), whole.tokens(0), job.kernels)
+        kind = _core.CallKind.CAUSAL if mask == "causal" else _core.CallKind.FULL
+        offsets = torch.tensor([[0, queries], [0, keys]], dtype=torch.int32, device=job.device)
+        call = CallMask(kind, 0, True, offsets[0], offsets[1], queries, keys, None)
+        family = job.kernels.family_for(call) or job.kernels.leader()
         lengths = zip((queries, keys, keys, queries), job.head_shapes(), strict=True)
         q, k, v, d_o = (job.random(tokens, batch, *heads) for tokens, heads in lengths)
         row = {"op": op, "queries": queries, "keys": keys, "batch": batch, **shape}
         row |= {**self.dtype, "mask": mask}
-        rest = ((0, shape["heads"]), shape["head_dim"] ** -0.5)
-        forward = partial(block.forward, (q, k, v), *rest)
+        scale = shape["head_dim"] ** -0.5
+        forward = partial(family.forward, call, (q, k, v), scale)
         if op == "attend":
             return _Operation(row, forward)
-        return _Operation(row, partial(block.backward, (q, k, v), (d_o, *forward()), *rest))
+        return _Operation(row, partial(family.backward, call, (q, k, v), (d_o, *forward()), scale))
 
     def memory_pass(self, op: str, tokens: int) -> _Operation:
         shape = (tokens, self.job.workload["batch"], *self.job.head_shapes()[3])
@@ -140,11 +134,13 @@ class _Probe:
         source_lse, target_lse = (self.job.random(*shape[:3], 1).float() for _ in range(2))
         # All but a copy read their target too.
         passes: dict[str, tuple[int, Callable[[], object]]] = {
-            "copy": (2 * source.nbytes, lambda: Part().write(target, source)),
-            "accumulate": (3 * source.nbytes, lambda: Part().add(target, source)),
+            "copy": (2 * source.nbytes, lambda: target.copy_(source)),
+            "accumulate": (3 * source.nbytes, lambda: target.add_(source)),
             "merge": (
                 3 * (source.nbytes + source_lse.nbytes),
-                lambda: Part().merge((target, target_lse), (source, source_lse)),
+                lambda: target.float().lerp_(
+                    source.float(), torch.sigmoid(source_lse - target_lse)
+                ),
             ),
         }
         return _Operation({"op": op, "bytes": passes[op][0], **self.dtype}, passes[op][1])
@@ -160,24 +156,29 @@ class _Probe:
         repeats = self.repeats_for(runs[timed][1])
         marks: list[Any] = []
 
-        def mark(_: Memory) -> None:
+        def mark() -> None:
             if cuda:
                 marks.append(torch.cuda.Event(enable_timing=True))  # type: ignore[no-untyped-call]
                 marks[-1].record()
             else:
                 marks.append(time.perf_counter())
 
-        def step(stream: int) -> Step:
-            return Step(stream, [], lambda _: _repeat(runs[stream][0].run, 1), set())
+        def step(stream: int, run: Callable[[], object] | None = None) -> Any:  # noqa: ANN401
+            work = partial(_repeat, run or runs[stream][0].run, 1)
+            return types.SimpleNamespace(
+                stream=stream, waits=[], awaited=False, route=None, run=work
+            )
 
         (other,) = runs.keys() - {timed}
         outlasting = int(min(2 + 2 * repeats * runs[timed][1] / runs[other][1], 4096))
         # In turns, since a GPU's streams are fed by one thread.
         turns = [(i / repeats, step(timed)) for i in range(repeats)]
         turns += [(2 * i / outlasting, step(other)) for i in range(outlasting)]
-        turns += [(at, Step(timed, [], mark, set())) for at in (-1.0, 1 - 0.5 / repeats)]
+        turns += [(at, step(timed, mark)) for at in (-1.0, 1 - 0.5 / repeats)]
         steps = [each for _, each in sorted(turns, key=lambda turn: turn[0])]
-        job.seconds(lambda: run_steps(steps, Memory(1, job.dtype, job.device, 1.0, {})))
+        job.seconds(
+            lambda: run_pass(Pass(steps, range(len(steps)), lambda i: steps[i].run()), job.device)
+        )
         spans = [
             start.elapsed_time(end) / 1e3 if cuda else end - start
             for start, end in zip(marks[::2], marks[1::2], strict=True)

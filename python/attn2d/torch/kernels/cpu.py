@@ -10,6 +10,7 @@ from attn2d.torch.kernels.family import (
     Triple,
     Use,
     aten,
+    by_head,
     by_token,
     require,
 )
@@ -33,19 +34,14 @@ class Cpu(Family):
 
     def _forward(self, mask: CallMask, qkv: Triple, scale: float) -> Pair:
         o, lse = aten._scaled_dot_product_flash_attention_for_cpu(
-            *_views(*qkv), 0.0, mask.causal, attn_mask=mask.bias(self.use.dtype), scale=scale
+            *by_head(*qkv), 0.0, mask.causal, attn_mask=mask.bias(self.use.dtype), scale=scale
         )
         return by_token(o), by_token(lse.unsqueeze(-1))
 
     def _backward(self, mask: CallMask, qkv: Triple, rows: Triple, scale: float) -> Triple:
-        d_o, o, lse = _views(*rows)
+        d_o, o, lse = by_head(*rows)
         bias = mask.bias(self.use.dtype)
         dq, dk, dv = aten._scaled_dot_product_flash_attention_for_cpu_backward(
-            d_o, *_views(*qkv), o, lse.squeeze(-1), 0.0, mask.causal, attn_mask=bias, scale=scale
+            d_o, *by_head(*qkv), o, lse.squeeze(-1), 0.0, mask.causal, attn_mask=bias, scale=scale
         )
         return by_token(dq), by_token(dk), by_token(dv)
-
-
-def _views(*tensors: Tensor) -> list[Tensor]:
-    """[batch, head, token, dim]. It takes any strides."""
-    return [tensor.permute(1, 2, 0, 3) for tensor in tensors]

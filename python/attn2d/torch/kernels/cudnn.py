@@ -1,10 +1,11 @@
 """cuDNN's attention, which comes with PyTorch: dense calls, with grouped heads and a narrower V.
 
 It builds a plan for each new shape, so packs go elsewhere. PyTorch finds that plan again by the
-shapes and strides of Q, K and V alone, so every tensor here always has the same layout.
+shapes and strides of Q, K and V alone, so the layouts of the others must follow from those.
 """
 
 import torch
+from torch import Tensor
 
 from attn2d.torch.kernels.family import (
     BLACKWELL,
@@ -20,6 +21,14 @@ from attn2d.torch.kernels.family import (
     require,
     require_tensor_cores,
 )
+
+
+def _laid_out_as(q: Tensor, tensor: Tensor) -> Tensor:
+    """With the same gaps between its vectors. A rank plan's views nearly always have them."""
+    strides = (*(x // q.shape[3] * tensor.shape[3] for x in q.stride()[:3]), 1)
+    if tensor.stride() == strides:
+        return tensor
+    return tensor.new_empty_strided(tensor.shape, strides).copy_(tensor)
 
 
 class Cudnn(Family):
@@ -50,7 +59,7 @@ class Cudnn(Family):
         return by_token(o), by_token(lse)
 
     def _backward(self, mask: CallMask, qkv: Triple, rows: Triple, scale: float) -> Triple:
-        d_o, o, lse = rows
+        d_o, o, lse = _laid_out_as(qkv[0], rows[0]), _laid_out_as(qkv[0], rows[1]), rows[2]
         lse = lse.permute(1, 2, 0, 3).contiguous()
         no_seed = lse.new_empty((), dtype=torch.int64)
         dq, dk, dv = aten._scaled_dot_product_cudnn_attention_backward(

@@ -13,7 +13,6 @@ from attn2d.torch.kernels.family import (
     Triple,
     Use,
     aten,
-    by_head,
     by_token,
     require,
 )
@@ -21,10 +20,16 @@ from attn2d.torch.kernels.family import (
 _TYPES = (torch.bfloat16, torch.float16, torch.float32)
 
 
+def _ungrouped(qkv: Triple) -> Triple:
+    """With a kv head for each query head."""
+    q, k, v = qkv
+    group = q.shape[2] // k.shape[2]
+    return qkv if group == 1 else (q, k.repeat_interleave(group, 2), v.repeat_interleave(group, 2))
+
+
 class Efficient(Family):
     name = "efficient"
     recorded_as = "torch-efficient"
-    takes_kv_groups = False
 
     def __init__(self, use: Use) -> None:
         require(use.device.type == "cuda", "it needs a GPU")
@@ -37,6 +42,7 @@ class Efficient(Family):
         return mask.is_one_rectangle
 
     def _forward(self, mask: CallMask, qkv: Triple, scale: float) -> Pair:
+        qkv = _ungrouped(qkv)
         o, lse, _, _ = aten._scaled_dot_product_efficient_attention(
             *self._operands(*qkv), self._bias(mask, qkv[0]), True, 0.0, mask.causal, scale=scale
         )
@@ -49,7 +55,7 @@ class Efficient(Family):
         lse = pad(lse.squeeze(-1).permute(1, 2, 0), (0, -len(lse) % 32), value=math.inf)
         no_seed = torch.zeros((), dtype=torch.int64, device="cpu")
         gradients = aten._scaled_dot_product_efficient_attention_backward(
-            *self._operands(d_o, *qkv),
+            *self._operands(d_o, *_ungrouped(qkv)),
             self._bias(mask, o),
             *self._operands(o),
             lse.contiguous(),
@@ -60,11 +66,16 @@ class Efficient(Family):
             mask.causal,
             scale=scale,
         )
-        dq, dk, dv = (by_token(x).to(self.use.dtype) for x in gradients[:3])
-        return dq, dk, dv
+        dq, dk, dv = map(by_token, gradients[:3])
+        if dk.shape != qkv[1].shape:
+            dk, dv = (torch.unflatten(x, 2, (qkv[1].shape[2], -1)).sum(3) for x in (dk, dv))
+        return dq.to(self.use.dtype), dk.to(self.use.dtype), dv.to(self.use.dtype)
 
     def _operands(self, *tensors: Tensor) -> list[Tensor]:
-        return by_head(*(tensor.to(self._dtype) for tensor in tensors))
+        """[batch, head, token, dim], laid out as [batch, token, head, dim] with no gaps."""
+        by_batch = (x.to(self._dtype).transpose(0, 1).contiguous() for x in tensors)
+        # Through a flat view, since an axis of size 1 may have any stride.
+        return [x.view(-1).view(x.shape).transpose(1, 2) for x in by_batch]
 
     def _bias(self, mask: CallMask, q: Tensor) -> Tensor | None:
         bias = mask.bias(self._dtype)

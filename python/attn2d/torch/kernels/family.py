@@ -117,7 +117,6 @@ class Family(ABC):
     recorded_as: str  # in records of measurements
     priced_as = "flash2"  # the nearest of a topology's kernels
     variable_length = False  # whether it takes many segments, and windows
-    takes_kv_groups = True
 
     def __init__(self, use: Use) -> None:
         self.use = use
@@ -129,15 +128,15 @@ class Family(ABC):
     def takes(self, mask: CallMask) -> bool: ...
 
     def forward(self, mask: CallMask, qkv: Triple, scale: float) -> Pair:
-        """O and log-sum-exp. A row that sees nothing may hold anything."""
+        """O and log-sum-exp."""
         o, lse = self._forward(mask, self._padded(qkv), scale)
-        return o.narrow(3, 0, self.use.v_head_dim), lse
+        return _resized(o, self.use.v_head_dim), lse
 
     def backward(self, mask: CallMask, qkv: Triple, rows: Triple, scale: float) -> Triple:
         """dQ, dK and dV. `rows` are dO, and the O and log-sum-exp of the whole sequence."""
-        d_o, o = (_widened(x, self.widths[1]) for x in rows[:2])
+        d_o, o = (_resized(x, self.widths[1]) for x in rows[:2])
         padded = self._backward(mask, self._padded(qkv), (d_o, o, rows[2]), scale)
-        dq, dk, dv = (x.narrow(3, 0, like.shape[3]) for x, like in zip(padded, qkv, strict=True))
+        dq, dk, dv = (_resized(x, like.shape[3]) for x, like in zip(padded, qkv, strict=True))
         return dq, dk, dv
 
     @abstractmethod
@@ -148,18 +147,17 @@ class Family(ABC):
 
     def _padded(self, qkv: Triple) -> Triple:
         (q, k, v), (width, v_width) = qkv, self.widths
-        return _widened(q, width), _widened(k, width), _widened(v, v_width)
+        return _resized(q, width), _resized(k, width), _resized(v, v_width)
 
 
-def _widened(tensor: Tensor, width: int) -> Tensor:
+def _resized(tensor: Tensor, width: int) -> Tensor:
+    """Padded with zeros, or cut."""
     return tensor if tensor.shape[3] == width else pad(tensor, (0, width - tensor.shape[3]))
 
 
 def by_head(*tensors: Tensor) -> list[Tensor]:
-    """[batch, head, token, dim], laid out as [batch, token, head, dim] with no gaps."""
-    by_batch = (tensor.transpose(0, 1).contiguous() for tensor in tensors)
-    # Through a flat view, since an axis of size 1 may have any stride.
-    return [x.view(-1).view(x.shape).transpose(1, 2) for x in by_batch]
+    """Views as [batch, head, token, dim]."""
+    return [tensor.permute(1, 2, 0, 3) for tensor in tensors]
 
 
 def by_token(tensor: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from attn2d._core import CallKind
 from attn2d.torch.kernels.family import CallMask, Family, Triple
-from attn2d.torch.parts import wide_type
+from attn2d.torch.tensors import wide_type
 
 RESULTS = ("O", "log-sum-exp", "dQ", "dK", "dV")
 
@@ -82,7 +82,7 @@ def fault_of(family: Family, like: CallMask) -> str:
     """How it goes wrong on a small call of this kind; empty if it does not."""
     use, scale = family.use, 0.9 * family.use.head_dim**-0.5  # not the kernels' default
     mask, hidden = small_call_like(like)
-    kv_heads = 2 if use.grouped and family.takes_kv_groups else 4
+    kv_heads = 2 if use.grouped else 4
     generator = torch.Generator().manual_seed(0)
     q, k, v, d_o = (
         torch.randn(tokens, 2, heads, dim, generator=generator, device="cpu").to(use.dtype)

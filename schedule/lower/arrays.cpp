@@ -1,0 +1,225 @@
+#include "attn2d/schedule/lower/arrays.hpp"
+
+#include <algorithm>
+#include <limits>
+#include <utility>
+
+namespace attn2d::lowered {
+namespace {
+
+/// The rows first, first + step, ...
+struct EvenRows {
+  std::int64_t first = 0;
+  std::int64_t step = 1;
+};
+
+std::optional<EvenRows> even_rows(const TokenSet& whole, const TokenSet& subset) {
+  if (subset.size() == whole.size()) return EvenRows{};
+  const Interval span = subset.span();
+  const std::int64_t first = whole.count_below(span.begin);
+  const std::int64_t rows = whole.count_below(span.end) - first;
+  if (rows == subset.size()) return EvenRows{first, 1};
+  if (whole.progressions().size() > 1 || subset.progressions().size() > 1) return std::nullopt;
+  const Progression& part = subset.progressions().front();
+  if (part.width > 1 || part.stride % whole.progressions().front().stride != 0) return std::nullopt;
+  return EvenRows{first, (rows - 1) / (subset.size() - 1)};
+}
+
+/// From a head on, and on evenly spaced rows.
+View view_from(const Array& array, EvenRows rows, int first_head) {
+  View view = Arrays::view(array);
+  view.offset +=
+      rows.first * view.strides[0] + (first_head - array.holds.heads.begin) * view.strides[2];
+  view.strides[0] *= rows.step;
+  return view;
+}
+
+const Buffer& described_by(const Term& term) { return (term.data ? term.data : term.lse)->holds; }
+
+/// For one sequence.
+std::int64_t vectors_of(const Term& term) { return term.tokens.size() * term.heads.size(); }
+
+std::int64_t bytes_per_vector(const Term& term) {
+  const std::int64_t lse = term.lse ? element_bytes(DataType::kFp32) : 0;
+  if (!term.data) return lse;
+  return lse + std::int64_t{term.data->holds.dim} * element_bytes(term.data->holds.type);
+}
+
+/// For one sequence. Sources in a row that are alike count as covering the same.
+std::int64_t moved_bytes(const Sum& sum) {
+  std::int64_t bytes = 0;
+  std::int64_t covered = 0;
+  const Term* previous = nullptr;
+  for (const Term& source : sum.sources) {
+    bytes += vectors_of(source) * bytes_per_vector(source);
+    if (previous == nullptr || previous->heads != source.heads ||
+        !(previous->tokens == source.tokens)) {
+      covered += vectors_of(source);
+    }
+    previous = &source;
+  }
+  const std::int64_t all = vectors_of(sum.target);
+  return bytes + (sum.in_place ? 2 * std::min(covered, all) : all) * bytes_per_vector(sum.target);
+}
+
+/// In place, a kernel need not visit rows and heads that no source covers.
+Term narrowed_target(const Sum& sum) {
+  Term target = sum.target;
+  if (!sum.in_place) return target;
+  Interval span = sum.sources.front().tokens.span();
+  target.heads = sum.sources.front().heads;
+  for (const Term& source : sum.sources) {
+    const Interval own = source.tokens.span();
+    span = {std::min(span.begin, own.begin), std::max(span.end, own.end)};
+    target.heads = {std::min(target.heads.begin, source.heads.begin),
+                    std::max(target.heads.end, source.heads.end)};
+  }
+  target.tokens = sum.sources.size() == 1 ? sum.sources.front().tokens : target.tokens.within(span);
+  return target;
+}
+
+bool has_work(const Sum& sum) {
+  return vectors_of(sum.target) > 0 && !(sum.in_place && sum.sources.empty());
+}
+
+}  // namespace
+
+Arrays::Arrays(PlanWriter& writer, const Workload& workload, const Target& target)
+    : writer_(writer),
+      batch_(target.batch.value_or(workload.batch)),
+      only_priced_(target.only_priced) {}
+
+Buffer Arrays::sized(Buffer buffer) const {
+  buffer.batch = batch_;
+  return buffer;
+}
+
+ArrayRef Arrays::make(const Buffer& buffer, Layout layout, bool from_kernel) {
+  const int allocation = writer_.allocate({buffer.type, buffer.elements(), from_kernel});
+  return std::make_shared<const Array>(Array{buffer, allocation, 0, layout});
+}
+
+Term Arrays::all_of(const ArrayRef& data, const ArrayRef& lse) const {
+  return {data, lse, data->holds.tokens, data->holds.heads, writer_.operation()};
+}
+
+View Arrays::view(const Array& array) {
+  const Buffer& buffer = array.holds;
+  const std::int64_t rows = buffer.tokens.size();
+  const std::int64_t heads = buffer.heads.size();
+  View view{array.allocation, array.offset, {rows, buffer.batch, heads, buffer.dim}, {0, 0, 1, 1}};
+  if (array.layout == Layout::kByHead) view.strides = {1, heads * rows, rows, 1};
+  if (array.layout == Layout::kByRow) {
+    view.strides = {buffer.batch * heads * buffer.dim, heads * buffer.dim, buffer.dim, 1};
+  }
+  return view;
+}
+
+std::optional<View> Arrays::view(const Array& array, const TokenSet& tokens, HeadRange heads) {
+  const std::optional<EvenRows> rows = even_rows(array.holds.tokens, tokens);
+  if (!rows) return std::nullopt;
+  View view = view_from(array, *rows, heads.begin);
+  view.shape[0] = tokens.size();
+  view.shape[2] = heads.size();
+  return view;
+}
+
+ArrayRef Arrays::gathered(const ArrayRef& array, const TokenSet& tokens, HeadRange heads,
+                          Layout layout) {
+  Buffer buffer = array->holds;
+  buffer.tokens = tokens;
+  buffer.heads = heads;
+  ArrayRef copy = make(buffer, layout);
+  const Sum sum{all_of(copy), {{array, nullptr, tokens, heads, writer_.operation()}}};
+  combine(Stream::kCompute, {&sum, 1});
+  return copy;
+}
+
+std::int64_t Arrays::table(std::span<const std::int32_t> entries) {
+  std::vector<std::int32_t>& tables = writer_.plan().tables;
+  // Attention kernels load their tables 16 bytes at a time.
+  constexpr std::size_t kAligned = 4;
+  tables.resize((tables.size() + kAligned - 1) / kAligned * kAligned);
+  tables.insert(tables.end(), entries.begin(), entries.end());
+  return std::ssize(tables) - std::ssize(entries);
+}
+
+std::int64_t Arrays::row_table(const TokenSet& whole, const TokenSet& subset) {
+  return row_tables_.get(whole, subset, [&] { return table(whole.rows_of(subset)); });
+}
+
+Operand Arrays::operand(const Term& term, const Term& target, Uses& uses) {
+  // O and log-sum-exp of one term hold the same tokens.
+  const TokenSet& held = described_by(term).tokens;
+  Operand operand{.wide = term.data && term.data->holds.type == DataType::kFp32 ? 1 : 0,
+                  .rows = term.tokens.size(),
+                  .first_head = term.heads.begin - target.heads.begin,
+                  .heads = term.heads.size()};
+  std::optional<EvenRows> own = even_rows(held, term.tokens);
+  if (const std::optional<EvenRows> covered = even_rows(target.tokens, term.tokens)) {
+    operand.first_row = covered->first;
+    operand.row_step = covered->step;
+    if (!own) operand.table = row_table(held, term.tokens);
+  } else {
+    const std::vector<std::int32_t> from = held.rows_of(term.tokens);
+    const std::vector<std::int32_t> to = target.tokens.rows_of(term.tokens);
+    std::vector<std::int32_t> entries(to.back() + 1 - to.front(), kNone);
+    for (std::size_t i = 0; i < to.size(); ++i) entries[to[i] - to.front()] = from[i];
+    own.reset();
+    operand.first_row = to.front();
+    operand.rows = std::ssize(entries);
+    operand.table = table(entries);
+  }
+  const auto strided = [&](const Array& array) {
+    const View view = view_from(array, own.value_or(EvenRows{}), term.heads.begin);
+    return Strided{uses.read(array.allocation), view.offset, view.strides[0], view.strides[1],
+                   view.strides[2]};
+  };
+  if (term.data) operand.data = strided(*term.data);
+  if (term.lse) operand.lse = strided(*term.lse);
+  return operand;
+}
+
+void Arrays::combine(Stream stream, std::span<const Sum> sums) {
+  const auto targets = std::ranges::count_if(sums, has_work);
+  if (targets == 0 || described_by(sums.front().target).batch == 0) return;
+  const Buffer& like = described_by(sums.front().target);
+  std::vector<Operand>& operands = writer_.plan().operands;
+  Combine combine{
+      .merges = sums.front().target.lse != nullptr,
+      .nothing = like.tensor == Tensor::kLse ? -std::numeric_limits<float>::infinity() : 0.0F,
+      .batch = like.batch,
+      .dim = like.dim,
+      .first_target = std::ssize(operands)};
+  if (!only_priced_) operands.resize(operands.size() + targets);
+
+  Uses uses;
+  std::int64_t bytes = 0;
+  int first_operation = writer_.operation();
+  for (const Sum& sum : sums) {
+    if (!has_work(sum)) continue;
+    bytes += like.batch * moved_bytes(sum);
+    uses.write(sum.target.data->allocation);
+    if (sum.target.lse) uses.write(sum.target.lse->allocation);
+    for (const Term& source : sum.sources) {
+      if (source.data) uses.read(source.data->allocation);
+      if (source.lse) uses.read(source.lse->allocation);
+      first_operation = std::min(first_operation, source.operation);
+    }
+    if (only_priced_) continue;
+
+    const Term target = narrowed_target(sum);
+    Operand written = operand(target, target, uses);
+    written.in_place = sum.in_place ? 1 : 0;
+    written.first_source = std::ssize(operands);
+    for (const Term& source : sum.sources) operands.push_back(operand(source, target, uses));
+    written.end_source = std::ssize(operands);
+    operands[combine.first_target + combine.targets++] = written;
+    combine.most_vectors = std::max(combine.most_vectors, like.batch * vectors_of(target));
+  }
+  Step& step = writer_.add(stream, std::move(uses), combine);
+  step.first_operation = first_operation;
+  step.moved_bytes = bytes;
+}
+
+}  // namespace attn2d::lowered
