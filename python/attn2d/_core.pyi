@@ -120,13 +120,14 @@ class RankPlan:
     # By tensor, with "sinks" and "dsinks": the allocation, and the shape.
     ends: dict[str, tuple[int, tuple[int, ...]]]
     saved: list[tuple[int, int, bool]]  # each allocation, its elements and whether it is wide
+    given: list[list[tuple[int, int, bool]]]  # the same of each pass's inputs
     def __init__(
         self,
         schedule: Schedule,
         rank: int,
         kernels: StockKernels,
         *,
-        batch: int,
+        batch: int | None,  # None is the schedule's
         has_collectives: bool,
         sinks: bool,
         padding: Sequence[tuple[int, int]],
@@ -134,3 +135,15 @@ class RankPlan:
     # The allocations to drop, and then those to make, as in `saved`. Inputs and kernels' results
     # are not made, and nothing is dropped at a pass's end.
     def turnover(self, moment: int, /) -> tuple[list[int], list[tuple[int, int, bool]]]: ...
+
+# See schedule/measure/. `executor` has ProbeExecutor's members as methods, and rows are JSON text.
+def probe(
+    shape: Workload,
+    dtype: str,
+    kernels: StockKernels,
+    free_bytes: int,
+    longest_s: float,
+    executor: object,
+    /,
+) -> str: ...
+def tolerance(workload: Workload, dtype: str, /) -> float: ...

@@ -50,4 +50,5 @@ NB_MODULE(_core, core) {
   attn2d::bind_simulator(core);
   attn2d::bind_schedules(core);
   attn2d::bind_rank_plans(core);
+  attn2d::bind_measuring(core);
 }

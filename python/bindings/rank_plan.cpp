@@ -87,6 +87,7 @@ struct TorchPlan : RankPlan {
       if (each.born == kNone) continue;
       const Sized sized{index, each.elements, each.type == DataType::kFp32};
       if (is_saved(each)) saved.push_back(sized);
+      if (is_given(each)) given[each.born > 0 ? 1 : 0].push_back(sized);
       if (!each.from_kernel && !is_given(each)) turnovers[each.born].second.push_back(sized);
       if (!ends_pass(each.dies)) turnovers[each.dies].first.push_back(index);
     }
@@ -126,12 +127,13 @@ struct TorchPlan : RankPlan {
 
   std::map<std::string, std::pair<int, Quad>> ends;
   std::vector<Sized> saved;
+  std::vector<std::vector<Sized>> given{2};
   std::vector<std::pair<std::vector<int>, std::vector<Sized>>> turnovers;
 };
 
 void construct_plan(TorchPlan* plan, const Schedule& schedule, int rank,
-                    const StockKernels& kernels, int batch, bool has_collectives, bool sinks,
-                    const std::vector<std::pair<std::int64_t, std::int64_t>>& padding) {
+                    const StockKernels& kernels, std::optional<int> batch, bool has_collectives,
+                    bool sinks, const std::vector<std::pair<std::int64_t, std::int64_t>>& padding) {
   Target target{.stock = kernels,
                 .has_collectives = has_collectives,
                 .has_all_to_all = has_collectives,
@@ -238,7 +240,7 @@ void bind_plans(nb::module_& core) {
   using Self = const TorchPlan&;
   nb::class_<TorchPlan>(core, "RankPlan")
       .def("__init__", &construct_plan, nb::arg("schedule"), nb::arg("rank"), nb::arg("kernels"),
-           nb::kw_only(), nb::arg("batch"), nb::arg("has_collectives"), nb::arg("sinks"),
+           nb::kw_only(), nb::arg("batch").none(), nb::arg("has_collectives"), nb::arg("sinks"),
            nb::arg("padding"))
       .def_ro("steps", &TorchPlan::steps)
       .def_ro("forward_steps", &TorchPlan::forward_steps)
@@ -252,6 +254,7 @@ void bind_plans(nb::module_& core) {
       .def_prop_ro("kinds_of_call", &TorchPlan::kinds_of_call, nb::rv_policy::move)
       .def_ro("ends", &TorchPlan::ends)
       .def_ro("saved", &TorchPlan::saved)
+      .def_ro("given", &TorchPlan::given)
       .def("turnover", [](Self plan, int moment) { return plan.turnovers.at(moment); });
 }
 

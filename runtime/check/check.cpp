@@ -233,13 +233,6 @@ bool check_takes_samples(const Workload& workload) {
   return work > kWholeCheckWork && workload.seq > kSampledTokens;
 }
 
-double tolerance_of(const Workload& workload) {
-  if (workload.type == DataType::kFp32) return 1e-4;
-  const double rounding = workload.type == DataType::kBf16 ? 0x1p-8 : 0x1p-11;
-  // A few roundings in the kernels, and one at each hop of a partial result, which add as noise.
-  return rounding * (6 + std::sqrt(workload.ranks));
-}
-
 std::int64_t check_host_bytes(const Workload& workload, int rank) {
   if (rank >= heads_to_check(workload)) return 0;
   // The results twice over in fp32, and the reference's inputs and two sets of results in fp64.

@@ -2,6 +2,7 @@
 
 #include "attn2d/runtime/execute/inputs.hpp"
 #include "attn2d/runtime/execute/outputs.hpp"
+#include "attn2d/schedule/measure/tolerance.hpp"
 
 namespace attn2d {
 
@@ -24,8 +25,6 @@ WorstError check_outputs(World& world, const RankOutputs& outputs, const InputSo
                          double scale);
 
 bool check_takes_samples(const Workload& workload);
-/// The largest error that rounding explains on inputs of mean 0 and variance 1.
-double tolerance_of(const Workload& workload);
 /// An upper bound on the host memory that the check takes on `rank`.
 std::int64_t check_host_bytes(const Workload& workload, int rank);
 

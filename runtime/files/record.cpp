@@ -13,12 +13,6 @@ Json versions_of(const Worker& worker) {
   return versions;
 }
 
-Json head_fields(const Workload& workload) {
-  return {{"batch", workload.batch},           {"heads", workload.heads},
-          {"kv_heads", workload.kv_heads},     {"head_dim", workload.head_dim},
-          {"v_head_dim", workload.v_head_dim}, {"dtype", name_of(workload.type)}};
-}
-
 Json attention_measurement(const Schedule& schedule, const RunResult& result) {
   const Workload& workload = schedule.workload;
   Json row = {{"op", "attention"}, {"algorithm", schedule.spec}};

@@ -12,9 +12,6 @@ namespace attn2d {
 /// Of attn2d and of the libraries that this rank uses.
 Json versions_of(const Worker& worker);
 
-/// The fields that give a kernel's or a run's heads and type.
-Json head_fields(const Workload& workload);
-
 /// The measurement of a whole run.
 Json attention_measurement(const Schedule& schedule, const RunResult& result);
 

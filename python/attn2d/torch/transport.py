@@ -104,6 +104,11 @@ class Communicator:
     def reduce_scatter(self, pieces: Sequence[Tensor], wholes: Sequence[Tensor]) -> Wait:
         return self._start(self.backend._reduce_scatter_base, pieces, wholes, pieces)
 
+    def all_reduce(self, tensors: Sequence[Tensor]) -> Wait:
+        size = self.backend.size()
+        self.sent_bytes += sum(2 * x.nbytes * (size - 1) // size for x in tensors)
+        return _waiting_for([self.backend.allreduce([x]) for x in tensors], [*tensors])
+
     def all_to_all(
         self,
         outputs: Sequence[Tensor],

@@ -15,7 +15,7 @@ import attn2d  # noqa: E402
 from attn2d.programs import path_of  # noqa: E402
 from attn2d.torch import ContextParallel, commands  # noqa: E402
 from attn2d.torch.choice import guessed_topology  # noqa: E402
-from attn2d.torch.parts import Part  # noqa: E402
+from attn2d.torch.peers import Peers  # noqa: E402
 
 SMALL = "--heads 4 --kv-heads 2 --head-dim 8"
 
@@ -88,6 +88,21 @@ def test_calibrate_reads_the_probe_and_the_times(pool, tmp_path):
     assert [run["sent_bytes_per_rank"] for run in runs] == sent
 
 
+def probe_with_native_collectives(group, out):
+    with mock.patch.object(Peers, "has_collectives", return_value=True):
+        return command(
+            group, f"probe {SMALL} --dtype bf16 --out {out} --iterations 1 --longest 0.2ms"
+        )
+
+
+def test_the_probe_takes_a_transports_own_collectives(pool, tmp_path):
+    assert pool.run(2, probe_with_native_collectives, tmp_path / "probe.json")[0][0] == 0
+    rows = json.loads((tmp_path / "probe.json").read_text())["measurements"]
+    staged = {row["op"]: row["staged"] for row in rows if "staged" in row}
+    assert len(staged) == 5
+    assert {op for op in staged if staged[op]} == {"all-gather", "reduce-scatter"}
+
+
 @pytest.mark.parametrize(
     ("line", "words"),
     [
@@ -113,7 +128,7 @@ def test_a_record_replaces_no_other_file(pool, tmp_path):
 
 def interrupted_probe(group, out):
     with (
-        mock.patch.object(Part, "merge", side_effect=KeyboardInterrupt),
+        mock.patch("torch.mm", side_effect=KeyboardInterrupt),
         pytest.raises(KeyboardInterrupt),
     ):
         command(group, f"probe {SMALL} --out {out} --iterations 1 --longest 0.2ms")
@@ -123,4 +138,10 @@ def test_an_interrupted_probe_keeps_its_rows(pool, tmp_path):
     pool.run(1, interrupted_probe, tmp_path / "probe.json")
     (record,) = tmp_path.iterdir()
     rows = json.loads(record.read_text())["measurements"]
-    assert {row["op"] for row in rows} == {"attend", "attend-backward"}
+    assert {row["op"] for row in rows} == {
+        "attend",
+        "attend-backward",
+        "merge",
+        "accumulate",
+        "copy",
+    }

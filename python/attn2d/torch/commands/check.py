@@ -8,6 +8,7 @@ import threading
 import torch
 from torch import Tensor
 
+from attn2d import _core
 from attn2d.errors import InputError, RunError
 from attn2d.torch.commands.job import Job, infeasible
 from attn2d.torch.context_parallel import ContextParallel
@@ -99,8 +100,7 @@ def check(job: Job) -> None:
         plain,
         dataclasses.replace(plain, window=seq // 4 + 1, documents=documents, sinks=True),
     ]
-    # As attn2drun's: rounding grows with the number of partial results that are merged.
-    tolerance = max(torch.finfo(job.dtype).eps / 2 * (6 + math.sqrt(job.ranks)), 1e-4)
+    tolerance = _core.tolerance(job.shape(), job.workload["dtype"])
     results: list[Json] = []
     for spec in job.specs():
         try:

@@ -118,6 +118,14 @@ class Job:
             **given | changes,
         )
 
+    def shape(self) -> _core.Workload:
+        """The ranks, the batch and the heads."""
+        heads, kv_heads, dim, v_dim = (self.workload[name] for name in HEAD_FIELDS)
+        batch, per_node = self.workload["batch"], self.ranks_by_node[0]
+        return _core.Workload(
+            self.ranks, heads, kv_heads, dim, v_dim, True, 0, [], batch, True, self.ranks, per_node
+        )
+
     def head_shapes(self) -> list[tuple[int, int]]:
         """Heads and their size, of Q, K, V and O."""
         heads, kv_heads, dim, v_dim = (self.workload[name] for name in HEAD_FIELDS)

@@ -61,7 +61,7 @@ class Replay:
         schedule: _core.Schedule,
         rank: int,
         kernels: Kernels,
-        batch: int,
+        batch: int | None,
         has_collectives: bool,
         sinks: bool,
         padding: Padding,
@@ -101,6 +101,17 @@ class Replay:
         communicators: Mapping[Route, Communicator],
     ) -> None:
         """`tensors` has what the pass starts with by allocation, and then what it ends with."""
+        streams.run_pass(
+            self.make_pass(backward, tensors, scale, communicators), self.kernels.use.device
+        )
+
+    def make_pass(
+        self,
+        backward: bool,
+        tensors: dict[int, Tensor],
+        scale: float,
+        communicators: Mapping[Route, Communicator],
+    ) -> streams.Pass:
         use, middle = self.kernels.use, self.plan.forward_steps
         memory = Memory(self.plan, use.dtype, use.device, tensors)
 
@@ -115,7 +126,7 @@ class Replay:
             return None
 
         indices = range(middle, len(self.steps)) if backward else range(middle)
-        streams.run_pass(streams.Pass(self.steps, indices, run_step), use.device)
+        return streams.Pass(self.steps, indices, run_step)
 
     def _start(
         self,
@@ -141,6 +152,8 @@ class Replay:
             inputs = [memory.region(*region) for region in work.inputs]
             if work.kind == "all-to-all":
                 return among.all_to_all(outputs, inputs, work.output_splits, work.input_splits)
+            if work.kind == "all-reduce":
+                return among.all_reduce(outputs)
             collective = among.all_gather if work.kind == "all-gather" else among.reduce_scatter
             return collective(outputs, inputs)
         elif isinstance(work, _core.Delta):

@@ -1,6 +1,8 @@
-#include "attn2d/runtime/probe/probe_schedules.hpp"
+#include "attn2d/schedule/measure/probe_schedules.hpp"
 
-#include "attn2d/runtime/execute/outputs.hpp"
+#include <algorithm>
+
+#include "attn2d/support/arithmetic.hpp"
 
 namespace attn2d {
 namespace {
@@ -13,12 +15,16 @@ class ProbeProgram {
   Program take() { return std::move(program_); }
 
   void transfer(const ProbeTransfer& transfer, int repeats) {
-    const RankGroup& group = transfer.group;
+    const auto [nodes, per_node] = transfer.group;
+    const int span = nodes * workload_.ranks_per_node;
+    const RankGroup group{program_.rank / span * span, per_node == 1 ? workload_.ranks_per_node : 1,
+                          nodes * per_node};
+    if (!group.contains(program_.rank) || group.first + span > workload_.ranks) return;
     const int member = group.member_of(program_.rank);
-    if (member >= group.size || group.rank(member) != program_.rank) return;
     repeat(program_.forward, repeats,
-           {Stream::kCommunication, transfer.collective ? Action(collective(transfer, member))
-                                                        : Action(ring_shift(transfer, member))});
+           {Stream::kCommunication, transfer.collective
+                                        ? Action(collective(transfer, group, member))
+                                        : Action(ring_shift(transfer, group, member))});
   }
 
   void attention(std::int64_t queries, std::int64_t keys, int repeats) {
@@ -41,7 +47,26 @@ class ProbeProgram {
     if (kernel == MemoryKernel::kMerge) {
       action = Merge{from, full(Tensor::kLse, tokens), to, full(Tensor::kLse, tokens)};
     }
-    repeat(program_.forward, repeats, {Stream::kCompute, action});
+    // On the compute stream, the lowering would put them off and fuse them.
+    repeat(program_.forward, repeats, {Stream::kSide, action});
+  }
+
+  /// One thread feeds a GPU's streams, so the two loops alternate. The one on `timed` is issued
+  /// within the first half of the other.
+  void interleave(Stream timed) {
+    Operations all = unroll(program_, Pass::kForward);
+    const auto others =
+        std::ranges::partition(all, [&](const Operation& each) { return each.stream == timed; });
+    const auto outlasting = static_cast<int>(others.size());
+    const auto issued_by = [repeats = std::ssize(all) - outlasting, outlasting](int iteration) {
+      return std::min(repeats, divide_up(2 * repeats * iteration, outlasting));
+    };
+    program_.forward = {
+        {outlasting,
+         [issued_by, first = all.front(), other = all.back()](int iteration, Operations& out) {
+           out.push_back(other);
+           out.insert(out.end(), issued_by(iteration + 1) - issued_by(iteration), first);
+         }}};
   }
 
  private:
@@ -72,8 +97,7 @@ class ProbeProgram {
                 .dim = kProbeRowElements});
   }
 
-  Exchange ring_shift(const ProbeTransfer& transfer, int member) {
-    const RankGroup& group = transfer.group;
+  Exchange ring_shift(const ProbeTransfer& transfer, const RankGroup& group, int member) {
     const Shard all{TokenSet::range({0, transfer.rows}), {0, 1}};
     return {{{group.rank((member + 1) % group.size), rows(all)}},
             {{group.rank((member + group.size - 1) % group.size), rows(all)}},
@@ -81,11 +105,11 @@ class ProbeProgram {
             group};
   }
 
-  Collective collective(const ProbeTransfer& transfer, int member) {
+  Collective collective(const ProbeTransfer& transfer, const RankGroup& group, int member) {
     const CollectiveKind kind = *transfer.collective;
-    const RankGroup& group = transfer.group;
-    const auto share = [transfer](int owner) {
-      return Shard{TokenSet::range(even_part(transfer.rows, transfer.group.size, owner)), {0, 1}};
+    const std::int64_t piece = transfer.rows / group.size;
+    const auto share = [piece](std::int64_t index) {
+      return Shard{TokenSet::range({index * piece, (index + 1) * piece}), {0, 1}};
     };
     const Shard all{TokenSet::range({0, transfer.rows}), {0, 1}};
     if (kind == CollectiveKind::kAllGather) {
@@ -102,12 +126,10 @@ class ProbeProgram {
       const Buffer in_place = rows(all);
       return {kind, group, {in_place}, {in_place}};
     }
-    return {kind,
-            group,
-            {rows({share(member).tokens, {0, group.size}})},
-            {rows({all.tokens, {member, member + 1}})},
-            [share](int from, int to) {
-              return Shard{share(from).tokens, {to, to + 1}};
+    // The pieces lie in the members' order at both ends, so that an executor need not stage them.
+    const Shard own{TokenSet::range({member * piece, member * piece + transfer.rows}), {0, 1}};
+    return {kind, group, {rows(own)}, {rows(own)}, [share](int from, int to) {
+              return share(from + to);
             }};
   }
 
@@ -147,18 +169,12 @@ Schedule memory_probe(const Workload& shape, MemoryKernel kernel, std::int64_t t
                         [=](ProbeProgram& program) { program.memory(kernel, tokens, repeats); });
 }
 
-std::int64_t memory_probe_bytes(const Workload& shape, MemoryKernel kernel, std::int64_t tokens) {
-  std::int64_t row_bytes = std::int64_t{shape.v_head_dim} * element_bytes(shape.type);
-  if (kernel == MemoryKernel::kMerge) row_bytes += sizeof(float);
-  // All but a copy read their target too.
-  return (kernel == MemoryKernel::kCopy ? 2 : 3) * tokens * shape.batch * shape.heads * row_bytes;
-}
-
-Schedule overlap_probe(const Workload& shape, const ProbeTransfer& transfer, int transfers,
-                       std::int64_t tokens, int kernels) {
+Schedule overlap_probe(const Workload& shape, const ProbeTransfer& transfer, std::int64_t tokens,
+                       Stream timed, int repeats, int outlasting) {
   return probe_schedule(shape, false, [=](ProbeProgram& program) {
-    program.transfer(transfer, transfers);
-    program.attention(tokens, tokens, kernels);
+    program.transfer(transfer, timed == Stream::kCompute ? outlasting : repeats);
+    program.attention(tokens, tokens, timed == Stream::kCompute ? repeats : outlasting);
+    program.interleave(timed);
   });
 }
 

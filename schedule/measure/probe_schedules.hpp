@@ -12,9 +12,16 @@ namespace attn2d {
 /// Transfers move rows of this many elements.
 inline constexpr int kProbeRowElements = 64;
 
+/// The first ranks of so many nodes. The other nodes form such groups too, and all run at once, as
+/// they do in a job.
+struct ProbeGroup {
+  int nodes = 1;
+  int ranks_per_node = 1;
+};
+
 struct ProbeTransfer {
   std::optional<CollectiveKind> collective;  ///< a ring shift if unset
-  RankGroup group;                           ///< the other ranks stay idle
+  ProbeGroup group;
   /// As nccl-tests' size column counts them. For a collective, a multiple of the group's size.
   std::int64_t rows = 0;
 };
@@ -27,11 +34,10 @@ Schedule attention_probe(const Workload& shape, std::int64_t queries, std::int64
 enum class MemoryKernel : std::uint8_t { kMerge, kAccumulate, kCopy };
 /// On `tokens` rows of O, on every rank.
 Schedule memory_probe(const Workload& shape, MemoryKernel kernel, std::int64_t tokens, int repeats);
-/// What one such kernel reads and writes.
-std::int64_t memory_probe_bytes(const Workload& shape, MemoryKernel kernel, std::int64_t tokens);
 
-/// Transfers and, beside them on the compute stream, forward attention over `tokens`.
-Schedule overlap_probe(const Workload& shape, const ProbeTransfer& transfer, int transfers,
-                       std::int64_t tokens, int kernels);
+/// Transfers beside forward attention over `tokens`. One side runs `repeats` times on the stream
+/// `timed`, and the other `outlasting` times.
+Schedule overlap_probe(const Workload& shape, const ProbeTransfer& transfer, std::int64_t tokens,
+                       Stream timed, int repeats, int outlasting);
 
 }  // namespace attn2d
