@@ -143,6 +143,7 @@ def probe(
     kernels: StockKernels,
     free_bytes: int,
     longest_s: float,
+    on_gpu: bool,
     executor: object,
     /,
 ) -> str: ...

@@ -21,7 +21,7 @@ Workload with_type(Workload workload, const std::string& dtype) {
 
 std::string probe_as_json(const Workload& shape, const std::string& dtype,
                           const StockKernels& kernels, std::int64_t free_bytes, double longest_s,
-                          const nb::object& executor) {
+                          bool on_gpu, const nb::object& executor) {
   ProbeExecutor timers;
   const auto take = [&]<typename Function>(const char* name, Function& function) {
     function = nb::cast<Function>(executor.attr(name));
@@ -33,7 +33,7 @@ std::string probe_as_json(const Workload& shape, const std::string& dtype,
     executor.attr("on_progress")(dump_json(rows), done, series);
   };
   return dump_json(
-      run_probe_series({with_type(shape, dtype), kernels, free_bytes, longest_s}, timers));
+      run_probe_series({with_type(shape, dtype), kernels, free_bytes, longest_s, on_gpu}, timers));
 }
 
 }  // namespace

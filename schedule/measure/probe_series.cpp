@@ -174,6 +174,7 @@ class Probe {
            const Schedule schedule = memory_probe(shape_, kernel, tokens, repeats);
            return {Json{{"op", op},
                         {"bytes", check_and_count_moved_bytes(schedule) / repeats},
+                        {"waits_for_host", job_.slow_host},
                         {"dtype", name_of(shape_.type)},
                         {"time_s", executor_.pass_seconds(schedule).first / repeats}}};
          });

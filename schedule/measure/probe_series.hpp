@@ -18,6 +18,7 @@ struct ProbeJob {
   std::int64_t free_bytes = 0;        ///< on the rank that has the least
   /// Each series grows until one operation takes this long, or memory runs short.
   double longest_s = 0;
+  bool slow_host = false;  ///< it takes longer to issue a small kernel than the GPU to run it
 };
 
 /// All ranks call these together, and get the same times: the slowest rank's, after a warm-up.

@@ -60,7 +60,8 @@ class Calibrator {
     const KernelFamilyTimings timings =
         kernels ? measurements_.by_kernels.at(*kernels) : KernelFamilyTimings();
 
-    fit(memory_keys(), observe_memory(timings.memory_passes), {TopologyPart::kKernels});
+    fit(memory_keys(timings.memory_passes), observe_memory(timings.memory_passes),
+        {TopologyPart::kKernels});
     fit({"gpu.gemm_efficiency"}, observe_gemms(measurements_.gemms), {TopologyPart::kKernels});
     fit(kernel_keys(), observe_attention(timings.attention, topology), {TopologyPart::kKernels});
     GpuSpec staging = topology.gpu;
@@ -281,7 +282,7 @@ class Calibrator {
 
     Calibration aside;
     aside.topology = result_.topology;
-    fit_keys(memory_keys(), observe_memory(timings.memory_passes), aside);
+    fit_keys(memory_keys(timings.memory_passes), observe_memory(timings.memory_passes), aside);
     return aside.topology.gpu;
   }
 

@@ -108,7 +108,10 @@ std::vector<Estimate> fit_fields(const std::vector<NumberField>& fields,
 
 }  // namespace
 
-Keys memory_keys() { return {"gpu.memory_rate", "gpu.launch", "attention.merge_passes"}; }
+Keys memory_keys(const std::vector<MemoryTiming>& passes) {
+  const bool hides_launch = std::ranges::any_of(passes, &MemoryTiming::waits_for_host);
+  return {"gpu.memory_rate", hides_launch ? "host.kernel" : "gpu.launch", "attention.merge_passes"};
+}
 
 Keys kernel_keys() {
   Keys keys;

@@ -12,7 +12,7 @@ namespace attn2d {
 /// The plainest explanation comes first.
 using Keys = std::vector<std::string>;
 
-Keys memory_keys();
+Keys memory_keys(const std::vector<MemoryTiming>& passes);
 Keys kernel_keys();
 /// Of the node's links or of the network.
 Keys link_keys(const Topology& topology, TopologyPart part);

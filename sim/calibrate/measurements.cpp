@@ -135,7 +135,8 @@ void add_recorded_row(const RecordRow& row, KernelFamilyTimings& timings,
     timings.attention.push_back(recorded_kernel(row, {Pass::kForward, Pass::kBackward}));
   } else if (op == "merge" || op == "accumulate" || op == "copy") {
     timings.memory_passes.push_back(
-        {op == "merge", row.number("bytes", 1, kMaxRecordedAmount), row.seconds("time_s")});
+        {op == "merge", row.number("bytes", 1, kMaxRecordedAmount), row.seconds("time_s"),
+         row.has("waits_for_host") && row.field("waits_for_host") == true});
   } else if (op == "gemm") {
     const auto side = [&](const char* name) { return row.number(name, 1, kMaxTokens); };
     measurements.gemms.push_back(

@@ -36,6 +36,7 @@ struct MemoryTiming {
   bool is_merge = false;
   double bytes = 0;  ///< read and written
   double seconds = 0;
+  bool waits_for_host = false;  ///< it takes at least as long as the host needs to issue it
 };
 
 struct GemmTiming {

@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <map>
 #include <memory>
 #include <tuple>
@@ -58,8 +59,9 @@ Observation observe_memory_pass(const MemoryTiming& pass) {
   return {pass.is_merge ? "merge" : "copy or accumulate", format_binary_bytes(pass.bytes),
           pass.seconds,
           [pass](const Topology& topology) {
-            return pass.is_merge ? merge_seconds(topology, pass.bytes)
-                                 : memory_pass_seconds(topology.gpu, pass.bytes);
+            return std::max(pass.waits_for_host ? topology.host.kernel_s : 0,
+                            pass.is_merge ? merge_seconds(topology, pass.bytes)
+                                          : memory_pass_seconds(topology.gpu, pass.bytes));
           },
           pass.bytes};
 }

@@ -338,6 +338,20 @@ class NamedGpu(CalibrateTest):
             self.assert_refused("attn2dsim calibrate --out mine.toml a.log", cause, "--topology")
 
 
+class MemoryPasses(CalibrateTest):
+    def test_a_slow_host_is_not_taken_for_a_slow_launch(self):
+        sizes = [4**power for power in range(7, 16)]
+        rows = [
+            {"op": "copy", "bytes": size, "time_s": max(60e-6, size / 2e12), "waits_for_host": True}
+            for size in sizes
+        ]
+        fit = self.calibrate("dgx-h100", record(kernels="torch-cudnn", measurements=rows))
+        values = {parameter["key"]: parameter["value"] for parameter in fit["parameters"]}
+        self.assertAlmostEqual(values["host.kernel"] / 60e-6, 1, delta=0.02)
+        self.assertAlmostEqual(values["gpu.memory_rate"] / 2e12, 1, delta=0.05)
+        self.assertNotIn("gpu.launch", values)
+
+
 class RacksAndMeshes(CalibrateTest):
     TRAY = matrix(4, lambda *_: "NV18")
 

@@ -100,9 +100,8 @@ def probe(job: Job) -> None:
     if len(set(job.ranks_by_node)) > 1:
         raise InputError("the probe needs as many ranks on every node, with neighbouring numbers")
     free_bytes = int(-job.largest([-job.memory_bytes()[0]])[0])
-    dtype, longest_s, kernels = job.workload["dtype"], job.arguments.longest, job.kernels.cuts[0]
-    rows = json.loads(
-        _core.probe(job.shape(), dtype, kernels, free_bytes, longest_s, _Executor(job))
-    )
+    use = (job.shape(), job.workload["dtype"], job.kernels.cuts[0])
+    on_gpu = job.device.type == "cuda"
+    rows = json.loads(_core.probe(*use, free_bytes, job.arguments.longest, on_gpu, _Executor(job)))
     job.write_record(rows)
     job.note(f"probe: wrote {len(rows)} measurements to {job.arguments.out}")
