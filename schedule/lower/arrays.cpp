@@ -4,6 +4,8 @@
 #include <limits>
 #include <utility>
 
+#include "attn2d/schedule/tokens/token_cursor.hpp"
+
 namespace attn2d::lowered {
 namespace {
 
@@ -144,8 +146,43 @@ std::int64_t Arrays::table(std::span<const std::int32_t> entries) {
   return std::ssize(tables) - std::ssize(entries);
 }
 
-std::int64_t Arrays::row_table(const TokenSet& whole, const TokenSet& subset) {
-  return row_tables_.get(whole, subset, [&] { return table(whole.rows_of(subset)); });
+std::int64_t Arrays::row_table(const TokenSet& held, const TokenSet& tokens,
+                               const TokenSet& target) {
+  std::vector<RowRun>& runs = writer_.plan().row_runs;
+  TokenCursor from(held);
+  TokenCursor to(target);
+  const std::int64_t first_row = to.count_below(tokens.span().begin);
+  std::int64_t entries = 0;
+  const auto append = [&](std::int64_t first, std::int64_t rows) {
+    runs.push_back({static_cast<std::int32_t>(first), static_cast<std::int32_t>(rows)});
+    entries += rows;
+  };
+  const bool all_held = held.size() == tokens.size();
+  const bool all_wanted = target.size() == tokens.size();
+  std::int64_t done = 0;
+  for (const Progression& part : tokens.progressions()) {
+    // Neighbouring positions are neighbouring rows in any set.
+    const std::int64_t width = part.stride == 1 ? part.size : part.width;
+    for (std::int64_t row = 0, position = part.first; row < part.size;
+         row += width, position += part.stride) {
+      const std::int64_t gap = all_wanted ? 0 : to.count_below(position) - first_row - entries;
+      if (gap > 0) append(-gap, gap);
+      append(all_held ? done + row : from.count_below(position), std::min(width, part.size - row));
+    }
+    done += part.size;
+  }
+  return std::exchange(row_entries_, row_entries_ + entries);
+}
+
+void Arrays::spell_out_row_runs() {
+  RankPlan& plan = writer_.plan();
+  for (Operand& operand : plan.operands) {
+    if (operand.table != kNone) operand.table += std::ssize(plan.tables);
+  }
+  plan.tables.reserve(plan.tables.size() + row_entries_);
+  for (const RowRun run : std::exchange(plan.row_runs, {})) {
+    for (int i = 0; i < run.rows; ++i) plan.tables.push_back(std::max(run.first + i, kNone));
+  }
 }
 
 Operand Arrays::operand(const Term& term, const Term& target, Uses& uses) {
@@ -159,16 +196,16 @@ Operand Arrays::operand(const Term& term, const Term& target, Uses& uses) {
   if (const std::optional<EvenRows> covered = even_rows(target.tokens, term.tokens)) {
     operand.first_row = covered->first;
     operand.row_step = covered->step;
-    if (!own) operand.table = row_table(held, term.tokens);
+    const auto make = [&] { return row_table(held, term.tokens, term.tokens); };
+    if (!own) operand.table = gathers_.get(held, term.tokens, make);
   } else {
-    const std::vector<std::int32_t> from = held.rows_of(term.tokens);
-    const std::vector<std::int32_t> to = target.tokens.rows_of(term.tokens);
-    std::vector<std::int32_t> entries(to.back() + 1 - to.front(), kNone);
-    for (std::size_t i = 0; i < to.size(); ++i) entries[to[i] - to.front()] = from[i];
     own.reset();
-    operand.first_row = to.front();
-    operand.rows = std::ssize(entries);
-    operand.table = table(entries);
+    const Interval span = term.tokens.span();
+    operand.first_row = target.tokens.count_below(span.begin);
+    operand.rows = target.tokens.count_below(span.end) - operand.first_row;
+    const auto make = [&] { return row_table(held, term.tokens, target.tokens); };
+    const bool all_held = held.size() == term.tokens.size();
+    operand.table = all_held ? scatters_.get(target.tokens, term.tokens, make) : make();
   }
   const auto strided = [&](const Array& array) {
     const View view = view_from(array, own.value_or(EvenRows{}), term.heads.begin);

@@ -64,15 +64,20 @@ class Arrays {
   void combine(Stream stream, std::span<const Sum> sums);
   /// Appends to the plan's tables, and returns where.
   std::int64_t table(std::span<const std::int32_t> entries);
+  /// Moves the plan's row runs into its tables.
+  void spell_out_row_runs();
 
  private:
   Operand operand(const Term& term, const Term& target, Uses& uses);
-  std::int64_t row_table(const TokenSet& whole, const TokenSet& subset);
+  /// For each of `target`'s rows from the first of `tokens` to the last, its row in `held`.
+  std::int64_t row_table(const TokenSet& held, const TokenSet& tokens, const TokenSet& target);
 
   PlanWriter& writer_;
   int batch_;
   bool only_priced_;
-  TokenPairs<std::int64_t> row_tables_;
+  std::int64_t row_entries_ = 0;       ///< of all row runs
+  TokenPairs<std::int64_t> gathers_;   ///< row tables, by what is held and the tokens
+  TokenPairs<std::int64_t> scatters_;  ///< likewise, by the target and the tokens
 };
 
 }  // namespace attn2d::lowered

@@ -168,6 +168,7 @@ void cut_document(const Staircase& stairs, Cutting& cutting) {
   const StockKernels& kernels = cutting.kernels;
   Cuts& cuts = cutting.cuts;
   const Box& box = stairs.box();
+  if (stairs.is_full()) return cuts.push_back({CallKind::kFull, 0, box});
   const RowRange rows = box.queries;
   const bool small = fits_tile(box, kernels);
   const int worth_a_masked_call = small && !kernels.variable_length
@@ -249,46 +250,68 @@ TokenSet seeing_queries(const Mask& mask, const TokenSet& queries, const TokenSe
 void gather_into_calls(const Cuts& cuts, const TokenSet& all_queries, const TokenSet& all_keys,
                        Cutting& cutting) {
   const bool packed = cutting.mask.document_ends().size() > 1;
-  std::vector<Call> open;
-  for (const Cut& cut : cuts) {
-    const TokenSet keys = all_keys.slice({cut.box.keys.begin, cut.box.keys.end});
-    TokenSet queries = all_queries.slice({cut.box.queries.begin, cut.box.queries.end});
-    if (cut.kind == CallKind::kMasked) queries = seeing_queries(cutting.mask, queries, keys);
-    const bool dense = !packed && cut.window == 0 && queries.size() > 1 && keys.size() > 1 &&
-                       (cut.kind == CallKind::kFull || cut.kind == CallKind::kCausal);
-    const Segment segment{static_cast<int>(queries.size()), static_cast<int>(keys.size())};
-    const bool alone = !cutting.kernels.variable_length || dense || cut.kind == CallKind::kMasked;
-    const auto call = std::ranges::find_if(open, [&](const Call& earlier) {
-      return !alone && earlier.kind == cut.kind && earlier.window == cut.window &&
-             earlier.queries.span().end <= queries.at(0) && earlier.keys.span().end <= keys.at(0);
-    });
-    if (call == open.end()) {
-      (alone ? cutting.calls : open)
-          .push_back({cut.kind, cut.window, queries, keys, {segment}, dense});
+  TokenCursor queries(all_queries);
+  TokenCursor keys(all_keys);
+  struct OpenCall {
+    Call call;
+    Box last;  ///< its last segment
+  };
+  std::vector<OpenCall> open;
+  for (const auto& [kind, window, box] : cuts) {
+    const Segment segment{row_count(box.queries), row_count(box.keys)};
+    const bool dense = !packed && window == 0 && segment.queries > 1 && segment.keys > 1 &&
+                       (kind == CallKind::kFull || kind == CallKind::kCausal);
+    Call* call = nullptr;
+    if (!cutting.kernels.variable_length || dense || kind == CallKind::kMasked) {
+      call = &cutting.calls.emplace_back(Call{.kind = kind, .window = window, .dense = dense});
     } else {
-      call->queries.extend(queries);
-      call->keys.extend(keys);
-      call->segments.push_back(segment);
+      auto earlier = open.begin();
+      while (earlier != open.end() &&
+             !(earlier->call.kind == kind && earlier->call.window == window &&
+               earlier->last.queries.end <= box.queries.begin &&
+               earlier->last.keys.end <= box.keys.begin)) {
+        ++earlier;
+      }
+      if (earlier == open.end()) earlier = open.insert(earlier, {Call{kind, window}});
+      earlier->last = box;
+      call = &earlier->call;
     }
+    queries.copy_rows({box.queries.begin, box.queries.end}, call->queries);
+    keys.copy_rows({box.keys.begin, box.keys.end}, call->keys);
+    call->segments.push_back(segment);
+    if (kind != CallKind::kMasked) continue;
+    call->queries = seeing_queries(cutting.mask, call->queries, call->keys);
+    call->segments.front().queries = static_cast<int>(call->queries.size());
   }
-  std::ranges::move(open, std::back_inserter(cutting.calls));
+  for (OpenCall& each : open) cutting.calls.push_back(std::move(each.call));
 }
 
 }  // namespace
 
 std::vector<Call> cut_into_calls(const Mask& mask, const TokenSet& queries, const TokenSet& keys,
                                  const StockKernels& kernels) {
-  const Staircase block(mask, queries, keys);
+  const Mask in_document = mask.with_documents({});
+  Staircase document(in_document, queries, keys);
   const auto ends = mask.document_ends();
   ShortDocuments documents(kernels);
   // Under a plain causal mask, each run of tokens makes at most a triangle and a rectangle.
   const std::size_t runs = queries.progressions().size() + keys.progressions().size();
   const bool plain = ends.size() <= 1 && mask.window() == 0;
   Cutting cutting{mask, kernels, plain ? 2 * static_cast<int>(runs) : 0, {}, {}};
+  TokenCursor query_cursor(queries);
+  TokenCursor key_cursor(keys);
+  auto end = ends.begin();
   for (int row = 0; row < queries.size();) {
-    const auto end = std::upper_bound(ends.begin(), ends.end(), queries.at(row));
-    const auto next = static_cast<int>(queries.count_below(end == ends.end() ? kMaxTokens : *end));
-    const Staircase document = block.within({{row, next}, block.box().keys});
+    const std::int64_t query = query_cursor.at(row);
+    if (end != ends.end() && *end <= query && ++end != ends.end() && *end <= query) {
+      end = std::upper_bound(end, ends.end(), query);
+    }
+    const Interval positions{end == ends.begin() ? 0 : *(end - 1),
+                             end == ends.end() ? kMaxTokens : *end};
+    const auto next = static_cast<int>(query_cursor.count_below(positions.end));
+    const auto first_key = static_cast<int>(key_cursor.count_below(positions.begin));
+    document = document.within(
+        {{row, next}, {first_key, static_cast<int>(key_cursor.count_below(positions.end))}});
     cutting.cuts.clear();
     cut_document(document, cutting);
     if (plain) break;

@@ -76,7 +76,10 @@ class Lowering {
     slots_.end_pass();
   }
 
-  RankPlan finish() { return writer_.finish(); }
+  RankPlan finish() {
+    if (!target_.keeps_row_runs) arrays_.spell_out_row_runs();
+    return writer_.finish();
+  }
 
  private:
   const Program& program_;

@@ -26,6 +26,9 @@ struct Target {
   bool has_all_to_all = false;  ///< which spares a slow host a call for each message
   /// Leaves out operands, tables and the ring form, on which no price depends.
   bool only_priced = false;
+  /// Leaves the row tables of operands as runs, for a device to spell out. They have an entry for
+  /// each token, which is too slow for a host that makes a plan for each pack.
+  bool keeps_row_runs = false;
   bool returns_lse = true;
   std::optional<int> batch;  ///< in place of the workload's
   // These two need stock kernels.
@@ -157,6 +160,12 @@ struct End {
   int allocation = kNone;
 };
 
+/// So many entries of a table, which count up from `first`. Negative ones stand for kNone.
+struct RowRun {
+  std::int32_t first = 0;
+  std::int32_t rows = 0;
+};
+
 /// Inputs live from the start of their pass to its end at least, and results to its end. What the
 /// backward pass needs of the forward pass lives to the very end, as under autograd.
 struct RankPlan {
@@ -165,6 +174,7 @@ struct RankPlan {
   int forward_steps = 0;    ///< the rest is the backward pass
   std::vector<Operand> operands;
   std::vector<std::int32_t> tables;
+  std::vector<RowRun> row_runs;  ///< with keeps_row_runs, what operands index in place of `tables`
   std::vector<End> inputs, outputs;
   int sinks = kNone;  ///< allocations, in fp32, with a number for each head
   int sink_gradient = kNone;

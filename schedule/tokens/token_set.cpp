@@ -40,7 +40,9 @@ std::int64_t Progression::count_below(std::int64_t position) const {
 
 TokenSet TokenSet::range(Interval positions) {
   TokenSet tokens;
-  tokens.append(make_progression(positions.begin, 1, 1, positions.end - positions.begin));
+  tokens.parts_[0] = make_progression(positions.begin, 1, 1, positions.end - positions.begin);
+  tokens.size_ = std::max(tokens.parts_[0].size, 0);
+  tokens.count_ = tokens.empty() ? 0 : 1;
   return tokens;
 }
 
@@ -65,10 +67,11 @@ TokenSet TokenSet::union_of(std::span<const TokenSet> sets) {
 
 void TokenSet::append(Progression part) {
   if (part.size <= 0) return;
-  if (many_.use_count() > 1) many_ = std::make_shared<Many>(*many_);
+  if (many_ && many_.use_count() > 1) many_ = std::make_shared<Many>(*many_);
   if (count_ > 0) {
     Progression& last = many_ ? many_->parts.back() : parts_[count_ - 1];
-    if (part.first <= last.at(last.size - 1)) throw std::logic_error("token sets must ascend");
+    if (part.first <= (last.stride == 1 ? last.first + last.size - 1 : last.at(last.size - 1)))
+      throw std::logic_error("token sets must ascend");
     if (last.stride == 1 && part.stride == 1 && last.first + last.size == part.first) {
       last.size += part.size;
       size_ += part.size;
@@ -77,6 +80,9 @@ void TokenSet::append(Progression part) {
   }
   if (count_ == kMaxProgressions) {
     many_ = std::make_shared<Many>();
+    constexpr std::size_t kRoomAtFirst = 32;
+    many_->parts.reserve(kRoomAtFirst);
+    many_->first_rows.reserve(kRoomAtFirst);
     many_->parts.assign(parts_.begin(), parts_.end());
     many_->first_rows.resize(kMaxProgressions);
     for (int i = 1; i < count_; ++i) {
@@ -160,7 +166,9 @@ bool TokenSet::contains(std::int64_t position) const {
 }
 
 Interval TokenSet::span() const {
-  return empty() ? Interval{} : Interval{at(0), at(size_ - 1) + 1};
+  if (empty()) return {};
+  const Progression& last = progressions().back();
+  return {progressions().front().first, last.at(last.size - 1) + 1};
 }
 
 std::vector<std::int32_t> TokenSet::positions() const {
@@ -182,6 +190,11 @@ bool TokenSet::operator==(const TokenSet& other) const {
   if (size_ != other.size_) return false;
   if (many_ && many_ == other.many_) return true;
   if (std::ranges::equal(progressions(), other.progressions())) return true;
+  const auto is_range = [](const Progression& part) { return part.stride == 1; };
+  if (std::ranges::all_of(progressions(), is_range) &&
+      std::ranges::all_of(other.progressions(), is_range)) {
+    return false;  // neighbouring ranges are always joined, so they have one spelling
+  }
   for (std::int64_t row = 0; row < size_; ++row) {
     if (at(row) != other.at(row)) return false;
   }

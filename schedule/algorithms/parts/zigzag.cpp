@@ -3,26 +3,12 @@
 #include <algorithm>
 #include <map>
 #include <mutex>
+#include <utility>
 
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
 
 namespace attn2d {
 namespace {
-
-/// Where a chunk starts in a document. Each chunk is as long as the document has positions of one
-/// residue, the two chunks of share i having i and shares + i. Odd tokens thus go round the shares
-/// from document to document, and no share gets two more than another.
-std::int64_t document_chunk_begin(Interval document, int shares, int chunk) {
-  const int period = 2 * shares;
-  const auto with_residue_below = [&](int residue) {
-    const auto up_to = [&](std::int64_t end) {
-      return end / period * residue + std::min<std::int64_t>(end % period, residue);
-    };
-    return up_to(document.end) - up_to(document.begin);
-  };
-  if (chunk <= shares) return document.begin + with_residue_below(chunk);
-  return document.end + with_residue_below(shares) - with_residue_below(3 * shares - chunk);
-}
 
 /// The chunks of these shares, as runs of neighbours.
 std::vector<Interval> chunk_runs(std::span<const int> indices, int shares) {
@@ -38,10 +24,38 @@ std::vector<Interval> chunk_runs(std::span<const int> indices, int shares) {
 
 }  // namespace
 
+/// A document's chunks. Each is as long as the document has positions of one residue modulo
+/// 2 x shares, the two chunks of share i having i and shares + i. Odd tokens thus go round the
+/// shares from document to document, and no share gets two more than another.
+class DocumentChunks {
+ public:
+  DocumentChunks(Interval positions, int shares)
+      : positions_(positions),
+        shares_(shares),
+        periods_(positions.end / (2 * shares) - positions.begin / (2 * shares)),
+        residues_{positions.begin % (2 * shares), positions.end % (2 * shares)} {}
+
+  std::int64_t begin_of(std::int64_t chunk) const {
+    if (chunk <= shares_) return positions_.begin + with_residue_below(chunk);
+    return positions_.end + with_residue_below(shares_) - with_residue_below(3 * shares_ - chunk);
+  }
+
+ private:
+  std::int64_t with_residue_below(std::int64_t residue) const {
+    return periods_ * residue + std::min(residues_.end, residue) -
+           std::min(residues_.begin, residue);
+  }
+
+  Interval positions_;
+  int shares_;
+  std::int64_t periods_;
+  Interval residues_;  ///< of its two ends
+};
+
 struct Zigzag::Cut {
   std::int64_t seq = 0;
   int shares = 1;
-  std::vector<std::int64_t> document_ends;  ///< empty where the sequence is cut as one
+  std::vector<DocumentChunks> documents;  ///< empty where the sequence is cut as one
 
   /// Sets of many runs are costly, and many ranks want the same, so each is made once.
   struct Made {
@@ -55,17 +69,21 @@ Zigzag::Zigzag(const ProgramBuilder& builder, const Options& options, int shares
     : cut_(builder.common<Cut>([&] {
         const Workload& workload = builder.workload();
         const auto ends = workload.mask.document_ends();
-        if (ends.size() < 2 || options.is("balance", "sequence")) return Cut{workload.seq, shares};
-        return Cut{workload.seq, shares, std::vector(ends.begin(), ends.end())};
+        Cut cut{workload.seq, shares};
+        if (ends.size() < 2 || options.is("balance", "sequence")) return cut;
+        for (std::int64_t begin = 0; const std::int64_t end : ends) {
+          cut.documents.emplace_back(Interval{std::exchange(begin, end), end}, shares);
+        }
+        return cut;
       })) {}
 
 TokenSet Zigzag::share(int index) const {
-  if (cut_->document_ends.empty()) return zigzag_share(cut_->seq, cut_->shares, index);
+  if (cut_->documents.empty()) return zigzag_share(cut_->seq, cut_->shares, index);
   return shares({&index, 1});
 }
 
 TokenSet Zigzag::shares(std::span<const int> indices) const {
-  if (cut_->document_ends.empty()) {
+  if (cut_->documents.empty()) {
     const auto chunk = [&](std::int64_t i) { return even_part(cut_->seq, 2 * cut_->shares, i); };
     TokenSet tokens;
     for (const Interval run : chunk_runs(indices, cut_->shares)) {
@@ -78,14 +96,9 @@ TokenSet Zigzag::shares(std::span<const int> indices) const {
   TokenSet& tokens = entry->second;
   if (!is_new) return tokens;
   const std::vector<Interval> runs = chunk_runs(indices, cut_->shares);
-  Interval document;
-  for (const std::int64_t end : cut_->document_ends) {
-    document = {document.end, end};
-    const auto begin_of = [&](std::int64_t chunk) {
-      return document_chunk_begin(document, cut_->shares, static_cast<int>(chunk));
-    };
+  for (const DocumentChunks& document : cut_->documents) {
     for (const Interval run : runs) {
-      tokens.extend(TokenSet::range({begin_of(run.begin), begin_of(run.end)}));
+      tokens.extend(TokenSet::range({document.begin_of(run.begin), document.begin_of(run.end)}));
     }
   }
   return tokens;
