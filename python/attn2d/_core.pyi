@@ -114,7 +114,8 @@ class RankPlan:
     steps: list[Step]
     forward_steps: int
     operands: bytearray  # int64
-    tables: bytearray  # int32
+    tables: bytearray  # int32, of attention calls
+    row_runs: bytearray  # int32 pairs: the row tables of operands, as first rows and counts
     routes: list[Route]
     kinds_of_call: list[AttentionCall]  # one for each path that its calls take through a kernel
     # By tensor, with "sinks" and "dsinks": the allocation, and the shape.

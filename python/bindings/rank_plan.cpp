@@ -16,6 +16,7 @@
 #include <tuple>
 
 #include "attn2d/support/errors.hpp"
+#include "gil.hpp"
 #include "schedule.hpp"
 
 namespace nb = nanobind;
@@ -137,11 +138,12 @@ void construct_plan(TorchPlan* plan, const Schedule& schedule, int rank,
   Target target{.stock = kernels,
                 .has_collectives = has_collectives,
                 .has_all_to_all = has_collectives,
+                .keeps_row_runs = true,
                 .returns_lse = false,
                 .batch = batch,
                 .sinks = sinks};
   for (const auto& [begin, end] : padding) target.padding.push_back({begin, end});
-  const nb::gil_scoped_release others_may_run;
+  const WithoutGil unlocked;
   new (plan) TorchPlan(schedule, rank, target);
 }
 
@@ -246,6 +248,7 @@ void bind_plans(nb::module_& core) {
       .def_ro("forward_steps", &TorchPlan::forward_steps)
       .def_prop_ro("operands", [](Self plan) { return as_bytes(plan.operands); })
       .def_prop_ro("tables", [](Self plan) { return as_bytes(plan.tables); })
+      .def_prop_ro("row_runs", [](Self plan) { return as_bytes(plan.row_runs); })
       .def_prop_ro("routes",
                    [](Self plan) {
                      const std::set<Route> routes = plan.routes();

@@ -11,6 +11,7 @@
 #include "attn2d/schedule/program/shards.hpp"
 #include "attn2d/schedule/registry.hpp"
 #include "attn2d/support/errors.hpp"
+#include "gil.hpp"
 
 namespace nb = nanobind;
 
@@ -93,15 +94,16 @@ void bind_schedules(nb::module_& core) {
              validate(workload);
              return workload;
            })
-      .def("candidate_specs", &candidate_specs);
+      .def("candidate_specs", &candidate_specs, nb::call_guard<WithoutGil>());
   nb::class_<Schedule>(core, "Schedule")
       .def("__init__",
            [](Schedule* schedule, const std::string& spec, const Workload& workload) {
+             const WithoutGil unlocked;
              new (schedule) Schedule(make_schedule(spec, workload));
            })
       .def_ro("spec", &Schedule::spec)
       .def_prop_ro("ranks", [](const Schedule& schedule) { return schedule.workload.ranks; })
-      .def("tokens", &owned_tokens);
+      .def("tokens", &owned_tokens, nb::call_guard<WithoutGil>());
 }
 
 }  // namespace attn2d

@@ -56,7 +56,7 @@ class Settings:
             documents = documents.tolist() if hasattr(documents, "tolist") else documents
             if not isinstance(documents, Iterable):
                 raise InputError(f"documents is {documents!r}; it must be a list of lengths")
-            values["documents"] = tuple(_count("a length in documents", x) for x in documents)
+            values["documents"] = _lengths(tuple(documents))
             values["seq"] = sum(values["documents"]) if values["seq"] is None else values["seq"]
         for name in ("seq", "heads", "kv_heads", "head_dim", "v_head_dim", "batch", "window"):
             if name != "window" or values[name] is not None:
@@ -122,6 +122,12 @@ class Settings:
         if self.cached is not None:
             workload = workload.after_cache(self.cached)
         return workload if like is None else workload.led_by(like)
+
+
+def _lengths(given: tuple[Any, ...]) -> tuple[int, ...]:
+    if set(map(type, given)) == {int} and min(given) > 0 and max(given) < 2**31:
+        return given  # the usual case, without a call for each
+    return tuple(_count("a length in documents", length) for length in given)
 
 
 def _ranges(padding: Any, tokens: int) -> Padding:  # noqa: ANN401

@@ -16,7 +16,7 @@ from attn2d.torch.peers import Route
 from attn2d.torch.replay import streams
 from attn2d.torch.replay.memory import Memory
 from attn2d.torch.replay.plain import Plain
-from attn2d.torch.tensors import from_bytes
+from attn2d.torch.tensors import from_bytes, row_tables
 from attn2d.torch.transport import Communicator
 
 Padding = tuple[tuple[int, int], ...]  # ascending ranges of positions whose keys no query sees
@@ -89,7 +89,7 @@ class Replay:
             from attn2d.torch.replay.fused import Fused
 
             operands = _uploaded(self.plan.operands, torch.int64, device)
-            self.arithmetic = Fused(operands, self._tables)
+            self.arithmetic = Fused(operands, row_tables(self.plan.row_runs, device))
         else:
             self.arithmetic = Plain(self.plan, device)
 

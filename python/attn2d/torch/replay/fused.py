@@ -162,7 +162,7 @@ def vectors_per_program(dim: int) -> int:
 
 
 class Fused:
-    """`operands` and `tables` are a plan's, on the device."""
+    """`operands` and their row `tables` are a plan's, on the device."""
 
     def __init__(self, operands: Tensor, tables: Tensor) -> None:
         self._operands, self._tables = operands, tables

@@ -1,5 +1,6 @@
 """The steps between attention kernels in PyTorch's own operators: for CPUs, and without Triton."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from attn2d import _core
 from attn2d.torch.replay.memory import Memory
-from attn2d.torch.tensors import from_bytes, wide_type
+from attn2d.torch.tensors import from_bytes, row_tables, wide_type
 
 Rows = slice | Tensor  # no row twice, so that sums come out the same in every run
 
@@ -45,9 +46,13 @@ def _row_dot(left: Tensor, right: Tensor) -> Tensor:
 class Plain:
     def __init__(self, plan: _core.RankPlan, device: torch.device) -> None:
         self._words = from_bytes(plan.operands).view(-1, _core.OPERAND_WORDS)
-        self._tables = from_bytes(plan.tables, torch.int32)
+        self._plan = plan
         self._device = device
         self._operands: dict[int, _Operand] = {}
+
+    @functools.cached_property
+    def _tables(self) -> Tensor:
+        return row_tables(self._plan.row_runs, torch.device("cpu"))
 
     def delta(self, o: Tensor, d_o: Tensor, delta: Tensor, makes_o: bool) -> None:
         if makes_o:
