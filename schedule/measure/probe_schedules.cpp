@@ -51,22 +51,19 @@ class ProbeProgram {
     repeat(program_.forward, repeats, {Stream::kSide, action});
   }
 
-  /// One thread feeds a GPU's streams, so the two loops alternate. The one on `timed` is issued
-  /// within the first half of the other.
+  /// One thread feeds a GPU's streams, so the transfers and the kernels alternate. Those on `timed`
+  /// are issued within the first half of the others.
   void interleave(Stream timed) {
-    Operations all = unroll(program_, Pass::kForward);
-    const auto others =
-        std::ranges::partition(all, [&](const Operation& each) { return each.stream == timed; });
-    const auto outlasting = static_cast<int>(others.size());
-    const auto issued_by = [repeats = std::ssize(all) - outlasting, outlasting](int iteration) {
-      return std::min(repeats, divide_up(2 * repeats * iteration, outlasting));
+    const Loop shorter = program_.forward.at(timed == Stream::kCompute ? 1 : 0);
+    const Loop longer = program_.forward.at(timed == Stream::kCompute ? 0 : 1);
+    const auto body = [shorter, longer](int iteration, Operations& out) {
+      const auto issued_by = [&](int at) {
+        return std::min(shorter.count, divide_up(2 * shorter.count * at, longer.count));
+      };
+      longer.body(iteration, out);
+      for (int i = issued_by(iteration); i < issued_by(iteration + 1); ++i) shorter.body(i, out);
     };
-    program_.forward = {
-        {outlasting,
-         [issued_by, first = all.front(), other = all.back()](int iteration, Operations& out) {
-           out.push_back(other);
-           out.insert(out.end(), issued_by(iteration + 1) - issued_by(iteration), first);
-         }}};
+    program_.forward = {{longer.count, body}};
   }
 
  private:

@@ -69,7 +69,7 @@ class Probe {
  private:
   struct Point {
     std::int64_t size = 0;
-    Json row;
+    Json row = Json::object();
     double time_s() const { return row["time_s"].get<double>(); }
   };
   /// The rows of one size. The first one's time decides when the series ends.

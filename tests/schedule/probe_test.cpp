@@ -4,6 +4,7 @@
 #include <set>
 
 #include "attn2d/schedule/counters.hpp"
+#include "attn2d/schedule/measure/probe_schedules.hpp"
 #include "attn2d/schedule/measure/probe_series.hpp"
 #include "attn2d/support/errors.hpp"
 
@@ -61,6 +62,18 @@ TEST(ProbeSeries, RowsSayWhatTheExecutorCopies) {
     EXPECT_EQ(fewest_bytes["copy"], 2 * 4 * 32);
     EXPECT_EQ(fewest_bytes["accumulate"], 3 * 4 * 32);
     EXPECT_EQ(fewest_bytes["merge"], 3 * 4 * (32 + 4));
+  }
+}
+
+TEST(ProbeSeries, TheTimedSideOfAnOverlapIsIssuedWithinTheOther) {
+  const Workload shape{.seq = 2, .ranks = 2, .ranks_per_node = 2};
+  for (const Stream timed : {Stream::kCompute, Stream::kCommunication}) {
+    const Schedule both = overlap_probe(shape, {{}, {1, 2}, 8}, 32, timed, 3, 8);
+    std::string order;
+    for (const Operation& operation : unroll(both.program(0), Pass::kForward)) {
+      order += operation.stream == timed ? 'T' : '.';
+    }
+    EXPECT_EQ(order, ".T.T.T.....");
   }
 }
 
