@@ -106,8 +106,7 @@ def print_agreement(ranks: int, rounds: int = 200) -> None:
     start_s = time.process_time()
     round_s = max(times_s.get() for _ in range(ranks))
     store_s = (time.process_time() - start_s) / (2 * rounds * ranks)
-    print(f"{ranks} processes: {1e3 * round_s:.2f} ms a round; the store works ", end="")
-    print(f"{1e6 * store_s:.0f} us for each rank")
+    print(f"{ranks} processes: {1e3 * round_s:.2f} ms a round; store {1e6 * store_s:.0f} us a rank")
 
 
 def main() -> None:
@@ -115,7 +114,7 @@ def main() -> None:
     parser.add_argument("--documents", type=int, default=500)
     parser.add_argument("--packs", type=int, default=5)
     parser.add_argument("--ranks", type=int, nargs="*", default=[64, 512])
-    parser.add_argument("--processes", type=int, nargs="*", default=[2, 8, 64])
+    parser.add_argument("--processes", type=int, nargs="*", default=[2, 8])
     flags = parser.parse_args()
     for processes in flags.processes:
         print_agreement(processes)

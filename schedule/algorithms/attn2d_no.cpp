@@ -2,7 +2,7 @@
 // transposed and _g is gathered.
 
 #include "attn2d/schedule/algorithms/built_in.hpp"
-#include "attn2d/schedule/algorithms/parts/paper_grid.hpp"
+#include "attn2d/schedule/algorithms/paper_grid.hpp"
 
 namespace attn2d {
 namespace {

@@ -3,7 +3,7 @@
 // come by, each followed one step later by its partial result.
 
 #include "attn2d/schedule/algorithms/built_in.hpp"
-#include "attn2d/schedule/algorithms/parts/paper_grid.hpp"
+#include "attn2d/schedule/algorithms/paper_grid.hpp"
 
 namespace attn2d {
 namespace {

@@ -2,6 +2,7 @@
 
 #include <numeric>
 
+#include "attn2d/schedule/algorithms/packed/group_search.hpp"
 #include "attn2d/schedule/counters.hpp"
 #include "attn2d/schedule/registry.hpp"
 #include "attn2d/schedule/verifier.hpp"
@@ -86,6 +87,55 @@ TEST(Packed, DrawnPacksAreVerifiedAndOwnedEvenly) {
     }
   }
   EXPECT_GT(with_grids, 0);
+}
+
+/// Ranks with small whole numbers, whose sums are exact and often equal.
+TEST(Packed, TheSearchFindsTheFirstOfTheBestPlaces) {
+  Draw draw(16);
+  for (int trial = 0; trial < 300; ++trial) {
+    Workload workload = packed(draw.from(1, 100), {1000, 1000}, 8, 2);
+    const int node = workload.ranks_per_node = draw.from(1, std::min(10, workload.ranks));
+    const attn2d::packed::GroupCosts costs(workload, {node, 8, 8, 1});
+    attn2d::packed::GroupSearch search(workload, costs);
+    std::vector<int> times, rooms, spares;
+    for (int rank = 0; rank < workload.ranks; ++rank) {
+      std::array<double, 4> bounds{};
+      bounds[draw.from(0, 3)] = times.emplace_back(draw.from(0, 6));
+      search.set_rank(rank, bounds, rooms.emplace_back(draw.from(1, 3)));
+      search.set_spare(rank, spares.emplace_back(draw.from(0, 3)));
+    }
+    const int size = draw.from(1, std::min(workload.ranks, 2 * node));
+    std::tuple best{99, 0, 0};
+    for (int first = 0; first + size <= workload.ranks; first += costs.alignment(size)) {
+      if (size <= node && first % node + size > node) continue;
+      int delay = 0;
+      int need = 0;
+      for (int rank = first; rank < first + size; ++rank) {
+        delay = std::max(delay, times[rank] - 3);
+        need += 2 * rooms[rank] - spares[rank];
+      }
+      best = std::min(best, {delay, need, first});
+    }
+    ASSERT_EQ(search.best_first_rank({{1, {size, 1}}, size, {-3, -3, -3, -3}, 2}),
+              std::get<2>(best))
+        << trial;
+  }
+}
+
+TEST(Packed, LargeJobsAreBalancedAndOwnedEvenly) {
+  Draw draw(17);
+  std::vector<std::int64_t> lengths(300);
+  double pairs = 0;
+  for (std::int64_t& length : lengths) {
+    length = draw.from(1, 1000 << draw.from(0, 8));
+    pairs += 0.5 * length * length;
+  }
+  Workload workload = packed(200, lengths, 32, 8);
+  workload.ranks_per_node = 8;
+  const Schedule schedule = make_schedule("attn2d-packed", workload);
+  expect_even_ownership(schedule);
+  const double even = 3.5 * attention_flops(workload, Pass::kForward, 32 * pairs / workload.ranks);
+  EXPECT_LT(count_busiest(schedule).flops, 1.1 * even);
 }
 
 TEST(Packed, ShortDocumentsSendNothing) {

@@ -2,6 +2,7 @@
 
 #include <gmock/gmock.h>
 
+#include "attn2d/schedule/tokens/token_cursor.hpp"
 #include "schedule/workloads.hpp"
 
 namespace attn2d::schedule_test {
@@ -39,6 +40,26 @@ TEST(TokenSet, SlicesAndSearchesLikeASortedList) {
     const int position = draw.from(0, 61);
     ASSERT_EQ(tokens.count_below(position),
               std::lower_bound(list.begin(), list.end(), position) - list.begin());
+  }
+}
+
+TEST(TokenCursor, ReadsLikeASortedListInAnyOrder) {
+  Draw draw(2);
+  for (int trial = 0; trial < 200; ++trial) {
+    const TokenSet tokens = draw.tokens(300);
+    const std::vector<int> list = tokens.positions();
+    const int size = static_cast<int>(list.size());
+    TokenCursor cursor(tokens);
+    for (int read = 0; read < 20; ++read) {
+      const int position = draw.from(-1, 301);
+      ASSERT_EQ(cursor.count_below(position),
+                std::ranges::lower_bound(list, position) - list.begin());
+      const int begin = draw.from(0, size);
+      const int end = draw.from(begin, size);
+      TokenSet slice;
+      cursor.copy_rows({begin, end}, slice);
+      ASSERT_EQ(slice.positions(), std::vector(list.begin() + begin, list.begin() + end));
+    }
   }
 }
 

@@ -72,7 +72,7 @@ class Chooser:
         self._workload = settings.workload(ranks, ranks_per_node)
         self._shards = like or (self._schedule(settings.shards) if settings.shards else None)
         self._checked_ranks = range(ranks)
-        self._made: dict[str, _core.Schedule] = {}  # by the spec with its options filled in
+        self._last: _core.Schedule | None = None  # that passed the checks
         cached = settings.cached and settings.cached.bit_length()
         scale = (settings.seq - 1).bit_length()
         alike = dataclasses.replace(settings, seq=scale, cached=cached, documents=None, padding=())
@@ -93,7 +93,7 @@ class Chooser:
         """Every rank calls it with the spec that they agreed on."""
         if self._needs_search():
             self._earlier[self._key] = spec
-        return self._made.get(spec) or self._schedule(spec)
+        return self._last if self._last and self._last.spec == spec else self._schedule(spec)
 
     def _needs_search(self) -> bool:
         is_open = self._settings.algorithm == "auto" and self._ranks > 1
@@ -128,7 +128,7 @@ class Chooser:
                 else f"{schedule.spec} does not shard the tokens as {wanted.spec} does; "
                 'algorithm="auto" chooses among those that do'
             )
-        self._made[schedule.spec] = schedule
+        self._last = schedule
         return schedule
 
     def _serves(self, spec: str) -> bool:

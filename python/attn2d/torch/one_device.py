@@ -263,7 +263,7 @@ class LoneRank(_OnOneDevice):
         self.speaks = True
 
     def _verdict(self, offer: Json, decide: Callable[[list[Json]], Json]) -> Json:
-        return decide([offer] * self.size)
+        return decide([offer] * (1 if offer["pure"] else self.size))
 
     def _connect(self, route: Route, member: int, device: torch.device) -> Communicator:
         return Communicator(_Skipped(member, route[3]))

@@ -1,5 +1,7 @@
 """Ranks that agree compare digests. Only the others make the first rank read every offer."""
 
+import sys
+import threading
 import time
 from unittest import mock
 
@@ -7,6 +9,7 @@ import attn2d
 import pytest
 import torch
 from attention_cases import Case
+from attn2d import _core
 from attn2d.torch import ContextParallel, peers
 
 PACKS = [(5, 40, 3, 12), (30, 1, 1, 28), (7, 7, 7, 39)]
@@ -95,3 +98,28 @@ def plan_with_a_straggler(group, straggler, case):
 @pytest.mark.parametrize("straggler", [0, 2])
 def test_ranks_that_lost_patience_go_on_when_the_last_one_comes(pool, straggler):
     Case(12).expect_exact(pool.run(3, plan_with_a_straggler, straggler, Case(12)))
+
+
+@pytest.mark.parametrize("step", ["tokens", "lowering"])
+def test_planning_lets_other_threads_run(step):
+    """Python is told to switch no threads, so another can run only if the call lets go."""
+    lengths = [1 + 37 * index % 9000 for index in range(500)]
+    workload = _core.Workload(sum(lengths), 8, 8, 64, 64, True, 0, lengths, 1, True, 256, 8)
+    schedule = _core.Schedule("attn2d-packed" if step == "tokens" else "ring-zigzag", workload)
+    target = {"batch": 1, "has_collectives": True, "sinks": False, "padding": ()}
+    started, interval_s = threading.Event(), sys.getswitchinterval()
+    other = threading.Thread(target=started.wait)
+    other.start()
+    sys.setswitchinterval(1000)
+    try:
+        started.set()
+        for _ in range(200):  # a busy machine may be slow to wake the other thread
+            if not other.is_alive():
+                break
+            if step == "tokens":
+                _core.Schedule(schedule.spec, workload).tokens(0)
+            else:
+                _core.RankPlan(schedule, 0, _core.varlen_kernels(), **target)
+        assert not other.is_alive()
+    finally:
+        sys.setswitchinterval(interval_s)

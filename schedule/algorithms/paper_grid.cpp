@@ -1,4 +1,4 @@
-#include "attn2d/schedule/algorithms/parts/paper_grid.hpp"
+#include "attn2d/schedule/algorithms/paper_grid.hpp"
 
 #include "attn2d/schedule/algorithms/parts/grid_shapes.hpp"
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"
