@@ -1,7 +1,9 @@
 # Finds CUDA and NCCL, and sets:
 #   attn2d_cuda_headers   a target, if their headers were found: all that the emulated tests need
 #   ATTN2D_CUDA_TARGETS   the architectures that nvcc builds for; empty without the back end
-# CUDAToolkit_ROOT and NCCL_ROOT say where to look, and CUDAHOSTCXX names nvcc's host compiler.
+#   attn2d_cudnn_headers  a target, if the back end is built, and cuDNN and its frontend were found
+# CUDAToolkit_ROOT, NCCL_ROOT, CUDNN_ROOT and CUDNN_FRONTEND_ROOT say where to look, and CUDAHOSTCXX
+# names nvcc's host compiler.
 include_guard(GLOBAL)
 
 set(ATTN2D_CUDA AUTO CACHE STRING "Build the CUDA back end: AUTO (where there is a GPU), ON or OFF")
@@ -89,4 +91,25 @@ elseif(wanted AND NOT wanted STREQUAL "AUTO")
   message(FATAL_ERROR "ATTN2D_CUDA is ${ATTN2D_CUDA}, but ${obstacle}")
 else()
   attn2d_leave_out("attn2drun's CUDA back end" "${obstacle}")
+endif()
+
+option(ATTN2D_CUDNN "Let the CUDA back end run cuDNN's attention, where cuDNN is found" ON)
+if(obstacle OR NOT ATTN2D_CUDNN)
+  return()
+endif()
+set(cudnn_hints ${CUDNN_ROOT} $ENV{CUDNN_ROOT} ${CUDAToolkit_LIBRARY_DIR}/..)
+find_path(CUDNN_INCLUDE_DIR cudnn_graph.h HINTS ${cudnn_hints} PATH_SUFFIXES include)
+find_library(CUDNN_LIBRARY NAMES libcudnn.so.9 HINTS ${cudnn_hints} PATH_SUFFIXES lib lib64)
+find_path(CUDNN_FRONTEND_INCLUDE_DIR cudnn_frontend.h PATH_SUFFIXES include
+          HINTS ${CUDNN_FRONTEND_ROOT} $ENV{CUDNN_FRONTEND_ROOT}
+                $ENV{XDG_CACHE_HOME}/attn2d/cudnn-frontend $ENV{HOME}/.cache/attn2d/cudnn-frontend)
+if(NOT CUDNN_INCLUDE_DIR OR NOT CUDNN_LIBRARY)
+  attn2d_leave_out("cuDNN in attn2drun" "cuDNN 9 was not found (set CUDNN_ROOT)")
+elseif(NOT CUDNN_FRONTEND_INCLUDE_DIR)
+  attn2d_leave_out("cuDNN in attn2drun"
+                   "cudnn_frontend.h was not found (run scripts/install-cudnn-frontend)")
+else()
+  add_library(attn2d_cudnn_headers INTERFACE IMPORTED GLOBAL)
+  target_include_directories(attn2d_cudnn_headers INTERFACE ${CUDNN_INCLUDE_DIR}
+                             ${CUDNN_FRONTEND_INCLUDE_DIR} ${CUDAToolkit_INCLUDE_DIRS})
 endif()

@@ -1,7 +1,9 @@
 #pragma once
 
+#include <array>
 #include <cstdint>
 
+#include "attn2d/schedule/lower/operand.hpp"
 #include "attn2d/schedule/program/data_type.hpp"
 #include "attn2d/schedule/tokens/tile.hpp"
 
@@ -9,7 +11,7 @@
 // the kernel. Any view may have no rows or no heads.
 namespace attn2d {
 
-/// A dense [row][batch][head][dim] array. Log-sum-exp and delta are fp32 with dim 1.
+/// A [row][batch][head][dim] array. Log-sum-exp and delta are fp32 with dim 1.
 struct TensorView {
   void* data = nullptr;
   DataType type = DataType::kFp32;
@@ -18,6 +20,10 @@ struct TensorView {
   int first_head = 0;  ///< the global index of the first head held
   int heads = 1;
   int dim = 1;
+  // In elements, and multiples of `dim`. Only the CUDA kernels take other strides than these.
+  std::int64_t head_stride = dim;
+  std::int64_t batch_stride = heads * head_stride;
+  std::int64_t row_stride = batch * batch_stride;
 
   constexpr std::int64_t elements() const { return rows * batch * heads * dim; }
 };
@@ -46,28 +52,36 @@ struct BackwardArguments {
   TensorView dq, dk, dv;
 };
 
-/// delta = rowsum(d_o * o). o and d_o may differ in type.
+/// One full or causal rectangle, for a library's kernel. The query heads are whole groups, and the
+/// log-sum-exp lies as [batch][head][row]. The forward pass writes o and lse, and has no gradients.
+struct DenseAttention {
+  bool causal = false;
+  float scale = 1;
+  TensorView q, k, v, o, lse, d_o, dq, dk, dv;
+
+  constexpr bool is_backward() const { return d_o.data != nullptr; }
+};
+
+/// As lowered::Delta. o and d_o may differ in type.
 struct RowDotArguments {
   TensorView o, d_o, delta;
+  bool makes_o = false;
 };
 
-/// Pairs row from_rows[i] with row to_rows[i] for i < count. A null list means row i.
-struct RowPairs {
-  std::int64_t count = 0;
-  const std::int32_t* from_rows = nullptr;
-  const std::int32_t* to_rows = nullptr;
-};
-
-/// For copy and accumulate: the paired rows, on the heads that both views hold, between any types.
-struct MoveArguments {
-  TensorView from, to;
-  RowPairs rows;
-};
-
-/// Folds one partial result into another, on the paired rows and the common heads.
-struct MergeArguments {
-  TensorView from_o, from_lse, to_o, to_lse;
-  RowPairs rows;
+/// As lowered::Combine. Where a source's log-sum-exp is -inf, its O may hold anything. If `dim` is
+/// a multiple of 8, then so is the offset of every vector.
+struct CombineArguments {
+  const lowered::Operand* operands = nullptr;
+  const std::int32_t* tables = nullptr;
+  std::int64_t first_target = 0;
+  std::int64_t targets = 1;
+  std::int64_t most_vectors = 0;
+  int batch = 1;
+  int dim = 1;
+  bool merges = false;
+  float nothing = 0;
+  DataType narrow_type = DataType::kBf16;  ///< of operands that are not wide
+  std::array<void*, lowered::kMostAddresses> addresses{};
 };
 
 }  // namespace attn2d

@@ -11,17 +11,6 @@
 
 namespace attn2d {
 
-struct CopyKernel {
-  MoveArguments move;
-};
-struct AccumulateKernel {
-  MoveArguments move;
-};
-/// Sets every element to `value`, which may be infinite or NaN.
-struct FillKernel {
-  TensorView tensor;
-  float value = 0;
-};
 /// c = a b, for dense row-major a (m x k), b (k x n) and c (m x n). Only the probe runs it.
 struct GemmKernel {
   const void* a = nullptr;
@@ -31,13 +20,12 @@ struct GemmKernel {
   int m = 1, n = 1, k = 1;
 };
 
-using Kernel = std::variant<ForwardArguments, BackwardArguments, RowDotArguments, MergeArguments,
-                            CopyKernel, AccumulateKernel, FillKernel, GemmKernel>;
+using Kernel = std::variant<ForwardArguments, BackwardArguments, DenseAttention, RowDotArguments,
+                            CombineArguments, GemmKernel>;
 
 /// Frees itself, and must not outlive its device.
 using DeviceMemory = std::shared_ptr<std::byte>;
-/// Of every allocation, and of every tensor that an attention kernel or row dot is given. The
-/// other kernels may be given tensors that are aligned only to their element type.
+/// Of every allocation.
 inline constexpr std::int64_t kDeviceAlignment = 256;
 
 /// A point on a stream, by its number below the count given to Device::reserve_events.
@@ -58,7 +46,13 @@ class Device {
   virtual std::string name() const = 0;
   /// Called before a workload is timed. Throws InputError if the kernels cannot take its type or
   /// head sizes, and RunError if they fail a self-test.
-  virtual void accept(const Workload& workload) = 0;
+  virtual void accept(const Workload& workload, bool with_cudnn) = 0;
+  /// Why it cannot give this workload's DenseAttention to cuDNN; empty if it can.
+  virtual std::string obstacle_to_cudnn(const Workload& /*workload*/) {
+    return "it needs --backend cuda";
+  }
+  /// As in "9.19.0", where there is no obstacle.
+  virtual std::string cudnn_release() const { return {}; }
 
   /// Whether allocations come out of the host's memory, which the ranks of a node share.
   virtual bool uses_host_memory() const = 0;
@@ -69,7 +63,7 @@ class Device {
   virtual void upload(void* to, const void* from, std::int64_t bytes) = 0;
   virtual void download(void* to, const void* from, std::int64_t bytes) = 0;
 
-  /// What `prepare` would allocate for attention on these shapes, whose pointers are null.
+  /// About what `prepare` would allocate for attention on these shapes, whose pointers are null.
   virtual std::int64_t workspace_bytes(const AttentionInputs& /*shapes*/, Pass /*pass*/) const {
     return 0;
   }

@@ -17,15 +17,12 @@ struct StreamGroup {
   bool operator==(const StreamGroup&) const = default;
 };
 
-/// One tensor of a collective with equal pieces, in place in dense device memory.
-///
-/// For an all-gather or a reduce-scatter, `data` holds a piece of `elements` for each member in
-/// turn, and the rank's own piece is the input or the result. For an all-reduce it holds
-/// `elements`.
-struct DenseTensor {
-  void* data = nullptr;
+/// One tensor of a collective with equal pieces, in dense device memory.
+struct CollectiveTensor {
+  const void* from = nullptr;
+  void* to = nullptr;
   DataType type = DataType::kFp32;
-  std::int64_t elements = 0;  ///< positive
+  std::int64_t elements = 0;  ///< of the smaller of the two; positive
 };
 
 /// Moves device memory between ranks, in the order of the streams of its rank's device.
@@ -53,7 +50,7 @@ class Transport {
   /// Queues an all-gather, reduce-scatter or all-reduce on an announced group, of several tensors
   /// that progress together.
   virtual void collective(const StreamGroup& /*where*/, CollectiveKind /*kind*/,
-                          std::span<const DenseTensor> /*tensors*/) {}
+                          std::span<const CollectiveTensor> /*tensors*/) {}
 
   /// Called by all ranks together. Holds back the compute stream until every rank's has come this
   /// far, so that an event after it counts no host's lateness. Only queueing may precede `finish`.

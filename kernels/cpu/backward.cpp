@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "attn2d/kernels/cpu/blocking.hpp"
+#include "attn2d/kernels/cpu/elements.hpp"
 #include "attn2d/kernels/cpu/kernels.hpp"
 #include "attn2d/kernels/cpu/rows.hpp"
 
@@ -219,8 +220,10 @@ void attend_backward(const BackwardArguments& arguments, std::span<std::byte> sc
                      ThreadPool* pool) {
   const AttentionInputs& inputs = arguments.inputs;
   if (inputs.q.elements() == 0 || inputs.k.elements() == 0) {
-    for (const TensorView& gradient : {arguments.dq, arguments.dk, arguments.dv})
-      fill(gradient, 0, pool);
+    for (const TensorView& gradient : {arguments.dq, arguments.dk, arguments.dv}) {
+      std::fill_n(static_cast<char*>(gradient.data),
+                  gradient.elements() * element_bytes(gradient.type), 0);
+    }
     return;
   }
   Scratch memory(scratch, backward_scratch_bytes(inputs, thread_count(pool)));
@@ -229,7 +232,14 @@ void attend_backward(const BackwardArguments& arguments, std::span<std::byte> sc
   BackwardArguments summing = arguments;
   summing.dq.type = DataType::kFp32;
   if (narrow_dq) summing.dq.data = layout.dq_sums;
-  fill(summing.dq, 0, pool);
+  auto* const dq_sums = static_cast<float*>(summing.dq.data);
+  const auto part_of_dq = [&](std::int64_t part) {
+    const std::int64_t all = arguments.dq.elements();
+    return std::pair{all * part / thread_count(pool), all * (part + 1) / thread_count(pool)};
+  };
+  run_tasks(pool, thread_count(pool), [&](std::int64_t part, int /*thread*/) {
+    std::fill(dq_sums + part_of_dq(part).first, dq_sums + part_of_dq(part).second, 0.0F);
+  });
 
   const std::int64_t heads = std::int64_t{inputs.k.batch} * inputs.k.heads;
   AdditionOrder order(layout, arguments.query_rows, heads);
@@ -238,7 +248,12 @@ void attend_backward(const BackwardArguments& arguments, std::span<std::byte> sc
                  layout.blocking.block(task / heads))
         .run(order, task);
   });
-  if (narrow_dq) copy({summing.dq, arguments.dq, {.count = arguments.dq.rows}}, pool);
+  if (!narrow_dq) return;
+  run_tasks(pool, thread_count(pool), [&](std::int64_t part, int /*thread*/) {
+    const auto [begin, end] = part_of_dq(part);
+    from_floats(dq_sums + begin, end - begin, arguments.dq.type,
+                static_cast<char*>(arguments.dq.data) + begin * element_bytes(arguments.dq.type));
+  });
 }
 
 }  // namespace attn2d::cpu

@@ -25,11 +25,7 @@ void attend_backward(const BackwardArguments& arguments, std::span<std::byte> sc
                      ThreadPool* pool = nullptr);
 
 void row_dot(const RowDotArguments& arguments, ThreadPool* pool = nullptr);
-/// Where a side's log-sum-exp is -inf, its O is not used and may hold anything.
-void merge(const MergeArguments& arguments, ThreadPool* pool = nullptr);
-void accumulate(const MoveArguments& arguments, ThreadPool* pool = nullptr);
-void copy(const MoveArguments& arguments, ThreadPool* pool = nullptr);
-void fill(const TensorView& view, float value, ThreadPool* pool = nullptr);
+void combine(const CombineArguments& arguments, ThreadPool* pool = nullptr);
 
 /// c[m][n] = a[m][k] b[k][n], dense and of one type.
 struct GemmArguments {

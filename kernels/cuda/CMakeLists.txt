@@ -36,3 +36,16 @@ add_library(attn2d_kernels_cuda STATIC ${objects})
 set_target_properties(attn2d_kernels_cuda PROPERTIES LINKER_LANGUAGE CXX)
 # The static runtime looks for the driver only when it is first called.
 target_link_libraries(attn2d_kernels_cuda PUBLIC CUDA::cudart_static)
+
+add_library(attn2d_cudnn OBJECT)
+target_link_libraries(attn2d_cudnn PRIVATE attn2d::kernels)
+if(TARGET attn2d_cudnn_headers)
+  target_sources(attn2d_cudnn PRIVATE cudnn.cpp)
+  target_link_libraries(attn2d_cudnn PRIVATE attn2d_cudnn_headers)
+  # The frontend brings a copy of nlohmann/json, which would clash with ours.
+  target_compile_definitions(attn2d_cudnn PRIVATE CUDNN_FRONTEND_SKIP_JSON_LIB)
+  # Its headers are slow to optimise, and little of them runs in a timed pass.
+  target_compile_options(attn2d_cudnn PRIVATE -O1)
+else()
+  target_sources(attn2d_cudnn PRIVATE without_cudnn.cpp)
+endif()

@@ -1,203 +1,192 @@
-#include <algorithm>
+#include <cfloat>
 #include <cmath>
 #include <cstdint>
-#include <initializer_list>
 
 #include "attn2d/kernels/cuda/launch.cuh"
 #include "attn2d/kernels/cuda/register_tile.cuh"
+#include "attn2d/kernels/operands.hpp"
 
-// Memory-bound kernels. Each comes for packets of kWide elements, and for single elements where a
-// head size or an address does not allow those.
+// Memory-bound kernels. A few neighbouring lanes share each vector. They move packets of kWide
+// elements, or single elements where the head size does not allow those.
 namespace attn2d::cuda {
 namespace {
 
-constexpr int kWide = 4;
+constexpr int kWide = 8;
+/// For each lane and source. With one, finding the addresses would take longer than memory does.
+constexpr int kPackets = 2;
 
-bool allow_wide_packets(std::initializer_list<TensorView> views) {
-  return std::all_of(views.begin(), views.end(), [](const TensorView& view) {
-    const int packet_bytes = kWide * element_bytes(view.type);
-    return view.dim % kWide == 0 && reinterpret_cast<std::uintptr_t>(view.data) % packet_bytes == 0;
-  });
-}
+/// A kernel's arguments, and how its grid is laid over the vectors.
+template <typename Arguments>
+struct ByVectors {
+  Arguments arguments;
+  int lane_bits;  ///< 2 to this power lanes share a vector
+  int blocks_per_target;
 
-/// One head's vector in a pair of rows.
-struct VectorPlace {
-  std::int64_t from_row, to_row;
-  int batch, head;
-
-  ATTN2D_DEVICE char* in_source(const TensorView& view) const {
-    return vector_of(view, from_row, batch, head);
-  }
-  ATTN2D_DEVICE char* in_target(const TensorView& view) const {
-    return vector_of(view, to_row, batch, head);
+  ATTN2D_DEVICE int lanes() const { return 1 << lane_bits; }
+  ATTN2D_DEVICE int lane() const { return thread_index() & (lanes() - 1); }
+  ATTN2D_DEVICE int target() const { return block_index() / blocks_per_target; }
+  ATTN2D_DEVICE std::int64_t vector() const {
+    const std::int64_t block = block_index() % blocks_per_target;
+    return (block * kThreadsPerBlock + thread_index()) >> lane_bits;
   }
 };
 
-/// The vectors that two views both hold on the paired rows.
-class CommonVectors {
- public:
-  constexpr CommonVectors(const TensorView& from, const TensorView& to, const RowPairs& rows)
-      : rows_(rows),
-        batch_(from.batch),
-        first_head_(std::max(from.first_head, to.first_head)),
-        heads_(std::min(from.first_head + from.heads, to.first_head + to.heads) - first_head_) {}
-
-  constexpr std::int64_t count() const { return heads_ > 0 ? rows_.count * batch_ * heads_ : 0; }
-
-  ATTN2D_DEVICE VectorPlace at(std::int64_t index) const {
-    const std::int64_t pair = index / (batch_ * heads_);
-    const int within_row = static_cast<int>(index - pair * batch_ * heads_);
-    return {row_in(rows_.from_rows, pair), row_in(rows_.to_rows, pair), within_row / heads_,
-            first_head_ + within_row % heads_};
-  }
-
- private:
-  ATTN2D_DEVICE static std::int64_t row_in(const std::int32_t* rows, std::int64_t pair) {
-    return rows == nullptr ? pair : load_global<std::int32_t>(rows + pair);
-  }
-
-  RowPairs rows_;
-  int batch_, first_head_, heads_;
-};
-
-ATTN2D_DEVICE std::int64_t thread_in_grid() {
-  return std::int64_t{block_index()} * kThreadsPerBlock + thread_index();
+template <typename Arguments>
+void launch_by_vectors(void (*wide)(ByVectors<Arguments>), void (*narrow)(ByVectors<Arguments>),
+                       int dim, std::int64_t targets, std::int64_t vectors, StreamHandle stream,
+                       const Arguments& arguments) {
+  const int width = dim % kWide == 0 ? kWide : 1;
+  int lane_bits = 0;
+  while ((1 << lane_bits) < kWarpSize && (kPackets * width << lane_bits) < dim) ++lane_bits;
+  const std::int64_t blocks = tiles_for(vectors << lane_bits, kThreadsPerBlock);
+  launch(width == kWide ? wide : narrow, targets * blocks, stream,
+         ByVectors<Arguments>{arguments, lane_bits, static_cast<int>(blocks)});
 }
 
-/// A thread for each packet.
-template <int kWidth, bool kAdd>
-ATTN2D_KERNEL void move_kernel(const MoveArguments arguments) {
-  const TensorView& from = arguments.from;
-  const TensorView& to = arguments.to;
-  const CommonVectors vectors(from, to, arguments.rows);
-  const int packets = from.dim / kWidth;
-  const std::int64_t vector = thread_in_grid() / packets;
-  if (vector >= vectors.count()) return;
-  const VectorPlace place = vectors.at(vector);
-  const int column = static_cast<int>(thread_in_grid() - vector * packets) * kWidth;
-
-  auto packet = load_floats<kWidth>(place.in_source(from), from.type, column);
-  if constexpr (kAdd) {
-    const auto held = load_floats<kWidth>(place.in_target(to), to.type, column);
-#pragma unroll
-    for (int i = 0; i < kWidth; ++i) packet.values[i] += held.values[i];
-  }
-  store_floats(place.in_target(to), to.type, column, packet);
-}
-
-template <bool kAdd>
-void launch_move(const MoveArguments& arguments, StreamHandle stream) {
-  const bool wide = allow_wide_packets({arguments.from, arguments.to});
-  const std::int64_t packets = CommonVectors(arguments.from, arguments.to, arguments.rows).count() *
-                               (arguments.from.dim / (wide ? kWide : 1));
-  launch(wide ? move_kernel<kWide, kAdd> : move_kernel<1, kAdd>,
-         tiles_for(packets, kThreadsPerBlock), stream, arguments);
-}
-
-/// A warp for each vector.
+/// One lane's part of a sum, or of a merge that proceeds as an online softmax does.
 template <int kWidth>
-ATTN2D_KERNEL void merge_kernel(const MergeArguments arguments) {
-  const TensorView& from = arguments.from_o;
-  const TensorView& to = arguments.to_o;
-  const CommonVectors vectors(from, to, arguments.rows);
-  if (thread_in_grid() / kWarpSize >= vectors.count()) return;
-  const VectorPlace place = vectors.at(thread_in_grid() / kWarpSize);
+struct RunningSum {
+  int first_column, column_step;
+  Packet<float, kWidth> total[kPackets] = {};
+  float highest = -FLT_MAX;  ///< not -inf, whose differences are NaN
+  float weights = 0;
 
-  const float from_lse = load_global<float>(place.in_source(arguments.from_lse));
-  const float to_lse = load_global<float>(place.in_target(arguments.to_lse));
-  if (from_lse == -INFINITY) return;
-  const float peak = fmaxf(from_lse, to_lse);
-  const float from_mass = expf(from_lse - peak);
-  const float to_mass = expf(to_lse - peak);
-  const float total = from_mass + to_mass;
-  const float from_weight = from_mass / total;
-  const float to_weight = to_mass / total;
-  sync_warp();  // Every lane has read the old log-sum-exp.
-  if (lane_index() == 0) store_global(place.in_target(arguments.to_lse), peak + logf(total));
-
-  for (int column = lane_index() * kWidth; column < to.dim; column += kWarpSize * kWidth) {
-    const auto added = load_floats<kWidth>(place.in_source(from), from.type, column);
-    auto merged = load_floats<kWidth>(place.in_target(to), to.type, column);
-#pragma unroll
-    for (int i = 0; i < kWidth; ++i) {
-      const float kept = to_lse == -INFINITY ? 0 : to_weight * merged.values[i];
-      merged.values[i] = kept + from_weight * added.values[i];
+  ATTN2D_DEVICE void add(const CombineArguments& combine, const lowered::Operand& source,
+                         VectorIndex own) {
+    const DataType type = type_of(combine, source);
+    const char* const vector = vector_at(combine, source.data, type, own);
+    // Every load starts before the first is needed.
+    const float lse = combine.merges
+                          ? load_global<float>(vector_at(combine, source.lse, DataType::kFp32, own))
+                          : 0;
+    Packet<float, kWidth> values[kPackets] = {};
+    // A packet past the end repeats the first, and is never stored.
+    const int second_column =
+        first_column + column_step < combine.dim ? first_column + column_step : first_column;
+    if (type == DataType::kFp32) {
+      values[0] = load_floats<kWidth>(vector, DataType::kFp32, first_column);
+      values[1] = load_floats<kWidth>(vector, DataType::kFp32, second_column);
+    } else if (type == DataType::kBf16) {
+      values[0] = load_floats<kWidth>(vector, DataType::kBf16, first_column);
+      values[1] = load_floats<kWidth>(vector, DataType::kBf16, second_column);
+    } else {
+      values[0] = load_floats<kWidth>(vector, DataType::kFp16, first_column);
+      values[1] = load_floats<kWidth>(vector, DataType::kFp16, second_column);
     }
-    store_floats(place.in_target(to), to.type, column, merged);
+    const float higher = fmaxf(highest, lse);
+    const float kept = combine.merges ? expf(highest - higher) : 1;
+    const float weight = combine.merges ? expf(lse - higher) : 1;
+#pragma unroll
+    for (int packet = 0; packet < kPackets; ++packet) {
+#pragma unroll
+      for (int i = 0; i < kWidth; ++i) {
+        const float value = weight == 0 ? 0 : values[packet].values[i];
+        total[packet].values[i] = kept * total[packet].values[i] + weight * value;
+      }
+    }
+    highest = higher;
+    weights = kept * weights + weight;
+  }
+
+  ATTN2D_DEVICE void store(const CombineArguments& combine, const lowered::Operand& target,
+                           VectorIndex own) {
+    const DataType type = type_of(combine, target);
+    char* const vector = vector_at(combine, target.data, type, own);
+    const float factor = combine.merges ? 1 / weights : 1;
+#pragma unroll
+    for (int packet = 0; packet < kPackets; ++packet) {
+      const int column = first_column + packet * column_step;
+#pragma unroll
+      for (float& value : total[packet].values) {
+        value = weights == 0 ? combine.nothing : factor * value;
+      }
+      if (column < combine.dim) store_floats(vector, type, column, total[packet]);
+    }
+  }
+};
+
+template <int kWidth>
+ATTN2D_KERNEL void combine_kernel(const ByVectors<CombineArguments> grid) {
+  const CombineArguments& combine = grid.arguments;
+  const lowered::Operand& target = combine.operands[combine.first_target + grid.target()];
+  const std::int64_t sequence_row = grid.vector() / target.heads;
+  const VectorIndex index{static_cast<int>(sequence_row / combine.batch),
+                          static_cast<int>(sequence_row % combine.batch),
+                          static_cast<int>(grid.vector() % target.heads)};
+  const VectorIndex written = own_index(combine, target, index);
+
+  bool changes = false;
+  float lse = 0;
+  const int column_step = grid.lanes() * kWidth;
+  for (int column = grid.lane() * kWidth; written.exists() && column < combine.dim;
+       column += kPackets * column_step) {
+    RunningSum<kWidth> sum{column, column_step};
+    changes = target.in_place == 0;
+    // In place, the target comes last, and only if another source covers it.
+    for (std::int64_t i = target.first_source; i < target.end_source + target.in_place; ++i) {
+      if (i == target.end_source && !changes) break;
+      const lowered::Operand& source = i < target.end_source ? combine.operands[i] : target;
+      const VectorIndex own = own_index(combine, source, index);
+      if (!own.exists()) continue;
+      changes = true;
+      sum.add(combine, source, own);
+    }
+    if (changes) sum.store(combine, target, written);
+    lse = sum.highest + logf(sum.weights);
+  }
+  if (!combine.merges) return;
+  sync_warp();  // Every lane has read the old log-sum-exp.
+  if (changes && grid.lane() == 0) {
+    store_global(vector_at(combine, target.lse, DataType::kFp32, written), lse);
   }
 }
 
-constexpr CommonVectors vectors_of(const RowDotArguments& arguments) {
-  return {arguments.o, arguments.delta, RowPairs{arguments.delta.rows}};
-}
-
-/// A warp for each vector.
 template <int kWidth>
-ATTN2D_KERNEL void row_dot_kernel(const RowDotArguments arguments) {
+ATTN2D_KERNEL void row_dot_kernel(const ByVectors<RowDotArguments> grid) {
+  const RowDotArguments& arguments = grid.arguments;
   const TensorView& o = arguments.o;
   const TensorView& d_o = arguments.d_o;
-  const CommonVectors vectors = vectors_of(arguments);
-  if (thread_in_grid() / kWarpSize >= vectors.count()) return;
-  const VectorPlace place = vectors.at(thread_in_grid() / kWarpSize);
+  // Lanes past the last vector have no columns, and stay for the shuffles.
+  const int dim = grid.vector() < arguments.delta.elements() ? o.dim : 0;
+  char* const output = vector_of(o, grid.vector());
+  char* const delta = vector_of(arguments.delta, grid.vector());
+  const char* const gradient = vector_of(d_o, grid.vector());
+  const int first_column = grid.lane() * kWidth;
 
   float sum = 0;
-  for (int column = lane_index() * kWidth; column < o.dim; column += kWarpSize * kWidth) {
-    const auto left = load_floats<kWidth>(place.in_source(o), o.type, column);
-    const auto right = load_floats<kWidth>(place.in_source(d_o), d_o.type, column);
+  for (int column = first_column; column < dim; column += grid.lanes() * kWidth) {
+    const auto left = load_floats<kWidth>(gradient, d_o.type, column);
+    const auto right = arguments.makes_o ? left : load_floats<kWidth>(output, o.type, column);
 #pragma unroll
     for (int i = 0; i < kWidth; ++i) sum += left.values[i] * right.values[i];
   }
+  for (int distance = grid.lanes() / 2; distance > 0; distance /= 2) {
+    sum += shuffle_xor(sum, distance);
+  }
+  if (dim == 0) return;
+  if (!arguments.makes_o) {
+    if (grid.lane() == 0) store_global(delta, sum);
+    return;
+  }
+  const float factor = load_global<float>(delta) / sum;
+  for (int column = first_column; column < dim; column += grid.lanes() * kWidth) {
+    auto packet = load_floats<kWidth>(gradient, d_o.type, column);
 #pragma unroll
-  for (int distance = kWarpSize / 2; distance > 0; distance /= 2) sum += shuffle_xor(sum, distance);
-  if (lane_index() == 0) store_global(place.in_target(arguments.delta), sum);
-}
-
-struct FillArguments {
-  TensorView view;
-  float value;
-};
-
-/// A thread for each packet.
-template <int kWidth>
-ATTN2D_KERNEL void fill_kernel(const FillArguments arguments) {
-  const TensorView& view = arguments.view;
-  const std::int64_t first = thread_in_grid() * kWidth;
-  if (first >= view.elements()) return;
-  Packet<float, kWidth> packet;
-#pragma unroll
-  for (int i = 0; i < kWidth; ++i) packet.values[i] = arguments.value;
-  store_floats(static_cast<char*>(view.data) + first * element_bytes(view.type), view.type, 0,
-               packet);
+    for (float& value : packet.values) value *= fabsf(factor) < INFINITY ? factor : 0;
+    store_floats(output, o.type, column, packet);
+  }
 }
 
 }  // namespace
 
-void copy(const MoveArguments& arguments, StreamHandle stream) {
-  launch_move<false>(arguments, stream);
-}
-
-void accumulate(const MoveArguments& arguments, StreamHandle stream) {
-  launch_move<true>(arguments, stream);
-}
-
-void merge(const MergeArguments& arguments, StreamHandle stream) {
-  const bool wide = allow_wide_packets({arguments.from_o, arguments.to_o});
-  const CommonVectors vectors(arguments.from_o, arguments.to_o, arguments.rows);
-  launch(wide ? merge_kernel<kWide> : merge_kernel<1>, tiles_for(vectors.count(), kWarpsPerBlock),
-         stream, arguments);
+void combine(const CombineArguments& arguments, StreamHandle stream) {
+  launch_by_vectors(combine_kernel<kWide>, combine_kernel<1>, arguments.dim, arguments.targets,
+                    arguments.most_vectors, stream, arguments);
 }
 
 void row_dot(const RowDotArguments& arguments, StreamHandle stream) {
-  const bool wide = allow_wide_packets({arguments.o, arguments.d_o});
-  launch(wide ? row_dot_kernel<kWide> : row_dot_kernel<1>,
-         tiles_for(vectors_of(arguments).count(), kWarpsPerBlock), stream, arguments);
-}
-
-void fill(const TensorView& view, float value, StreamHandle stream) {
-  const bool wide = allow_wide_packets({view});
-  launch(wide ? fill_kernel<kWide> : fill_kernel<1>,
-         tiles_for(view.elements() / (wide ? kWide : 1), kThreadsPerBlock), stream,
-         FillArguments{view, value});
+  launch_by_vectors(row_dot_kernel<kWide>, row_dot_kernel<1>, arguments.o.dim, 1,
+                    arguments.delta.elements(), stream, arguments);
 }
 
 }  // namespace attn2d::cuda

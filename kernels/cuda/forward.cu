@@ -93,14 +93,14 @@ ATTN2D_KERNEL void forward_kernel(const SplitForwardArguments arguments) {
   store<kType>(o, matrix_of(arguments.o, output.batch, output.head), first_query);
 }
 
-struct CombineArguments {
+struct SplitMergeArguments {
   TensorView partial_o, partial_lse;  ///< in fp32, as in SplitForwardArguments
   TensorView o, lse;
   int splits;
 };
 
 /// A thread merges one element of O over all splits.
-ATTN2D_KERNEL void combine_kernel(const CombineArguments arguments) {
+ATTN2D_KERNEL void merge_splits_kernel(const SplitMergeArguments arguments) {
   const std::int64_t element = std::int64_t{block_index()} * kThreadsPerBlock + thread_index();
   if (element >= arguments.o.elements()) return;
   const std::int64_t vector = element / arguments.o.dim;
@@ -122,11 +122,9 @@ ATTN2D_KERNEL void combine_kernel(const CombineArguments arguments) {
     sum += weight * partial(arguments.partial_o, split, element);
   }
   const int column = static_cast<int>(element % arguments.o.dim);
-  char* const o =
-      static_cast<char*>(arguments.o.data) + (element - column) * element_bytes(arguments.o.type);
-  store_floats<1>(o, arguments.o.type, column, {{total == 0 ? 0 : sum / total}});
-  if (column == 0)
-    store_global(static_cast<float*>(arguments.lse.data) + vector, peak + logf(total));
+  store_floats<1>(vector_of(arguments.o, vector), arguments.o.type, column,
+                  {{total == 0 ? 0 : sum / total}});
+  if (column == 0) store_global(vector_of(arguments.lse, vector), peak + logf(total));
 }
 
 template <DataType kType, int kKeySize, int kValueSize>
@@ -166,15 +164,19 @@ void attend(const ForwardArguments& arguments, StreamHandle stream, void* worksp
   const int splits = workspace == nullptr ? 1 : key_splits(arguments.inputs);
   SplitForwardArguments split{arguments.inputs, arguments.o, arguments.lse, splits};
   if (splits > 1) {
-    split.o.type = DataType::kFp32;
-    split.o.batch = split.lse.batch = splits * arguments.o.batch;
-    split.o.data = workspace;
-    split.lse.data = static_cast<float*>(workspace) + split.o.elements();
+    const TensorView& o = arguments.o;
+    split.o = {workspace, DataType::kFp32, o.rows, splits * o.batch, o.first_head, o.heads, o.dim};
+    split.lse = {static_cast<float*>(workspace) + split.o.elements(),
+                 DataType::kFp32,
+                 o.rows,
+                 splits * o.batch,
+                 o.first_head,
+                 o.heads};
   }
   launch_for_inputs<ForwardLauncher>(split, stream);
   if (splits == 1) return;
-  launch(combine_kernel, tiles_for(arguments.o.elements(), kThreadsPerBlock), stream,
-         CombineArguments{split.o, split.lse, arguments.o, arguments.lse, splits});
+  launch(merge_splits_kernel, tiles_for(arguments.o.elements(), kThreadsPerBlock), stream,
+         SplitMergeArguments{split.o, split.lse, arguments.o, arguments.lse, splits});
 }
 
 }  // namespace attn2d::cuda

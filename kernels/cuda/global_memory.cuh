@@ -1,21 +1,30 @@
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 
 #include "attn2d/kernels/cuda/intrinsics.cuh"
 
 namespace attn2d::cuda {
 
-/// Neighbouring values that move in one instruction.
+/// Neighbouring values that move in as few instructions as can be, of up to 16 bytes each.
 template <typename Value, int kCount>
-struct alignas(sizeof(Value) * kCount) Packet {
+struct alignas(std::min<std::size_t>(sizeof(Value) * kCount, 16)) Packet {
   Value values[kCount];
 };
 
 /// The address of one head's vector in one row of a view. `head` is global.
 ATTN2D_DEVICE char* vector_of(const TensorView& view, std::int64_t row, int batch, int head) {
-  const std::int64_t index = (row * view.batch + batch) * view.heads + head - view.first_head;
-  return static_cast<char*>(view.data) + index * view.dim * element_bytes(view.type);
+  const std::int64_t index = row * view.row_stride + batch * view.batch_stride +
+                             (head - view.first_head) * view.head_stride;
+  return static_cast<char*>(view.data) + index * element_bytes(view.type);
+}
+
+/// The same, counting through the rows, then the sequences and then the heads.
+ATTN2D_DEVICE char* vector_of(const TensorView& view, std::int64_t index) {
+  const std::int64_t sequence_row = index / view.heads;
+  return vector_of(view, sequence_row / view.batch, static_cast<int>(sequence_row % view.batch),
+                   view.first_head + static_cast<int>(index % view.heads));
 }
 
 /// Elements [index, index + kCount) of a vector of any type.
@@ -69,8 +78,7 @@ struct GlobalMatrix {
 };
 
 ATTN2D_DEVICE GlobalMatrix matrix_of(const TensorView& view, int batch, int head) {
-  const std::int64_t row_elements = std::int64_t{view.batch} * view.heads * view.dim;
-  return {vector_of(view, 0, batch, head), row_elements * element_bytes(view.type),
+  return {vector_of(view, 0, batch, head), view.row_stride * element_bytes(view.type),
           static_cast<int>(view.rows), view.dim, view.type};
 }
 

@@ -19,11 +19,6 @@ std::int64_t forward_workspace_bytes(const AttentionInputs& inputs);
 void attend_backward(const BackwardArguments& arguments, StreamHandle stream);
 
 void row_dot(const RowDotArguments& arguments, StreamHandle stream);
-/// Where a side's log-sum-exp is -inf, its O is not used and may hold anything.
-void merge(const MergeArguments& arguments, StreamHandle stream);
-void accumulate(const MoveArguments& arguments, StreamHandle stream);
-/// Also packs rows and heads into staging memory, and converts between types.
-void copy(const MoveArguments& arguments, StreamHandle stream);
-void fill(const TensorView& view, float value, StreamHandle stream);
+void combine(const CombineArguments& arguments, StreamHandle stream);
 
 }  // namespace attn2d::cuda

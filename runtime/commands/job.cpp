@@ -39,6 +39,8 @@ void declare_job_flags(Flags& flags, JobFlags& target) {
   flags.section("Machine");
   flags.text("--backend", "cpu|cuda", "Default: cuda where a GPU answers, else cpu",
              target.backend);
+  flags.choice("--kernels", "Whose attention kernels (default: cudnn where it takes the workload)",
+               target.wants_cudnn, {{"cudnn", true}, {"attn2d", false}});
   flags.count("--threads", "For each rank's CPU kernels (default: its share of the cores)",
               target.threads, 1, kMaxKernelThreads);
   flags.value(
@@ -94,9 +96,13 @@ void Launcher::run(const JobFlags& flags, std::optional<int> ranks,
 }
 
 std::string describe_job(const Worker& worker) {
-  return fmt::format("{} on {} ({}), back end {}: {}", counted(worker.world.size(), "rank"),
-                     counted(worker.layout.nodes, "node"), worker.world.name(), worker.kind.name,
-                     worker.backend.device->name());
+  std::string text =
+      fmt::format("{} on {} ({}), back end {}: {}", counted(worker.world.size(), "rank"),
+                  counted(worker.layout.nodes, "node"), worker.world.name(), worker.kind.name,
+                  worker.backend.device->name());
+  if (!worker.backend.device->uses_host_memory()) text += ", kernels " + worker.kernels();
+  if (!worker.why_not_cudnn.empty()) text += fmt::format(" (not cuDNN: {})", worker.why_not_cudnn);
+  return text;
 }
 
 }  // namespace attn2d

@@ -13,6 +13,7 @@ namespace attn2d {
 /// The flags that say where a command runs.
 struct JobFlags {
   std::string backend;
+  std::optional<bool> wants_cudnn;
   std::optional<int> threads;
   double timeout_s = kDefaultTimeoutS;
 };

@@ -35,8 +35,9 @@ void probe_on(Worker& worker, const ProbeArguments& arguments) {
                                                           .type = worker.kind.default_type,
                                                           .ranks = worker.world.size()})
                          .workload;
-    worker.backend.device->accept(settings.shape);
   });
+  worker.choose_kernels(settings.shape, arguments.job.wants_cudnn);
+  agree(worker.world, [&] { worker.backend.device->accept(settings.shape, worker.uses_cudnn); });
   on_rank_0(worker.world, [&] { check_record_path(arguments.out_path, worker); });
   settings.on_progress = [&](const std::vector<Json>& rows) {
     on_rank_0(worker.world, [&] { write_unfinished_record(arguments.out_path, worker, rows); });

@@ -52,6 +52,7 @@ class RunJob {
         arguments_(arguments),
         settings_(arguments.settings) {
     agree(world_, [this] { choose_inputs(); });
+    worker.choose_kernels(chosen_.workload, arguments.job.wants_cudnn);
     on_rank_0(world_, [this] { check_output_paths(); });
     settings_.trace = !arguments.trace_path.empty();
     if (!arguments.output_folder.empty()) {
@@ -94,6 +95,10 @@ class RunJob {
                                       .type = worker_.kind.default_type,
                                       .ranks = world_.size(),
                                       .ranks_per_node = worker_.layout.ranks_per_node});
+    if (settings_.lone_rank &&
+        (world_.size() > 1 || *settings_.lone_rank >= chosen_.workload.ranks)) {
+      throw InputError("--rank times one of --ranks, counted from 0, in one process");
+    }
     if (input_folder_) settings_.inputs = input_folder_->source(chosen_.workload.type);
   }
 
@@ -176,6 +181,8 @@ void declare_run_flags(Flags& flags, RunArguments& arguments) {
   flags.count("--iterations", "Timed runs, of which the median counts (default 3)",
               settings.iterations, 1, kMaxIterations);
   flags.count("--warmup", "Runs before those (default 1)", settings.warmup, 0, kMaxIterations);
+  flags.count("--rank", "Time only this rank's kernels, on one device, with transfers skipped",
+              settings.lone_rank, 0, std::numeric_limits<int>::max());
   flags.count("--seed", "Of the random inputs (default 0)", settings.seed, 0,
               std::numeric_limits<std::int64_t>::max());
   flags.value("--scale", "X", "Multiplies the scores before the softmax (default 1/sqrt(head dim))",
@@ -215,7 +222,13 @@ Command run_command(const Launcher& launcher) {
     if (arguments->layout && arguments->input_folder.empty() && arguments->output_folder.empty()) {
       throw InputError("--input-layout describes .npy files; give --input or --output with it");
     }
-    launcher.run(arguments->job, arguments->workload.ranks,
+    const bool alone = arguments->settings.lone_rank.has_value();
+    if (alone && (arguments->settings.check || !arguments->output_folder.empty() ||
+                  !arguments->record_path.empty())) {
+      throw InputError(
+          "--rank skips transfers, so it gives nothing to --check, --output or --record");
+    }
+    launcher.run(arguments->job, alone ? std::nullopt : arguments->workload.ranks,
                  [&](Worker& worker) { RunJob(worker, *arguments).run(); });
   };
   return command;

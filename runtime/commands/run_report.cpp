@@ -22,7 +22,9 @@ Json outcome_record(const Outcome& outcome, bool checked) {
                  {"backward_s", result.backward_s},
                  {"fastest_s", result.fastest_s},
                  {"slowest_s", result.slowest_s},
-                 {"sent_bytes_per_rank", result.sent_bytes_per_rank}};
+                 {"sent_bytes_per_rank", result.sent_bytes_per_rank},
+                 {"kernel_calls_per_rank", result.kernel_calls_per_rank},
+                 {"attention_memory_bytes", result.attention_memory_bytes}};
   if (checked) {
     record.update({{"max_error", result.max_error},
                    {"tolerance", result.tolerance},
@@ -57,7 +59,9 @@ std::string outcome_table(const std::vector<Outcome>& outcomes, bool training, b
 
 std::string method_note(const Workload& workload, const RunSettings& settings) {
   std::string note = fmt::format(
-      "Times are of one layer, until the last rank ends: the median of {} after a warm-up of {}.",
+      "Times are of one layer, {}: the median of {} after a warm-up of {}.",
+      settings.lone_rank ? fmt::format("on rank {} alone, without transfers", *settings.lone_rank)
+                         : "until the last rank ends",
       settings.iterations, settings.warmup);
   if (!settings.check) return note;
   return note + fmt::format(
@@ -122,10 +126,12 @@ Report run_report(const Worker& worker, const ChosenWorkload& chosen, const RunS
                       {"backend", worker.kind.name},
                       {"transport", worker.world.name()},
                       {"device", worker.backend.device->name()},
+                      {"kernels", worker.kernels()},
                       {"nodes", worker.layout.nodes},
                       {"iterations", settings.iterations},
                       {"scale", settings.scale_for(workload)},
                       {"versions", versions_of(worker)}});
+  if (settings.lone_rank) report.head["rank"] = *settings.lone_rank;
   report.warnings = worker.backend.warnings;
   for (const Outcome& outcome : outcomes) {
     if (const std::string warning = rounding_warning(outcome); !warning.empty())

@@ -36,10 +36,8 @@ void run_on_cpu(const Kernel& kernel, std::span<std::byte> scratch, cpu::ThreadP
           [&](const ForwardArguments& forward) { cpu::attend(forward, scratch, pool); },
           [&](const BackwardArguments& backward) { cpu::attend_backward(backward, scratch, pool); },
           [&](const RowDotArguments& row_dot) { cpu::row_dot(row_dot, pool); },
-          [&](const MergeArguments& merge) { cpu::merge(merge, pool); },
-          [&](const CopyKernel& copy) { cpu::copy(copy.move, pool); },
-          [&](const AccumulateKernel& accumulate) { cpu::accumulate(accumulate.move, pool); },
-          [&](const FillKernel& fill) { cpu::fill(fill.tensor, fill.value, pool); },
+          [&](const CombineArguments& combine) { cpu::combine(combine, pool); },
+          [](const DenseAttention&) { throw RunError("the CPU has no cuDNN"); },
           [&](const GemmKernel& gemm) { cpu::gemm(cpu_arguments_of(gemm), scratch, pool); },
       },
       kernel);
@@ -55,7 +53,7 @@ class CpuDevice final : public Device {
     return fmt::format("CPU, {}, {} a rank", cpu::instruction_set(),
                        counted(pool_.size(), "thread"));
   }
-  void accept(const Workload& /*workload*/) override {}
+  void accept(const Workload& /*workload*/, bool /*with_cudnn*/) override {}
 
   bool uses_host_memory() const override { return true; }
   std::int64_t total_bytes() const override {

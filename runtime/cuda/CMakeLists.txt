@@ -18,4 +18,9 @@ add_library(attn2d_runtime_cuda STATIC lazy_libraries.cpp)
 target_compile_definitions(attn2d_runtime_cuda PRIVATE ATTN2D_NCCL_FOLDER="${nccl_folder}"
                                                        ATTN2D_CUBLAS_FOLDER="${cublas_folder}")
 target_link_libraries(attn2d_runtime_cuda PUBLIC attn2d::runtime
-                                          PRIVATE attn2d_cuda_host attn2d_kernels_cuda)
+                                          PRIVATE attn2d_cuda_host attn2d_cudnn attn2d_kernels_cuda)
+if(TARGET attn2d_cudnn_headers)
+  cmake_path(GET CUDNN_LIBRARY PARENT_PATH cudnn_folder)
+  target_compile_definitions(attn2d_runtime_cuda PRIVATE ATTN2D_CUDNN_FOLDER="${cudnn_folder}")
+  target_link_libraries(attn2d_runtime_cuda PRIVATE attn2d_cudnn_headers)
+endif()

@@ -20,7 +20,7 @@ CudaDevice::CudaDevice(int gpu, std::shared_ptr<SelfTest> self_test)
 
 std::string CudaDevice::name() const { return properties_of(streams_.gpu()).name; }
 
-void CudaDevice::accept(const Workload& workload) {
+void CudaDevice::accept(const Workload& workload, bool with_cudnn) {
   if (workload.type == DataType::kFp32) {
     throw InputError(
         "the CUDA kernels do not take fp32; use --dtype bf16 or fp16, or --backend cpu");
@@ -31,7 +31,43 @@ void CudaDevice::accept(const Workload& workload) {
         fmt::format("the CUDA kernels take head sizes up to {}, not {}; use --backend cpu",
                     kMaxHeadSize, head_size));
   }
-  self_test_->require_pass(*this, streams_, workload);
+  if (with_cudnn && !cudnn_) cudnn_ = make_cudnn(streams_[Stream::kCompute]);
+  self_test_->require_pass(*this, streams_, workload, with_cudnn);
+}
+
+std::string CudaDevice::obstacle_to_cudnn(const Workload& workload) {
+  if (workload.type == DataType::kFp32) return "it takes no fp32";
+  // It builds a plan for each shape, so attn2d.torch gives it none of these either.
+  if (workload.mask.document_ends().size() > 1 || workload.mask.window() > 0 ||
+      workload.has_cache()) {
+    return "it is given no packed documents, windows or KV caches";
+  }
+  const HeadSizes sizes{workload.head_dim, workload.v_head_dim};
+  const cudaDeviceProp gpu = properties_of(streams_.gpu());
+  if (!cudnn_takes(sizes, gpu.major)) {
+    return fmt::format("it takes no head sizes of {} and {} on the {}", sizes.key, sizes.value,
+                       gpu.name);
+  }
+  try {
+    if (cudnn_version() < kOldestCudnn) return "the cuDNN library is older than 9.10";
+    return {};
+  } catch (const RunError& error) {
+    return error.what();
+  }
+}
+
+std::string CudaDevice::cudnn_release() const {
+  const int version = cudnn_version();
+  return fmt::format("{}.{}.{}", version / 10000, version / 100 % 100, version % 100);
+}
+
+std::int64_t CudaDevice::workspace_bytes(const AttentionInputs& shapes, Pass pass) const {
+  if (pass == Pass::kForward) return forward_workspace_bytes(shapes);
+  // cuDNN sums dQ in fp32, and makes dK and dV for each query head.
+  const std::int64_t bytes_per_head =
+      shapes.q.rows * shapes.q.dim * element_bytes(DataType::kFp32) +
+      shapes.k.rows * (shapes.k.dim + shapes.v.dim) * kInputBytes;
+  return cudnn_ ? bytes_per_head * shapes.q.batch * shapes.q.heads : 0;
 }
 
 std::int64_t CudaDevice::total_bytes() const {
@@ -80,29 +116,33 @@ Gemm& CudaDevice::gemm_on(Stream stream) {
 
 void CudaDevice::prepare(Stream stream, const Kernel& kernel) {
   if (std::holds_alternative<GemmKernel>(kernel)) gemm_on(stream);
-  const auto* forward = std::get_if<ForwardArguments>(&kernel);
-  const std::int64_t bytes = forward == nullptr ? 0 : forward_workspace_bytes(forward->inputs);
+  std::int64_t bytes = 0;
+  if (const auto* forward = std::get_if<ForwardArguments>(&kernel)) {
+    bytes = forward_workspace_bytes(forward->inputs);
+  } else if (const auto* call = std::get_if<DenseAttention>(&kernel)) {
+    bytes = cudnn_->prepare(*call);
+  }
   Workspace& workspace = workspaces_[static_cast<int>(stream)];
   if (bytes <= workspace.bytes) return;
+  workspace = {};
   void* address = nullptr;
-  check(cudaMalloc(&address, bytes), "allocating room for split keys");
+  check(cudaMalloc(&address, bytes),
+        fmt::format("allocating {} bytes of workspace", bytes).c_str());
   workspace = {Allocation(address), bytes};
 }
 
 void CudaDevice::launch(Stream stream, const Kernel& kernel) {
   cudaStream_t handle = streams_[stream];
+  const Workspace& workspace = workspaces_[static_cast<int>(stream)];
   std::visit(Overloaded{
                  [&](const ForwardArguments& forward) {
-                   const Workspace& workspace = workspaces_[static_cast<int>(stream)];
                    const bool fits = forward_workspace_bytes(forward.inputs) <= workspace.bytes;
                    attend(forward, handle, fits ? workspace.memory.get() : nullptr);
                  },
                  [&](const BackwardArguments& backward) { attend_backward(backward, handle); },
                  [&](const RowDotArguments& arguments) { row_dot(arguments, handle); },
-                 [&](const MergeArguments& arguments) { merge(arguments, handle); },
-                 [&](const CopyKernel& arguments) { copy(arguments.move, handle); },
-                 [&](const AccumulateKernel& arguments) { accumulate(arguments.move, handle); },
-                 [&](const FillKernel& filling) { fill(filling.tensor, filling.value, handle); },
+                 [&](const CombineArguments& arguments) { combine(arguments, handle); },
+                 [&](const DenseAttention& call) { cudnn_->launch(call, workspace.memory.get()); },
                  [&](const GemmKernel& gemm) { gemm_on(stream).launch(gemm); },
              },
              kernel);

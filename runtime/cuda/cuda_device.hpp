@@ -5,6 +5,7 @@
 #include <optional>
 #include <vector>
 
+#include "attn2d/kernels/cuda/cudnn.hpp"
 #include "attn2d/runtime/cuda/gemm.hpp"
 #include "attn2d/runtime/cuda/self_test.hpp"
 #include "attn2d/runtime/cuda/streams.hpp"
@@ -21,7 +22,9 @@ class CudaDevice final : public Device {
   const Streams& streams() const { return streams_; }
 
   std::string name() const override;
-  void accept(const Workload& workload) override;
+  void accept(const Workload& workload, bool with_cudnn) override;
+  std::string obstacle_to_cudnn(const Workload& workload) override;
+  std::string cudnn_release() const override;
 
   bool uses_host_memory() const override { return false; }
   std::int64_t total_bytes() const override;
@@ -30,6 +33,7 @@ class CudaDevice final : public Device {
   void upload(void* to, const void* from, std::int64_t bytes) override;
   void download(void* to, const void* from, std::int64_t bytes) override;
 
+  std::int64_t workspace_bytes(const AttentionInputs& shapes, Pass pass) const override;
   void prepare(Stream stream, const Kernel& kernel) override;
   void launch(Stream stream, const Kernel& kernel) override;
 
@@ -43,7 +47,6 @@ class CudaDevice final : public Device {
 
  private:
   using Allocation = Owned<void*, cudaFree>;
-  /// At most 19 MB.
   struct Workspace {
     Allocation memory;
     std::int64_t bytes = 0;
@@ -57,6 +60,7 @@ class CudaDevice final : public Device {
   std::shared_ptr<SelfTest> self_test_;
   std::vector<Owned<cudaEvent_t, cudaEventDestroy>> events_;
   std::array<std::optional<Gemm>, kStreamCount> gemms_;
+  std::unique_ptr<Cudnn> cudnn_;  ///< on the compute stream
   std::array<Workspace, kStreamCount> workspaces_;
   std::vector<Allocation> released_while_busy_;
 };

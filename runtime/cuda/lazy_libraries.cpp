@@ -1,10 +1,13 @@
-// NCCL and cuBLAS are opened when first called, so that the program also starts on a machine that
-// lacks them, and a run on the CPU does not map most of a gigabyte. Their own headers declare each
-// function below, so a wrong signature does not compile.
+// NCCL, cuBLAS and cuDNN are opened when first called, so that the program also starts on a machine
+// that lacks them, and a run on the CPU does not map most of a gigabyte. Their own headers declare
+// each function below, so a wrong signature does not compile.
 #include <cublas_v2.h>
 #include <dlfcn.h>
 #include <fmt/core.h>
 #include <nccl.h>
+#ifdef ATTN2D_CUDNN_FOLDER
+#include <cudnn.h>
+#endif
 
 #include <string>
 
@@ -33,6 +36,14 @@ void* cublas_library() {
   return library;
 }
 
+#ifdef ATTN2D_CUDNN_FOLDER
+void* cudnn_library() {
+  static void* const library =
+      open_library(fmt::format("libcudnn.so.{}", CUDNN_MAJOR), ATTN2D_CUDNN_FOLDER);
+  return library;
+}
+#endif
+
 void* symbol_of(void* library, const char* name) {
   if (void* const symbol = dlsym(library, name)) return symbol;
   throw attn2d::RunError(dlerror());
@@ -48,6 +59,7 @@ void* symbol_of(void* library, const char* name) {
   }
 #define ATTN2D_NCCL(...) ATTN2D_FORWARD(nccl_library(), __VA_ARGS__)
 #define ATTN2D_CUBLAS(...) ATTN2D_FORWARD(cublas_library(), __VA_ARGS__)
+#define ATTN2D_CUDNN(...) ATTN2D_FORWARD(cudnn_library(), __VA_ARGS__)
 // NOLINTEND(bugprone-macro-parentheses)
 
 // clang-format off
@@ -101,6 +113,33 @@ ATTN2D_CUBLAS(cublasStatus_t, cublasGemmEx,
                cublasGemmAlgo_t algorithm),
               (handle, a_op, b_op, m, n, k, alpha, a, a_type, a_stride, b, b_type, b_stride, beta,
                c, c_type, c_stride, compute, algorithm))
+
+#ifdef ATTN2D_CUDNN_FOLDER
+ATTN2D_CUDNN(size_t, cudnnGetVersion, (), ())
+ATTN2D_CUDNN(const char*, cudnnGetErrorString, (cudnnStatus_t status), (status))
+ATTN2D_CUDNN(void, cudnnGetLastErrorString, (char* message, size_t size), (message, size))
+ATTN2D_CUDNN(cudnnStatus_t, cudnnCreate, (cudnnHandle_t* handle), (handle))
+ATTN2D_CUDNN(cudnnStatus_t, cudnnDestroy, (cudnnHandle_t handle), (handle))
+ATTN2D_CUDNN(cudnnStatus_t, cudnnSetStream, (cudnnHandle_t handle, cudaStream_t stream),
+             (handle, stream))
+ATTN2D_CUDNN(cudnnStatus_t, cudnnGetStream, (cudnnHandle_t handle, cudaStream_t* stream),
+             (handle, stream))
+ATTN2D_CUDNN(cudnnStatus_t, cudnnBackendCreateDescriptor,
+             (cudnnBackendDescriptorType_t type, cudnnBackendDescriptor_t* made), (type, made))
+ATTN2D_CUDNN(cudnnStatus_t, cudnnBackendDestroyDescriptor, (cudnnBackendDescriptor_t of), (of))
+ATTN2D_CUDNN(cudnnStatus_t, cudnnBackendFinalize, (cudnnBackendDescriptor_t of), (of))
+ATTN2D_CUDNN(cudnnStatus_t, cudnnBackendSetAttribute,
+             (cudnnBackendDescriptor_t of, cudnnBackendAttributeName_t name,
+              cudnnBackendAttributeType_t type, int64_t count, const void* values),
+             (of, name, type, count, values))
+ATTN2D_CUDNN(cudnnStatus_t, cudnnBackendGetAttribute,
+             (cudnnBackendDescriptor_t of, cudnnBackendAttributeName_t name,
+              cudnnBackendAttributeType_t type, int64_t room, int64_t* count, void* values),
+             (of, name, type, room, count, values))
+ATTN2D_CUDNN(cudnnStatus_t, cudnnBackendExecute,
+             (cudnnHandle_t handle, cudnnBackendDescriptor_t plan, cudnnBackendDescriptor_t pack),
+             (handle, plan, pack))
+#endif
 
 }  // extern "C"
 // clang-format on

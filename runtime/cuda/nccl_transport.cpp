@@ -23,18 +23,14 @@ ncclDataType_t nccl_type_of(DataType type) {
   return type == DataType::kBf16 ? ncclBfloat16 : ncclFloat16;
 }
 
-ncclResult_t call_collective(CollectiveKind kind, const DenseTensor& tensor, int member,
-                             ncclComm_t handle, cudaStream_t stream) {
+ncclResult_t call_collective(CollectiveKind kind, const CollectiveTensor& tensor, ncclComm_t handle,
+                             cudaStream_t stream) {
   const ncclDataType_t type = nccl_type_of(tensor.type);
-  if (kind == CollectiveKind::kAllReduce) {
-    return ncclAllReduce(tensor.data, tensor.data, tensor.elements, type, ncclSum, handle, stream);
-  }
-  void* const own =
-      static_cast<char*>(tensor.data) + member * tensor.elements * element_bytes(tensor.type);
   if (kind == CollectiveKind::kAllGather) {
-    return ncclAllGather(own, tensor.data, tensor.elements, type, handle, stream);
+    return ncclAllGather(tensor.from, tensor.to, tensor.elements, type, handle, stream);
   }
-  return ncclReduceScatter(tensor.data, own, tensor.elements, type, ncclSum, handle, stream);
+  const auto sum = kind == CollectiveKind::kAllReduce ? ncclAllReduce : ncclReduceScatter;
+  return sum(tensor.from, tensor.to, tensor.elements, type, ncclSum, handle, stream);
 }
 
 }  // namespace
@@ -74,10 +70,7 @@ NcclTransport::~NcclTransport() {
 void NcclTransport::exchange(const StreamGroup& where, std::span<const Message> sends,
                              std::span<const Message> receives) {
   const auto member_for = [&](const Message& message) {
-    if (where.group.contains(message.peer)) return where.group.member_of(message.peer);
-    throw RunError(
-        fmt::format("rank {} transfers with rank {}, which is not in the exchange's group",
-                    world_.rank(), message.peer));
+    return where.group.member_of(message.peer);
   };
   launch_group(where, [&](ncclComm_t handle, cudaStream_t on) {
     for (const Message& send : sends) {
@@ -90,10 +83,10 @@ void NcclTransport::exchange(const StreamGroup& where, std::span<const Message> 
 }
 
 void NcclTransport::collective(const StreamGroup& where, CollectiveKind kind,
-                               std::span<const DenseTensor> tensors) {
+                               std::span<const CollectiveTensor> tensors) {
   launch_group(where, [&](ncclComm_t handle, cudaStream_t on) {
-    for (const DenseTensor& tensor : tensors) {
-      check_nccl(call_collective(kind, tensor, where.group.member_of(world_.rank()), handle, on));
+    for (const CollectiveTensor& tensor : tensors) {
+      check_nccl(call_collective(kind, tensor, handle, on));
     }
   });
 }
@@ -118,7 +111,7 @@ void NcclTransport::launch_group(const StreamGroup& where,
 void NcclTransport::line_up() {
   gate_.close(streams_[Stream::kCompute]);
   if (world_.size() == 1) return;
-  const DenseTensor token{line_up_token_.get(), DataType::kFp32, 1};
+  const CollectiveTensor token{line_up_token_.get(), line_up_token_.get(), DataType::kFp32, 1};
   collective(line_up_group(), CollectiveKind::kAllReduce, {&token, 1});
 }
 

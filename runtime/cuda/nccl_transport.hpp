@@ -30,7 +30,7 @@ class NcclTransport final : public Transport {
   bool has_collectives() const override { return true; }
   void announce(const std::vector<StreamGroup>& groups) override;
   void collective(const StreamGroup& where, CollectiveKind kind,
-                  std::span<const DenseTensor> tensors) override;
+                  std::span<const CollectiveTensor> tensors) override;
 
   void line_up() override;
   void finish() override;

@@ -1,148 +1,152 @@
 #include "attn2d/runtime/cuda/self_test.hpp"
 
 #include <cmath>
-#include <functional>
-#include <optional>
-#include <random>
-#include <utility>
+#include <map>
 #include <vector>
 
 #include "attn2d/kernels/cpu/elements.hpp"
 #include "attn2d/runtime/cpu/cpu_backend.hpp"
+#include "attn2d/runtime/execute/executor.hpp"
 #include "attn2d/runtime/transport/thread_world.hpp"
 
 namespace attn2d::cuda {
 namespace {
 
-struct TrialResult {
-  const char* name;
-  std::vector<float> values;
-};
+constexpr std::int64_t kTrialTokens = 371;
+constexpr std::int64_t kFirstTrialQuery = 101;
 
-/// The same inputs and kernels on any device. With every second token as a query, a window and two
-/// heads to a kv head, each attention kernel meets hidden, partial and full tiles and ragged edges.
-class Trial {
- public:
-  Trial(Device& device, const Workload& workload) : device_(device), workload_(workload) {}
+/// Our kernels get a window, so that each meets hidden, partial and full tiles and ragged edges.
+/// cuDNN gets several sequences and kv heads, so that every stride counts.
+Workload trial_workload(const Workload& real, bool with_cudnn) {
+  const int copies = with_cudnn ? 2 : 1;
+  Workload trial{.seq = kTrialTokens,
+                 .batch = copies,
+                 .heads = 2 * copies,
+                 .kv_heads = copies,
+                 .head_dim = real.head_dim,
+                 .v_head_dim = real.v_head_dim,
+                 .type = real.type};
+  trial.mask = with_cudnn ? Mask::causal() : Mask::causal().with_window(200);
+  return trial;
+}
 
-  std::vector<TrialResult> run(const std::function<void()>& finish) {
-    const BackwardArguments gradients = make_arguments();
-    const TensorView o = random_tensor(kQueries, kHeads, workload_.v_head_dim);
-    add_attention(gradients, o);
-    add_merge(o, gradients.lse);
-    // Moves have one kernel for packets of elements and another for single ones.
-    add_moves(gradients.inputs.q);
-    add_moves(gradients.delta);
+/// As stock calls, cuDNN's are a single key, a full rectangle, and triangles on every second key.
+std::vector<TokenSet> trial_key_blocks(bool with_cudnn) {
+  if (!with_cudnn)
+    return {TokenSet::cyclic(0, 2, kTrialTokens), TokenSet::cyclic(1, 2, kTrialTokens)};
+  return {TokenSet::range({0, 1}), TokenSet::range({1, kFirstTrialQuery - 1}),
+          TokenSet::range({kFirstTrialQuery - 1, kTrialTokens})};
+}
 
-    for (const Kernel& kernel : kernels_) device_.prepare(Stream::kCompute, kernel);
-    for (const Kernel& kernel : kernels_) device_.launch(Stream::kCompute, kernel);
-    finish();
-    std::vector<TrialResult> results;
-    results.reserve(outputs_.size());
-    for (const auto& [name, view] : outputs_) results.push_back({name, downloaded(view)});
-    return results;
+/// Every second token is a query.
+Program trial_program(const Workload& workload, const std::vector<TokenSet>& key_blocks) {
+  Program program;
+  const auto make = [&](Tensor tensor, const TokenSet& tokens, bool wide = false) {
+    return Buffer{.slot = program.slot_count++,
+                  .tensor = tensor,
+                  .type = wide || is_row_statistic(tensor) ? DataType::kFp32 : workload.type,
+                  .tokens = tokens,
+                  .heads = {0, is_key_side(tensor) ? workload.kv_heads : workload.heads},
+                  .batch = workload.batch,
+                  .dim = dim_of(tensor, workload)};
+  };
+  const TokenSet queries = TokenSet::cyclic(kFirstTrialQuery, 2, kTrialTokens);
+  const TokenSet all = TokenSet::range({0, kTrialTokens});
+  const Buffer q = make(Tensor::kQ, queries), d_o = make(Tensor::kDO, queries);
+  const Buffer k = make(Tensor::kK, all), v = make(Tensor::kV, all);
+  const Buffer o = make(Tensor::kO, queries, true), lse = make(Tensor::kLse, queries);
+  const Buffer delta = make(Tensor::kDelta, queries), dq = make(Tensor::kDQ, queries, true);
+  const Buffer dk = make(Tensor::kDK, all), dv = make(Tensor::kDV, all);
+  // With a copy of delta, O is not at hand, so a stock plan has to make one.
+  const Buffer sent_delta = make(Tensor::kDelta, queries);
+  program.inputs = {q, k, v, d_o};
+  program.outputs = {o, lse, dq, dk, dv};
+
+  std::vector<Action> forward;
+  std::vector<Action> backward{RowDot{o, d_o, delta}, Copy{delta, sent_delta}, Clear{dq}, Clear{dk},
+                               Clear{dv}};
+  for (const TokenSet& keys : key_blocks) {
+    const Attend attend{q, make(Tensor::kK, keys), make(Tensor::kV, keys),
+                        make(Tensor::kO, queries), make(Tensor::kLse, queries)};
+    forward.insert(forward.end(), {Copy{k, attend.k}, Copy{v, attend.v}, attend});
+    if (&keys == key_blocks.data()) {
+      forward.insert(forward.end(), {Copy{attend.o, o}, Copy{attend.lse, lse}});
+    } else {
+      forward.emplace_back(Merge{attend.o, attend.lse, o, lse});
+    }
+    const AttendBackward gradients{q,
+                                   attend.k,
+                                   attend.v,
+                                   d_o,
+                                   lse,
+                                   sent_delta,
+                                   make(Tensor::kDQ, queries),
+                                   make(Tensor::kDK, keys),
+                                   make(Tensor::kDV, keys)};
+    backward.insert(backward.end(), {gradients, Accumulate{gradients.dq, dq},
+                                     Accumulate{gradients.dk, dk}, Accumulate{gradients.dv, dv}});
   }
+  const auto once = [](const std::vector<Action>& actions) {
+    return Loop{1, [actions](int /*iteration*/, Operations& out) {
+                  for (const Action& action : actions) out.push_back({Stream::kCompute, action});
+                }};
+  };
+  program.forward = {once(forward)};
+  program.backward = {once(backward)};
+  return program;
+}
 
- private:
-  static constexpr int kQueries = 135;
-  static constexpr int kKeys = 2 * kQueries + 1;
-  static constexpr int kHeads = 2;
-  static constexpr int kWindow = 200;
+using TrialResults = std::map<Tensor, std::vector<float>>;
 
-  template <typename Value>
-  Value* uploaded(const std::vector<Value>& values) {
-    const std::int64_t bytes = values.size() * sizeof(Value);
-    void* const address = memory_.emplace_back(device_.allocate(bytes)).get();
-    device_.upload(address, values.data(), bytes);
-    return static_cast<Value*>(address);
+TrialResults run_trial(Device& device, Transport& transport, const Workload& workload,
+                       const Program& program, const lowered::Target& target) {
+  const lowered::RankPlan plan = lowered::lower(program, workload, target);
+  // No memory is reused, so that whatever a kernel fails to write stays NaN.
+  lowered::Arena arena;
+  for (const lowered::Allocation& allocation : plan.allocations) {
+    arena.offsets.push_back(arena.bytes);
+    arena.bytes += allocation.bytes();
   }
-
-  /// Results start as random numbers too, so that one that is never written shows.
-  TensorView random_tensor(int rows, int heads, int dim, std::optional<DataType> type = {}) {
-    TensorView view{nullptr, type.value_or(workload_.type), rows, 1, 0, heads, dim};
-    std::normal_distribution<float> normal;
-    std::vector<float> values(view.elements());
-    for (float& value : values) value = normal(random_);
-    std::vector<std::byte> bytes(values.size() * element_bytes(view.type));
-    cpu::from_floats(values.data(), view.elements(), view.type, bytes.data());
-    view.data = uploaded(bytes);
-    return view;
+  Executor executor(device, program, workload, plan, arena,
+                    {.scale = 1 / std::sqrt(workload.head_dim), .poison = true});
+  executor.load_inputs(seeded_inputs(0));
+  TrialResults results;
+  for (const Pass pass : {Pass::kForward, Pass::kBackward}) {
+    executor.run(pass, transport);
+    for (const auto& [buffer, data] : executor.outputs_after(pass)) {
+      std::vector<std::byte> bytes(buffer.bytes());
+      device.download(bytes.data(), data, buffer.bytes());
+      std::vector<float>& values = results[buffer.tensor];
+      values.resize(buffer.elements());
+      cpu::to_floats(bytes.data(), buffer.type, buffer.elements(), values.data());
+    }
   }
+  return results;
+}
 
-  BackwardArguments make_arguments() {
-    const Mask mask = Mask::causal().with_window(kWindow);
-    const TokenSet keys = TokenSet::range({0, kKeys});
-    const int dim = workload_.head_dim;
-    const int v_dim = workload_.v_head_dim;
-    return {.inputs = {.q = random_tensor(kQueries, kHeads, dim),
-                       .k = random_tensor(kKeys, 1, dim),
-                       .v = random_tensor(kKeys, 1, v_dim),
-                       .group_size = kHeads,
-                       .scale = 1 / std::sqrt(static_cast<float>(dim)),
-                       .key_rows = uploaded(visible_key_rows(mask, queries_, keys))},
-            .query_rows = uploaded(visible_query_rows(mask, queries_, keys)),
-            .d_o = random_tensor(kQueries, kHeads, v_dim),
-            .lse = random_tensor(kQueries, kHeads, 1, DataType::kFp32),
-            .delta = random_tensor(kQueries, kHeads, 1, DataType::kFp32),
-            .dq = random_tensor(kQueries, kHeads, dim),
-            .dk = random_tensor(kKeys, 1, dim, DataType::kFp32),
-            .dv = random_tensor(kKeys, 1, v_dim)};
-  }
-
-  void add_attention(const BackwardArguments& gradients, const TensorView& o) {
-    kernels_.insert(kernels_.end(),
-                    {ForwardArguments{gradients.inputs, o, gradients.lse},
-                     RowDotArguments{o, gradients.d_o, gradients.delta}, gradients});
-    outputs_.insert(outputs_.end(), {{"O", o},
-                                     {"log-sum-exp", gradients.lse},
-                                     {"the row dot", gradients.delta},
-                                     {"dQ", gradients.dq},
-                                     {"dK", gradients.dk},
-                                     {"dV", gradients.dv}});
-  }
-
-  void add_merge(const TensorView& o, const TensorView& lse) {
-    const TensorView to_o = random_tensor(kQueries, kHeads, o.dim, DataType::kFp32);
-    const TensorView to_lse = random_tensor(kQueries, kHeads, 1, DataType::kFp32);
-    kernels_.emplace_back(MergeArguments{o, lse, to_o, to_lse, {kQueries}});
-    outputs_.insert(outputs_.end(), {{"a merged O", to_o}, {"a merged log-sum-exp", to_lse}});
-  }
-
-  void add_moves(const TensorView& source) {
-    const TensorView sum = random_tensor(kQueries, kHeads, source.dim);
-    const TensorView packed = random_tensor(kKeys, 1, source.dim, DataType::kFp32);
-    const RowPairs spread{.count = kQueries, .to_rows = uploaded(queries_.positions())};
-    kernels_.insert(kernels_.end(), {AccumulateKernel{{source, sum, {kQueries}}},
-                                     FillKernel{packed, 1}, CopyKernel{{source, packed, spread}}});
-    outputs_.insert(outputs_.end(), {{"a sum", sum}, {"a filled and packed tensor", packed}});
-  }
-
-  std::vector<float> downloaded(const TensorView& view) {
-    std::vector<std::byte> bytes(view.elements() * element_bytes(view.type));
-    device_.download(bytes.data(), view.data, std::ssize(bytes));
-    std::vector<float> values(view.elements());
-    cpu::to_floats(bytes.data(), view.type, view.elements(), values.data());
-    return values;
-  }
-
-  Device& device_;
-  const Workload& workload_;
-  const TokenSet queries_ = TokenSet::cyclic(1, 2, kKeys);
-  std::mt19937 random_;
-  std::vector<DeviceMemory> memory_;
-  std::vector<Kernel> kernels_;
-  std::vector<std::pair<const char*, TensorView>> outputs_;
-};
-
-std::vector<TrialResult> trial_on_cpu(const Workload& workload) {
+TrialResults trial_on_cpu(const Workload& workload, const Program& program) {
   constexpr double kNeverWaitsS = 1;  // a world of one has nobody to wait for
-  std::vector<TrialResult> results;
+  TrialResults results;
   run_on_threads(1, kNeverWaitsS, [&](World& world) {
     const Backend cpu = cpu_backend().create(world, {});
-    results = Trial(*cpu.device, workload).run([&] { cpu.transport->finish(); });
+    results = run_trial(*cpu.device, *cpu.transport, workload, program, {});
   });
   return results;
 }
+
+/// For a program without transfers, which waits for no other rank.
+class LoneTransport final : public Transport {
+ public:
+  explicit LoneTransport(const Streams& streams) : streams_(streams) {}
+
+  void exchange(const StreamGroup& /*where*/, std::span<const Message> /*sends*/,
+                std::span<const Message> /*receives*/) override {}
+  void line_up() override {}
+  void finish() override { check(streams_.synchronize(), "testing its kernels"); }
+
+ private:
+  const Streams& streams_;
+};
 
 /// The norm of the difference over the norm of `expected`; NaN if any value is.
 double relative_distance(const std::vector<float>& found, const std::vector<float>& expected) {
@@ -157,23 +161,33 @@ double relative_distance(const std::vector<float>& found, const std::vector<floa
 
 }  // namespace
 
-void SelfTest::require_pass(Device& device, const Streams& streams, const Workload& workload) {
-  const std::tuple subject(streams.gpu(), workload.type, workload.head_dim, workload.v_head_dim);
+void SelfTest::require_pass(Device& device, const Streams& streams, const Workload& workload,
+                            bool with_cudnn) {
+  const std::tuple subject(streams.gpu(), workload.type, workload.head_dim, workload.v_head_dim,
+                           with_cudnn);
   if (const std::lock_guard lock(mutex_); passed_.contains(subject)) return;
 
-  const std::vector<TrialResult> expected = trial_on_cpu(workload);
-  const std::vector<TrialResult> found =
-      Trial(device, workload).run([&] { check(streams.synchronize(), "testing its kernels"); });
+  const Workload trial = trial_workload(workload, with_cudnn);
+  const Program program = trial_program(trial, trial_key_blocks(with_cudnn));
+  const TrialResults expected = trial_on_cpu(trial, program);
+  lowered::Target target;
+  if (with_cudnn) target.stock = kVarlenKernels;
+  LoneTransport transport(streams);
   // Four times the type's unit roundoff: the GPU rounds the weights to it, and the CPU does not.
   const double tolerance = workload.type == DataType::kBf16 ? 0x1p-6 : 0x1p-9;
-  for (std::size_t i = 0; i < found.size(); ++i) {
-    const double distance = relative_distance(found[i].values, expected[i].values);
-    if (distance <= tolerance) continue;
+  std::string faults;
+  for (const auto& [tensor, found] : run_trial(device, transport, trial, program, target)) {
+    const double distance = relative_distance(found, expected.at(tensor));
+    if (!(distance <= tolerance))
+      faults += fmt::format("{} by {:.2g}, ", name_of(tensor), distance);
+  }
+  if (!faults.empty()) {
     throw RunError(fmt::format(
-        "the CUDA kernels failed their self-test on the {} ({}, head sizes {} and {}): {} differs "
-        "from the CPU's by {:.2g} of its norm, and {:.2g} is allowed; nothing was timed",
-        device.name(), name_of(workload.type), workload.head_dim, workload.v_head_dim,
-        found[i].name, distance, tolerance));
+        "{} failed the self-test on the {} ({}, head sizes {} and {}). Results differ from the "
+        "CPU's, as a share of their norm: {}where {:.2g} is allowed. Nothing was timed{}",
+        with_cudnn ? "cuDNN" : "the CUDA kernels", device.name(), name_of(workload.type),
+        workload.head_dim, workload.v_head_dim, faults, tolerance,
+        with_cudnn ? "; --kernels attn2d does without cuDNN" : ""));
   }
   const std::lock_guard lock(mutex_);
   passed_.insert(subject);

@@ -13,12 +13,13 @@ namespace attn2d::cuda {
 /// kernel cannot give a quiet wrong measurement. The ranks of a process may share one.
 class SelfTest {
  public:
-  /// Tests a GPU once for each type and pair of head sizes. Throws RunError.
-  void require_pass(Device& device, const Streams& streams, const Workload& workload);
+  /// Tests a GPU once for each type, pair of head sizes and family of kernels. Throws RunError.
+  void require_pass(Device& device, const Streams& streams, const Workload& workload,
+                    bool with_cudnn);
 
  private:
   std::mutex mutex_;
-  std::set<std::tuple<int, DataType, int, int>> passed_;
+  std::set<std::tuple<int, DataType, int, int, bool>> passed_;
 };
 
 }  // namespace attn2d::cuda

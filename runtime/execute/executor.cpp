@@ -1,208 +1,218 @@
 #include "attn2d/runtime/execute/executor.hpp"
 
 #include <algorithm>
-#include <limits>
-#include <tuple>
+#include <set>
+#include <utility>
 
-#include "attn2d/runtime/execute/collective_tasks.hpp"
+#include "attn2d/kernels/cpu/elements.hpp"
 
 namespace attn2d {
 namespace {
 
-// Events: the start of the pass, the end of each stream, and then two for each step.
+// Events: the start and the end of a pass, and then two for each step.
 constexpr Event kPassStart = 0;
-constexpr Event end_of_stream(Stream stream) { return 1 + static_cast<int>(stream); }
-constexpr Event start_of_step(int index) { return 1 + kStreamCount + 2 * index; }
+constexpr Event kPassEnd = 1;
+constexpr Event start_of_step(int index) { return 2 + 2 * index; }
 constexpr Event end_of_step(int index) { return start_of_step(index) + 1; }
 
-constexpr std::array kTransferStreams = {Stream::kCommunication, Stream::kSide};
+constexpr std::int64_t kPatternBytes = 1 << 20;
 
-void sort_without_repeats(std::vector<StreamGroup>& groups) {
-  // Groups of one shape, such as the rows of a grid, end up together.
-  const auto key = [](const StreamGroup& where) {
-    return std::tuple(where.stream, where.group.size, where.group.stride, where.group.first);
-  };
-  std::sort(groups.begin(), groups.end(), [&](const StreamGroup& left, const StreamGroup& right) {
-    return key(left) < key(right);
-  });
-  groups.erase(std::unique(groups.begin(), groups.end()), groups.end());
+/// The allocations that transfers write.
+std::set<int> inboxes_of(const lowered::RankPlan& plan) {
+  std::set<int> inboxes;
+  for (const lowered::Step& step : plan.steps) {
+    if (!std::holds_alternative<lowered::Messages>(step.work) &&
+        !std::holds_alternative<lowered::NativeCollective>(step.work)) {
+      continue;
+    }
+    for (const lowered::Use& use : step.uses) {
+      if (use.access == Access::kWrite) inboxes.insert(use.allocation);
+    }
+  }
+  return inboxes;
 }
 
 }  // namespace
 
-Executor::Executor(World& world, Backend& backend, const Program& program, const Workload& workload,
-                   const MemoryPlan& memory, double scale, bool poison)
-    : world_(world),
-      device_(*backend.device),
-      transport_(*backend.transport),
-      memory_(memory),
-      writer_(device_, workload, scale) {
-  agree(world, [&] {
-    arena_ = device_.allocate(memory.arena_bytes);
-    for (const Pass pass : {Pass::kForward, Pass::kBackward}) {
-      const auto& steps = steps_[static_cast<int>(pass)] = plan_steps(program, pass);
-      device_.reserve_events(start_of_step(static_cast<int>(steps.size())));
+Executor::Executor(Device& device, const Program& program, const Workload& workload,
+                   lowered::RankPlan plan, const lowered::Arena& arena,
+                   const ExecutorSettings& settings)
+    : device_(device),
+      plan_(std::move(plan)),
+      settings_(settings),
+      memory_bytes_(arena.bytes + program.reserved_bytes),
+      maker_(device, plan_, allocate(arena, workload.type), workload, settings.scale) {
+  for (const lowered::Step& step : plan_.steps) {
+    for (const Kernel& kernel : tasks_.emplace_back(maker_.task_of(step)).kernels) {
+      device.prepare(step.stream, kernel);
     }
-  });
-  if (poison) fill_arena_with_nan();
-  announce_groups();
+  }
+  device.reserve_events(start_of_step(static_cast<int>(tasks_.size())));
+  for (const Pass pass : {Pass::kForward, Pass::kBackward}) {
+    for_each_operation(program, pass, [&](const Operation& operation) {
+      operations_[static_cast<int>(pass)].push_back(
+          {program.rank, operation.stream, pass, label_of(operation)});
+    });
+  }
 }
 
-void Executor::fill_arena_with_nan() {
+void Executor::fill(std::byte* address, std::int64_t bytes, std::span<const std::byte> pattern) {
+  for (std::int64_t done = 0; done < bytes; done += std::ssize(pattern)) {
+    device_.upload(address + done, pattern.data(), std::min(std::ssize(pattern), bytes - done));
+  }
+}
+
+std::vector<std::byte*> Executor::allocate(const lowered::Arena& arena, DataType type) {
+  std::vector<std::int64_t> offsets = arena.offsets;
+  std::int64_t bytes = arena.bytes;
+  // Inboxes that nothing fills get memory of their own, to keep their random numbers: on zeros or
+  // NaN a GPU draws less power, and runs faster than it would in a job.
+  for (const int inbox : settings_.skips_transfers ? inboxes_of(plan_) : std::set<int>{}) {
+    offsets[inbox] = std::exchange(bytes, bytes + plan_.allocations[inbox].bytes());
+  }
+  arena_ = device_.allocate(std::max(bytes, kDeviceAlignment));
   // All ones is NaN in every element type.
-  const std::string ones(std::min<std::int64_t>(memory_.arena_bytes, 1 << 24), '\xff');
-  for (std::int64_t done = 0; done < memory_.arena_bytes; done += std::ssize(ones)) {
-    const std::int64_t bytes = std::min<std::int64_t>(std::ssize(ones), memory_.arena_bytes - done);
-    device_.upload(arena_.get() + done, ones.data(), bytes);
+  std::vector<std::byte> pattern(std::min(bytes, kPatternBytes), std::byte{0xff});
+  if (settings_.poison) fill(arena_.get(), bytes, pattern);
+  if (settings_.skips_transfers) {
+    std::vector<float> values(pattern.size() / element_bytes(type));
+    seeded_inputs(0)(Tensor::kK, {}, values);
+    cpu::from_floats(values.data(), std::ssize(values), type, pattern.data());
+    fill(arena_.get() + arena.bytes, bytes - arena.bytes, pattern);
   }
+  std::vector<std::byte*> addresses;
+  addresses.reserve(offsets.size());
+  for (const std::int64_t offset : offsets) addresses.push_back(arena_.get() + offset);
+  return addresses;
 }
 
-PlacedBuffer Executor::place(const Buffer& buffer) const {
-  return {buffer, arena_.get() + memory_.slot_offsets[buffer.slot]};
-}
-
-std::vector<PlacedBuffer> Executor::place(const Buffers& buffers) const {
-  std::vector<PlacedBuffer> placed;
-  for (const Buffer& buffer : buffers) placed.push_back(place(buffer));
-  return placed;
-}
-
-std::vector<Executor::Step> Executor::plan_steps(const Program& program, Pass pass) {
-  std::vector<Step> steps;
-  StreamOrder order(program.slot_count);
-  for_each_operation(program, pass, [&](const Operation& operation) {
-    write_tasks(operation);
-    Step step{.label = label_of(operation),
-              .stream = operation.stream,
-              .waits = order.add(operation),
-              .tasks = writer_.take()};
-    for (const int earlier : step.waits) {
-      if (earlier != kNoOperation) steps[earlier].awaited = true;
-    }
-    for (const Task& task : step.tasks) {
-      if (const auto* kernel = std::get_if<Kernel>(&task)) device_.prepare(step.stream, *kernel);
-      step.sent_bytes += handed_bytes(task, world_.rank());
-    }
-    steps.push_back(std::move(step));
-  });
-  return steps;
-}
-
-void Executor::write_tasks(const Operation& operation) {
-  const auto messages = [this](const std::vector<Transfer>& transfers) {
-    std::vector<Message> list;
-    list.reserve(transfers.size());
-    for (const Transfer& transfer : transfers) {
-      list.push_back({transfer.peer, place(transfer.buffer).data, transfer.buffer.bytes()});
-    }
-    return list;
-  };
-  const Overloaded handlers{
-      [&](const Attend& op) {
-        writer_.attend(place(op.q), place(op.k), place(op.v), place(op.o), place(op.lse));
-      },
-      [&](const AttendBackward& op) {
-        writer_.attend_backward(op, [this](const Buffer& buffer) { return place(buffer); });
-      },
-      [&](const RowDot& op) {
-        writer_.add(
-            RowDotArguments{place(op.o).view(), place(op.d_o).view(), place(op.delta).view()});
-      },
-      [&](const Merge& op) {
-        writer_.merge(place(op.from_o), place(op.from_lse), place(op.to_o), place(op.to_lse));
-      },
-      [&](const Accumulate& op) { writer_.accumulate(place(op.from), place(op.to)); },
-      [&](const Copy& op) { writer_.copy(place(op.from), place(op.to)); },
-      [&](const Clear& op) {
-        const bool is_lse = op.buffer.tensor == Tensor::kLse;
-        writer_.add(FillKernel{place(op.buffer).view(),
-                               is_lse ? -std::numeric_limits<float>::infinity() : 0.0F});
-      },
-      [&](const Exchange& op) {
-        writer_.exchange({messages(op.sends), messages(op.receives),
-                          op.group.size > 1 ? op.group : whole_job(writer_.workload())});
-      },
-      [&](const Collective& op) {
-        std::byte* staging =
-            arena_.get() + memory_.staging_offsets[static_cast<int>(operation.stream)];
-        write_collective(op,
-                         {world_.rank(), place(op.inputs), place(op.outputs), staging,
-                          transport_.has_collectives()},
-                         writer_);
-      },
-  };
-  std::visit(handlers, operation.action);
-}
-
-void Executor::announce_groups() {
+std::vector<StreamGroup> Executor::groups() const {
   std::vector<StreamGroup> groups;
-  for (const std::vector<Step>& steps : steps_) {
-    for (const Step& step : steps) {
-      for (const Task& task : step.tasks) {
-        if (const auto* exchange = std::get_if<ExchangeTask>(&task)) {
-          groups.push_back({step.stream, exchange->group});
-        } else if (const auto* collective = std::get_if<CollectiveTask>(&task)) {
-          groups.push_back({step.stream, collective->group});
-        }
-      }
+  for (std::size_t index = 0; index < tasks_.size() && !settings_.skips_transfers; ++index) {
+    const Task& task = tasks_[index];
+    if (task.exchanges() || !task.tensors.empty()) {
+      groups.push_back({plan_.steps[index].stream, task.group});
     }
   }
-  sort_without_repeats(groups);
-  groups = all_gather_values(world_, groups);
-  sort_without_repeats(groups);
-  transport_.announce(groups);
+  return groups;
 }
 
-void Executor::queue(const Step& step, int index, bool timed) {
+bool Executor::shares_memory(int allocation) const {
+  const auto end_of = [&](int index) {
+    return maker_.address_of(index) + plan_.allocations[index].bytes();
+  };
+  for (int other = 0; other < std::ssize(plan_.allocations); ++other) {
+    if (other != allocation && plan_.allocations[other].born != lowered::kNone &&
+        std::max(maker_.address_of(other), maker_.address_of(allocation)) <
+            std::min(end_of(other), end_of(allocation))) {
+      return true;
+    }
+  }
+  return false;
+}
+
+void Executor::load_inputs(const InputSource& source) {
+  for (const auto& [buffer, allocation] : plan_.inputs) {
+    std::byte* const address = maker_.address_of(allocation);
+    upload_input(device_, {buffer, address}, source);
+    if (!shares_memory(allocation)) continue;
+    const bool forward = plan_.allocations[allocation].born < 2 * plan_.forward_steps;
+    SavedInput& saved =
+        saved_inputs_.emplace_back(SavedInput{forward ? Pass::kForward : Pass::kBackward, address,
+                                              std::vector<std::byte>(buffer.bytes())});
+    device_.download(saved.bytes.data(), address, buffer.bytes());
+  }
+}
+
+void Executor::restore_inputs(Pass pass) {
+  for (const SavedInput& input : saved_inputs_) {
+    if (input.pass == pass)
+      device_.upload(input.address, input.bytes.data(), std::ssize(input.bytes));
+  }
+}
+
+std::vector<PlacedBuffer> Executor::outputs_after(Pass pass) const {
+  std::vector<PlacedBuffer> outputs;
+  for (const auto& [buffer, allocation] : plan_.outputs) {
+    const bool forward = plan_.allocations[allocation].dies <= 2 * plan_.forward_steps;
+    if (forward == (pass == Pass::kForward))
+      outputs.push_back({buffer, maker_.address_of(allocation)});
+  }
+  return outputs;
+}
+
+Interval Executor::steps_of(Pass pass) const {
+  if (pass == Pass::kForward) return {0, plan_.forward_steps};
+  return {plan_.forward_steps, std::ssize(plan_.steps)};
+}
+
+void Executor::queue(int index, Pass pass, Transport& transport, bool traced) {
+  const lowered::Step& step = plan_.steps[index];
+  const Task& task = tasks_[index];
   for (const int earlier : step.waits) {
     if (earlier != kNoOperation) device_.wait(step.stream, end_of_step(earlier));
   }
-  if (timed) device_.record(step.stream, start_of_step(index));
-  device_.begin_range(step.label);
-  const Overloaded handlers{
-      [&](const Kernel& kernel) { device_.launch(step.stream, kernel); },
-      [&](const ExchangeTask& task) {
-        transport_.exchange({step.stream, task.group}, task.sends, task.receives);
-      },
-      [&](const CollectiveTask& task) {
-        transport_.collective({step.stream, task.group}, task.kind, task.tensors);
-      },
-  };
-  for (const Task& task : step.tasks) std::visit(handlers, task);
-  device_.end_range();
-  if (timed || step.awaited) device_.record(step.stream, end_of_step(index));
+  if (traced) device_.record(step.stream, start_of_step(index));
+  if (!std::holds_alternative<lowered::Barrier>(step.work)) {
+    device_.begin_range(operations_[static_cast<int>(pass)].at(step.operation).label);
+    for (const Kernel& kernel : task.kernels) device_.launch(step.stream, kernel);
+    const StreamGroup where{step.stream, task.group};
+    if (!settings_.skips_transfers) {
+      if (task.exchanges()) transport.exchange(where, task.sends, task.receives);
+      if (!task.tensors.empty()) transport.collective(where, task.kind, task.tensors);
+    }
+    device_.end_range();
+  }
+  if (traced || step.awaited) device_.record(step.stream, end_of_step(index));
 }
 
-PassReport Executor::run(Pass pass, bool time_steps) {
-  const std::vector<Step>& steps = steps_[static_cast<int>(pass)];
-  const auto count = static_cast<int>(steps.size());
+PassReport Executor::run(Pass pass, Transport& transport, bool traced) {
   PassReport report;
-
-  // Ranks leave a long wait at different times, so a second, short one follows on the device.
-  barrier(world_);
-  transport_.line_up();
+  const Interval steps = steps_of(pass);
+  transport.line_up();
   device_.record(Stream::kCompute, kPassStart);
-  for (const Stream stream : kTransferStreams) device_.wait(stream, kPassStart);
-  for (int index = 0; index < count; ++index) {
-    queue(steps[index], index, time_steps);
-    report.sent_bytes += steps[index].sent_bytes;
+  for (auto index = static_cast<int>(steps.begin); index < steps.end; ++index) {
+    queue(index, pass, transport, traced);
+    const Task& task = tasks_[index];
+    report.kernel_calls += task.attends ? 1 : 0;
+    for (const Message& send : task.sends) report.sent_bytes += send.bytes;
+    if (!task.tensors.empty()) report.sent_bytes += plan_.steps[index].sent_bytes;
   }
-  for (const Stream stream : kTransferStreams) {
-    device_.record(stream, end_of_stream(stream));
-    device_.wait(Stream::kCompute, end_of_stream(stream));
-  }
-  device_.record(Stream::kCompute, end_of_stream(Stream::kCompute));
-  transport_.finish();
-
-  const auto elapsed_s = [&](Event event) { return device_.seconds_between(kPassStart, event); };
-  report.time_s = elapsed_s(end_of_stream(Stream::kCompute));
-  for (int index = 0; time_steps && index < count; ++index) {
-    const Step& step = steps[index];
-    report.steps.push_back({world_.rank(), step.stream, pass, step.label,
-                            elapsed_s(start_of_step(index)), elapsed_s(end_of_step(index)),
-                            step.sent_bytes});
-  }
+  device_.record(Stream::kCompute, kPassEnd);
+  transport.finish();
+  report.time_s = device_.seconds_between(kPassStart, kPassEnd);
+  if (traced) report.trace = read_trace(pass);
   return report;
+}
+
+/// An event for each operation, over its steps. Kernels that an operation makes another stream run,
+/// to ready what it sends, have their own.
+std::vector<TraceEvent> Executor::read_trace(Pass pass) {
+  std::vector<TraceEvent> events;
+  std::array<double, kStreamCount> free_at_s{};
+  // The first and the last step are barriers.
+  auto index = static_cast<int>(steps_of(pass).begin) + 1;
+  int number = 0;
+  for (TraceEvent operation : operations_[static_cast<int>(pass)]) {
+    std::optional<double> start_s;
+    for (; index + 1 < steps_of(pass).end && plan_.steps[index].operation == number; ++index) {
+      const lowered::Step& step = plan_.steps[index];
+      const double step_start_s = device_.seconds_between(kPassStart, start_of_step(index));
+      double& end_s = free_at_s[static_cast<int>(step.stream)];
+      end_s = device_.seconds_between(kPassStart, end_of_step(index));
+      if (step.stream == operation.stream) {
+        start_s = start_s.value_or(step_start_s);
+        operation.sent_bytes += step.sent_bytes;
+      } else {
+        events.push_back({operation.rank, step.stream, pass, "combine", step_start_s, end_s});
+      }
+    }
+    operation.end_s = free_at_s[static_cast<int>(operation.stream)];
+    operation.start_s = start_s.value_or(operation.end_s);
+    events.push_back(std::move(operation));
+    ++number;
+  }
+  return events;
 }
 
 }  // namespace attn2d

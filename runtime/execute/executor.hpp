@@ -1,14 +1,13 @@
 #pragma once
 
 #include <array>
-#include <string>
+#include <optional>
 #include <vector>
 
 #include "attn2d/cli/trace.hpp"
-#include "attn2d/runtime/backend.hpp"
-#include "attn2d/runtime/execute/memory_plan.hpp"
+#include "attn2d/runtime/execute/inputs.hpp"
 #include "attn2d/runtime/execute/tasks.hpp"
-#include "attn2d/schedule/program/ordering.hpp"
+#include "attn2d/schedule/lower/arena.hpp"
 
 namespace attn2d {
 
@@ -16,47 +15,61 @@ namespace attn2d {
 struct PassReport {
   double time_s = 0;
   std::int64_t sent_bytes = 0;
-  std::vector<TraceEvent> steps;  ///< if asked for; their times run from the start of this pass
+  std::int64_t kernel_calls = 0;  ///< of attention
+  std::vector<TraceEvent> trace;  ///< if asked for; its times run from the start of this pass
 };
 
-/// Runs one rank's program on any back end. Everything is allocated and worked out when it is
+struct ExecutorSettings {
+  double scale = 1;  ///< of the scores
+  /// Memory starts as NaN, so that a read of something never written shows in the results.
+  bool poison = false;
+  /// For timing one rank alone. What it would receive is random, so its results mean nothing.
+  bool skips_transfers = false;
+};
+
+/// Replays one rank's plan on any back end. Everything is allocated and worked out when it is
 /// made, so a pass only queues ready tasks.
 class Executor {
  public:
-  /// Called by all ranks together. `scale` multiplies the scores. With `poison`, memory starts as
-  /// NaN, so that a read of something never written shows in the results.
-  Executor(World& world, Backend& backend, const Program& program, const Workload& workload,
-           const MemoryPlan& memory, double scale, bool poison = false);
+  Executor(Device& device, const Program& program, const Workload& workload, lowered::RankPlan plan,
+           const lowered::Arena& arena, const ExecutorSettings& settings);
 
-  PlacedBuffer place(const Buffer& buffer) const;
-  std::vector<PlacedBuffer> place(const Buffers& buffers) const;
+  /// The arena, and what the program reserves.
+  std::int64_t memory_bytes() const { return memory_bytes_; }
+  /// On which it transfers, with repeats.
+  std::vector<StreamGroup> groups() const;
 
-  /// Called by all ranks together: a barrier, and then the pass. Timing each step costs a little.
-  PassReport run(Pass pass, bool time_steps = false);
+  void load_inputs(const InputSource& source);
+  /// Call before each pass: it writes again those inputs whose memory has other uses too.
+  void restore_inputs(Pass pass);
+  /// Called by all ranks together. Tracing costs a little time.
+  PassReport run(Pass pass, Transport& transport, bool traced = false);
+  /// The results to fetch after this pass: no later one keeps them, if there is any.
+  std::vector<PlacedBuffer> outputs_after(Pass pass) const;
 
  private:
-  struct Step {
-    std::string label;
-    Stream stream = Stream::kCompute;
-    Waits waits{};
-    bool awaited = false;  ///< by a step of another stream
-    Tasks tasks;
-    std::int64_t sent_bytes = 0;  ///< what the tasks hand to the transport
+  struct SavedInput {
+    Pass pass;
+    std::byte* address;
+    std::vector<std::byte> bytes;
   };
 
-  void fill_arena_with_nan();
-  std::vector<Step> plan_steps(const Program& program, Pass pass);
-  void write_tasks(const Operation& operation);
-  void announce_groups();
-  void queue(const Step& step, int index, bool timed);
+  void fill(std::byte* address, std::int64_t bytes, std::span<const std::byte> pattern);
+  std::vector<std::byte*> allocate(const lowered::Arena& arena, DataType type);
+  bool shares_memory(int allocation) const;
+  Interval steps_of(Pass pass) const;
+  void queue(int index, Pass pass, Transport& transport, bool traced);
+  std::vector<TraceEvent> read_trace(Pass pass);
 
-  World& world_;
   Device& device_;
-  Transport& transport_;
-  MemoryPlan memory_;
+  lowered::RankPlan plan_;
+  ExecutorSettings settings_;
+  std::int64_t memory_bytes_;
   DeviceMemory arena_;
-  TaskWriter writer_;
-  std::array<std::vector<Step>, 2> steps_;  ///< by pass
+  TaskMaker maker_;
+  std::vector<Task> tasks_;                            ///< by step
+  std::array<std::vector<TraceEvent>, 2> operations_;  ///< by pass; without times
+  std::vector<SavedInput> saved_inputs_;
 };
 
 }  // namespace attn2d

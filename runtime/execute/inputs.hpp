@@ -5,9 +5,15 @@
 #include <span>
 
 #include "attn2d/kernels/reference/reference.hpp"
-#include "attn2d/runtime/execute/tasks.hpp"
+#include "attn2d/runtime/device.hpp"
 
 namespace attn2d {
+
+/// A buffer at its address on the device.
+struct PlacedBuffer {
+  Buffer buffer;
+  std::byte* data = nullptr;
+};
 
 /// Writes one row of an input, by its global position, so that no rank needs a whole tensor.
 /// Several threads may call it at once.

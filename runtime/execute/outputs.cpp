@@ -5,7 +5,6 @@
 #include <limits>
 
 #include "attn2d/kernels/cpu/elements.hpp"
-#include "attn2d/runtime/execute/inputs.hpp"
 
 namespace attn2d {
 namespace {
@@ -58,9 +57,7 @@ std::vector<Tensor> result_tensors(const Workload& workload) {
   return {Tensor::kO, Tensor::kLse, Tensor::kDQ, Tensor::kDK, Tensor::kDV};
 }
 
-RankOutputs::RankOutputs(Device& device, const std::vector<PlacedBuffer>& outputs,
-                         const Workload& workload)
-    : workload_(workload) {
+void RankOutputs::fetch(Device& device, const std::vector<PlacedBuffer>& outputs) {
   for (const PlacedBuffer& output : outputs) {
     const std::int64_t bytes = output.buffer.bytes();
     if (bytes == 0) continue;

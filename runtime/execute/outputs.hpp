@@ -2,10 +2,12 @@
 
 #include <span>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "attn2d/kernels/reference/reference.hpp"
-#include "attn2d/runtime/execute/tasks.hpp"
+#include "attn2d/runtime/execute/inputs.hpp"
+#include "attn2d/runtime/world.hpp"
 
 namespace attn2d {
 
@@ -35,8 +37,9 @@ std::vector<Tensor> result_tensors(const Workload& workload);
 /// One rank's share of the results, in host memory.
 class RankOutputs {
  public:
-  RankOutputs(Device& device, const std::vector<PlacedBuffer>& outputs, const Workload& workload);
+  explicit RankOutputs(Workload workload) : workload_(std::move(workload)) {}
 
+  void fetch(Device& device, const std::vector<PlacedBuffer>& outputs);
   const Workload& workload() const { return workload_; }
 
   /// Called by all ranks together: rank r gets regions[r], and ranks past the list get nothing.

@@ -45,7 +45,7 @@ void write_record(const std::string& path, const Worker& worker,
       {"backend", worker.kind.name},
       {"transport", worker.world.name()},
       {"device", device.name()},
-      {"kernels", "attn2d-" + worker.kind.name},
+      {"kernels", worker.kernels()},
       {"versions", versions_of(worker)},
       {"device_total_memory_bytes", device.total_bytes() / worker.ranks_sharing_memory()},
       {"device_memory_bytes", device.available_bytes() / worker.ranks_sharing_memory()},
@@ -53,6 +53,7 @@ void write_record(const std::string& path, const Worker& worker,
       {"nodes", worker.layout.nodes},
       {"gpus_per_node", worker.layout.ranks_per_node},
       {"measurements", measurements}};
+  if (worker.uses_cudnn) record["calls"] = "stock-varlen";
   write_file(path, dump_json(record, true) + "\n");
 }
 

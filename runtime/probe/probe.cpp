@@ -35,7 +35,8 @@ double time_gemms(Worker& worker, DataType type, int side, int repeats, int iter
 }  // namespace
 
 std::vector<Json> run_probe(Worker& worker, const ProbeSettings& settings) {
-  ProbeJob job{.shape = settings.shape, .longest_s = settings.longest_s};
+  ProbeJob job{
+      .shape = settings.shape, .stock = worker.stock_kernels(), .longest_s = settings.longest_s};
   job.shape.ranks_per_node = worker.layout.ranks_per_node;
   if (worker.layout.nodes * job.shape.ranks_per_node != worker.world.size()) {
     throw InputError(

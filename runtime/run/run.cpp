@@ -4,11 +4,12 @@
 
 #include <algorithm>
 #include <thread>
+#include <tuple>
 
 #include "attn2d/runtime/execute/executor.hpp"
+#include "attn2d/runtime/run/memory_check.hpp"
 #include "attn2d/runtime/transport/thread_world.hpp"
 #include "attn2d/support/machine.hpp"
-#include "attn2d/support/units.hpp"
 
 namespace attn2d {
 namespace {
@@ -19,74 +20,55 @@ int cores_per_rank(int local_ranks) {
   return std::max(1, std::min(available_cores(), share));
 }
 
-void require_room(const Schedule& schedule, const char* where, double needed_bytes,
-                  std::int64_t available_bytes) {
-  if (needed_bytes <= static_cast<double>(available_bytes)) return;
-  throw Infeasible(
-      fmt::format("{} needs at least {} of memory on {}, where {} is free; lower --seq, --batch or "
-                  "--heads, or use more "
-                  "machines",
-                  schedule.spec, format_bytes(needed_bytes), where,
-                  format_bytes(static_cast<double>(available_bytes))));
-}
-
-/// Needs no program, so it refuses an absurd size at once.
-void require_room_for_tensors(const Worker& worker, const Schedule& schedule) {
-  const Workload& workload = schedule.workload;
-  const auto rows = static_cast<double>(workload.seq * workload.heads +
-                                        workload.total_tokens() * workload.kv_heads);
-  const double share_bytes = rows * (workload.head_dim + workload.v_head_dim) *
-                             element_bytes(workload.type) * workload.batch *
-                             (workload.training ? 2 : 1) / workload.ranks;
-  require_room(schedule, worker.backend.device->uses_host_memory() ? "one machine" : "a GPU",
-               share_bytes * worker.ranks_sharing_memory(),
-               worker.backend.device->available_bytes());
-}
-
-void require_memory(Worker& worker, const Schedule& schedule, const Program& program,
-                    const MemoryPlan& memory, const RunSettings& settings) {
-  const Device& device = *worker.backend.device;
-  const auto device_bytes = static_cast<double>(memory.arena_bytes + memory.other_device_bytes);
-  std::int64_t other_bytes = memory.host_bytes + total_bytes(program.outputs);
-  if (settings.check) other_bytes += check_host_bytes(schedule.workload, program.rank);
-  const double host_bytes =
-      static_cast<double>(other_bytes) + (device.uses_host_memory() ? device_bytes : 0);
-
-  const std::vector<double> by_rank = all_gather_values<double>(worker.world, {host_bytes});
-  const std::vector<int>& node_of_rank = worker.layout.node_of_rank;
-  double node_bytes = 0;
-  for (std::size_t rank = 0; rank < by_rank.size(); ++rank) {
-    if (node_of_rank[rank] == node_of_rank[program.rank]) node_bytes += by_rank[rank];
-  }
-  agree(worker.world, [&] {
-    if (!device.uses_host_memory()) {
-      require_room(schedule, "a GPU", device_bytes * worker.ranks_sharing_memory(),
-                   device.available_bytes());
-    }
-    if (worker.layout.local_rank == 0) {
-      require_room(schedule, "one machine", node_bytes, available_memory_bytes());
-    }
-  });
+void announce_groups(Worker& worker, std::vector<StreamGroup> groups) {
+  const auto sort_without_repeats = [&groups] {
+    // Groups of one shape, such as the rows of a grid, end up together.
+    std::ranges::sort(groups, {}, [](const StreamGroup& where) {
+      return std::tuple(where.stream, where.group.size, where.group.stride, where.group.first);
+    });
+    groups.erase(std::unique(groups.begin(), groups.end()), groups.end());
+  };
+  sort_without_repeats();
+  groups = all_gather_values(worker.world, groups);
+  sort_without_repeats();
+  worker.backend.transport->announce(groups);
 }
 
 /// Forward, and then backward; an empty report for a pass that the workload does not have.
-std::array<PassReport, 2> run_passes(Executor& executor, const Workload& workload, bool traced) {
-  return {executor.run(Pass::kForward, traced),
-          workload.training ? executor.run(Pass::kBackward, traced) : PassReport{}};
+std::array<PassReport, 2> run_passes(Worker& worker, Executor& executor, const Workload& workload,
+                                     RankOutputs* outputs, bool traced = false) {
+  std::array<PassReport, 2> reports;
+  for (const Pass pass : {Pass::kForward, Pass::kBackward}) {
+    if (pass == Pass::kBackward && !workload.training) break;
+    executor.restore_inputs(pass);
+    // Ranks leave a long wait at different times, so a second, short one follows on the device.
+    barrier(worker.world);
+    reports[static_cast<int>(pass)] = executor.run(pass, *worker.backend.transport, traced);
+    if (outputs == nullptr) continue;
+    // Fetching would take cores and memory bandwidth from the ranks that are still timed.
+    barrier(worker.world);
+    outputs->fetch(*worker.backend.device, executor.outputs_after(pass));
+  }
+  return reports;
 }
 
-RunResult time_iterations(World& world, Executor& executor, const Workload& workload,
-                          const RunSettings& settings) {
+/// The last iteration's results go to `outputs`, if given.
+RunResult time_iterations(Worker& worker, Executor& executor, const Workload& workload,
+                          const RunSettings& settings, RankOutputs* outputs) {
+  World& world = worker.world;
   std::vector<double> forward_s;
   std::vector<double> backward_s;
   std::int64_t sent_bytes = 0;
+  std::int64_t kernel_calls = 0;
   for (int i = -settings.warmup; i < settings.iterations; ++i) {
-    const auto [forward, backward] = run_passes(executor, workload, false);
+    const auto [forward, backward] =
+        run_passes(worker, executor, workload, i + 1 == settings.iterations ? outputs : nullptr);
     if (settings.after_iteration) settings.after_iteration();
     if (i < 0) continue;
     forward_s.push_back(forward.time_s);
     backward_s.push_back(backward.time_s);
     sent_bytes = forward.sent_bytes + backward.sent_bytes;
+    kernel_calls = forward.kernel_calls + backward.kernel_calls;
   }
   // Otherwise the reports of ranks that end early would share links with the last transfers.
   barrier(world);
@@ -100,8 +82,12 @@ RunResult time_iterations(World& world, Executor& executor, const Workload& work
   result.fastest_s = *std::min_element(both_s.begin(), both_s.end());
   result.slowest_s = *std::max_element(both_s.begin(), both_s.end());
   result.sent_bytes = all_gather_values<std::int64_t>(world, {sent_bytes});
-  result.sent_bytes_per_rank =
-      *std::max_element(result.sent_bytes.begin(), result.sent_bytes.end());
+  result.sent_bytes_per_rank = std::ranges::max(result.sent_bytes);
+  const auto most = [&](std::int64_t own) {
+    return std::ranges::max(all_gather_values<std::int64_t>(world, {own}));
+  };
+  result.kernel_calls_per_rank = most(kernel_calls);
+  result.attention_memory_bytes = most(executor.memory_bytes());
   return result;
 }
 
@@ -114,14 +100,15 @@ struct PackedEvent {
   std::size_t label_bytes;
 };
 
-std::vector<TraceEvent> trace_iteration(World& world, Executor& executor,
+std::vector<TraceEvent> trace_iteration(Worker& worker, Executor& executor,
                                         const Workload& workload) {
-  const std::array<PassReport, 2> passes = run_passes(executor, workload, true);
+  World& world = worker.world;
+  const std::array<PassReport, 2> passes = run_passes(worker, executor, workload, nullptr, true);
   barrier(world);
   const double forward_s = largest_over_ranks(world, {passes[0].time_s})[0];
   std::string message;
   for (const PassReport& pass : passes) {
-    for (const TraceEvent& step : pass.steps) {
+    for (const TraceEvent& step : pass.trace) {
       const double offset_s = step.pass == Pass::kForward ? 0 : forward_s;
       const PackedEvent packed{step.stream,           step.pass,       step.start_s + offset_s,
                                step.end_s + offset_s, step.sent_bytes, step.label.size()};
@@ -157,33 +144,57 @@ int Worker::ranks_sharing_memory() const {
   return backend.device->uses_host_memory() || backend.shares_one_gpu ? layout.local_ranks : 1;
 }
 
+void Worker::choose_kernels(const Workload& workload, std::optional<bool> wants_cudnn) {
+  if (!wants_cudnn.value_or(!backend.device->uses_host_memory())) return;
+  for (const std::string& obstacle :
+       all_gather(world, backend.device->obstacle_to_cudnn(workload))) {
+    if (obstacle.empty()) continue;
+    if (wants_cudnn) throw InputError("--kernels cudnn cannot run: " + obstacle);
+    why_not_cudnn = obstacle;
+    return;
+  }
+  uses_cudnn = true;
+  backend.versions.emplace_back("cudnn", backend.device->cudnn_release());
+}
+
 RunResult run_schedule(Worker& worker, const Schedule& schedule, const RunSettings& settings) {
   World& world = worker.world;
   Device& device = *worker.backend.device;
   const Workload& workload = schedule.workload;
+  const int rank = settings.lone_rank.value_or(world.rank());
+  const lowered::Target target{.stock = worker.stock_kernels(),
+                               .has_collectives = worker.backend.transport->has_collectives()};
+  agree(world, [&] {
+    device.accept(workload, worker.uses_cudnn);
+    if (worker.layout.local_rank == 0) require_room_to_lower(worker, schedule, rank, target);
+  });
   Program program;
-  MemoryPlan memory;
+  lowered::RankPlan plan;
+  lowered::Arena arena;
   agree(world, [&] {
-    device.accept(workload);
-    if (worker.layout.local_rank == 0) require_room_for_tensors(worker, schedule);
+    program = schedule.program(rank);
+    plan = lowered::lower(program, workload, target);
+    arena = lowered::place_in_arena(plan);
   });
-  agree(world, [&] {
-    program = schedule.program(world.rank());
-    memory = plan_memory(program, workload, device);
-  });
-  require_memory(worker, schedule, program, memory, settings);
+  require_room_to_run(worker, schedule, plan, arena.bytes,
+                      settings.check ? check_host_bytes(workload, rank) : 0);
 
   const double scale = settings.scale_for(workload);
-  Executor executor(world, worker.backend, program, workload, memory, scale,
-                    settings.poison_memory);
   const InputSource inputs = settings.inputs ? settings.inputs : seeded_inputs(settings.seed);
+  std::unique_ptr<Executor> executor;
   agree(world, [&] {
-    for (const Buffer& input : program.inputs) upload_input(device, executor.place(input), inputs);
+    executor = std::make_unique<Executor>(
+        device, program, workload, std::move(plan), arena,
+        ExecutorSettings{scale, settings.poison_memory, settings.lone_rank.has_value()});
+    executor->load_inputs(inputs);
   });
-  RunResult result = time_iterations(world, executor, workload, settings);
-  if (settings.trace) result.trace = trace_iteration(world, executor, workload);
+  announce_groups(worker, executor->groups());
+  RankOutputs outputs(workload);
+  RunResult result = time_iterations(worker, *executor, workload, settings,
+                                     settings.lone_rank ? nullptr : &outputs);
+  if (settings.trace) result.trace = trace_iteration(worker, *executor, workload);
+  for (TraceEvent& event : result.trace) event.rank = settings.lone_rank.value_or(event.rank);
 
-  const RankOutputs outputs(device, executor.place(program.outputs), workload);
   result.non_finite = outputs.find_non_finite(world);
   if (settings.check) {
     result.worst = check_outputs(world, outputs, inputs, scale);

@@ -9,6 +9,7 @@
 #include "attn2d/cli/trace.hpp"
 #include "attn2d/runtime/backend.hpp"
 #include "attn2d/runtime/check/check.hpp"
+#include "attn2d/schedule/lower/calls.hpp"
 #include "attn2d/schedule/program.hpp"
 
 namespace attn2d {
@@ -23,10 +24,22 @@ struct Worker {
   /// That allocate from the same memory as this rank's device, itself included.
   int ranks_sharing_memory() const;
 
+  /// Called by all ranks together. Takes cuDNN where it can run the workload, unless `wants_cudnn`
+  /// says otherwise. Throws InputError if it is wanted and cannot.
+  void choose_kernels(const Workload& workload, std::optional<bool> wants_cudnn);
+  /// With cuDNN, blocks are cut into the calls that attn2d.torch makes on a GPU.
+  std::optional<StockKernels> stock_kernels() const {
+    return uses_cudnn ? std::optional(kVarlenKernels) : std::nullopt;
+  }
+  /// As records name them.
+  std::string kernels() const { return uses_cudnn ? "attn2drun-cudnn" : "attn2d-" + kind.name; }
+
   World& world;
   BackendKind kind;
   NodeLayout layout;
   Backend backend;
+  bool uses_cudnn = false;
+  std::string why_not_cudnn;  ///< on a GPU, where nobody chose
 };
 
 struct RunSettings {
@@ -36,8 +49,9 @@ struct RunSettings {
   InputSource inputs;           ///< if unset, they come from the seed
   std::optional<double> scale;  ///< of the scores; positive
   bool check = false;
-  bool poison_memory = false;  ///< see Executor
-  bool trace = false;          ///< of one more iteration, so that it does not slow the timed ones
+  bool poison_memory = false;    ///< see ExecutorSettings
+  std::optional<int> lone_rank;  ///< in a world of one: the rank to time, with transfers skipped
+  bool trace = false;            ///< of one more iteration, so that it does not slow the timed ones
   std::function<void()> after_iteration;  ///< warm-up included
   /// Called on every rank with its share of the results, unless some are not finite.
   std::function<void(World&, const RankOutputs&)> take_outputs;
@@ -57,7 +71,10 @@ struct RunResult {
   double fastest_s = 0;
   double slowest_s = 0;
   std::vector<std::int64_t> sent_bytes;  ///< by rank
-  std::int64_t sent_bytes_per_rank = 0;  ///< the most
+  // Each is the most of any rank.
+  std::int64_t sent_bytes_per_rank = 0;
+  std::int64_t kernel_calls_per_rank = 0;  ///< of attention, in both passes
+  std::int64_t attention_memory_bytes = 0;
 
   std::vector<NonFiniteRow> non_finite;
 

@@ -23,7 +23,8 @@ endfunction()
 if(TARGET attn2d_cuda_host)
   attn2d_test(cuda_backend LABEL cuda-emulated
     SOURCES algorithms_test.cpp backend_test.cpp double/assumptions.cpp double/cublas.cpp
-            double/cuda_runtime.cpp double/machine.cpp double/nccl.cpp double/transfers.cpp
+            double/cuda_runtime.cpp double/cudnn.cpp double/machine.cpp double/nccl.cpp
+            double/transfers.cpp
     LIBRARIES attn2d_cuda_host cuda_emulator)
 else()
   skip_cuda_tests(CudaBackend.NeedsTheCudaAndNcclHeaders "the double implements their functions")
@@ -45,12 +46,25 @@ list(JOIN ATTN2D_CUDA_TARGETS "," architectures)
 target_compile_definitions(cuda_build_test PRIVATE ATTN2D_ARCHITECTURES=${architectures}
                            ATTN2D_PTXAS_LOGS="$<TARGET_PROPERTY:attn2d_kernels_cuda,BINARY_DIR>")
 
-# attn2drun opens NCCL and cuBLAS late. Linking them outright proves that they have every symbol.
+if(TARGET attn2d_cudnn_headers AND EXISTS "${CUDA_cuda_driver_LIBRARY}")
+  attn2d_test(cudnn LABEL cuda-build SOURCES cudnn_test.cpp
+              LIBRARIES attn2d_runtime_cuda attn2d_cuda_headers fmt::fmt)
+  # cuDNN's libraries load only beside a driver, for which the toolkit's stub will do.
+  file(MAKE_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR}/driver)
+  file(CREATE_LINK ${CUDA_cuda_driver_LIBRARY} ${CMAKE_CURRENT_BINARY_DIR}/driver/libcuda.so.1 SYMBOLIC)
+  set_target_properties(cudnn_test PROPERTIES BUILD_RPATH ${CMAKE_CURRENT_BINARY_DIR}/driver)
+  target_link_options(cudnn_test PRIVATE LINKER:--no-as-needed ${CUDA_cuda_driver_LIBRARY}
+    LINKER:--wrap=cudaGetDevice,--wrap=cudaGetDeviceProperties,--wrap=cudaGetDeviceProperties_v2)
+else()
+  skip_cuda_tests(RealCudnn.NeedsCudnn "cuDNN, its frontend or the driver's stub was not found")
+endif()
+
+# attn2drun opens its libraries late. Linking them outright proves that they have every symbol.
 add_executable(attn2drun_linked ${PROJECT_SOURCE_DIR}/runtime/main.cpp)
 set_target_properties(attn2drun_linked PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests)
 target_compile_definitions(attn2drun_linked PRIVATE $<TARGET_PROPERTY:attn2drun,COMPILE_DEFINITIONS>)
-target_link_libraries(attn2drun_linked PRIVATE attn2d_cuda_host attn2d_kernels_cuda ${NCCL_LIBRARY}
-                                               ${CUDA_cublas_LIBRARY})
+target_link_libraries(attn2drun_linked PRIVATE attn2d_cuda_host attn2d_cudnn attn2d_kernels_cuda
+  ${NCCL_LIBRARY} ${CUDA_cublas_LIBRARY} $<$<TARGET_EXISTS:attn2d_cudnn_headers>:${CUDNN_LIBRARY}>)
 
 foreach(program attn2drun attn2drun_linked)
   add_test(NAME CudaBuild.RunsWithoutAGpu/${program}

@@ -68,15 +68,18 @@ const BackendKind& emulated_backend() {
 }
 
 /// Runs the schedules in one job, and returns how many of NCCL's collectives that took.
-int expect_right_runs(const std::vector<Schedule>& schedules, std::uint64_t seed) {
+int expect_right_runs(const std::vector<Schedule>& schedules, std::uint64_t seed,
+                      bool with_cudnn = false) {
   const int ranks = schedules[0].workload.ranks;
   emulator::Machine machine({.gpus = ranks, .seed = seed});
   for (const Schedule& schedule : schedules) machine.assumed.add(schedule);
   EXPECT_NO_THROW(run_on_threads(ranks, kEmulationTimeoutS, [&](World& world) {
     Worker worker(world, emulated_backend(), 1);
+    worker.choose_kernels(schedules[0].workload, with_cudnn);
     for (const Schedule& schedule : schedules) expect_right_run(worker, schedule, seed);
   }));
   EXPECT_THAT(machine.complaints(), testing::IsEmpty()) << ranks << " ranks, seed " << seed;
+  EXPECT_EQ(machine.cudnn_calls > 0, with_cudnn);
   return machine.collectives;
 }
 
@@ -102,6 +105,22 @@ TEST_P(EveryAlgorithm, MatchesTheReferenceOn4And6Gpus) {
     run(":accumulate=fp32", even_workload(ranks), 2);
     run("", sparse_workload(ranks), ranks / 2 + 1);
     run("", ragged_workload(ranks), ranks / 2 + 4);
+  }
+}
+
+// With few tokens a rank, some calls have a single row, and go to our kernels.
+TEST_P(EveryAlgorithm, MatchesTheReferenceThroughCudnn) {
+  for (const int ranks : {4, 6}) {
+    Workload workload = even_workload(ranks);
+    workload.training = parse_spec(GetParam()).algorithm->trains;
+    workload.seq = 11;
+    workload.heads = 6;
+    workload.kv_heads = 2;
+    workload.v_head_dim = 8;
+    workload.batch = ranks == 4 ? 2 : 1;
+    const Schedule short_shards = make_schedule(GetParam(), workload);
+    workload.seq = 18 * ranks + 3;
+    expect_right_runs({short_shards, make_schedule(GetParam(), workload)}, ranks / 2, true);
   }
 }
 
@@ -228,6 +247,7 @@ TEST(CudaAlgorithms, TheProbeRunsOnGpus) {
   const BackendKind backend = cuda_backend();
   run_on_threads(2, kEmulationTimeoutS, [&](World& world) {
     Worker worker(world, backend, 1);
+    worker.choose_kernels(even_workload(2), true);
     const std::vector<Json> measurements =
         run_probe(worker, {.shape = even_workload(2), .longest_s = 1e-9, .iterations = 1});
     EXPECT_FALSE(measurements.empty());
@@ -235,6 +255,26 @@ TEST(CudaAlgorithms, TheProbeRunsOnGpus) {
   EXPECT_THAT(machine.complaints(), testing::IsEmpty());
   // It asks for all-gathers, reduce-scatters and all-reduces, of two sizes, twice or more.
   EXPECT_GE(machine.collectives, 12);
+}
+
+TEST(CudaAlgorithms, OneRankOfACausalGridRunsAloneAndWhollyOnCudnn) {
+  Workload workload = even_workload(8);
+  workload.seq = 256;
+  workload.heads = workload.kv_heads = 1;
+  emulator::Machine machine({});
+  run_on_threads(1, kEmulationTimeoutS, [&](World& world) {
+    Worker worker(world, emulated_backend(), 1);
+    worker.choose_kernels(workload, std::nullopt);
+    worker.backend.device->accept(workload, true);
+    for (const char* spec : {"attn2d-o", "attn2d-no", "attn2d-plus"}) {
+      const int earlier_calls = machine.cudnn_calls;
+      const RunResult result =
+          run_schedule(worker, make_schedule(spec, workload), {.lone_rank = 7});
+      EXPECT_GE(result.kernel_calls_per_rank, 2) << spec;
+      EXPECT_EQ(machine.cudnn_calls - earlier_calls, result.kernel_calls_per_rank) << spec;
+    }
+  });
+  EXPECT_THAT(machine.complaints(), testing::IsEmpty());
 }
 
 TEST(CudaAlgorithms, OneGpuNeedsNoCommunicator) {

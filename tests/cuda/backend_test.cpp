@@ -103,8 +103,8 @@ TEST(CudaBackend, WarnsRanksThatEachSeeOneGpu) {
   EXPECT_THAT(machine.complaints(), IsEmpty());
 }
 
-void run_self_test(const Workload& workload) {
-  on_gpus(1, 1, [&](World&, Backend& backend) { backend.device->accept(workload); });
+void run_self_test(const Workload& workload, bool with_cudnn = false) {
+  on_gpus(1, 1, [&](World&, Backend& backend) { backend.device->accept(workload, with_cudnn); });
 }
 
 TEST(CudaBackend, SelfTestNoticesOneMissingBlockOfAnyKernel) {
@@ -115,12 +115,49 @@ TEST(CudaBackend, SelfTestNoticesOneMissingBlockOfAnyKernel) {
     run_self_test(workload);
     kernels = healthy.kernels;
   }
-  ASSERT_EQ(kernels, 11);
+  ASSERT_GE(kernels, 11);
   for (int kernel = 0; kernel < kernels; ++kernel) {
     const Machine faulty({.faulty_kernel = kernel});
     EXPECT_THAT([&] { run_self_test(workload); }, ThrowsMessage<RunError>(HasSubstr("self-test")))
         << "kernel " << kernel;
   }
+}
+
+TEST(CudaBackend, SelfTestNoticesAFaultyCudnn) {
+  const Workload workload{.head_dim = 16, .v_head_dim = 8};
+  {
+    Machine healthy({});
+    run_self_test(workload, true);
+    EXPECT_EQ(healthy.cudnn_calls, 6) << "a rectangle and two triangles, in each pass";
+    EXPECT_THAT(healthy.complaints(), IsEmpty());
+  }
+  const Machine faulty({.faulty_cudnn = true});
+  EXPECT_THAT([&] { run_self_test(workload, true); },
+              ThrowsMessage<RunError>(HasSubstr("cuDNN failed the self-test")));
+}
+
+TEST(CudaBackend, TakesCudnnWhereItCanAndSaysWhyNot) {
+  const auto choice = [](const emulator::MachineSettings& settings, const Workload& workload,
+                         std::optional<bool> wanted = {}) {
+    const Machine machine(settings);
+    std::string said;
+    run_on_threads(1, 1, [&](World& world) {
+      Worker worker(world, cuda_backend(), 1);
+      worker.choose_kernels(workload, wanted);
+      said = worker.kernels() + " " + worker.why_not_cudnn + versions_of(worker).value("cudnn", "");
+    });
+    return said;
+  };
+  const Workload plain{.seq = 8, .head_dim = 256, .v_head_dim = 256};
+  Workload packed = plain;
+  packed.mask = Mask::causal().with_documents({3, 5});
+  EXPECT_EQ(choice({}, plain), "attn2drun-cudnn 9.19.0");
+  EXPECT_EQ(choice({}, plain, false), "attn2d-cuda ");
+  EXPECT_THAT(choice({}, packed), testing::ContainsRegex("^attn2d-cuda .*documents"));
+  EXPECT_THAT(choice({.capability = 10}, plain), HasSubstr("no head sizes of 256"));
+  EXPECT_THAT(choice({.cudnn_version = 90500}, plain), HasSubstr("older than 9.10"));
+  EXPECT_THAT([&] { choice({.cudnn_version = 0}, plain, true); },
+              ThrowsMessage<InputError>(HasSubstr("--kernels cudnn cannot run: libcudnn")));
 }
 
 TEST(CudaBackend, SelfTestPassesAtTheExtremeHeadSizes) {

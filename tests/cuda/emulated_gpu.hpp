@@ -33,10 +33,9 @@ class EmulatedGpu final : public CUstream_st {
     if (!values.empty()) std::memcpy(data, values.data(), values.size() * sizeof(Value));
     return static_cast<Value*>(data);
   }
-  /// Gives a shape memory, full of NaN, that starts `skew` elements past an aligned address.
-  TensorView tensor(TensorView shape, int skew = 0) {
-    const int size = element_bytes(shape.type);
-    shape.data = static_cast<char*>(allocate((shape.elements() + skew) * size)) + skew * size;
+  /// Gives a shape memory, full of NaN.
+  TensorView tensor(TensorView shape) {
+    shape.data = allocate(shape.elements() * element_bytes(shape.type));
     return shape;
   }
 

@@ -35,20 +35,17 @@ ALGORITHMS = Suite("cuda_backend_test", "*EveryAlgorithm*")
 LAUNCH_ORDER = Suite("cuda_backend_test", "*LaunchInOneOrder")
 
 WAIT = "  check(cudaStreamWaitEvent("
-QUEUE = "    queue(steps[index], index, time_steps);"
+QUEUE = "queue(index, pass, transport, traced);"
 # Every event still follows its own step, so only the order of NCCL's launches changes.
 QUEUE_SWAPPED = """
-    const auto ends_in_transfer = [&](int i) {
-      return i < count && !steps[i].tasks.empty() &&
-             !std::holds_alternative<Kernel>(steps[i].tasks.back());
-    };
-    if (world_.rank() == 1 && ends_in_transfer(index) && ends_in_transfer(index + 1) &&
-        steps[index].stream != steps[index + 1].stream &&
-        std::ranges::count(steps[index + 1].waits, index) == 0) {
-      queue(steps[index + 1], index + 1, time_steps);
-      queue(steps[index], index, time_steps);
-      report.sent_bytes += steps[index].sent_bytes + steps[index + 1].sent_bytes;
-      ++index;
+    const int next = index + 1;
+    if (operations_[0][0].rank == 1 && tasks_[index].exchanges() && tasks_[next].exchanges() &&
+        plan_.steps[index].stream != plan_.steps[next].stream &&
+        std::ranges::count(plan_.steps[next].waits, index) == 0) {
+      for (const int swapped : {next, index++}) {
+        queue(swapped, pass, transport, traced);
+        for (const Message& send : tasks_[swapped].sends) report.sent_bytes += send.bytes;
+      }
       continue;
     }
 """
@@ -93,10 +90,10 @@ MUTATIONS = [
     Mutation(
         "rank 1 launches the tensors of a collective in reverse",
         "runtime/cuda/nccl_transport.cpp",
-        "for (const DenseTensor& tensor : tensors) {",
-        "std::vector<DenseTensor> order(tensors.begin(), tensors.end());\n"
+        "for (const CollectiveTensor& tensor : tensors) {",
+        "std::vector<CollectiveTensor> order(tensors.begin(), tensors.end());\n"
         "if (world_.rank() == 1) std::reverse(order.begin(), order.end());\n"
-        "for (const DenseTensor& tensor : order) {",
+        "for (const CollectiveTensor& tensor : order) {",
         ALGORITHMS,
     ),
 ]

@@ -8,9 +8,12 @@
 
 #include "attn2d/kernels/cuda/kernels.hpp"
 #include "attn2d/kernels/reference/reference.hpp"
+#include "kernels/combination.hpp"
 
 namespace attn2d {
 namespace {
+
+using kernel_tests::Combination;
 
 int dim_of_tensor(Tensor tensor, const Workload& workload) {
   if (tensor == Tensor::kLse || tensor == Tensor::kDelta) return 1;
@@ -59,13 +62,13 @@ TensorView ShardedAttention::make(Tensor tensor, const Shard& shard, DataType ty
 
 TensorView ShardedAttention::packed(Tensor tensor, const Shard& shard) {
   const TensorView part = make(tensor, shard, whole_[tensor].type);
-  const RowPairs rows{.count = part.rows, .from_rows = gpu_.upload(shard.tokens.positions())};
-  cuda::copy({whole_[tensor], part, rows}, &gpu_);
+  cuda::combine(Combination::gather(whole_[tensor], part, shard.tokens.positions()).arguments(),
+                &gpu_);
   return part;
 }
 
-RowPairs ShardedAttention::into_whole(const TokenSet& tokens) {
-  return {.count = tokens.size(), .to_rows = gpu_.upload(tokens.positions())};
+void ShardedAttention::add_to_whole(Tensor tensor, const TensorView& part, const TokenSet& tokens) {
+  cuda::combine(Combination::fold({part}, {whole_[tensor]}, tokens.positions()).arguments(), &gpu_);
 }
 
 AttentionInputs ShardedAttention::inputs_of(const Shard& queries, const Shard& keys) {
@@ -82,9 +85,10 @@ void ShardedAttention::forward_block(const Shard& queries, const Shard& keys,
   const ForwardArguments block{inputs_of(queries, keys), make(Tensor::kO, queries, partial_type),
                                make(Tensor::kLse, queries, DataType::kFp32)};
   cuda::attend(block, &gpu_);
-  cuda::merge(
-      {block.o, block.lse, whole_[Tensor::kO], whole_[Tensor::kLse], into_whole(queries.tokens)},
-      &gpu_);
+  cuda::combine(Combination::fold({block.o, block.lse}, {whole_[Tensor::kO], whole_[Tensor::kLse]},
+                                  queries.tokens.positions())
+                    .arguments(),
+                &gpu_);
 }
 
 void ShardedAttention::backward_block(const Shard& queries, const Shard& keys,
@@ -99,16 +103,16 @@ void ShardedAttention::backward_block(const Shard& queries, const Shard& keys,
       make(Tensor::kDK, keys, partial_type),
       make(Tensor::kDV, keys, partial_type)};
   cuda::attend_backward(block, &gpu_);
-  cuda::accumulate({block.dq, whole_[Tensor::kDQ], into_whole(queries.tokens)}, &gpu_);
-  cuda::accumulate({block.dk, whole_[Tensor::kDK], into_whole(keys.tokens)}, &gpu_);
-  cuda::accumulate({block.dv, whole_[Tensor::kDV], into_whole(keys.tokens)}, &gpu_);
+  add_to_whole(Tensor::kDQ, block.dq, queries.tokens);
+  add_to_whole(Tensor::kDK, block.dk, keys.tokens);
+  add_to_whole(Tensor::kDV, block.dv, keys.tokens);
 }
 
 void ShardedAttention::run(const std::vector<Shard>& queries, const std::vector<TokenSet>& keys,
                            DataType partial_type) {
-  cuda::fill(whole_[Tensor::kLse], -INFINITY, &gpu_);
+  cuda::combine(Combination::fill(whole_[Tensor::kLse], -INFINITY).arguments(), &gpu_);
   for (const Tensor sum : {Tensor::kDQ, Tensor::kDK, Tensor::kDV})
-    cuda::fill(whole_[sum], 0, &gpu_);
+    cuda::combine(Combination::fill(whole_[sum], 0).arguments(), &gpu_);
   for (const Shard& shard : queries) {
     for (const TokenSet& tokens : keys) forward_block(shard, {tokens, shard.heads}, partial_type);
   }

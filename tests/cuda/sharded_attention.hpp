@@ -31,7 +31,7 @@ class ShardedAttention {
  private:
   TensorView make(Tensor tensor, const Shard& shard, DataType type);
   TensorView packed(Tensor tensor, const Shard& shard);
-  RowPairs into_whole(const TokenSet& tokens);
+  void add_to_whole(Tensor tensor, const TensorView& part, const TokenSet& tokens);
   AttentionInputs inputs_of(const Shard& queries, const Shard& keys);
   void forward_block(const Shard& queries, const Shard& keys, DataType partial_type);
   void backward_block(const Shard& queries, const Shard& keys, DataType partial_type);

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "attn2d/kernels/reference/reference.hpp"
+#include "kernels/combination.hpp"
 #include "kernels/fixtures.hpp"
 
 namespace attn2d::kernel_tests {
@@ -61,9 +62,9 @@ class AttentionCase {
     AttentionResults results{whole(Tensor::kO, kFp32), whole(Tensor::kLse, kFp32),
                              whole(Tensor::kDQ, kFp32), whole(Tensor::kDK, kFp32),
                              whole(Tensor::kDV, kFp32)};
-    cpu::fill(results.lse.view(), -kInfinity);
+    cpu::combine(Combination::fill(results.lse.view(), -kInfinity).arguments());
     for (const Array* gradient : {&results.dq, &results.dk, &results.dv})
-      cpu::fill(gradient->view(), 0);
+      cpu::combine(Combination::fill(gradient->view(), 0).arguments());
     for_each_block(cuts, [&](const Block& block) { forward(block, partial_type, results, pool); });
     const Array delta = whole(Tensor::kDelta, kFp32);
     cpu::row_dot({results.o.view(), d_o.view(), delta.view()}, &pool);
@@ -99,24 +100,16 @@ class AttentionCase {
 
   /// The rows and heads of `like`, with the given type and width.
   static Array shaped(const Array& like, DataType type, int dim) {
-    TensorView shape = like.view();
-    shape.type = type;
-    shape.dim = dim;
-    return Array(shape);
+    const TensorView shape = like.view();
+    return Array({nullptr, type, shape.rows, shape.batch, shape.first_head, shape.heads, dim});
   }
 
   static Array gathered(const Array& from, const std::vector<std::int32_t>& rows, HeadRange heads) {
-    TensorView shape = from.view();
-    shape.rows = std::ssize(rows);
-    shape.first_head = heads.begin;
-    shape.heads = heads.size();
-    Array part(shape);
-    cpu::copy({from.view(), part.view(), {.count = shape.rows, .from_rows = rows.data()}});
+    const TensorView all = from.view();
+    Array part(
+        {nullptr, all.type, std::ssize(rows), all.batch, heads.begin, heads.size(), all.dim});
+    cpu::combine(Combination::gather(all, part.view(), rows).arguments());
     return part;
-  }
-
-  static RowPairs onto(const std::vector<std::int32_t>& rows) {
-    return {.count = std::ssize(rows), .to_rows = rows.data()};
   }
 
   void for_each_block(const Cuts& cuts, const std::function<void(const Block&)>& visit) const {
@@ -150,9 +143,10 @@ class AttentionCase {
     const AttentionInputs inputs = inputs_of(block);
     auto scratch = poisoned_bytes(cpu::forward_scratch_bytes(inputs, pool.size()) + 1);
     cpu::attend({inputs, o.view(), lse.view()}, std::span(scratch).subspan(1), &pool);
-    cpu::merge(
-        {o.view(), lse.view(), results.o.view(), results.lse.view(), onto(block.query_positions)},
-        &pool);
+    cpu::combine(Combination::fold({o.view(), lse.view()}, {results.o.view(), results.lse.view()},
+                                   block.query_positions)
+                     .arguments(),
+                 &pool);
   }
 
   void backward(const Block& block, DataType type, const Array& delta, AttentionResults& results,
@@ -170,9 +164,15 @@ class AttentionCase {
          of_queries(d_o).view(), of_queries(results.lse).view(), of_queries(delta).view(),
          dq.view(), dk.view(), dv.view()},
         scratch, &pool);
-    cpu::accumulate({dq.view(), results.dq.view(), onto(block.query_positions)}, &pool);
-    cpu::accumulate({dk.view(), results.dk.view(), onto(block.key_positions)}, &pool);
-    cpu::accumulate({dv.view(), results.dv.view(), onto(block.key_positions)}, &pool);
+    cpu::combine(
+        Combination::fold({dq.view()}, {results.dq.view()}, block.query_positions).arguments(),
+        &pool);
+    cpu::combine(
+        Combination::fold({dk.view()}, {results.dk.view()}, block.key_positions).arguments(),
+        &pool);
+    cpu::combine(
+        Combination::fold({dv.view()}, {results.dv.view()}, block.key_positions).arguments(),
+        &pool);
   }
 };
 

@@ -1,3 +1,6 @@
+#include <deque>
+
+#include "kernels/combination.hpp"
 #include "kernels/fixtures.hpp"
 
 namespace attn2d::kernel_tests {
@@ -56,61 +59,22 @@ TEST_P(CpuElements, NarrowsToNearestWithTiesToEven) {
   }
 }
 
-TEST_P(CpuElements, CopyAndAccumulateTouchOnlyPairedRowsAndCommonHeads) {
-  constexpr int kDim = 261;
-  const std::int32_t from_rows[] = {2, 0}, to_rows[] = {1, 3};
-  for (const DataType from_type : kTypes) {
-    for (const DataType to_type : kTypes) {
-      for (const bool adds : {false, true}) {
-        Array from(
-            {.type = from_type, .rows = 3, .batch = 2, .first_head = 1, .heads = 3, .dim = kDim});
-        Array to(
-            {.type = to_type, .rows = 4, .batch = 2, .first_head = 2, .heads = 4, .dim = kDim});
-        from.randomise(1);
-        Array expected = to.randomise(2);
-        for (const int pair : {0, 1}) {
-          for (const int batch : {0, 1}) {
-            for (int i = 0; i < 2 * kDim; ++i) {
-              const std::int64_t at = to.index(to_rows[pair], batch, 2) + i;
-              expected.set(
-                  at, from.at(from.index(from_rows[pair], batch, 2) + i) + (adds ? to.at(at) : 0));
-            }
-          }
-        }
-        (adds ? cpu::accumulate : cpu::copy)({from.view(), to.view(), {2, from_rows, to_rows}},
-                                             nullptr);
-        EXPECT_EQ(to.values(), expected.values());
-      }
-    }
+TEST_P(CpuElements, RandomCombinesMatchTheirDefinition) {
+  for (int seed = 0; seed < 200 && !HasFailure(); ++seed) {
+    SCOPED_TRACE(seed);
+    std::deque<Array> arrays;
+    RandomCombine(seed, [&](TensorView shape) {
+      return arrays.emplace_back(shape).view();
+    }).expect_right([](const CombineArguments& arguments) { cpu::combine(arguments); });
   }
 }
 
-TEST_P(CpuElements, AnEmptyPartialResultIsTheIdentityOfMerge) {
-  for (const DataType type : kTypes) {
-    // Row 0 is empty on the left, row 1 on the right, row 2 on both sides. Their O is NaN.
-    Array from({.type = type, .rows = 3}), to(from.view()), from_lse({.rows = 3}),
-        to_lse(from_lse.view());
-    cpu::fill(from_lse.view(), -kInfinity);
-    cpu::fill(to_lse.view(), -kInfinity);
-    to.set(0, 3), to_lse.set(0, -500);
-    from.set(1, 5), from_lse.set(1, 800);
-    to.set(2, 0);
-    cpu::merge({from.view(), from_lse.view(), to.view(), to_lse.view(), {.count = 3}});
-    EXPECT_TRUE(all_close(to.values(), {3, 5, 0}, 0));
-    EXPECT_TRUE(all_close(to_lse.values(), {-500, 800, -kInfinity}, 0));
-  }
-}
-
-TEST_P(CpuElements, MergeWeighsEachSideByItsSum) {
-  for (const DataType type : kTypes) {
-    const Array from({.type = type, .rows = 1, .dim = 21}), to(from.view()), from_lse({.rows = 1}),
-        to_lse({.rows = 1});
-    cpu::fill(from.view(), 8), cpu::fill(from_lse.view(), std::log(1.0F));
-    cpu::fill(to.view(), 4), cpu::fill(to_lse.view(), std::log(3.0F));
-    cpu::merge({from.view(), from_lse.view(), to.view(), to_lse.view(), {.count = 1}});
-    EXPECT_TRUE(all_close(to.values(), std::vector<double>(21, 5), 1e-6));
-    EXPECT_FLOAT_EQ(to_lse.at(0), std::log(4.0F));
-  }
+TEST_P(CpuElements, AnOThatIsMadeGivesItsDelta) {
+  Array o({.rows = 3, .dim = 2}), d_o(o.view()), delta({.rows = 3});
+  for (int i = 0; i < 6; ++i) d_o.set(i, std::array{3, 4, 0, 0, -1, 0}[i]);
+  for (int i = 0; i < 3; ++i) delta.set(i, std::array{50, 0, 7}[i]);
+  cpu::row_dot({o.view(), d_o.view(), delta.view(), true});
+  EXPECT_TRUE(all_close(o.values(), {6, 8, 0, 0, -7, 0}, 0));
 }
 
 TEST_P(CpuElements, ThreadsCoverALargeTensor) {
@@ -118,8 +82,8 @@ TEST_P(CpuElements, ThreadsCoverALargeTensor) {
   const Array o({.type = DataType::kFp16, .rows = 131, .heads = 2, .dim = 601});
   const Array d_o({.type = DataType::kBf16, .rows = 131, .heads = 2, .dim = 601}),
       delta({.rows = 131, .heads = 2});
-  cpu::fill(o.view(), 0.5F, &pool);
-  cpu::fill(d_o.view(), 6, &pool);
+  cpu::combine(Combination::fill(o.view(), 0.5F).arguments(), &pool);
+  cpu::combine(Combination::fill(d_o.view(), 6).arguments(), &pool);
   cpu::row_dot({o.view(), d_o.view(), delta.view()}, &pool);
   EXPECT_EQ(delta.values(), std::vector<float>(262, 3 * 601));
 }

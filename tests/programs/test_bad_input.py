@@ -126,6 +126,8 @@ class CommandLine(ProgramTest):
         self.assert_refused(f"{export} --ranks 4K", "limit")
         self.assert_refused("attn2dsim schedule --verify --algorithm ring --ranks 4K", "512")
         self.assert_refused("attn2drun --backend cpu --seq 64M --heads 1K", "memory")
+        narrow = "--heads 1 --head-dim 1 --algorithm ring"
+        self.assert_refused(f"attn2drun --backend cpu --seq 256M --ranks 256 {narrow}", "memory")
         self.assertEqual(list(self.folder.iterdir()), [])
 
     def test_help_and_version(self) -> None:

@@ -113,6 +113,13 @@ class Kernels(CalibrateTest):
         self.assertLess(fit["mean_error"], 0.03)
         self.assertAlmostEqual(self.slowdown(), 1.6, delta=0.2)
 
+    def test_cudnn_is_taken_unasked_with_the_calls_of_training(self):
+        fit = self.calibrate(
+            "dgx-h100", record(400e12, kernels="attn2drun-cudnn", calls="stock-varlen")
+        )
+        self.assertEqual(fit["file"]["attention"]["calls"], "stock-varlen")
+        self.assertAlmostEqual(self.slowdown(), 1.6, delta=0.3)
+
     def test_a_slow_run_of_ours_is_not_blamed_on_the_network(self):
         run = json.loads(record())["measurements"][0] | {"op": "attention", "algorithm": "ring"}
         run |= {"ranks": 16, "gpus_per_node": 8, "seq": 1 << 18, "pass": "forward", "forward_s": 1}

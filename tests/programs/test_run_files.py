@@ -205,6 +205,20 @@ class Records(ProgramTest):
         )
         self.assert_refused(f"{RUN} --ranks 4 --heads 2 --algorithm ulysses", "heads")
 
+    def test_one_rank_runs_alone_as_it_does_in_its_job(self) -> None:
+        ring = f"{RUN} --ranks 4 --seq 64 --algorithm ring"
+        (job,), (first,), (last,) = (
+            self.results(f"{ring} {flag}") for flag in ("", "--rank 0", "--rank 3")
+        )
+        # Under a causal mask, only the last rank meets all four blocks in each pass.
+        self.assertEqual(job["kernel_calls_per_rank"], 8)
+        self.assertLess(first["kernel_calls_per_rank"], 8)
+        for field in ("kernel_calls_per_rank", "attention_memory_bytes", "sent_bytes_per_rank"):
+            self.assertEqual(last[field], job[field])
+        self.assert_refused(f"{ring} --rank 4", "--rank", "--ranks")
+        self.assert_refused(f"{ring} --rank 3 --check", "skips transfers")
+        self.assert_refused(f"{ring} --kernels cudnn", "--backend cuda")
+
     def test_the_probe_times_every_kind_of_work_at_several_sizes(self) -> None:
         shape = "--ranks 2 --heads 2 --head-dim 16"
         self.output(f"attn2drun probe --backend cpu {shape} --longest 0.2ms --out p.json")

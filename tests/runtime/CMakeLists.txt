@@ -1,5 +1,6 @@
 attn2d_test(runtime
-  SOURCES algorithms_test.cpp check_test.cpp hard_cases_test.cpp npy_test.cpp world_test.cpp
+  SOURCES algorithms_test.cpp arena_test.cpp check_test.cpp hard_cases_test.cpp npy_test.cpp
+          world_test.cpp
   LIBRARIES attn2d::runtime)
 
 if(NOT attn2d_with_mpi)

@@ -19,7 +19,7 @@ constexpr double kPlaceholderBytesPerS = 1e9;
 constexpr double kLeastFreeShare = 0.85;
 
 bool are_training_kernels(const std::string& name) {
-  return name.starts_with("torch-") || name.starts_with("flash-attn");
+  return name.starts_with("torch-") || name.starts_with("flash-attn") || name.ends_with("cudnn");
 }
 
 /// A CPU has no datasheet peak here, and none of a GPU's waves.

@@ -15,9 +15,10 @@
 #include "cuda/double/assumptions.hpp"
 #include "cuda/emulator/grid.hpp"
 
-// A node of GPUs behind the CUDA runtime, NCCL and cuBLAS symbols that the back end calls. Work is
-// only queued until the host waits for it, and then runs in a seeded random legal order, so that a
-// missing event gives wrong numbers. A broken rule is noted and answered with an error status.
+// A node of GPUs behind the CUDA runtime, NCCL, cuBLAS and cuDNN calls that the back end makes.
+// Work is only queued until the host waits for it, and then runs in a seeded random legal order, so
+// that a missing event gives wrong numbers. A broken rule is noted and answered with an error
+// status.
 namespace attn2d::emulator {
 
 enum class NetworkFault : std::uint8_t { kNone, kReported, kSilent };
@@ -36,6 +37,8 @@ struct MachineSettings {
   NetworkFault network_fault = NetworkFault::kNone;
   /// Leaves out the last block of the machine's kernel with this number.
   int faulty_kernel = -1;
+  int cudnn_version = 91900;  ///< 0 where the library is missing
+  bool faulty_cudnn = false;  ///< it ignores the causal mask
 };
 
 enum class Progress : std::uint8_t { kBlocked, kMoved, kDone };
@@ -119,6 +122,7 @@ class Machine {
   std::int64_t clock_us = 0;  ///< a tick for each piece of work
   std::int64_t host_clock_us = 0;
   int kernels = 0;
+  int cudnn_calls = 0;
   int collectives = 0;  ///< of more than the one element that makes a barrier
   inline static thread_local int current_gpu = 0;
 

@@ -27,7 +27,7 @@ ELSEWHERE = {
     r"testbed": "takes minutes; tests/programs/test_testbed.py runs a small one",
     r"validation/": "takes minutes; tests/programs/test_validation.py runs its parts",
     r"benchmarks/|mutations.py": "a benchmark of many minutes",
-    r"training.toml|attn2drun.toml": "needs the records of a GPU job",
+    r"cluster.toml probe.json times.json": "needs the records of a GPU job",
 }
 FILES = {
     "packs.txt": "60000 5000 30000 36072\n100000 72 31000\n",
