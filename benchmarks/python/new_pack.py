@@ -24,7 +24,7 @@ from attn2d.torch.one_device import LoneRank
 from attn2d.torch.peers import Peers
 
 HEADS, KV_HEADS, HEAD_DIM = 64, 8, 128
-SPECS = ("attn2d-packed", "attn2d-plus:layout=zigzag:place=1x1", "usp", "ring-zigzag")
+SPECS = ("attn2d-packed", "attn2d-plus", "usp", "ring-zigzag")
 LENGTHS: dict[str, Callable[[random.Random], float]] = {
     "uniform": lambda draw: draw.random(),
     "log-normal": lambda draw: draw.lognormvariate(0, 2),

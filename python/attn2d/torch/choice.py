@@ -48,6 +48,9 @@ def _schedule(
     return _core.Schedule(spec, settings.workload(ranks, ranks_per_node, like))
 
 
+shard_of = functools.lru_cache(maxsize=4)(_core.Schedule.tokens)  # which writes the whole program
+
+
 class Chooser:
     """Each rank proposes a spec. The first rank decides where they have none, or differ.
 
@@ -104,23 +107,28 @@ class Chooser:
 
     def _chosen(self) -> _core.Schedule:
         settings = self._settings
-        if settings.algorithm == "auto":  # a choice fails too rarely to need another search
-            spec, fallback = self._earlier.get(self._key, ZIGZAG), settings.shards or ZIGZAG
-        else:  # an option that was left open may give the demanded shards
-            spec = settings.algorithm
-            fallback = f"{spec}:layout=zigzag" if settings.shards else spec
+        spec, fallbacks = settings.algorithm, []
+        if spec == "auto":  # a choice fails too rarely to need another search
+            spec, fallbacks = self._earlier.get(self._key, ZIGZAG), [settings.shards or ZIGZAG]
+        elif settings.shards:  # an option that was left open may give the demanded shards
+            # Other places interleave each document's queries and keys, which takes masked calls.
+            places = (":place=1x1", "") if settings.documents else ("",)
+            fallbacks = [f"{spec}:layout=zigzag{place}" for place in places]
         try:
             return self._checked(spec)
         except InputError:
-            with contextlib.suppress(InputError):
-                return self._checked(fallback)
+            for fallback in fallbacks:
+                with contextlib.suppress(InputError):
+                    return self._checked(fallback)
             raise
 
     def _checked(self, spec: str) -> _core.Schedule:
         schedule, wanted = self._schedule(spec), self._shards
         if wanted is None:
-            schedule.tokens(self._checked_ranks[0])  # raises if it has no shards at all
-        elif any(schedule.tokens(rank) != wanted.tokens(rank) for rank in self._checked_ranks):
+            shard_of(schedule, self._checked_ranks[0])  # raises if it has no shards at all
+        elif any(
+            shard_of(schedule, rank) != shard_of(wanted, rank) for rank in self._checked_ranks
+        ):
             raise InputError(
                 f"{schedule.spec} would shard this layer's tokens otherwise than the others'; "
                 "choose another algorithm"

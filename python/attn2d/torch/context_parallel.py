@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 from attn2d import _core
 from attn2d.errors import InputError
 from attn2d.torch import attention_op
-from attn2d.torch.choice import Chooser
+from attn2d.torch.choice import Chooser, shard_of
 from attn2d.torch.peers import Json, Peers, Route
 from attn2d.torch.replay import Replay
 from attn2d.torch.settings import Settings
@@ -238,7 +238,7 @@ class ContextParallel:
         self._cached = settings.cached or 0
         self._schedule = chooser.adopt(self.algorithm)
         with torch.inference_mode(False):
-            self.positions = from_bytes(self._schedule.tokens(self.rank).positions())
+            self.positions = from_bytes(shard_of(self._schedule, self.rank).positions())
             self._handle = attention_op.handle_of(self)
         self._layers: dict[object, ContextParallel | None] = {}  # None is this plan
         self._ready: dict[object, tuple[Replay, dict[Route, Communicator]]] = {}

@@ -99,13 +99,14 @@ class Trading {
  public:
   Trading(std::vector<Assigned>& all, std::vector<std::int64_t>& room)
       : room_(room), held_(room_.size()) {
-    for (auto assigned = all.rbegin(); assigned != all.rend(); ++assigned) {
+    for (auto later = all.size(); later > 0; --later) {
+      Assigned* const assigned = &all[later - 1];
       if (assigned->group.shape.size() > 1 || assigned->borrowed.front() > 0) continue;
       const int index = static_cast<int>(whole_.size());
       const std::int64_t length = assigned->owned.front();
       const bool repeats = index > 0 && whole_.back().length == length;
       whole_.push_back(
-          {&*assigned, length, assigned->first_rank, repeats ? whole_.back().shorter : index});
+          {assigned, length, assigned->first_rank, repeats ? whole_.back().shorter : index});
       held_[assigned->first_rank].push_back(index);
     }
   }

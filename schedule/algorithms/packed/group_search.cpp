@@ -73,9 +73,10 @@ ATTN2D_WIDE_LANES int GroupSearch::best_first_rank(const Request& request) {
   const int size = shape.size();
   const int cells = shape.grid.size();
   const int step = costs_->alignment(size);
-  const auto share = static_cast<float>(static_cast<int>(request.tokens) / cells);
+  const int share = static_cast<int>(request.tokens) / cells;
   const int longer_cells = static_cast<int>(request.tokens) % cells;
   const Load loan = costs_->loan_load(1);
+  // A loan takes the lender's time as well as the borrower's.
   const auto token_flops = static_cast<float>(2 * loan.transfer_flops);
   const auto loan_flops = static_cast<float>(2 * (loan.compute_flops - loan.transfer_flops));
 
@@ -93,7 +94,7 @@ ATTN2D_WIDE_LANES int GroupSearch::best_first_rank(const Request& request) {
       Lanes delay{}, loans{}, surplus{};
       const int* member = members_.data();
       for (int cell = 0; cell < cells; ++cell) {
-        Lanes lacking = Lanes{} + (cell < longer_cells ? share + 1 : share);
+        Lanes lacking = Lanes{} + static_cast<float>(cell < longer_cells ? share + 1 : share);
         for (const int* end = member + shape.members; member != end; ++member) {
           const Lanes late = *lanes_from(delay_flops_, *member + start);
           delay = delay > late ? delay : late;
@@ -115,7 +116,8 @@ ATTN2D_WIDE_LANES int GroupSearch::best_first_rank(const Request& request) {
   std::tuple best{kNoRank, 0.0F, 0};
   for (int lane = 0; lane < kLanes; ++lane) {
     const int rank = static_cast<int>(best_rank[lane]) + lane * node;
-    best = std::min(best, {least_cost[lane], -most_surplus[lane], rank});
+    const float cost = least_cost[lane];
+    best = std::min(best, {cost, -most_surplus[lane], rank});
   }
   return std::get<2>(best);
 }

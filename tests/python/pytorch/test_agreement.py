@@ -11,6 +11,7 @@ import torch
 from attention_cases import Case
 from attn2d import _core
 from attn2d.torch import ContextParallel, peers
+from attn2d.torch.one_device import LoneRank
 
 PACKS = [(5, 40, 3, 12), (30, 1, 1, 28), (7, 7, 7, 39)]
 
@@ -85,6 +86,16 @@ def refusal_of_shards(group):
 def test_shards_that_suit_only_one_rank_are_refused_on_all(pool):
     """Rank 1 has token 1 either way."""
     assert all("does not shard the tokens" in text for text in pool.run(3, refusal_of_shards))
+
+
+def test_a_grid_on_zigzag_shards_of_a_pack_needs_no_masked_call():
+    lengths = [200_000, 50_000, 12_144]
+    keywords = {"documents": lengths, "shards": "zigzag", "device": "cpu"}
+    with LoneRank(5, 128) as group:
+        cp = ContextParallel(sum(lengths), 32, 8, 128, group, "attn2d-plus", **keywords)
+    target = {"batch": 1, "has_collectives": True, "sinks": False, "padding": ()}
+    plan = _core.RankPlan(cp._schedule, cp.rank, _core.varlen_kernels(), **target)
+    assert {call.kind.name for call in plan.kinds_of_call} <= {"FULL", "CAUSAL"}
 
 
 def plan_with_a_straggler(group, straggler, case):
