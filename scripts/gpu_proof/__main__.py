@@ -24,14 +24,15 @@ HOME = Path(__file__).resolve().parents[1]  # a bundle, or a clone's scripts/
 # so it is last.
 LIMITS_S = {
     "machine": 30,
-    "numbers": 110,
-    "attn2drun": 45,
-    "order": 45,
-    "sanitizers": 55,
-    "speed": 100,
-    "memory": 25,
-    "calibration": 70,
-    "nccl": 50,
+    "numbers": 100,
+    "attn2drun": 50,
+    "order": 35,
+    "sanitizers": 45,
+    "compiler": 35,
+    "speed": 115,
+    "memory": 15,
+    "calibration": 60,
+    "nccl": 45,
 }
 CPU_PATIENCE = 2  # a rehearsal shares its cores with other tests
 

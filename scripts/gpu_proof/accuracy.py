@@ -41,13 +41,13 @@ def causal_case(proof: Proof, head_dim: int = 128, v_head_dim: int = 128) -> Cas
     return Case(2053 if proof.on_gpu else 133, 1, shapes, torch.bfloat16, proof.device)
 
 
-def _squares(tensors: Sequence[Tensor]) -> list[float]:
+def squares_of(tensors: Sequence[Tensor]) -> list[float]:
     return [float(x.double().square().sum()) for x in tensors]
 
 
 def _relative_errors(squares: Sequence[float], case: Case) -> Tensor:
     """Root mean squares, of O and of each gradient that there is."""
-    true = _squares(case.solved()[2][: len(squares)])
+    true = squares_of(case.solved()[2][: len(squares)])
     return (torch.tensor(squares) / torch.tensor(true)).sqrt()
 
 
@@ -60,7 +60,7 @@ def _plain_errors(case: Case) -> Tensor:
     hidden = case.hidden() if case.window or case.documents else None
     out = one_plain_call(leaves[0], leaves[1], leaves[2], case.causal, hidden)
     found = (out.detach(), *torch.autograd.grad(out, leaves, d_o))
-    squares = _squares([mine - true for mine, true in zip(found, expected, strict=True)])
+    squares = squares_of([mine - true for mine, true in zip(found, expected, strict=True)])
     return _relative_errors(squares, case)
 
 
@@ -77,7 +77,12 @@ def _own_squares(group: dist.ProcessGroup, run: Run, training: bool) -> list[flo
         kernels=run.kernels,
     )
     results = zip(case.run(plan, training), case.solved()[2], strict=False)
-    return _squares([mine - plan.shard(true) for mine, true in results])
+    return squares_of([mine - plan.shard(true) for mine, true in results])
+
+
+def error_ratio(case: Case, squares: Sequence[float]) -> float:
+    """From summed squares: the error over one plain call's, for the worst of O, dQ, dK and dV."""
+    return float((_relative_errors(squares, case) / _plain_errors(case)[: len(squares)]).max())
 
 
 def error_ratios(
@@ -86,16 +91,16 @@ def error_ratios(
     report: Callable[[Run, float], object],
     watcher: Watcher | None = None,
 ) -> None:
-    """Reports each run's error over one plain call's, for the worst of O, dQ, dK and dV.
+    """Reports each run's error_ratio.
 
     With a `watcher` each thread enters it, and the threads take turns, so it needs no lock.
     """
-    plain = {run.case: _plain_errors(run.case) for run in runs}
+    for run in runs:
+        _plain_errors(run.case)  # once, before the threads start
     mailboxes = Mailboxes()
 
     def judge(run: Run, by_rank: list[list[float]]) -> Json:
-        errors = _relative_errors([sum(column) for column in zip(*by_rank, strict=True)], run.case)
-        report(run, float((errors / plain[run.case][: len(errors)]).max()))
+        report(run, error_ratio(run.case, [sum(x) for x in zip(*by_rank, strict=True)]))
         return {}
 
     def work(group: dist.ProcessGroup) -> None:

@@ -1,4 +1,4 @@
-"""Every algorithm and mask on attn2drun's own kernels, by its own check against float64."""
+"""Every algorithm and mask in attn2drun, on cuDNN and on its own kernels, by its own check against float64."""
 
 import json
 import os
@@ -13,19 +13,26 @@ from attn2d.programs import path_of
 from gpu_proof.proof import Proof
 
 
-def check(proof: Proof, name: str, flags: str, wrapper: Sequence[str] = ()) -> None:
-    # A machine with only PyTorch has NCCL and cuBLAS among its packages.
+def attn2drun(
+    proof: Proof, flags: Sequence[str], wrapper: Sequence[str] = ()
+) -> subprocess.CompletedProcess[str]:
+    # A machine with only PyTorch has NCCL, cuBLAS and cuDNN among its packages.
     libraries = [*Path(torch.__file__).parents[1].glob("nvidia/*/lib")]
     path = os.pathsep.join(filter(None, [os.environ.get("LD_LIBRARY_PATH"), *map(str, libraries)]))
-    line = f"--backend {proof.device.type} --dtype bf16 --head-dim 128 --check --format json"
+    line = [f"--backend={proof.device.type}", "--dtype=bf16", "--format=json", *flags]
     done = subprocess.run(
-        [*wrapper, path_of("attn2drun"), *line.split(), *flags.split()],
+        [*wrapper, path_of("attn2drun"), *line],
         env=os.environ | {"LD_LIBRARY_PATH": path},
         capture_output=True,
         text=True,
         check=False,
     )
     print(done.stderr, file=sys.stderr)
+    return done
+
+
+def check(proof: Proof, name: str, flags: str, wrapper: Sequence[str] = ()) -> None:
+    done = attn2drun(proof, ["--head-dim=128", "--check", *flags.split()], wrapper)
     if "has no CUDA back end" in done.stderr:
         proof.add(name, skipped="this attn2drun was built without nvcc")
         return
@@ -49,6 +56,7 @@ def run(proof: Proof) -> None:
     seq = 1029 if proof.on_gpu else 133
     masks = {
         "causal": f"--seq {seq}",
+        "causal, our kernels": f"--seq {seq} --kernels attn2d",
         "full": f"--seq {seq} --mask full",
         "window": f"--seq {seq} --window {seq // 4}",
         "documents": f"--documents {seq // 3},1,9,{seq // 2}",

@@ -68,11 +68,15 @@ def in_full(found: list[Record]) -> str:
             [f"memory over the plan's: {row['case']}", f"{row['ratio']:.2f}"]
             for row in _rows(record, "memory", "ratio")
         ]
+        executors = [
+            [f"time over attn2d.torch's: {row['case']}", f"{row['over_torch']:.2f}"]
+            for row in _rows(record, "speed", "over_torch")
+        ]
         predictions = [
             [f"error of the prediction: {row['case']}", f"{row['error']:+.1%}"]
             for row in _rows(record, "calibration", "predicted_s")
         ]
-        others = _table(["Figure", "Value"], [*worst, *memory, *predictions])
+        others = _table(["Figure", "Value"], [*worst, *executors, *memory, *predictions])
         parts += [_origin(record), _speed(record), others]
     return "\n\n".join(parts) or NO_RECORD
 

@@ -30,7 +30,7 @@ def test_the_rehearsal_passes_and_its_record_makes_figures(tmp_path):
     assert skipped == ["compute-sanitizer"]
     assert sorted(path.name for path in tmp_path.iterdir()) == ["proof.json", "proof.log"]
 
-    grid = record["stages"]["speed"]["rows"][-1]
+    grid = record["stages"]["speed"]["rows"][-2]
     cells = f"{grid['ratio']:.2f} | 1.15 | {grid['pytorch_ring_s'] / grid['rank_s']:.2f} |"
     assert cells in figures.headline([record]) and cells in figures.in_full([record])
     again, kept = prove(tmp_path, "--cpu")
