@@ -136,6 +136,10 @@ class _Operators(TorchDispatchMode):
         args: Sequence[object] = (),
         kwargs: dict[str, object] | None = None,
     ) -> object:
+        with self:  # inside an operator, those that may copy, such as `contiguous`, come whole
+            result = function.decompose(*args, **(kwargs or {}))
+        if result is not NotImplemented:
+            return result
         result = function(*args, **(kwargs or {}))
         stream, schema = self._gpu.current_stream(), function._schema
         if function.namespace == "attn2d":

@@ -42,7 +42,9 @@ def counted_in_pytorch(case, spec, ranks, rank, training):
     with LoneRank(rank, ranks) as group, contextlib.ExitStack() as patches:
         cp = case.plan(group, spec, device=CPU, training=training)
         *leaves, d_o = (cp.shard(x).requires_grad_(training) for x in case.inputs()[:4])
-        cp.attention(*leaves)  # which tries the kernels
+        out = cp.attention(*leaves)  # the first call tries the kernels, and makes tables
+        if training:
+            torch.autograd.grad(out, leaves, d_o)
         before = cp.sent_bytes
         for owner, name in ((Memory, "turn_over"), (replay.Replay, "_start")):
             patches.enter_context(sampling(owner, name, lambda: held.append(gpu.held_bytes)))
@@ -65,20 +67,25 @@ def test_both_executors_use_what_is_predicted(spec, tmp_path):
     shape = {"seq": 1024, "heads": 8, "kv_heads": 4, "head_dim": 16, "dtype": "bf16"}
     shape |= {"ranks": ranks, "algorithm": spec, "pass": "train" if training else "forward"}
     topology = tmp_path / "cpus.toml"
-    topology.write_text(f'gpu.peak = "1 TFLOP/s"\nnode.gpus = {ranks}\nnetwork.rate = "1 GB/s"')
+    topology.write_text(f'gpu.peak = "1 TFLOP/s"\nnode.gpus = {ranks}\nnode.nvlink_rate = "1 GB/s"')
 
     def predicted(calls):
+        """With the spec's open options filled in."""
         flags = {name.replace("pass", "pass_"): value for name, value in shape.items()}
         report = attn2d.simulate(topology=topology, engine="analytic", calls=calls, **flags)
-        return [report.results[0].to_dict()[name] for name in COUNTED]
+        result = report.results[0]
+        return result.algorithm, [result.to_dict()[name] for name in COUNTED]
 
+    spec, expected = predicted("fused")
+    shape["algorithm"] = spec
     flags = [f"--{name.replace('_', '-')}={value}" for name, value in shape.items()]
     line = [path_of("attn2drun"), *flags, "--iterations=1", "--format=json"]
     (run,) = json.loads(subprocess.check_output(line))["results"]
-    assert [run[name] for name in COUNTED] == predicted("fused")
-    if spec not in SPLIT_WEIGHTS:
+    assert [run[name] for name in COUNTED] == expected
+    if spec.split(":")[0] not in SPLIT_WEIGHTS:
+        spec, expected = predicted("stock")
         by_rank = [counted_in_pytorch(case, spec, ranks, rank, training) for rank in range(ranks)]
-        assert [*map(max, zip(*by_rank, strict=True))] == predicted("stock")
+        assert [*map(max, zip(*by_rank, strict=True))] == expected
 
 
 def steps_of_llama(spec, seq, ranks, rank):
