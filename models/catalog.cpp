@@ -48,7 +48,7 @@ std::vector<std::string> model_names() {
 Model load_model(const std::string& name_or_path) {
   for (const EmbeddedFile& preset : model_presets()) {
     if (comparable_name(preset.name) == comparable_name(name_or_path)) {
-      return parse_hf_config(preset.text, std::string(preset.name));
+      return parsed_preset<parse_hf_config>(preset);
     }
   }
   if (path_exists(name_or_path) || lowercase(name_or_path).ends_with(".json")) {

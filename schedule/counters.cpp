@@ -1,7 +1,13 @@
 #include "attn2d/schedule/counters.hpp"
 
 #include <algorithm>
+#include <cmath>
+#include <functional>
+#include <limits>
+#include <numeric>
+#include <set>
 
+#include "attn2d/schedule/lower/token_pairs.hpp"
 #include "attn2d/schedule/program/traffic.hpp"
 
 namespace attn2d {
@@ -11,15 +17,42 @@ namespace {
 constexpr std::int64_t kCountedOperations = 400'000;
 constexpr std::int64_t kFewestSampledRanks = 4;
 
-/// Lowering an operation takes about so many times as long as counting it.
-constexpr std::int64_t kLoweringEffort = 8;
+/// A few milliseconds of lowering.
+constexpr std::int64_t kLoweredSteps = 3000;
+constexpr std::int64_t kMostRanksLoweredWhole = 16;
+constexpr std::int64_t kMostRanksNeverTrusted = 8;
 
-/// What needs no rank plan. Returns the effort that it took.
-std::int64_t count_operations(const Program& program, const Workload& workload, Counts& counts) {
-  std::int64_t effort = 0;
+/// Visible pairs are slow to count under documents, and head chunks and ranks repeat blocks.
+using KnownPairs = lowered::TokenPairs<std::int64_t>;
+
+/// What needs no rank plan.
+struct RankSurvey {
+  int rank = 0;
+  Counts counts;
+  std::int64_t effort = 1;
+  std::int64_t blocks = 0;
+  std::int64_t slot_bytes = 0;  ///< if all lived at once
+
+  bool resembles(const RankSurvey& other) const {
+    constexpr double kAlike = 1e-3;
+    const auto near = [](double one, double two) { return std::abs(one - two) <= kAlike * one; };
+    return blocks == other.blocks && near(slot_bytes, other.slot_bytes) &&
+           near(counts.flops, other.counts.flops) &&
+           near(counts.sent_bytes, other.counts.sent_bytes);
+  }
+};
+
+RankSurvey survey_rank(const Program& program, const Workload& workload, KnownPairs& known) {
+  RankSurvey survey{program.rank};
+  Counts& counts = survey.counts;
+  std::int64_t& effort = survey.effort;
+  std::vector<std::int64_t> slots(program.slot_count);
   const auto count_flops = [&](Pass pass, const Buffer& q, const Buffer& k) {
-    const auto pairs = static_cast<double>(count_visible_pairs(workload.mask, q.tokens, k.tokens));
+    const auto count = [&] { return count_visible_pairs(workload.mask, q.tokens, k.tokens); };
+    const auto pairs = static_cast<double>(
+        workload.mask.document_ends().empty() ? count() : known.get(q.tokens, k.tokens, count));
     counts.flops += attention_flops(workload, pass, pairs * q.batch * q.heads.size());
+    ++survey.blocks;
     effort += std::ssize(workload.mask.document_ends());
   };
   for (const Pass pass : {Pass::kForward, Pass::kBackward}) {
@@ -27,6 +60,9 @@ std::int64_t count_operations(const Program& program, const Workload& workload, 
     for_each_operation(program, pass, [&](const Operation& operation) {
       counts.sent_bytes += sent_bytes(operation, program.rank, workload);
       effort += 1;
+      for_each_buffer(operation, [&slots](const Buffer& buffer, Access) {
+        slots.at(buffer.slot) = std::max(slots[buffer.slot], buffer.bytes());
+      });
       if (const auto* forward = std::get_if<Attend>(&operation.action)) {
         count_flops(pass, forward->q, forward->k);
       } else if (const auto* backward = std::get_if<AttendBackward>(&operation.action)) {
@@ -36,11 +72,13 @@ std::int64_t count_operations(const Program& program, const Workload& workload, 
       }
     });
   }
-  return effort;
+  survey.slot_bytes = std::reduce(slots.begin(), slots.end());
+  return survey;
 }
 
-void count_plan(const Program& program, const Workload& workload, lowered::Target target,
-                Counts& counts) {
+/// Returns the number of its steps, as an executor would have them.
+std::int64_t count_plan(const Program& program, const Workload& workload, lowered::Target target,
+                        Counts& counts) {
   target.only_priced = true;
   const lowered::RankPlan plan = lower(program, workload, target);
   counts.kernel_calls = std::ranges::count_if(plan.steps, [](const lowered::Step& step) {
@@ -51,49 +89,97 @@ void count_plan(const Program& program, const Workload& workload, lowered::Targe
   for (const lowered::Allocation& allocation : plan.allocations) {
     if (plan.is_saved(allocation)) counts.saved_bytes += allocation.bytes();
   }
+  return std::transform_reduce(plan.steps.begin(), plan.steps.end(), 0, std::plus(),
+                               std::mem_fn(&lowered::Step::launches));
 }
 
 /// Every rank once: the first, the last and the second, and then the rest in steps of a prime,
 /// since an even spread can hit only the diagonal of a grid.
-std::int64_t sampled_rank(std::int64_t sample, std::int64_t ranks) {
+int sampled_rank(int sample, int ranks) {
   constexpr std::int64_t kPrimePastMaxRanks = 40507;
   if (sample < 2) return sample * (ranks - 1);
-  return 1 + (sample - 2) * kPrimePastMaxRanks % (ranks - 2);
+  return static_cast<int>(1 + (sample - 2) * kPrimePastMaxRanks % (ranks - 2));
+}
+
+/// Lowers these ranks, and then others of the sample until it has made `steps`.
+Counts count_some_plans(const Schedule& schedule, const std::set<int>& ranks, std::int64_t steps,
+                        lowered::Target target) {
+  lowered::KnownCuts cuts;
+  target.known_cuts = &cuts;
+  Counts most;
+  const auto add = [&](int rank) {
+    Counts counts;
+    steps -= count_plan(schedule.program(rank), schedule.workload, target, counts);
+    keep_largest(most, counts);
+  };
+  std::ranges::for_each(ranks, add);
+  for (int sample = 0; steps > 0 && sample < schedule.workload.ranks; ++sample) {
+    const int rank = sampled_rank(sample, schedule.workload.ranks);
+    if (!ranks.contains(rank)) add(rank);
+  }
+  return most;
 }
 
 }  // namespace
 
+void keep_largest(Counts& most, const Counts& counts) {
+  most.flops = std::max(most.flops, counts.flops);
+  for (std::int64_t Counts::*count :
+       {&Counts::forward_sent_bytes, &Counts::sent_bytes, &Counts::kernel_calls,
+        &Counts::peak_bytes, &Counts::saved_bytes}) {
+    most.*count = std::max(most.*count, counts.*count);
+  }
+}
+
 Counts count_program(const Program& program, const Workload& workload,
                      const lowered::Target& target) {
-  Counts counts;
-  count_operations(program, workload, counts);
+  KnownPairs known;
+  Counts counts = survey_rank(program, workload, known).counts;
   count_plan(program, workload, target, counts);
   return counts;
 }
 
+Counts count_plans(const Schedule& schedule, int ranks, const lowered::Target& target) {
+  std::set<int> chosen;
+  for (int sample = 0; sample < std::min(ranks, schedule.workload.ranks); ++sample) {
+    chosen.insert(sampled_rank(sample, schedule.workload.ranks));
+  }
+  return count_some_plans(schedule, chosen, 0, target);
+}
+
 Counts count_busiest(const Schedule& schedule, std::int64_t most_ranks,
-                     const lowered::Target& target) {
-  const std::int64_t ranks = schedule.workload.ranks;
+                     const lowered::Target& target, bool trusts_four) {
+  const int ranks = schedule.workload.ranks;
+  KnownPairs known;
+  std::vector<RankSurvey> surveys;
   Counts most;
-  std::int64_t visited = 1;
-  std::int64_t lowered = 1;
-  for (std::int64_t sample = 0; sample < visited; ++sample) {
-    const Program program = schedule.program(static_cast<int>(sampled_rank(sample, ranks)));
-    Counts counts;
-    const std::int64_t effort = count_operations(program, schedule.workload, counts) + 1;
-    if (sample < lowered) count_plan(program, schedule.workload, target, counts);
-    if (sample == 0) {
-      const std::int64_t affordable = kCountedOperations / effort;
-      visited = std::min({ranks, most_ranks, std::max(affordable, kFewestSampledRanks)});
-      lowered = std::max<std::int64_t>(affordable / kLoweringEffort, 2);
-    }
-    most.flops = std::max(most.flops, counts.flops);
-    for (std::int64_t Counts::*count :
-         {&Counts::forward_sent_bytes, &Counts::sent_bytes, &Counts::kernel_calls,
-          &Counts::peak_bytes, &Counts::saved_bytes}) {
-      most.*count = std::max(most.*count, counts.*count);
+  for (std::int64_t wanted = 1; std::ssize(surveys) < wanted;) {
+    const Program program = schedule.program(sampled_rank(std::ssize(surveys), ranks));
+    keep_largest(most, surveys.emplace_back(survey_rank(program, schedule.workload, known)).counts);
+    const RankSurvey& first = surveys.front();
+    const std::int64_t affordable =
+        std::max(kCountedOperations / first.effort, kFewestSampledRanks);
+    wanted = std::min<std::int64_t>({ranks, most_ranks, affordable});
+    if (trusts_four && ranks > kMostRanksNeverTrusted && surveys.size() == kFewestSampledRanks &&
+        std::ranges::all_of(surveys, std::bind_front(&RankSurvey::resembles, first))) {
+      keep_largest(most, count_plans(schedule, 2, target));
+      return most;
     }
   }
+
+  const auto largest = [&](const auto& measure) {
+    return std::ranges::max(surveys, {}, measure).rank;
+  };
+  const std::set<int> outstanding = {
+      0,
+      ranks - 1,
+      largest(&RankSurvey::blocks),
+      largest(&RankSurvey::slot_bytes),
+      largest([](const RankSurvey& survey) { return survey.counts.flops; }),
+      largest([](const RankSurvey& survey) { return survey.counts.sent_bytes; })};
+  const std::int64_t steps =
+      ranks > kMostRanksLoweredWhole ? kLoweredSteps : std::numeric_limits<std::int64_t>::max();
+  keep_largest(most, count_some_plans(schedule, outstanding, steps, target));
   return most;
 }
 

@@ -18,14 +18,22 @@ struct Counts {
   std::int64_t saved_bytes = 0;
 };
 
+/// Raises each count of `most` to that of `counts`.
+void keep_largest(Counts& most, const Counts& counts);
+
 Counts count_program(const Program& program, const Workload& workload,
                      const lowered::Target& target = {});
 
 /// The largest of each count over the ranks. Past 400,000 operations, or `most_ranks`, it visits
-/// only a scattered sample of the ranks, the first and the last included. Calls
-/// and memory come from an eighth as many operations.
+/// only a scattered sample of the ranks, which starts with the first, the last and the second. Past
+/// 16 ranks, calls and memory come from those that stand out, and from 3,000 steps of others.
+///
+/// With `trusts_four`, four of more than 8 ranks stand for all if they are alike.
 Counts count_busiest(const Schedule& schedule, std::int64_t most_ranks = kMaxRanks,
-                     const lowered::Target& target = {});
+                     const lowered::Target& target = {}, bool trusts_four = false);
+
+/// Calls and memory alone, of the first `ranks` of that sample.
+Counts count_plans(const Schedule& schedule, int ranks, const lowered::Target& target);
 
 /// Multiply-adds count twice; the backward pass includes recomputing the scores.
 double attention_flops(const Workload& workload, Pass pass, double visible_pairs_of_all_heads);

@@ -66,7 +66,7 @@ class TopologyReader {
     if (preset == nullptr) {
       throw InputError(unknown_name_message("preset", name, topology_preset_names()));
     }
-    topology_ = parse_topology(preset->text, name);
+    topology_ = parsed_preset<parse_topology>(*preset);
     topology_.description = fmt::format("based on {}", topology_.name);
   }
 
@@ -316,7 +316,7 @@ std::vector<std::string> topology_preset_names() {
 
 Topology load_topology(const std::string& name_or_path) {
   if (const EmbeddedFile* preset = find_topology_preset(name_or_path)) {
-    return parse_topology(preset->text, std::string(preset->name));
+    return parsed_preset<parse_topology>(*preset);
   }
   if (!path_exists(name_or_path) && name_or_path.find_first_of("/.") == std::string::npos) {
     throw InputError(unknown_name_message("topology", name_or_path, topology_preset_names()));

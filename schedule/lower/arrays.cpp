@@ -259,4 +259,15 @@ void Arrays::combine(Stream stream, std::span<const Sum> sums) {
   step.moved_bytes = bytes;
 }
 
+void Arrays::combine_each(Stream stream, std::span<const Sum> sums) {
+  if (!only_priced_) {
+    for (const Sum& sum : sums) combine(stream, {&sum, 1});
+    return;
+  }
+  std::vector<Step>& steps = writer_.plan().steps;
+  const std::size_t earlier = steps.size();
+  combine(stream, sums);
+  if (steps.size() > earlier) steps.back().launches = std::ranges::count_if(sums, has_work);
+}
+
 }  // namespace attn2d::lowered

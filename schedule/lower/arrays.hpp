@@ -62,6 +62,8 @@ class Arrays {
 
   /// One step for all, which share a kind of tensor. Leaves out those with nothing to do.
   void combine(Stream stream, std::span<const Sum> sums);
+  /// A kernel for each.
+  void combine_each(Stream stream, std::span<const Sum> sums);
   /// Appends to the plan's tables, and returns where.
   std::int64_t table(std::span<const std::int32_t> entries);
   /// Moves the plan's row runs into its tables.

@@ -53,6 +53,18 @@ std::vector<std::int32_t> offsets_of(const std::vector<Segment>& segments, int S
 
 }  // namespace
 
+std::vector<CutCall> cut_block(const Workload& workload, const Target& target,
+                               const TokenSet& queries, const TokenSet& keys) {
+  std::vector<CutCall> calls;
+  for (Call& call : cut_into_calls(workload.mask, queries, without(keys, target.padding),
+                                   target.stock.value_or(StockKernels{}))) {
+    // A cache grows with each call, and each batch is padded in its own way.
+    call.dense = call.dense && !workload.has_cache() && target.padding.empty();
+    calls.push_back({std::move(call)});
+  }
+  return calls;
+}
+
 AttentionCalls::AttentionCalls(PlanWriter& writer, Arrays& arrays, Slots& slots,
                                const Workload& workload, const Target& target)
     : writer_(writer), arrays_(arrays), slots_(slots), workload_(workload), target_(target) {
@@ -71,16 +83,11 @@ std::int64_t AttentionCalls::row_ranges(const std::vector<RowRange>& ranges) {
   return arrays_.table({reinterpret_cast<const std::int32_t*>(ranges.data()), 2 * ranges.size()});
 }
 
-const std::vector<AttentionCalls::CutCall>& AttentionCalls::cut(const TokenSet& queries,
-                                                                const TokenSet& keys) {
-  return cuts_.get(queries, keys, [&] {
-    std::vector<CutCall> calls;
-    for (Call& call : cut_into_calls(workload_.mask, queries, without(keys, target_.padding),
-                                     target_.stock.value_or(StockKernels{}))) {
-      // A cache grows with each call, and each batch is padded in its own way.
-      call.dense = call.dense && !workload_.has_cache() && target_.padding.empty();
-      CutCall& made = calls.emplace_back(CutCall{std::move(call)});
-      if (target_.only_priced) continue;
+const std::vector<CutCall>& AttentionCalls::cut(const TokenSet& queries, const TokenSet& keys) {
+  return (target_.known_cuts != nullptr ? *target_.known_cuts : cuts_).get(queries, keys, [&] {
+    std::vector<CutCall> calls = cut_block(workload_, target_, queries, keys);
+    if (target_.only_priced) return calls;
+    for (CutCall& made : calls) {
       made.query_offsets = arrays_.table(offsets_of(made.call.segments, &Segment::queries));
       made.key_offsets = arrays_.table(offsets_of(made.call.segments, &Segment::keys));
       if (made.call.kind != CallKind::kMasked) continue;

@@ -18,12 +18,6 @@ class AttentionCalls {
   void clear_sink_gradient();
 
  private:
-  /// A call, and its tables, as all heads and both passes share them.
-  struct CutCall {
-    Call call;
-    std::int64_t query_offsets = kNone, key_offsets = kNone, key_rows = kNone;
-  };
-
   const std::vector<CutCall>& cut(const TokenSet& queries, const TokenSet& keys);
   std::int64_t row_ranges(const std::vector<RowRange>& ranges);
   AttentionCall whole_block(Pass pass, const Buffer& q, const Buffer& k, const Buffer& v);
@@ -39,7 +33,7 @@ class AttentionCalls {
   Slots& slots_;
   const Workload& workload_;
   const Target& target_;
-  TokenPairs<std::vector<CutCall>> cuts_;
+  KnownCuts cuts_;
   TokenPairs<std::int64_t> key_rows_, query_rows_;
 };
 

@@ -65,7 +65,7 @@ Step& PlanWriter::add(Stream stream, Uses uses, Work work) {
   const auto own = static_cast<int>(stream);
   order_.use(stream, 0, std::holds_alternative<Barrier>(work) ? Access::kWrite : Access::kRead);
   Step& step = plan_.steps.emplace_back(
-      Step{stream, {}, false, operation_, operation_, 0, 0, uses.take(), std::move(work)});
+      Step{stream, {}, false, operation_, operation_, 0, 0, 1, uses.take(), std::move(work)});
   for (const Use& use : step.uses) order_.use(stream, use.allocation + 1, use.access);
   step.waits = order_.close(stream);
 

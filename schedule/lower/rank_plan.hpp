@@ -9,12 +9,20 @@
 
 #include "attn2d/schedule/lower/calls.hpp"
 #include "attn2d/schedule/lower/operand.hpp"
+#include "attn2d/schedule/lower/token_pairs.hpp"
 #include "attn2d/schedule/program.hpp"
 #include "attn2d/schedule/program/ordering.hpp"
 
 // A rank plan is one rank's program as a flat list of kernel launches and messages. The simulator
 // prices it, and both executors replay it. Sizes, offsets and strides count elements.
 namespace attn2d::lowered {
+
+/// A call, and where its tables start in the plan's, as all heads and both passes share them.
+struct CutCall {
+  Call call;
+  std::int64_t query_offsets = kNone, key_offsets = kNone, key_rows = kNone;
+};
+using KnownCuts = TokenPairs<std::vector<CutCall>>;
 
 /// What a plan is made for.
 struct Target {
@@ -29,6 +37,8 @@ struct Target {
   /// Leaves the row tables of operands as runs, for a device to spell out. They have an entry for
   /// each token, which is too slow for a host that makes a plan for each pack.
   bool keeps_row_runs = false;
+  /// For plans that are only priced, under one mask: they then cut each block once between them.
+  KnownCuts* known_cuts = nullptr;
   bool returns_lse = true;
   std::optional<int> batch;  ///< in place of the workload's
   // These two need stock kernels.
@@ -150,7 +160,8 @@ struct Step {
   int operation = 0;
   std::int64_t sent_bytes = 0;   ///< a collective counts as its ring form
   std::int64_t moved_bytes = 0;  ///< read and written by a kernel other than attention's
-  std::vector<Use> uses;         ///< each allocation once
+  int launches = 1;  ///< more only where a plan is only priced: one step then stands for several
+  std::vector<Use> uses;  ///< each allocation once
   Work work;
 };
 
@@ -185,6 +196,10 @@ struct RankPlan {
     return allocation.born < 2 * forward_steps && 2 * forward_steps < allocation.dies;
   }
 };
+
+/// The stock calls of a block, without tables.
+std::vector<CutCall> cut_block(const Workload& workload, const Target& target,
+                               const TokenSet& queries, const TokenSet& keys);
 
 RankPlan lower(const Program& program, const Workload& workload, const Target& target);
 

@@ -327,7 +327,7 @@ void Transfers::copy_pieces(const ArrayRef& whole, const Pieces& pieces, bool pa
 
 void Transfers::combine(std::span<const Sum> sums, bool one_by_one) {
   if (!one_by_one) return arrays_.combine(stream_, sums);
-  for (const Sum& sum : sums) arrays_.combine(stream_, {&sum, 1});
+  arrays_.combine_each(stream_, sums);
 }
 
 /// All members decide alike.

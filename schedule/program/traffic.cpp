@@ -5,8 +5,12 @@ namespace {
 
 std::int64_t bytes_holding(const Buffers& buffers, const Shard& shard, const Workload& workload) {
   std::int64_t bytes = 0;
-  for (const Buffer& buffer : buffers) bytes += holding(buffer, shard, workload).bytes();
-  return bytes;
+  for (const Buffer& buffer : buffers) {
+    const HeadRange heads =
+        is_key_side(buffer.tensor) ? workload.kv_heads_of(shard.heads) : shard.heads;
+    bytes += std::int64_t{heads.size()} * buffer.batch * buffer.dim * element_bytes(buffer.type);
+  }
+  return bytes * shard.tokens.size();
 }
 
 std::int64_t ring_form_sent_bytes(const Collective& collective, int rank,

@@ -54,26 +54,34 @@ double split_keys_seconds(const Topology& topology, const AttentionPassSpec& spe
 
 }  // namespace
 
+TileCounts kernel_tiles(const AttentionSpec& attention, const Mask& mask, const TokenSet& queries,
+                        const TokenSet& keys) {
+  if (attention.tile > 1) return count_tiles(mask, queries, keys, attention.tile, attention.tile);
+  return {.full = count_visible_pairs(mask, queries, keys), .query_tiles = queries.size()};
+}
+
 KernelShape kernel_shape(const AttentionSpec& attention, Pass pass, const TokenSet& queries,
                          const TokenSet& keys, int heads, const Workload& workload) {
+  return kernel_shape(attention, pass, queries.size(), keys.size(),
+                      kernel_tiles(attention, workload.mask, queries, keys), heads, workload);
+}
+
+KernelShape kernel_shape(const AttentionSpec& attention, Pass pass, std::int64_t queries,
+                         std::int64_t keys, const TileCounts& tiles, int heads,
+                         const Workload& workload) {
   KernelShape shape;
   shape.pass = pass;
   shape.type = workload.type;
   shape.head_dim = workload.head_dim;
   shape.v_head_dim = workload.v_head_dim;
   shape.instances = static_cast<double>(workload.batch) * heads;
-  shape.key_tiles = std::ceil(static_cast<double>(keys.size()) / attention.tile);
-  shape.queries = static_cast<double>(queries.size());
+  shape.key_tiles = std::ceil(static_cast<double>(keys) / attention.tile);
+  shape.queries = static_cast<double>(queries);
   shape.group_size = std::clamp(heads, 1, workload.group_size());
-  shape.key_bytes = static_cast<double>(keys.size()) * workload.batch *
+  shape.key_bytes = static_cast<double>(keys) * workload.batch *
                     static_cast<double>(divide_up(heads, workload.group_size())) *
                     (workload.head_dim + workload.v_head_dim) * element_bytes(workload.type);
-  if (attention.tile > 1) {
-    shape.tiles = count_tiles(workload.mask, queries, keys, attention.tile, attention.tile);
-  } else {
-    shape.tiles.full = count_visible_pairs(workload.mask, queries, keys);
-    shape.tiles.query_tiles = queries.size();
-  }
+  shape.tiles = tiles;
   return shape;
 }
 

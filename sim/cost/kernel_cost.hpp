@@ -23,6 +23,12 @@ struct KernelShape {
 };
 KernelShape kernel_shape(const AttentionSpec& attention, Pass pass, const TokenSet& queries,
                          const TokenSet& keys, int heads, const Workload& workload);
+/// The same in two steps, of which the first is the slow one.
+TileCounts kernel_tiles(const AttentionSpec& attention, const Mask& mask, const TokenSet& queries,
+                        const TokenSet& keys);
+KernelShape kernel_shape(const AttentionSpec& attention, Pass pass, std::int64_t queries,
+                         std::int64_t keys, const TileCounts& tiles, int heads,
+                         const Workload& workload);
 double attention_seconds(const Topology& topology, const KernelShape& shape);
 /// On other kernels than the topology's default ones.
 double attention_seconds(const Topology& topology, const KernelFamily& kernels,

@@ -28,8 +28,7 @@ KernelFamily kernels_of_call(const Topology& topology, const Call& call) {
 }
 
 /// A call is a block of its own, whose documents are its segments.
-KernelShape shape_of_call(const AttentionSpec& attention, Pass pass, const Call& call, int heads,
-                          Workload workload) {
+TileCounts tiles_of_call(const AttentionSpec& attention, const Call& call) {
   TokenSet queries;
   TokenSet keys;
   std::vector<std::int64_t> lengths;
@@ -42,10 +41,50 @@ KernelShape shape_of_call(const AttentionSpec& attention, Pass pass, const Call&
     begin += lengths.back();
   }
   const bool triangle = call.kind == CallKind::kCausal || call.kind == CallKind::kAnticausal;
-  workload.mask = (triangle ? Mask::causal() : Mask::full()).with_window(call.window);
-  if (lengths.size() > 1) workload.mask = workload.mask.with_documents(lengths);
-  KernelShape shape = kernel_shape(attention, pass, queries, keys, heads, workload);
-  if (call.kind == CallKind::kMasked) shape.tiles.partial += std::exchange(shape.tiles.full, 0);
+  Mask mask = (triangle ? Mask::causal() : Mask::full()).with_window(call.window);
+  if (lengths.size() > 1) mask = mask.with_documents(lengths);
+  TileCounts tiles = kernel_tiles(attention, mask, queries, keys);
+  if (call.kind == CallKind::kMasked) tiles.partial += std::exchange(tiles.full, 0);
+  return tiles;
+}
+
+Fingerprint shape_of_call(const Call& call) {
+  Fingerprint shape = fingerprint(call.kind, call.window);
+  for (const Segment& segment : call.segments) {
+    shape = fingerprint(shape + segment.queries, segment.keys);
+  }
+  return shape;
+}
+
+/// All that the price of a copy, a sum or a collective's staging depends on, if it stands alone.
+Fingerprint shape_of_operation(const Operation& operation, int rank, const Workload& workload) {
+  struct {
+    Fingerprint shape = 0;
+    HeadRange heads;  ///< of the previous buffer
+  } seen;
+  for_each_buffer(operation, [&seen](const Buffer& buffer, Access) {
+    const int common = common_heads(std::exchange(seen.heads, buffer.heads), buffer.heads).size();
+    // Products with odd constants keep the parts apart, and are quicker than a round for each.
+    seen.shape =
+        fingerprint(seen.shape + 0x9e3779b97f4a7c15 * buffer.tokens.size() +
+                    0xc2b2ae3d27d4eb4f * buffer.heads.size() + (common << 8) +
+                    (static_cast<int>(buffer.tensor) << 4) + static_cast<int>(buffer.type));
+  });
+  Fingerprint shape = fingerprint(seen.shape, operation.action.index(), operation.stream);
+  const auto* collective = std::get_if<Collective>(&operation.action);
+  if (collective == nullptr) return shape;
+  shape = fingerprint(shape, collective->kind, collective->combine, collective->group.size);
+  const auto size_of = [&](int from, int to) {
+    const Shard piece = collective->piece(from, to);
+    return fingerprint(piece.tokens.size(), piece.heads.size(),
+                       workload.kv_heads_of(piece.heads).size());
+  };
+  const int member = collective->group.member_of(rank);
+  if (collective->piece) shape = fingerprint(shape, size_of(member, member));
+  if (collective->kind != CollectiveKind::kAllToAll) return shape;
+  for (int other = 0; other < collective->group.size; ++other) {
+    shape += size_of(member, other) + fingerprint(size_of(other, member));
+  }
   return shape;
 }
 
@@ -88,10 +127,87 @@ lowered::Target target_of(const Topology& topology) {
 }
 
 PlanPricer::PlanPricer(const Topology& topology, const Workload& workload)
-    : topology_(topology), workload_(workload), target_(target_of(topology)) {}
+    : topology_(topology), workload_(workload), target_(target_of(topology)) {
+  target_.known_cuts = &cuts_;
+}
 
 std::vector<OperationCost> PlanPricer::price(const Program& program, Pass pass,
                                              std::span<const Operation> operations) {
+  if (target_.stock) return price_stock(program, pass, operations);
+  // No operation waits for a later one here, so only those of a new shape need to be lowered.
+  std::vector<OperationCost> costs(operations.size());
+  std::vector<const OperationCost*> sources(operations.size());
+  Operations novel;
+  std::vector<OperationCost*> unknown;
+  for (std::size_t index = 0; index < operations.size(); ++index) {
+    const Operation& operation = operations[index];
+    if (const auto* forward = std::get_if<Attend>(&operation.action)) {
+      costs[index] = block_cost(Pass::kForward, forward->q, forward->k);
+    } else if (const auto* backward = std::get_if<AttendBackward>(&operation.action)) {
+      costs[index] = block_cost(Pass::kBackward, backward->q, backward->k);
+    } else if (std::holds_alternative<Exchange>(operation.action)) {
+      costs[index].issue_s = topology_.host.transfer_s;
+    } else {
+      const auto [entry, is_new] =
+          costs_.try_emplace(shape_of_operation(operation, program.rank, workload_));
+      sources[index] = &entry->second;
+      if (!is_new) continue;
+      novel.push_back(operation);
+      unknown.push_back(&entry->second);
+    }
+  }
+  const std::vector<OperationCost> found = price_together(program, pass, novel);
+  for (std::size_t index = 0; index < found.size(); ++index) *unknown[index] = found[index];
+  for (std::size_t index = 0; index < costs.size(); ++index) {
+    if (sources[index] != nullptr) costs[index] = *sources[index];
+  }
+  return costs;
+}
+
+/// Work waits to be combined, so a price depends on the operations before it. But ranks whose
+/// operations all have the same shapes and slots have the same prices.
+std::vector<OperationCost> PlanPricer::price_stock(const Program& program, Pass pass,
+                                                   std::span<const Operation> operations) {
+  Fingerprint shape = fingerprint(pass);
+  for (const Operation& operation : operations) {
+    shape = fingerprint(shape + shape_of_operation(operation, program.rank, workload_));
+    for_each_buffer(operation,
+                    [&shape](const Buffer& buffer, Access) { shape = 31 * shape + buffer.slot; });
+    if (const auto* forward = std::get_if<Attend>(&operation.action)) {
+      shape += shape_of_cut(forward->q, forward->k);
+    } else if (const auto* backward = std::get_if<AttendBackward>(&operation.action)) {
+      shape += shape_of_cut(backward->q, backward->k);
+    }
+  }
+  constexpr std::size_t kMostRanksKept = 256;
+  if (rank_costs_.size() > kMostRanksKept) rank_costs_.clear();
+  std::vector<OperationCost>& costs = rank_costs_[shape];
+  if (costs.empty()) costs = price_together(program, pass, operations);
+  return costs;
+}
+
+/// Its calls, the rows that each takes, and where its heads start within their group.
+Fingerprint PlanPricer::shape_of_cut(const Buffer& q, const Buffer& k) {
+  const auto rows = [](const TokenSet& whole, const TokenSet& part) {
+    return fingerprint(whole.count_below(part.span().begin), whole.count_below(part.span().end),
+                       whole.progressions().size() == 1 && part.progressions().size() == 1);
+  };
+  const auto cut = [&] { return cut_block(workload_, target_, q.tokens, k.tokens); };
+  const Fingerprint calls = cut_shapes_.get(q.tokens, k.tokens, [&] {
+    Fingerprint shape = 0;
+    for (const lowered::CutCall& each : cuts_.get(q.tokens, k.tokens, cut)) {
+      const Call& call = each.call;
+      shape = fingerprint(shape + shape_of_call(call), call.dense, rows(q.tokens, call.queries),
+                          rows(k.tokens, call.keys));
+    }
+    return shape;
+  });
+  const int group = workload_.group_size();
+  return k.heads.size() == 1 ? calls : fingerprint(calls, q.heads.begin % group);
+}
+
+std::vector<OperationCost> PlanPricer::price_together(const Program& program, Pass pass,
+                                                      std::span<const Operation> operations) {
   std::vector<OperationCost> costs(operations.size());
   if (operations.empty()) return costs;
   int last_sent = kNoOperation;
@@ -126,41 +242,39 @@ OperationCost PlanPricer::cost_of(const lowered::Step& step, bool stages) {
   const AttentionSpec& attention = topology_.attention;
   const HostSpec& host = topology_.host;
   if (const auto* call = std::get_if<lowered::AttentionCall>(&step.work)) {
-    return {call_seconds(*call), host.attention_s};
+    return {stock_call_seconds(*call), host.attention_s};
   }
-  const auto bytes = static_cast<double>(step.moved_bytes);
+  const auto bytes = static_cast<double>(step.moved_bytes) / step.launches;
   const auto* combine = std::get_if<lowered::Combine>(&step.work);
   if (combine != nullptr && combine->merges) {
-    return {merge_seconds(topology_, bytes), attention.merge_passes * host.kernel_s};
+    return {step.launches * merge_seconds(topology_, bytes),
+            step.launches * attention.merge_passes * host.kernel_s};
   }
-  return {memory_pass_seconds(topology_.gpu, bytes * (stages ? attention.staging_passes : 1)),
-          host.kernel_s};
+  return {step.launches *
+              memory_pass_seconds(topology_.gpu, bytes * (stages ? attention.staging_passes : 1)),
+          step.launches * host.kernel_s};
 }
 
-double PlanPricer::call_seconds(const lowered::AttentionCall& attention) {
+OperationCost PlanPricer::block_cost(Pass pass, const Buffer& q, const Buffer& k) {
+  if (q.elements() == 0 && (pass == Pass::kForward || k.elements() == 0)) return {};
+  const AttentionSpec& attention = topology_.attention;
+  const auto count = [&] { return kernel_tiles(attention, workload_.mask, q.tokens, k.tokens); };
+  constexpr int kLongBlockQueries = 2048;
+  const TileCounts tiles =
+      q.tokens.size() < kLongBlockQueries ? count() : block_tiles_.get(q.tokens, k.tokens, count);
+  const KernelShape shape = kernel_shape(attention, pass, q.tokens.size(), k.tokens.size(), tiles,
+                                         q.heads.size(), workload_);
+  return {attention_seconds(topology_, shape), topology_.host.attention_s};
+}
+
+double PlanPricer::stock_call_seconds(const lowered::AttentionCall& attention) {
   const Call& call = attention.call;
-  const auto heads = static_cast<int>(attention.q.shape[2]);
-  const auto seconds = [&] {
-    if (!target_.stock) {
-      return attention_seconds(topology_, kernel_shape(topology_.attention, attention.pass,
-                                                       call.queries, call.keys, heads, workload_));
-    }
-    return attention_seconds(
-        topology_, kernels_of_call(topology_, call),
-        shape_of_call(topology_.attention, attention.pass, call, heads, workload_));
-  };
-  constexpr int kLongCallQueries = 2048;
-  if (!target_.stock && call.queries.size() < kLongCallQueries) return seconds();
-  // A stock call of one segment takes the same time wherever its tokens lie.
-  const auto shape = [&](const TokenSet& tokens) {
-    return call.segments.size() == 1 ? TokenSet::range({0, tokens.size()}) : tokens;
-  };
-  auto& known = call_seconds_.get(shape(call.queries), shape(call.keys),
-                                  [] { return std::map<CallKey, double>(); });
-  const auto [entry, is_new] = known.try_emplace(
-      {attention.pass, heads, call.kind, call.window, call.dense, call.segments.size()});
-  if (is_new) entry->second = seconds();
-  return entry->second;
+  const auto [entry, is_new] = call_tiles_.try_emplace(shape_of_call(call));
+  if (is_new) entry->second = tiles_of_call(topology_.attention, call);
+  return attention_seconds(
+      topology_, kernels_of_call(topology_, call),
+      kernel_shape(topology_.attention, attention.pass, call.queries.size(), call.keys.size(),
+                   entry->second, static_cast<int>(attention.q.shape[2]), workload_));
 }
 
 }  // namespace attn2d

@@ -1,12 +1,12 @@
 #pragma once
 
-#include <map>
 #include <span>
-#include <tuple>
+#include <unordered_map>
 #include <vector>
 
 #include "attn2d/schedule/lower/rank_plan.hpp"
 #include "attn2d/schedule/lower/token_pairs.hpp"
+#include "attn2d/sim/cost/fingerprint.hpp"
 #include "attn2d/topologies/topology.hpp"
 
 namespace attn2d {
@@ -23,10 +23,12 @@ struct OperationCost {
   double unpack_s = 0;
 };
 
-/// Prices the steps of rank plans.
+/// Prices the steps of one workload's rank plans, and remembers what ranks and passes repeat.
 class PlanPricer {
  public:
   PlanPricer(const Topology& topology, const Workload& workload);
+  PlanPricer(const PlanPricer&) = delete;
+  PlanPricer& operator=(const PlanPricer&) = delete;
 
   /// Lowers some operations of a pass. A step that does the work of several is spread evenly over
   /// them, so that a loop's iterations stay alike and can be folded.
@@ -34,15 +36,25 @@ class PlanPricer {
                                    std::span<const Operation> operations);
 
  private:
+  std::vector<OperationCost> price_together(const Program& program, Pass pass,
+                                            std::span<const Operation> operations);
+  std::vector<OperationCost> price_stock(const Program& program, Pass pass,
+                                         std::span<const Operation> operations);
+  Fingerprint shape_of_cut(const Buffer& q, const Buffer& k);
   OperationCost cost_of(const lowered::Step& step, bool stages);
-  double call_seconds(const lowered::AttentionCall& call);
+  OperationCost block_cost(Pass pass, const Buffer& q, const Buffer& k);
+  double stock_call_seconds(const lowered::AttentionCall& attention);
 
   const Topology& topology_;
   const Workload& workload_;
   lowered::Target target_;
-  /// Counting a long call's tiles is slow, and head chunks and ranks repeat the same.
-  using CallKey = std::tuple<Pass, std::int64_t, CallKind, int, bool, std::size_t>;
-  lowered::TokenPairs<std::map<CallKey, double>> call_seconds_;
+  lowered::TokenPairs<TileCounts> block_tiles_;           ///< of long blocks
+  std::unordered_map<Fingerprint, OperationCost> costs_;  ///< by an operation's shape
+  // With stock kernels.
+  lowered::KnownCuts cuts_;
+  lowered::TokenPairs<Fingerprint> cut_shapes_;
+  std::unordered_map<Fingerprint, TileCounts> call_tiles_;
+  std::unordered_map<Fingerprint, std::vector<OperationCost>> rank_costs_;
 };
 
 }  // namespace attn2d

@@ -52,7 +52,7 @@ class Simulation {
         network_(topology, schedule.workload.ranks * options.rank_stride),
         link_bytes_(network_.link_count()) {
     if (options.engine == Engine::kAnalytic && !options.timeline) {
-      gpus_ = representative_gpus(network_, schedule, options.rank_stride);
+      gpus_ = representative_gpus(network_, schedule, options.rank_stride, options.rough);
     } else {
       gpus_.resize(network_.gpus());
       std::iota(gpus_.begin(), gpus_.end(), 0);
@@ -66,12 +66,15 @@ class Simulation {
       Simulation backward = *this;  // each pass may change which GPUs are read
       std::array<PassTotals, 2> passes;
       run_jobs(passes.size(), [&](std::size_t index) {
-        passes[index] = index == 0 ? run_pass(Pass::kForward) : backward.run_pass(Pass::kBackward);
+        PlanPricer pricer(network_.topology(), schedule_.workload);
+        passes[index] = index == 0 ? run_pass(Pass::kForward, pricer)
+                                   : backward.run_pass(Pass::kBackward, pricer);
       });
       add(Pass::kForward, passes[0]);
       add(Pass::kBackward, passes[1]);
     } else {
-      for (const Pass pass : {Pass::kForward, Pass::kBackward}) add(pass, run_pass(pass));
+      PlanPricer pricer(network_.topology(), schedule_.workload);
+      for (const Pass pass : {Pass::kForward, Pass::kBackward}) add(pass, run_pass(pass, pricer));
     }
     const double total_s = prediction_.attention_s();
     prediction_.compute_s = std::min(std::ranges::max(kernel_seconds_), total_s);
@@ -83,7 +86,7 @@ class Simulation {
   }
 
  private:
-  PassTotals run_pass(Pass pass) {
+  PassTotals run_pass(Pass pass, PlanPricer& pricer) {
     const Program program = schedule_.program(0);
     const std::vector<Loop>& loops = program.loops(pass);
     std::vector<int> counts;
@@ -92,7 +95,8 @@ class Simulation {
     const int iterations = std::accumulate(counts.begin(), counts.end(), 0);
     if (iterations == 0) return {};
 
-    const PlacedPass source{schedule_, network_, pass, options_.rank_stride, options_.timeline};
+    const PlacedPass source{schedule_,        network_, pricer, pass, options_.rank_stride,
+                            options_.timeline};
     const bool folds = options_.engine != Engine::kExact && !options_.timeline;
     const PassRun run = folds ? run_folded(source, counts) : run_whole(source, counts);
 

@@ -75,6 +75,9 @@ struct SimulationOptions {
   /// The schedule's rank r runs on GPU r * rank_stride + c, for each c below rank_stride at once:
   /// as many copies as a tensor-parallel group has GPUs, sharing the same links.
   int rank_stride = 1;
+  /// The analytic engine reads one node, or one pod of a fabric. The others are then never late, so
+  /// the time is about a lower bound.
+  bool rough = false;
 };
 
 /// The job takes as many of the topology's nodes as it needs, whatever its default size.

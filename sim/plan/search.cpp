@@ -1,9 +1,11 @@
 #include "attn2d/sim/plan/search.hpp"
 
 #include <algorithm>
+#include <map>
 #include <optional>
 
 #include "attn2d/schedule/program/traffic.hpp"
+#include "attn2d/sim/engine/fold/representatives.hpp"
 #include "attn2d/sim/engine/jobs.hpp"
 #include "attn2d/sim/step/pack_means.hpp"
 #include "attn2d/support/errors.hpp"
@@ -29,6 +31,13 @@ constexpr double kFarBehind = 1.3;
 constexpr double kMostTrafficIfBehind = 2.5;
 /// Past so many documents times ranks, it keeps its default.
 constexpr std::size_t kMostPiecesSearchedIfBehind = 500'000;
+
+/// So many of an algorithm's best settings in a layout are never left with a rough estimate.
+constexpr int kFirmLeaders = 2;
+
+/// The settings that compete for those places.
+using Rivals = std::pair<const Scenario*, const Algorithm*>;
+Rivals rivals_of(const Trial& trial) { return {trial.scenario, trial.spec.algorithm}; }
 
 /// Zero where the spec is infeasible.
 double sent_bytes_of_last_rank(const Spec& spec, const Workload& workload) {
@@ -74,10 +83,10 @@ std::optional<EstimatedCost> estimated_cost(const Scenario& scenario, const Spec
 using EstimatedCosts = std::vector<std::optional<EstimatedCost>>;
 
 /// The trials are of one scenario, so they share its collectives.
-EstimatedCosts estimated_costs(const std::vector<Trial>& trials) {
+EstimatedCosts estimated_costs(const std::vector<Trial>& trials, Care care) {
   Scenario scenario = *trials.front().scenario;
   scenario.step.packs = thinned(scenario.step.packs, kMostPacksEstimated);
-  SimulationCache simulations(scenario.topology, Engine::kAnalytic);
+  SimulationCache simulations(scenario.topology, Engine::kAnalytic, care);
   EstimatedCosts costs;
   for (const Trial& trial : trials)
     costs.push_back(estimated_cost(scenario, trial.spec, simulations));
@@ -129,17 +138,51 @@ void Search::estimate(const std::vector<Trial>& trials) {
       continue;
     }
   }
-  const std::vector<std::vector<Trial>> batches = batches_of(fresh);
+  std::map<Rivals, int> counts;
+  for (const Trial& trial : fresh) ++counts[rivals_of(trial)];
+  const auto firm = std::ranges::stable_partition(fresh, [&](const Trial& trial) {
+    const Scenario& layout = *trial.scenario;
+    return counts[rivals_of(trial)] > kFirmLeaders &&
+           layout.workload.ranks * layout.step.tensor_parallel > kMostGpusReadWhole;
+  });
+  add_estimates({firm.begin(), firm.end()}, Care::kEstimate);
+  add_estimates({fresh.begin(), firm.begin()}, Care::kRough);
+  firm_up_leaders();
+}
+
+/// A rough time can only rise. So first the leaders are estimated again, and then all that a rough
+/// time still puts among them.
+void Search::firm_up_leaders() {
+  for (const bool counts_rough : {true, false}) {
+    std::map<Rivals, int> ahead;
+    std::vector<Trial> again;
+    std::vector<EstimatedTrial> kept;
+    for (const EstimatedTrial& estimate : ranked_) {
+      int& leaders = ahead[rivals_of(estimate.trial)];
+      if (estimate.is_rough && leaders < kFirmLeaders) {
+        again.push_back(estimate.trial);
+      } else {
+        kept.push_back(estimate);
+      }
+      if (counts_rough || !estimate.is_rough) ++leaders;
+    }
+    ranked_ = std::move(kept);
+    add_estimates(again, Care::kEstimate);
+  }
+}
+
+void Search::add_estimates(const std::vector<Trial>& trials, Care care) {
+  const std::vector<std::vector<Trial>> batches = batches_of(trials);
   std::vector<EstimatedCosts> results(batches.size());
   run_jobs(batches.size(),
-           [&](std::size_t index) { results[index] = estimated_costs(batches[index]); },
+           [&](std::size_t index) { results[index] = estimated_costs(batches[index], care); },
            {"searching"});
   for (std::size_t batch = 0; batch < batches.size(); ++batch) {
     const EstimatedCosts& costs = results[batch];
     for (std::size_t i = 0; i < costs.size(); ++i) {
       if (const std::optional<EstimatedCost>& cost = costs[i])
-        ranked_.push_back(
-            {batches[batch][i], cost->time_s, cost->fits, cost->fullness, cost->has_objection});
+        ranked_.push_back({batches[batch][i], cost->time_s, cost->fits, cost->fullness,
+                           cost->has_objection, care == Care::kRough});
     }
   }
   std::stable_sort(ranked_.begin(), ranked_.end(),

@@ -16,9 +16,11 @@ struct EstimatedTrial {
   bool fits = false;
   double fullness = 0;         ///< as in StepPrediction
   bool has_objection = false;  ///< of the framework, to the step's setting
+  bool is_rough = false;       ///< see SimulationOptions::rough
 };
 
-/// Estimates trials on all cores, each at most once, and keeps them ranked.
+/// Estimates trials on all cores, and keeps them ranked. Of an algorithm's many settings in a large
+/// layout, those that a rough estimate puts behind its leaders get no other.
 class Search {
  public:
   /// Passes over those that are infeasible.
@@ -36,6 +38,8 @@ class Search {
   const std::vector<EstimatedTrial>& ranked() const { return ranked_; }
 
  private:
+  void add_estimates(const std::vector<Trial>& trials, Care care);
+  void firm_up_leaders();
   bool is_far_behind(const Scenario& layout, const Spec& spec) const;
   std::vector<Trial> candidates(const Scenario& layout, const Spec& spec) const;
   std::vector<Trial> refinements(const Scenario& layout, const Spec& spec) const;

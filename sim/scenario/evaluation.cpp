@@ -51,8 +51,7 @@ Evaluation evaluate(const Trial& trial, bool all_links) {
       }
     }
     if (scenario.step.packs) evaluation.pack_attention_s = std::move(mean.pack_seconds);
-    evaluation.counts =
-        count_on_packs(spec, schedule.workload, scenario.step.packs, scenario.topology);
+    evaluation.counts = mean.counts;
     evaluation.spec = schedule.spec;
   } catch (const Infeasible& refusal) {
     evaluation.reason = refusal.what();

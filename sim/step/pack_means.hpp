@@ -15,13 +15,10 @@ struct PackedPrediction {
   /// Times and links are means. The ranks' kernel times are those of the slowest pack.
   Prediction attention;
   std::vector<double> pack_seconds;
+  Counts counts;  ///< the means of bytes and FLOPs, and the most of calls and memory
 };
 PackedPrediction predict_on_packs(const Spec& spec, const Workload& group,
                                   const StepOptions& options, SimulationCache& simulations);
-
-/// count_busiest: the mean of traffic and FLOPs, and the most of calls and memory.
-Counts count_on_packs(const Spec& spec, const Workload& group, const Packs& packs,
-                      const Topology& topology, std::int64_t most_ranks = kMaxRanks);
 
 /// The wait for the slowest data-parallel replica, as a share of attention's time, where replicas
 /// meet after every pack.

@@ -3,8 +3,12 @@
 #include <fmt/format.h>
 
 #include <algorithm>
+#include <functional>
+#include <memory>
+#include <mutex>
 #include <numeric>
 
+#include "attn2d/sim/cost/plan_cost.hpp"
 #include "attn2d/support/arithmetic.hpp"
 
 namespace attn2d {
@@ -43,24 +47,69 @@ std::vector<Topology> views_of_groups(const Topology& topology, int group_gpus, 
   return views;
 }
 
+/// The same schedule, which builds each rank's program once for all its readers.
+Schedule with_kept_programs(Schedule schedule) {
+  constexpr int kMostRanksKept = 128;
+  if (schedule.workload.ranks > kMostRanksKept) return schedule;
+  struct Kept {
+    std::once_flag built;
+    Program program;
+  };
+  const auto all = std::make_shared<std::vector<Kept>>(schedule.workload.ranks);
+  schedule.program = [all, build = std::move(schedule.program)](int rank) {
+    Kept& kept = (*all)[rank];
+    std::call_once(kept.built, [&] { kept.program = build(rank); });
+    const Program& whole = kept.program;
+    const auto borrowed = [](const std::vector<Loop>& loops) {
+      std::vector<Loop> views;
+      views.reserve(loops.size());
+      for (const Loop& loop : loops) views.push_back({loop.count, std::cref(loop.body)});
+      return views;
+    };
+    return Program{rank,
+                   whole.slot_count,
+                   whole.inputs,
+                   whole.outputs,
+                   borrowed(whole.forward),
+                   borrowed(whole.backward),
+                   whole.reserved_bytes};
+  };
+  return schedule;
+}
+
 }  // namespace
 
-const Prediction& SimulationCache::attention(const Schedule& schedule, int rank_stride,
-                                             int job_gpus) {
+Counts SimulationCache::count(const Schedule& schedule) const {
+  const lowered::Target target = target_of(*topology_);
+  if (care_ == Care::kReport) {
+    // Under documents or stock kernels, ranks with equal work may still make other calls.
+    const bool is_regular = schedule.workload.mask.document_ends().empty() && !target.stock;
+    return count_busiest(schedule, kMaxRanks, target, engine_ == Engine::kAnalytic && is_regular);
+  }
+  // The first rank takes the remainder of ragged shards, the last sees most under a causal mask,
+  // and the second is off a grid's diagonal.
+  return count_plans(schedule, care_ == Care::kRough ? 1 : 3, target);
+}
+
+const SimulatedAttention& SimulationCache::attention(const Schedule& schedule, int rank_stride,
+                                                     int job_gpus) {
   const Workload& work = schedule.workload;
   const std::string key = fmt::format(
       "{} {} {} {} {} {} {} {} {} {} {} {} {} {} {} {} {}", schedule.spec, rank_stride, job_gpus,
       work.seq, work.cached, work.batch, work.heads, work.kv_heads, work.head_dim, work.v_head_dim,
       name_of(work.type), work.training, work.ranks, work.ranks_per_node, work.mask.is_causal(),
       work.mask.window(), fmt::join(work.mask.document_ends(), ","));
-  const auto known = predictions_.find(key);
-  if (known != predictions_.end()) return known->second;
+  const auto known = attention_.find(key);
+  if (known != attention_.end()) return known->second;
+  const Schedule kept = with_kept_programs(schedule);
   std::vector<Prediction> groups;
   for (const Topology& view : views_of_groups(*topology_, work.ranks * rank_stride, job_gpus)) {
-    groups.push_back(simulate(schedule, view, {.engine = engine_, .rank_stride = rank_stride}));
+    groups.push_back(
+        simulate(kept, view,
+                 {.engine = engine_, .rank_stride = rank_stride, .rough = care_ == Care::kRough}));
   }
   Prediction& slowest = *std::ranges::max_element(groups, {}, &Prediction::attention_s);
-  return predictions_.emplace(key, std::move(slowest)).first->second;
+  return attention_[key] = {std::move(slowest), count(kept)};
 }
 
 double SimulationCache::collective_s(const CollectiveRun& run, int job_gpus) {

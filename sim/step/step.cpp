@@ -6,6 +6,7 @@
 
 #include "attn2d/schedule/counters.hpp"
 #include "attn2d/sim/cost/kernel_cost.hpp"
+#include "attn2d/sim/cost/plan_cost.hpp"
 #include "attn2d/sim/step/costs/memory.hpp"
 #include "attn2d/sim/step/costs/pipeline.hpp"
 #include "attn2d/sim/step/frameworks/framework_limits.hpp"
@@ -15,21 +16,17 @@
 namespace attn2d {
 namespace {
 
-AttentionCost attention_memory(const Spec& spec, const Workload& workload, const Packs& packs,
-                               const Topology& topology) {
-  // The first rank takes the remainder of ragged shards, and the last sees most under a causal
-  // mask. With documents, any rank may be the fullest.
-  const bool packed = !workload.mask.document_ends().empty();
-  const Counts counts = count_on_packs(spec, workload, packs, topology, packed ? kMaxRanks : 2);
+AttentionCost attention_memory(const Counts& counts) {
   return {.saved_bytes = static_cast<double>(counts.saved_bytes),
           .peak_bytes = static_cast<double>(counts.peak_bytes)};
 }
 
 AttentionCost simulated_attention(const Spec& spec, const Workload& workload, const Layout& layout,
                                   const StepOptions& options, SimulationCache& simulations) {
-  const Prediction mean = predict_on_packs(spec, workload, options, simulations).attention;
+  const PackedPrediction predicted = predict_on_packs(spec, workload, options, simulations);
+  const Prediction& mean = predicted.attention;
   // In a step the host runs ahead during the GEMMs, so its work counts with the whole layer's.
-  AttentionCost cost = attention_memory(spec, workload, options.packs, simulations.topology());
+  AttentionCost cost = attention_memory(predicted.counts);
   cost.forward_s = mean.forward_s - mean.forward_host.wait_s;
   cost.backward_s = mean.backward_s - mean.backward_host.wait_s;
   cost.forward_issue_s = mean.forward_host.issue_s;
@@ -241,7 +238,9 @@ double step_memory_bytes(const Model& model, const Spec& spec, const Workload& w
   return SettingSearch(layout, topology, options, free_links, [](int) { return 0.0; })
       .run(
           [&](const Workload& attention) {
-            return attention_memory(spec, attention, options.packs, topology);
+            constexpr int kFirstAndLastRank = 2;
+            return attention_memory(count_plans(make_schedule(spec, attention), kFirstAndLastRank,
+                                                target_of(topology)));
           },
           /*slowdown=*/1)
       .peak_memory_bytes;

@@ -109,7 +109,7 @@ struct StepPrediction {
 StepPrediction predict_step(const Model& model, const Spec& spec, const Workload& workload,
                             const StepOptions& options, SimulationCache& simulations);
 
-/// Its peak_memory_bytes alone, which simulates nothing.
+/// Its peak_memory_bytes alone, for a workload without documents. It simulates nothing.
 double step_memory_bytes(const Model& model, const Spec& spec, const Workload& workload,
                          const StepOptions& options, const Topology& topology);
 

@@ -29,11 +29,12 @@ struct HeadAxisPieces {
 };
 
 Team team_of_slices(const RankGroup& group, const TokenSet& tokens) {
-  return {group,
-          [tokens, members = group.size](int member) {
-            return tokens.slice(even_part(tokens.size(), members, member));
-          },
-          tokens};
+  // Every all-to-all asks for every slice, and a pack's are costly.
+  const auto slices = std::make_shared<std::vector<TokenSet>>(group.size);
+  for (int member = 0; member < group.size; ++member) {
+    (*slices)[member] = tokens.slice(even_part(tokens.size(), group.size, member));
+  }
+  return {group, [slices](int member) { return (*slices)[member]; }, tokens};
 }
 
 bool shares_kv_heads(const Workload& workload, HeadAxisPieces pieces) {

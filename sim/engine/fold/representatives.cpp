@@ -1,6 +1,7 @@
 #include "attn2d/sim/engine/fold/representatives.hpp"
 
 #include <algorithm>
+#include <bit>
 #include <set>
 
 #include "attn2d/support/arithmetic.hpp"
@@ -28,6 +29,9 @@ int rank_with_most_kv_heads(const Schedule& schedule) {
   constexpr int kCandidates = 64;
   const Workload& workload = schedule.workload;
   if (workload.kv_heads == 1 || workload.kv_heads == workload.heads) return 0;
+  // Even shares of a power of two never straddle.
+  if (std::has_single_bit(1U * workload.heads) && std::has_single_bit(1U * workload.ranks))
+    return 0;
   std::set<int> candidates;
   for (int index = 0; index < kCandidates; ++index) {
     candidates.insert({index % workload.ranks, index * workload.ranks / kCandidates});
@@ -50,12 +54,12 @@ struct Pods {
 };
 
 Pods pods_of(const Network& network, const Workload& workload) {
-  constexpr int kSmallJobGpus = 32;
   constexpr int kNodesForDocuments = 256;  // any rank may be the busiest
   constexpr int kGpusOnFabric = 1024;      // pods differ in the traffic that stays inside
   const NetworkSpec& spec = network.topology().network;
   const bool packed = !workload.mask.document_ends().empty();
-  if (network.gpus() <= kSmallJobGpus || network.pod_nodes() == 0) return {network.nodes(), 1, 1};
+  if (network.gpus() <= kMostGpusReadWhole || network.pod_nodes() == 0)
+    return {network.nodes(), 1, 1};
   if (spec.fabric == Fabric::kSwitch) {
     return {1, network.nodes(), packed ? std::min(network.nodes(), kNodesForDocuments) : 0};
   }
@@ -67,9 +71,11 @@ Pods pods_of(const Network& network, const Workload& workload) {
 }
 
 std::set<int> representative_pods(const Network& network, const Pods& pods,
-                                  const Schedule& schedule, int rank_stride) {
+                                  const Schedule& schedule, int rank_stride, bool rough) {
   // Masks load the two ends most and least. The third is on no grid's diagonal.
-  std::set<int> chosen = {0, pods.count * 2 / 5, pods.count - 1};
+  const int inner = pods.count * 2 / 5;
+  if (rough) return {inner};
+  std::set<int> chosen = {0, inner, pods.count - 1};
   for (int index = 0; index < pods.sampled; ++index) {
     // An even stride would meet every row of a grid in the same place.
     const int shift = pods.nodes > 1 ? index % (pods.count / pods.sampled) : 0;
@@ -86,11 +92,11 @@ std::set<int> representative_pods(const Network& network, const Pods& pods,
 }  // namespace
 
 std::vector<int> representative_gpus(const Network& network, const Schedule& schedule,
-                                     int rank_stride) {
+                                     int rank_stride, bool rough) {
   std::vector<int> gpus;
   const Pods pods = pods_of(network, schedule.workload);
   const int pod_gpus = std::min(pods.nodes, network.nodes()) * network.gpus_per_node();
-  for (const int pod : representative_pods(network, pods, schedule, rank_stride)) {
+  for (const int pod : representative_pods(network, pods, schedule, rank_stride, rough)) {
     const int end = std::min(network.gpus(), (pod + 1) * pod_gpus);
     for (int gpu = pod * pod_gpus; gpu < end; ++gpu) gpus.push_back(gpu);
   }

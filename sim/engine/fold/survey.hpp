@@ -6,7 +6,7 @@
 #include <span>
 #include <vector>
 
-#include "attn2d/sim/engine/graph/fingerprint.hpp"
+#include "attn2d/sim/cost/fingerprint.hpp"
 #include "attn2d/sim/engine/graph/lowering.hpp"
 
 // Finds out, from a few iterations, how a loop's work changes as it goes.

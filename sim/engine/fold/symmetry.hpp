@@ -3,7 +3,7 @@
 #include <optional>
 #include <vector>
 
-#include "attn2d/sim/engine/graph/fingerprint.hpp"
+#include "attn2d/sim/cost/fingerprint.hpp"
 #include "attn2d/sim/engine/graph/task_graph.hpp"
 
 namespace attn2d {

@@ -4,7 +4,7 @@
 #include <unordered_map>
 
 #include "attn2d/sim/cost/collectives.hpp"
-#include "attn2d/sim/engine/graph/fingerprint.hpp"
+#include "attn2d/sim/cost/fingerprint.hpp"
 #include "attn2d/sim/engine/graph/task_graph.hpp"
 
 namespace attn2d {

@@ -5,7 +5,6 @@
 #include <tuple>
 
 #include "attn2d/schedule/program/traffic.hpp"
-#include "attn2d/sim/cost/plan_cost.hpp"
 #include "attn2d/sim/engine/graph/messages.hpp"
 
 namespace attn2d {
@@ -18,8 +17,7 @@ class Lowering {
         workload_(source.schedule.workload),
         steps_(steps),
         builder_(graph_, source.network, gpus),
-        matcher_(builder_, source.network, gpus),
-        pricer_(source.network.topology(), workload_) {
+        matcher_(builder_, source.network, gpus) {
     graph_.steps = static_cast<int>(steps.size());
     for (const int gpu : gpus) add_gpu(gpu);
   }
@@ -47,7 +45,8 @@ class Lowering {
       program.loops(source_.pass).at(step.loop).body(step.iteration, operations_);
       step_ends.push_back(operations_.size());
     }
-    const std::vector<OperationCost> costs = pricer_.price(program, source_.pass, operations_);
+    const std::vector<OperationCost> costs =
+        source_.pricer.price(program, source_.pass, operations_);
     std::size_t next = 0;
     for (step_ = 0; step_ < graph_.steps; ++step_) {
       for (turns_ = {}; next < step_ends[step_]; ++next) {
@@ -146,7 +145,6 @@ class Lowering {
   MessageMatcher matcher_;
   /// Each group's collectives, in the order in which all its members join them.
   std::map<GroupKey, std::vector<int>> collective_meetings_;
-  PlanPricer pricer_;
 
   // Of the GPU being lowered.
   int gpu_ = 0;

@@ -5,6 +5,7 @@
 
 #include "attn2d/schedule/program.hpp"
 #include "attn2d/sim/cost/network.hpp"
+#include "attn2d/sim/cost/plan_cost.hpp"
 #include "attn2d/sim/engine/graph/task_graph.hpp"
 
 namespace attn2d {
@@ -13,6 +14,7 @@ namespace attn2d {
 struct PlacedPass {
   const Schedule& schedule;
   const Network& network;
+  PlanPricer& pricer;  ///< of the network's topology and the schedule's workload
   Pass pass = Pass::kForward;
   int rank_stride = 1;  ///< see SimulationOptions
   bool with_notes = false;

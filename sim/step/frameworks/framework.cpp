@@ -118,7 +118,7 @@ Framework load_framework(const std::string& name_or_path) {
   const std::string name = lowercase(trim(name_or_path));
   if (name == "none") return {};
   for (const EmbeddedFile& preset : framework_presets()) {
-    if (preset.name == name) return parse_framework(preset.text, name);
+    if (preset.name == name) return parsed_preset<parse_framework>(preset);
   }
   if (!path_exists(name_or_path) && name_or_path.find_first_of("/.") == std::string::npos) {
     throw InputError(unknown_name_message("framework", name_or_path, framework_names()));

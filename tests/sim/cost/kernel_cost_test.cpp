@@ -2,6 +2,7 @@
 
 #include <gtest/gtest.h>
 
+#include "attn2d/schedule/registry.hpp"
 #include "attn2d/sim/cost/plan_cost.hpp"
 #include "attn2d/topologies/kernels.hpp"
 #include "attn2d/topologies/reader.hpp"
@@ -154,6 +155,40 @@ TEST(KernelCost, AnAccumulateReadsBothSidesAndWritesOne) {
   const Buffer sum{1, Tensor::kDQ, DataType::kFp32, TokenSet::range({0, 100}), {0, 2}, 1, 10};
   EXPECT_NEAR(cost_of(gpu, {Stream::kCompute, Accumulate{half, sum}}, Workload{}).seconds,
               1e-6 + 1000 * (2 + 4 + 4) / 1e9, 1e-15);
+}
+
+TEST(PlanPricer, WhatItRemembersIsWhatAFreshOneWouldFind) {
+  Workload workload{.seq = 20'011, .heads = 28, .kv_heads = 4, .ranks = 12};
+  for (const AttentionCalls calls : {AttentionCalls::kFused, AttentionCalls::kStockVarlen}) {
+    Topology topology = load_topology("dgx-h100");
+    use_calls(topology, calls);
+    for (const Mask& mask : {Mask::causal(), Mask::causal().with_documents({9000, 11, 11'000})}) {
+      workload.mask = mask;
+      for (const char* spec : {"lightseq", "usp:ulysses=3", "attn2d-o", "attn2d-packed",
+                               "attn2d-plus:ulysses=2:grid=3x2:layout=zigzag"}) {
+        const Schedule schedule = make_schedule(spec, workload);
+        PlanPricer shared(topology, workload);
+        for (int index = 0; index < 2 * workload.ranks; ++index) {
+          const Pass pass = index % 2 == 0 ? Pass::kForward : Pass::kBackward;
+          const Program program = schedule.program(index / 2);
+          const Operations all = unroll(program, pass);
+          const std::vector<OperationCost> costs = shared.price(program, pass, all);
+          // Only with stock calls does a price depend on the other operations.
+          const std::size_t together = calls == AttentionCalls::kFused ? 1 : all.size();
+          for (std::size_t first = 0; first < all.size(); first += together) {
+            const auto fresh = PlanPricer(topology, workload)
+                                   .price(program, pass, std::span(all).subspan(first, together));
+            for (std::size_t i = 0; i < together; ++i) {
+              for (const auto part : {&OperationCost::seconds, &OperationCost::issue_s,
+                                      &OperationCost::pack_s, &OperationCost::unpack_s}) {
+                ASSERT_DOUBLE_EQ(costs[first + i].*part, fresh[i].*part) << spec << ", " << index;
+              }
+            }
+          }
+        }
+      }
+    }
+  }
 }
 
 }  // namespace
