@@ -1,7 +1,6 @@
 #include "attn2d/schedule/counters.hpp"
 
 #include <algorithm>
-#include <cmath>
 #include <functional>
 #include <limits>
 #include <numeric>
@@ -33,12 +32,12 @@ struct RankSurvey {
   std::int64_t blocks = 0;
   std::int64_t slot_bytes = 0;  ///< if all lived at once
 
-  bool resembles(const RankSurvey& other) const {
-    constexpr double kAlike = 1e-3;
-    const auto near = [](double one, double two) { return std::abs(one - two) <= kAlike * one; };
-    return blocks == other.blocks && near(slot_bytes, other.slot_bytes) &&
-           near(counts.flops, other.counts.flops) &&
-           near(counts.sent_bytes, other.counts.sent_bytes);
+  /// In any count, by more than a ragged shard does.
+  bool exceeds(const RankSurvey& other) const {
+    constexpr double kRagged = 1.001;
+    return blocks > other.blocks || slot_bytes > kRagged * other.slot_bytes ||
+           counts.flops > kRagged * other.counts.flops ||
+           counts.sent_bytes > kRagged * other.counts.sent_bytes;
   }
 };
 
@@ -161,8 +160,10 @@ Counts count_busiest(const Schedule& schedule, std::int64_t most_ranks,
         std::max(kCountedOperations / first.effort, kFewestSampledRanks);
     wanted = std::min<std::int64_t>({ranks, most_ranks, affordable});
     if (trusts_four && ranks > kMostRanksNeverTrusted && surveys.size() == kFewestSampledRanks &&
-        std::ranges::all_of(surveys, std::bind_front(&RankSurvey::resembles, first))) {
-      keep_largest(most, count_plans(schedule, 2, target));
+        std::ranges::none_of(surveys, [&](const RankSurvey& any) {
+          return any.exceeds(surveys[2]) || any.exceeds(surveys[3]);
+        })) {
+      keep_largest(most, count_some_plans(schedule, {1, ranks - 1}, 0, target));
       return most;
     }
   }

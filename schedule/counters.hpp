@@ -28,7 +28,8 @@ Counts count_program(const Program& program, const Workload& workload,
 /// only a scattered sample of the ranks, which starts with the first, the last and the second. Past
 /// 16 ranks, calls and memory come from those that stand out, and from 3,000 steps of others.
 ///
-/// With `trusts_four`, four of more than 8 ranks stand for all if they are alike.
+/// With `trusts_four`, four of more than 8 ranks stand for all if the two inner ones are alike, and
+/// the first and the last are no busier.
 Counts count_busiest(const Schedule& schedule, std::int64_t most_ranks = kMaxRanks,
                      const lowered::Target& target = {}, bool trusts_four = false);
 

@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <numeric>
 
+#include "attn2d/schedule/tokens/token_cursor.hpp"
+
 namespace attn2d {
 namespace {
 
@@ -10,6 +12,31 @@ RowRange rows_within(const TokenSet& tokens, Interval positions) {
   return {static_cast<std::int32_t>(tokens.count_below(positions.begin)),
           static_cast<std::int32_t>(tokens.count_below(positions.end))};
 }
+
+/// The key rows that queries see, quickly where each query is near the last.
+class SeenKeys {
+ public:
+  SeenKeys(const Mask& mask, const TokenSet& keys) : mask_(mask), begins_(keys), ends_(keys) {}
+
+  RowRange by(std::int64_t query) {
+    if (mask_.window() > 0 || query < query_ || query >= reach_end_) {
+      const Interval seen = mask_.keys_of(query);
+      query_ = query;
+      reach_end_ = mask_.is_causal() ? mask_.queries_of(query).end : seen.end;
+      begin_row_ = static_cast<std::int32_t>(begins_.count_below(seen.begin));
+    }
+    const std::int64_t end = mask_.is_causal() ? query + 1 : reach_end_;
+    return {begin_row_, static_cast<std::int32_t>(ends_.count_below(end))};
+  }
+
+ private:
+  const Mask& mask_;
+  TokenCursor begins_, ends_;
+  // Without a window, all queries from query_ to the end of its document start at one row.
+  std::int64_t query_ = 0;
+  std::int64_t reach_end_ = 0;
+  std::int32_t begin_row_ = 0;
+};
 
 /// The sum of floor((slope * i + offset) / divisor) over i in [0, count), by Euclid's descent.
 std::int64_t floor_sum(std::int64_t count, std::int64_t divisor, std::int64_t slope,
@@ -141,8 +168,8 @@ std::vector<RowRange> visible_key_rows(const Mask& mask, const TokenSet& queries
                                        const TokenSet& keys) {
   std::vector<RowRange> rows;
   rows.reserve(queries.size());
-  for (const auto query : queries.positions())
-    rows.push_back(rows_within(keys, mask.keys_of(query)));
+  SeenKeys seen(mask, keys);
+  for (const auto query : queries.positions()) rows.push_back(seen.by(query));
   return rows;
 }
 
@@ -163,18 +190,29 @@ std::int64_t count_visible_pairs(const Mask& mask, const TokenSet& queries, cons
     return count_token_by_token(mask, queries, keys);
   }
   std::int64_t pairs = 0;
+  TokenCursor query_cursor(queries), key_cursor(keys);
   for (std::int64_t row = 0; row < queries.size();) {  // visits only documents that hold a query
-    const auto end = std::upper_bound(ends.begin(), ends.end(), queries.at(row));
+    const auto end = std::upper_bound(ends.begin(), ends.end(), query_cursor.at(row));
     const Interval document{end == ends.begin() ? 0 : *(end - 1),
                             end == ends.end() ? kMaxTokens : *end};
-    pairs += count_in_one_document(mask, queries.within(document), keys.within(document));
-    row = queries.count_below(document.end);
+    const Interval rows{row, query_cursor.count_below(document.end)};
+    const Interval columns{key_cursor.count_below(document.begin),
+                           key_cursor.count_below(document.end)};
+    row = rows.end;
+    if (columns.begin == columns.end) continue;
+    TokenSet own_queries, own_keys;
+    query_cursor.copy_rows(rows, own_queries);
+    key_cursor.copy_rows(columns, own_keys);
+    pairs += count_in_one_document(mask, own_queries, own_keys);
   }
   return pairs;
 }
 
 bool any_visible(const Mask& mask, const TokenSet& queries, const TokenSet& keys) {
   if (queries.empty() || keys.empty()) return false;
+  // Both ends of what is seen only rise.
+  const Interval reach{mask.keys_of(queries.at(0)).begin, mask.keys_of(queries.span().end - 1).end};
+  if (keys.count_below(reach.begin) == keys.count_below(reach.end)) return false;
   // A few queries nearly always settle it, where counting would visit every document.
   constexpr int kTriedQueries = 8;
   for (int tried = kTriedQueries; tried > 0; --tried) {
@@ -189,8 +227,10 @@ TileCounts count_tiles(const Mask& mask, const TokenSet& queries, const TokenSet
                        int query_tile, int key_tile) {
   TileCounts counts;
   const int key_tiles = (static_cast<int>(keys.size()) + key_tile - 1) / key_tile;
+  TokenCursor positions(queries);
+  SeenKeys seen(mask, keys);
   const auto seen_by = [&](std::int64_t row) {
-    return rows_within(keys, mask.keys_of(queries.at(std::min(row, queries.size() - 1))));
+    return seen.by(positions.at(std::min(row, queries.size() - 1)));
   };
   const auto same = [](RowRange one, RowRange other) {
     return one.begin == other.begin && one.end == other.end;

@@ -185,7 +185,7 @@ Plan make_plan(std::vector<Scenario>& layouts, const std::vector<Spec>& specs) {
         ++rows[algorithm_of(choice.trial)] <= kRowsPerAlgorithm || specs.size() == 1;
     if (has_room && plan.ranking.size() < kRankedRows) plan.ranking.push_back(choice);
   }
-  plan.pytorch = pytorch_advice(search, *plan.ranking.front().trial.scenario);
+  plan.pytorch = pytorch_advice(search, *plan.ranking.front().trial.scenario, choices);
   return plan;
 }
 

@@ -8,12 +8,6 @@
 
 namespace attn2d {
 
-/// A trial, evaluated with its scenario's own engine.
-struct Choice {
-  Trial trial;
-  Evaluation evaluation;
-};
-
 struct Plan {
   /// The fastest that fit, at most two for each algorithm. If nothing fits, the leanest alone.
   std::vector<Choice> ranking;

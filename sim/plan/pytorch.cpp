@@ -7,13 +7,15 @@
 #include <limits>
 
 #include "attn2d/schedule/program/shards.hpp"
+#include "attn2d/sim/engine/jobs.hpp"
 #include "attn2d/sim/launch/megatron.hpp"
 #include "attn2d/topologies/kernels.hpp"
 
 namespace attn2d {
 namespace {
 
-/// Calls reorder the leaders, so this many of each kind are estimated again.
+/// The cost of kernel calls can change which is fastest, so this many of each kind are estimated
+/// again.
 constexpr int kLeadersCountedAgain = 4;
 constexpr double kMostBehindCountedAgain = 2;
 constexpr int kRanksCompared = 8;
@@ -85,10 +87,12 @@ std::vector<std::string> megatron_code(const Scenario& scenario, const std::stri
 
 }  // namespace
 
-PytorchAdvice pytorch_advice(const Search& search, const Scenario& layout) {
+PytorchAdvice pytorch_advice(const Search& search, const Scenario& layout,
+                             const std::vector<Choice>& confirmed) {
   if (layout.workload.ranks == 1 || !layout.workload.training) return {};
   Scenario scenario = layout;
-  if (scenario.topology.attention.calls == AttentionCalls::kFused) {
+  const bool has_calls = layout.topology.attention.calls != AttentionCalls::kFused;
+  if (!has_calls) {
     const bool flash = scenario.workload.type != DataType::kFp32;
     use_calls(scenario.topology, flash ? AttentionCalls::kStockVarlen : AttentionCalls::kStock);
   }
@@ -108,8 +112,15 @@ PytorchAdvice pytorch_advice(const Search& search, const Scenario& layout) {
   if (!zigzag.empty() && to_string(zigzag.front()) != to_string(any.front())) {
     trials.push_back({&scenario, zigzag.front()});
   }
-  const std::vector<Evaluation> confirmed = evaluate_all(trials, "confirming");
-  const Evaluation& best = std::min(confirmed.front(), confirmed.back(), ranks_before);
+  std::vector<Evaluation> timed(trials.size());
+  run_jobs(trials.size(), [&](std::size_t index) {
+    const auto known = std::ranges::find_if(confirmed, [&](const Choice& choice) {
+      return has_calls && choice.trial.scenario == &layout &&
+             to_string(choice.trial.spec) == to_string(trials[index].spec);
+    });
+    timed[index] = known != confirmed.end() ? known->evaluation : evaluate(trials[index]);
+  });
+  const Evaluation& best = std::min(timed.front(), timed.back(), ranks_before);
   const auto setting = [&](const Evaluation& evaluation, const auto& code) {
     return PytorchSetting{evaluation.spec, evaluation.time_s(), code(scenario, evaluation.spec)};
   };
@@ -118,7 +129,7 @@ PytorchAdvice pytorch_advice(const Search& search, const Scenario& layout) {
   if (scenario.workload.mask.is_causal() && (!scenario.model || scenario.model->adapter_takes_it)) {
     advice.transformers = setting(best, transformers_code);
   }
-  if (!zigzag.empty()) advice.megatron = setting(confirmed.back(), megatron_code);
+  if (!zigzag.empty()) advice.megatron = setting(timed.back(), megatron_code);
   return advice;
 }
 

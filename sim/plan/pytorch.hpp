@@ -22,7 +22,8 @@ struct PytorchAdvice {
 };
 
 /// The best of what was searched in `layout`. Nothing where one GPU holds a whole sequence, or
-/// nothing is trained.
-PytorchAdvice pytorch_advice(const Search& search, const Scenario& layout);
+/// nothing is trained. What is `confirmed` with such calls is not evaluated again.
+PytorchAdvice pytorch_advice(const Search& search, const Scenario& layout,
+                             const std::vector<Choice>& confirmed);
 
 }  // namespace attn2d

@@ -19,6 +19,12 @@ struct EstimatedTrial {
   bool is_rough = false;       ///< see SimulationOptions::rough
 };
 
+/// A trial, evaluated with its scenario's own engine.
+struct Choice {
+  Trial trial;
+  Evaluation evaluation;
+};
+
 /// Estimates trials on all cores, and keeps them ranked. Of an algorithm's many settings in a large
 /// layout, those that a rough estimate puts behind its leaders get no other.
 class Search {
