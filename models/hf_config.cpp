@@ -163,7 +163,7 @@ Model read_model(Config& config) {
   config.select_layer(std::nullopt);
   if (std::all_of(model.layers.begin(), model.layers.end(),
                   [](const Layer& layer) { return !layer.has_mixer() && layer.mlp.empty(); })) {
-    throw InputError("none of its layers has a mixer or an MLP");
+    throw InputError("none of its layers has attention, a recurrent part or an MLP");
   }
   model.shape = shape_to_show(config, model);
 

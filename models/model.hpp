@@ -59,7 +59,8 @@ struct Attention {
   bool operator==(const Attention&) const = default;
 };
 
-/// A mixer whose cost is linear in the sequence: state-space, linear attention or convolution.
+/// A recurrent layer, whose cost is linear in the sequence: state-space, linear attention or
+/// convolution.
 struct LinearMixer {
   int inputs = 0;  ///< columns of the projection into it, gates included
   int width = 0;   ///< channels that it mixes, and projects back
@@ -87,7 +88,7 @@ struct Mlp {
   bool operator==(const Mlp&) const = default;
 };
 
-/// A mixer block and an MLP block, of which either may be absent. Two mixers run side by side.
+/// Attention and a recurrent layer side by side, and then an MLP. Any of them may be absent.
 struct Layer {
   std::optional<Attention> attention;
   std::optional<LinearMixer> linear_mixer;

@@ -6,7 +6,7 @@
 
 namespace attn2d {
 
-/// The projections into and out of the layer's mixers.
+/// The projections into and out of the layer's attention and its recurrent part.
 Matrices mixer_matrices(const Model& model, const Layer& layer);
 /// The dense MLP or the shared experts, and the router and the routed experts.
 Matrices mlp_matrices(const Model& model, const Layer& layer);

@@ -70,7 +70,7 @@ IDEAS = {
     "The best grid": f"{PLUS}:ulysses=1:place=1x1:{ONE_CHUNK}",
     "Placement, two-level collectives": f"{PLUS}:ulysses=1:{ONE_CHUNK}",
     "Head chunks": f"{PLUS}:ulysses=1",
-    "The head axis": PLUS,
+    "Ulysses groups": PLUS,
 }
 
 

@@ -1,7 +1,7 @@
 // Attention for packed documents. A short document stays whole on one rank. A long one is a job for
-// a group of neighbouring ranks, with a head axis and a grid of its own. The short ones' kernels
-// run while the long ones' first blocks come and their last results go. Every rank owns an even
-// share of the tokens; the few that fit nowhere else are lent to the rank that works on them.
+// a group of neighbouring ranks, with a Ulysses degree and a grid of its own. The short ones'
+// kernels run while the long ones' first blocks come and their last results go. Every rank owns an
+// even share of the tokens; the few that fit nowhere else are lent to the rank that works on them.
 
 #include <fmt/core.h>
 

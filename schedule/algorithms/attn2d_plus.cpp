@@ -183,7 +183,7 @@ void build_attn2d_plus(ProgramBuilder& b, const Options& options) {
 
 Algorithm attn2d_plus() {
   return {.name = "attn2d-plus",
-          .summary = "Attention2D without the transpose, with a head axis, placement and chunks",
+          .summary = "Attention2D without the transpose, with Ulysses groups, placement and chunks",
           .options = attn2d_plus_options(),
           .resolve = resolve_attn2d_plus,
           .build = build_attn2d_plus,

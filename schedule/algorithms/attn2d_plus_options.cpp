@@ -77,7 +77,7 @@ LayoutTraffic traffic_of_layout(const Options& options) {
   return options.is("layout", "ring") ? ring_traffic : contiguous_traffic;
 }
 
-/// The head axis that the options fix, or else the cheapest.
+/// The Ulysses degree that the options fix, or else the cheapest.
 int head_axis_for(const Workload& workload, const Options& options, LayoutTraffic traffic) {
   if (options.has("ulysses")) return options.count("ulysses");
   if (options.has("grid")) return std::max(1, workload.ranks / options.shape("grid").size());
@@ -133,7 +133,7 @@ void require_cache_placement(const Options& options) {
   const bool whole_lines = (tile.rows == 1 || tile.rows == grid.rows) &&
                            (tile.columns == 1 || tile.columns == grid.columns);
   if (tile.size() > 1 && (!whole_lines || options.count("ulysses") > 1)) {
-    throw Infeasible("with a cache, place is 1x1, or without a head axis whole rows or columns");
+    throw Infeasible("with a cache, place is 1x1, or at ulysses=1 whole rows or columns");
   }
   if (!options.is("layout", "cyclic") && !options.is("layout", "ring")) {
     throw Infeasible("with a cache, layout is cyclic or ring");

@@ -100,7 +100,7 @@ def report(rows: list[Row]) -> bool:
 
 
 def report_lead(rows: list[Row], folder: Path) -> bool:
-    """Prints the lead of the grid without a head axis over the better form of PyTorch's ring."""
+    """Prints the lead of the grid at ulysses=1 over the better form of PyTorch's ring."""
     met = True
     for ranks in sorted({row.ranks for row in rows}):
         peer = json.loads((folder / f"pytorch-ring-{ranks}.json").read_text(encoding="utf-8"))

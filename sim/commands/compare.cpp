@@ -115,7 +115,7 @@ Command compare_command(const ReportSink& deliver, const GivenFiles& files) {
        "attn2dsim --topology dgx-a100 --model 13B --ranks 8 --trace trace.json --format json"}};
   declare_scenario_flags(command.flags, arguments->scenario);
   declare_algorithm_flag(command.flags, arguments->specs,
-                         "all, of which a table shows the leaders");
+                         "all, of which a table shows the fastest");
   declare_format_flag(command.flags, arguments->format);
   declare_trace_flag(command.flags, arguments->trace);
   command.flags.toggle("--links", "Add each link's bytes and utilisation", arguments->links);

@@ -11,7 +11,8 @@ bool deepspeed_offers(const Trial& trial) {
   const Scenario& scenario = *trial.scenario;
   if (scenario.step.tensor_parallel > 1 || scenario.step.pipeline_parallel > 1) return false;
   if (is_plain_attention(trial)) return true;
-  // UlyssesSPAttentionHF takes one shape of heads, and shares out neither sinks nor other mixers.
+  // UlyssesSPAttentionHF takes one shape of heads, and shares out neither sinks nor recurrent
+  // layers.
   const Model& model = *scenario.model;
   const auto differs = [&](const AttentionKind& kind) {
     return kind.shape != model.shape || kind.shape.head_dim != kind.shape.v_head_dim;

@@ -134,7 +134,7 @@ bool torchtitan_offers(const Trial& trial) {
     return false;
   }
   if (is_plain_attention(trial)) return true;
-  // Latent attention and linear mixers have their own ways to share a sequence there.
+  // Latent attention and recurrent layers have their own ways to share a sequence there.
   const auto is_latent = [](const Layer& layer) {
     return layer.attention && layer.attention->kv_rank > 0;
   };

@@ -21,7 +21,7 @@ constexpr double kRefinedMargin = 1.3;
 /// Estimates of jobs this small are so cheap that every candidate is refined.
 constexpr int kMostGpusRefinedWhole = 16;
 
-/// The pack of median work ranks the settings; the leaders are confirmed on all.
+/// The pack of median work ranks the settings; the fastest are confirmed on all.
 constexpr std::size_t kMostPacksEstimated = 1;
 
 /// Nothing folds under many documents, and long rings take longest to estimate. So an algorithm
@@ -150,7 +150,7 @@ void Search::estimate(const std::vector<Trial>& trials) {
   firm_up_leaders();
 }
 
-/// A rough time can only rise. So first the leaders are estimated again, and then all that a rough
+/// A rough time can only rise. So first the fastest are estimated again, and then all that a rough
 /// time still puts among them.
 void Search::firm_up_leaders() {
   for (const bool counts_rough : {true, false}) {

@@ -26,7 +26,7 @@ struct Choice {
 };
 
 /// Estimates trials on all cores, and keeps them ranked. Of an algorithm's many settings in a large
-/// layout, those that a rough estimate puts behind its leaders get no other.
+/// layout, those that a rough estimate puts behind its fastest get no other.
 class Search {
  public:
   /// Passes over those that are infeasible.

@@ -14,7 +14,7 @@ namespace attn2d {
 /// Where the slowest pipeline stage spends a step.
 struct StepTimes {
   double attention_s = 0;      ///< with its exposed communication
-  double gemm_s = 0;           ///< projections, linear mixers, MLP and logits
+  double gemm_s = 0;           ///< projections, recurrent layers, MLP and logits
   double elementwise_s = 0;    ///< norms, activations, embedding and loss
   double recompute_s = 0;      ///< the layers' second forward pass, all of it
   double tensor_comm_s = 0;    ///< activations, between GPUs that split the weights

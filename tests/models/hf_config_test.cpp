@@ -180,7 +180,7 @@ TEST(HfConfig, ExpertsGoToTheRightLayers) {
               ElementsAre(0, 1, 0, 1));
 }
 
-/// For each layer: A for attention, L for a linear mixer, and M for an MLP or E for experts.
+/// For each layer: A for attention, L for a recurrent layer, and M for an MLP or E for experts.
 std::string blocks_of(const std::string& keys) {
   std::string blocks;
   for (const Layer& layer : small_model(keys).layers) {

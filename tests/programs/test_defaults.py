@@ -18,9 +18,7 @@ class Defaults(ProgramTest):
         self.assertLessEqual(
             {"attn2d-no", "attn2d-o", "ring-zigzag", fastest["algorithm"].split(":")[0]}, set(shown)
         )
-        self.assertRegex(
-            " ".join(text.split()), "Behind the leaders too: .*seqpar.* --algorithm all"
-        )
+        self.assertRegex(" ".join(text.split()), "Also ranked lower: .*seqpar.* --algorithm all")
         self.assertEqual(len(self.results(line)), len(self.names("algorithm")))
 
     def test_our_defaults_are_the_cost_models_and_a_printed_spec_stays(self) -> None:

@@ -172,7 +172,8 @@ OptionInfo pipe_option() {
 
 void resolve_pipe(const Workload& workload, const Options& options, int members) {
   if (pipe_chunks(options) == 1) return;
-  if (members == 1) throw Infeasible("pipe cuts the head axis, and one rank has none");
+  if (members == 1)
+    throw Infeasible("pipe cuts up Ulysses' all-to-alls, so it needs a Ulysses degree over 1");
   if (options.count("pipe") > workload.heads / members) {
     throw Infeasible(fmt::format("pipe={} is more chunks than a rank's {} heads",
                                  options.count("pipe"), workload.heads / members));

@@ -247,7 +247,7 @@ std::string comparison_table(const Scenario& scenario, std::vector<Evaluation>& 
   for (const Evaluation& row : rows) table.add_row(comparison_cells(scenario, row, baseline));
   if (slower.empty()) return table.text();
   return table.text() +
-         paragraph(fmt::format("Behind the leaders too: {}. --algorithm all shows every row.",
+         paragraph(fmt::format("Also ranked lower: {}. --algorithm all shows every row.",
                                join(slower, ", ")));
 }
 

@@ -11,7 +11,7 @@ namespace attn2d {
 /// rests on fair sharing: while a flow lasts, no other flow moves more bytes than it does.
 class StaticLoads {
  public:
-  /// Each meeting shares its links with those of the same turn.
+  /// Each transfer shares its links with those at the same place in its step and stream.
   explicit StaticLoads(const TaskGraph& graph);
 
   bool streams_share_links() const;

@@ -10,7 +10,8 @@ namespace {
 
 constexpr double kFp32Bytes = element_bytes(DataType::kFp32);
 
-/// Tokens that a linear mixer's kernel takes at a time. Assumed: flash-linear-attention's default.
+/// Tokens that a recurrent layer's kernel takes at a time. Assumed: flash-linear-attention's
+/// default.
 constexpr int kScanChunk = 64;
 
 PassCost operator+(const PassCost& left, const PassCost& right) {

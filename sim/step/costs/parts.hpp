@@ -111,7 +111,7 @@ class PartCosts {
   double slowdown_;
 };
 
-/// A product with the FLOPs of a linear mixer's scan. It stands for no weights.
+/// A product with the FLOPs of a recurrent layer's scan. It stands for no weights.
 Matrix scan_matrix(const LinearMixer& mixer);
 
 /// Adam's two moments, and a master copy of 16-bit weights, all in fp32.

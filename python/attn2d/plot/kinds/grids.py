@@ -27,7 +27,7 @@ def share_text(share: float) -> str:
 
 
 def grid_text(result: Result) -> str:
-    """As in "4x2", or "8 heads, 4x1" behind a head axis; empty without a grid."""
+    """As in "4x2", or "8 heads, 4x1" with a Ulysses degree; empty without a grid."""
     options = dict(option.partition("=")[::2] for option in result.spec.split(":")[1:])
     if "grid" not in options:
         return ""
