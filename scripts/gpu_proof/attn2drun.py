@@ -1,4 +1,4 @@
-"""Every algorithm and mask in attn2drun, on cuDNN and on its own kernels, by its own check against float64."""
+"""attn2drun on its own kernels and on cuDNN, by its own check against float64."""
 
 import json
 import os
@@ -10,6 +10,7 @@ from pathlib import Path
 import torch
 from attn2d.programs import path_of
 
+from gpu_proof.accuracy import GRID
 from gpu_proof.proof import Proof
 
 
@@ -56,12 +57,15 @@ def run(proof: Proof) -> None:
     seq = 1029 if proof.on_gpu else 133
     masks = {
         "causal": f"--seq {seq}",
-        "causal, our kernels": f"--seq {seq} --kernels attn2d",
         "full": f"--seq {seq} --mask full",
         "window": f"--seq {seq} --window {seq // 4}",
         "documents": f"--documents {seq // 3},1,9,{seq // 2}",
         "forward": f"--seq {seq} --pass forward",
     }
-    for name, flags in masks.items():
+    cases = {name: f"--algorithm all --kernels attn2d {flags}" for name, flags in masks.items()}
+    if proof.on_gpu:  # with few shapes, since each rank builds a plan for each
+        specs = f"ring-zigzag,attn2d-o,attn2d-plus,{GRID}"
+        cases["cuDNN"] = f"--algorithm {specs} --kernels cudnn --seq 2048"
+    for name, flags in cases.items():
         with proof.trying(name):
-            check(proof, name, f"--ranks 8 --algorithm all --heads 8 --kv-heads 2 {flags}")
+            check(proof, name, f"--ranks 8 --heads 8 --kv-heads 2 {flags}")

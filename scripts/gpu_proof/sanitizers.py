@@ -59,4 +59,4 @@ def run(proof: Proof) -> None:
         return
     for tool in ("memcheck", "racecheck"):
         wrapper = [program, f"--tool={tool}", "--error-exitcode=1", "--log-file=/dev/stderr"]
-        check(proof, tool, "--ranks 2 --algorithm ring-zigzag --seq 261 --heads 2", wrapper)
+        check(proof, tool, "--ranks 2 --kernels attn2d --seq 261 --heads 2", wrapper)

@@ -107,7 +107,7 @@ def _forward(
     trains: bool,
     saves: int,
 ) -> list[Tensor]:
-    """O, the call's handle, and as bytes what the backward pass needs: in `saves` tensors, if any."""
+    """O, the call's handle, and the bytes that the backward pass needs, in `saves` parts if set."""
     call: Call = _owner_of(plan)._call(q, k, v, sinks, scale, trains)
     tensors: dict[int, Tensor] = {}
     call.run(False, {"Q": q, "K": k, "V": v} | ({} if sinks is None else {"sinks": sinks}), tensors)

@@ -12,9 +12,9 @@ import torch
 
 from attn2d import _core
 from attn2d.errors import InputError
-from attn2d.torch.replay import Padding
 from attn2d.torch.kernels import KERNEL_NAMES, Kernels, choose_kernels
 from attn2d.torch.kernels.family import Use
+from attn2d.torch.replay import Padding
 
 ZIGZAG = "ring-zigzag"  # its shards are Megatron-LM's
 TYPE_NAMES = {

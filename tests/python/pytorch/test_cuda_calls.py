@@ -189,7 +189,7 @@ class AttentionCalls(TorchDispatchMode):
 
 
 def run_on_fake_gpu(name, use, workloads, capability=(9, 0)):
-    """A rank's attention calls on the real operators and packages, as far as they go without a GPU."""
+    """A rank's calls of the real operators and packages, as far as they go without a GPU."""
     dims = (use.head_dim, use.v_head_dim)
     count = 0
     with (

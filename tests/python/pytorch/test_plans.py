@@ -12,7 +12,6 @@ import pytest
 import torch
 import torch.distributed as dist
 from attention_cases import Case
-from attn2d import _core
 from attn2d.torch import ContextParallel, choice, context_parallel, peers
 from attn2d.torch.one_device import LoneRank
 from cuda_stand_ins import StandIns

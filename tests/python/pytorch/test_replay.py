@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import itertools
 import json
 import random
 import subprocess
@@ -131,7 +132,7 @@ def random_case(draw):
         *(seq, heads, kv_heads, draw.choice([4, 6]), draw.choice([4, 6])),
         causal=draw.random() < 0.8,
         window=draw.choice([None, None, draw.randint(1, seq)]),
-        documents=tuple(b - a for a, b in zip(cuts, cuts[1:], strict=False)) if cuts[2:] else None,
+        documents=tuple(b - a for a, b in itertools.pairwise(cuts)) if cuts[2:] else None,
         batch=draw.choice([1, 1, 2]),
         sinks=draw.random() < 0.3,
         padding=(tuple(gap),) if draw.random() < 0.2 else (),

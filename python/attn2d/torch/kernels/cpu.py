@@ -1,7 +1,6 @@
 """PyTorch's flash kernel for CPUs: one rectangle, with a bias if it is masked."""
 
 import torch
-from torch import Tensor
 
 from attn2d.torch.kernels.family import (
     CallMask,
