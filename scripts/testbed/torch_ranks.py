@@ -22,7 +22,7 @@ def time_pytorch_ring(job: Job, out: Path) -> None:
     plan = job.plan("ring-zigzag")
     tokens = len(plan.positions)
     *qkv, d_o = (job.random(1, tokens, *shape).requires_grad_() for shape in job.head_shapes())
-    expected = torch.autograd.grad(plan.attention(*qkv), qkv, d_o)
+    expected = torch.autograd.grad(plan.attention(qkv[0], qkv[1], qkv[2]), qkv, d_o)
     times = {}
     for method in ring._RotateMethod:
         ring._cp_options.rotate_method = method
