@@ -171,13 +171,14 @@ Counts count_busiest(const Schedule& schedule, std::int64_t most_ranks,
   const auto largest = [&](const auto& measure) {
     return std::ranges::max(surveys, {}, measure).rank;
   };
-  const std::set<int> outstanding = {
+  std::set<int> outstanding = {
       0,
       ranks - 1,
       largest(&RankSurvey::blocks),
       largest(&RankSurvey::slot_bytes),
       largest([](const RankSurvey& survey) { return survey.counts.flops; }),
       largest([](const RankSurvey& survey) { return survey.counts.sent_bytes; })};
+  if (surveys.front().blocks > kLoweredSteps) outstanding = {0, ranks - 1};  // each is costly
   const std::int64_t steps =
       ranks > kMostRanksLoweredWhole ? kLoweredSteps : std::numeric_limits<std::int64_t>::max();
   keep_largest(most, count_some_plans(schedule, outstanding, steps, target));
