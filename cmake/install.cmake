@@ -14,7 +14,8 @@ set(public_headers
     schedule/algorithms/parts/head_chunks schedule/algorithms/parts/layouts
     schedule/algorithms/parts/local_attention schedule/algorithms/parts/ring_attention
     schedule/builder schedule/counters schedule/program schedule/registry schedule/verifier
-    schedule/lower/calls schedule/lower/operand schedule/lower/rank_plan schedule/program/ordering
+    schedule/lower/calls schedule/lower/operand schedule/lower/rank_plan
+    schedule/lower/token_pairs schedule/program/ordering
     schedule/program/block schedule/program/buffer schedule/program/data_type
     schedule/program/operation schedule/program/options schedule/program/steps
     schedule/program/workload

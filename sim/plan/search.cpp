@@ -140,13 +140,13 @@ void Search::estimate(const std::vector<Trial>& trials) {
   }
   std::map<Rivals, int> counts;
   for (const Trial& trial : fresh) ++counts[rivals_of(trial)];
-  const auto firm = std::ranges::stable_partition(fresh, [&](const Trial& trial) {
+  const auto firm = std::stable_partition(fresh.begin(), fresh.end(), [&](const Trial& trial) {
     const Scenario& layout = *trial.scenario;
     return counts[rivals_of(trial)] > kFirmLeaders &&
            layout.workload.ranks * layout.step.tensor_parallel > kMostGpusReadWhole;
   });
-  add_estimates({firm.begin(), firm.end()}, Care::kEstimate);
-  add_estimates({fresh.begin(), firm.begin()}, Care::kRough);
+  add_estimates({firm, fresh.end()}, Care::kEstimate);
+  add_estimates({fresh.begin(), firm}, Care::kRough);
   firm_up_leaders();
 }
 
