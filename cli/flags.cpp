@@ -2,8 +2,6 @@
 
 #include <fmt/core.h>
 
-#include <algorithm>
-
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/names.hpp"
 #include "attn2d/support/text.hpp"

@@ -80,7 +80,8 @@ TraceFile::TraceFile(const std::string& path, TraceOrigin origin)
                           origin_name(origin)));
 }
 
-void TraceFile::add(const std::string& spec, std::span<const TraceEvent> events) {
+void TraceFile::add(const Schedule& schedule, std::span<const TraceEvent> events) {
+  const std::string& spec = schedule.spec;
   int ranks = 0;
   for (const TraceEvent& event : events) ranks = std::max(ranks, event.rank + 1);
   for (int rank = 0; rank < ranks; ++rank) {
@@ -98,16 +99,11 @@ void TraceFile::add(const std::string& spec, std::span<const TraceEvent> events)
     }
     write_event(slice_event(event, process));
   }
-  next_process_ += ranks;
-}
-
-void TraceFile::add(const Schedule& schedule, std::span<const TraceEvent> events) {
-  const int first_process = next_process_;
-  add(schedule.spec, events);
+  const int first_process = std::exchange(next_process_, next_process_ + ranks);
   const auto arrows = trace_arrows(schedule, events);
   if (!arrows) {
     warn(fmt::format("the trace of {} has no arrows, as it has over {} messages; trace fewer ranks",
-                     schedule.spec, format_grouped(kMaxTraceArrows)));
+                     spec, format_grouped(kMaxTraceArrows)));
     return;
   }
   // Like the processes, the arrows of a simulated and a measured trace have different ids.

@@ -35,9 +35,7 @@ class TraceFile {
  public:
   TraceFile(const std::string& path, TraceOrigin origin);
 
-  void add(const std::string& spec, std::span<const TraceEvent> events);
-  /// The same, with an arrow from each send to its receive. The events of each rank must be in
-  /// program order.
+  /// With an arrow from each send to its receive. The events of each rank must be in program order.
   void add(const Schedule& schedule, std::span<const TraceEvent> events);
   /// The file appears only now.
   void commit();

@@ -119,7 +119,6 @@ struct Model {
 };
 
 /// The first `count` layers; past the model's own depth its pattern of layers repeats.
-/// Throws InputError unless 1 <= count <= kMaxLayers.
 Model with_layers(Model model, int count);
 
 /// Layers that run the same attention kernels and send the same bytes.

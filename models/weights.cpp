@@ -42,18 +42,6 @@ void append_attention_output(std::int64_t hidden, const Attention& attention, Ma
   out.push_back({width, hidden, Cut::kInputs});
 }
 
-std::int64_t count_elements(const Model& model, int Matrix::*multiplicity) {
-  const auto elements = [&](const Matrices& matrices) {
-    std::int64_t sum = 0;
-    for (const Matrix& matrix : matrices)
-      sum += matrix.inputs * matrix.outputs * matrix.*multiplicity;
-    return sum;
-  };
-  std::int64_t total = elements({logits_matrix(model)}) * (model.tied_embeddings ? 1 : 2);
-  for (const Layer& layer : model.layers) total += elements(layer_matrices(model, layer));
-  return total;
-}
-
 }  // namespace
 
 Matrices mixer_matrices(const Model& model, const Layer& layer) {
@@ -100,10 +88,15 @@ Matrices layer_matrices(const Model& model, const Layer& layer) {
 
 Matrix logits_matrix(const Model& model) { return {model.hidden, model.vocabulary, Cut::kOutputs}; }
 
-std::int64_t count_parameters(const Model& model) { return count_elements(model, &Matrix::copies); }
-
-std::int64_t count_active_parameters(const Model& model) {
-  return count_elements(model, &Matrix::active);
+std::int64_t count_parameters(const Model& model) {
+  const Matrix logits = logits_matrix(model);
+  std::int64_t total = logits.inputs * logits.outputs * (model.tied_embeddings ? 1 : 2);
+  for (const Layer& layer : model.layers) {
+    for (const Matrix& matrix : layer_matrices(model, layer)) {
+      total += matrix.inputs * matrix.outputs * matrix.copies;
+    }
+  }
+  return total;
 }
 
 }  // namespace attn2d

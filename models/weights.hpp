@@ -15,9 +15,7 @@ Matrices layer_matrices(const Model& model, const Layer& layer);
 /// From the last layer to the logits. The embedding table has as many elements.
 Matrix logits_matrix(const Model& model);
 
-// Counts leave out biases, norms, short convolutions and position tables: a fraction of a percent.
+/// Without biases, norms, short convolutions and position tables: a fraction of a percent.
 std::int64_t count_parameters(const Model& model);
-/// Those that one token meets: fewer where there are experts.
-std::int64_t count_active_parameters(const Model& model);
 
 }  // namespace attn2d

@@ -123,12 +123,12 @@ double PatternTimer::seconds(const Network& network, double bytes, bool beside_k
   return step_s * all.steps;
 }
 
-double pattern_seconds(const Network& network, Pattern pattern, double bytes, bool beside_kernels) {
+double pattern_seconds(const Network& network, Pattern pattern, double bytes) {
   if (pattern == Pattern::kAllToAll && network.gpus() > kMaxAllToAllGpus) {
     throw InputError(fmt::format("an all-to-all of {} GPUs is past the limit of {}", network.gpus(),
                                  kMaxAllToAllGpus));
   }
-  return PatternTimer(network, pattern).seconds(network, bytes, beside_kernels);
+  return PatternTimer(network, pattern).seconds(network, bytes);
 }
 
 }  // namespace attn2d

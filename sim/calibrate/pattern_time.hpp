@@ -35,7 +35,6 @@ class PatternTimer {
 };
 
 /// For one row. Throws InputError for an all-to-all past the limit.
-double pattern_seconds(const Network& network, Pattern pattern, double bytes,
-                       bool beside_kernels = false);
+double pattern_seconds(const Network& network, Pattern pattern, double bytes);
 
 }  // namespace attn2d

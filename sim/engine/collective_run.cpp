@@ -49,7 +49,7 @@ std::optional<CollectiveKind> collective_kind_of(Pattern pattern) {
 double collective_seconds(const CollectiveRun& run, const Topology& topology, Engine engine) {
   check_limits(run, engine);
   if (run.group_size == 1) return 0;
-  const Network network(topology, run.ranks, run.gpus_per_node);
+  const Network network(topology, run.ranks);
   TaskGraph graph;
   graph.steps = 1;
   for (int gpu = 0; gpu < run.ranks; ++gpu) {

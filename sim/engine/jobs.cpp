@@ -1,7 +1,6 @@
 #include "attn2d/sim/engine/jobs.hpp"
 
 #include <atomic>
-#include <chrono>
 #include <exception>
 #include <future>
 #include <mutex>

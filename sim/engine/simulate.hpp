@@ -101,7 +101,6 @@ struct CollectiveRun {
   int ranks = 1;
   int group_size = 1;
   int stride = 1;
-  int gpus_per_node = 0;  ///< how many of each node's GPUs take part; 0 means all
 };
 
 /// Until the last rank ends, without staging copies. Groups of one take no time.

@@ -2,7 +2,6 @@
 
 #include <cstdint>
 #include <optional>
-#include <string>
 
 #include "attn2d/sim/packs/packs.hpp"
 #include "attn2d/sim/packs/table_file.hpp"

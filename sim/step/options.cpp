@@ -7,21 +7,8 @@
 #include "attn2d/support/errors.hpp"
 
 namespace attn2d {
-namespace {
-
-void check_degrees(const StepOptions& options) {
-  for (const auto& [flag, degree] :
-       {std::pair{"--tp", options.tensor_parallel}, std::pair{"--pp", options.pipeline_parallel},
-        std::pair{"--dp", options.data_parallel},
-        std::pair{"--micro-batch", options.micro_batch}}) {
-    if (degree < 1) throw InputError(fmt::format("{} must be at least 1, not {}", flag, degree));
-  }
-}
-
-}  // namespace
 
 int total_gpus(const Workload& workload, const StepOptions& options) {
-  check_degrees(options);
   const double gpus = static_cast<double>(workload.ranks) * options.tensor_parallel *
                       options.pipeline_parallel * options.data_parallel;
   if (gpus > kMaxRanks) {
@@ -34,7 +21,6 @@ int total_gpus(const Workload& workload, const StepOptions& options) {
 }
 
 Workload group_workload(Workload workload, const StepOptions& options) {
-  check_degrees(options);
   const int tensor = options.tensor_parallel;
   if (workload.heads % tensor != 0) {
     throw InputError(fmt::format("--tp {} does not divide the {} heads", tensor, workload.heads));

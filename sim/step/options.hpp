@@ -72,7 +72,7 @@ struct Setting {
   Offload offload;
 };
 
-/// ranks x tensor x pipeline x data. Throws InputError for a degree below 1 or past kMaxRanks GPUs.
+/// ranks x tensor x pipeline x data. Throws InputError past kMaxRanks GPUs.
 int total_gpus(const Workload& workload, const StepOptions& options);
 
 /// The attention of one context-parallel group: its share of the heads and of the batch. Simulate

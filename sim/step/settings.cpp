@@ -2,7 +2,6 @@
 
 #include <fmt/core.h>
 
-#include <algorithm>
 #include <numeric>
 
 #include "attn2d/schedule/algorithms/parts/layouts.hpp"

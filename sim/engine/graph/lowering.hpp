@@ -1,7 +1,6 @@
 #pragma once
 
 #include <span>
-#include <vector>
 
 #include "attn2d/schedule/program.hpp"
 #include "attn2d/sim/cost/network.hpp"

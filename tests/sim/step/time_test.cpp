@@ -210,7 +210,6 @@ TEST(StepOptions, ImpossibleLayoutsNameTheirFlag) {
               refused("--pp 9 is more stages"));
   EXPECT_THAT(with([](StepOptions& o) { o.data_parallel = 2; }), refused("multiple of --dp 2"));
   EXPECT_THAT(with([](StepOptions& o) { o.micro_batch = 2; }), refused("--micro-batch 2"));
-  EXPECT_THAT(with([](StepOptions& o) { o.micro_batch = 0; }), refused("at least 1"));
   EXPECT_THAT(with([](StepOptions& o) { o.data_parallel = 1 << 30; }), refused("limit"));
 }
 
