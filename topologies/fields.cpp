@@ -192,11 +192,6 @@ NumberField number_field(Topology& topology, std::string_view key) {
   throw std::logic_error(fmt::format("a topology has no number '{}'", key));
 }
 
-std::array<SwitchField, 2> switch_fields(Topology& topology) {
-  return {{{"node.peer_to_peer", &topology.node.tree.peer_to_peer},
-           {"network.nccl_tuning", &topology.network.tuning.enabled}}};
-}
-
 std::string format_quantity(double value, Unit unit, int digits) {
   if (value == kUnlimited) return "unlimited";
   switch (unit) {

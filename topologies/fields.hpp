@@ -33,13 +33,6 @@ std::vector<NumberField> number_fields(Topology& topology);
 /// The key must exist.
 NumberField number_field(Topology& topology, std::string_view key);
 
-/// A key that is true or false.
-struct SwitchField {
-  const char* key;
-  bool* value;
-};
-std::array<SwitchField, 2> switch_fields(Topology& topology);
-
 /// A link's rate, and the key of the datasheet's rate that bounds it.
 struct WiredRate {
   const char* key;

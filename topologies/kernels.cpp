@@ -24,10 +24,8 @@ auto* family_named(auto& topology, std::string_view name) {
 std::vector<std::string> kernel_names(const Topology& topology) {
   std::vector<std::string> names;
   if (!topology.attention.kernels.empty()) names.push_back(topology.attention.kernels);
-  for (std::size_t index = 0; index < kKernelFamilyNames.size(); ++index) {
-    if (topology.other_kernels[index].forward.efficiency > 0) {
-      names.emplace_back(kKernelFamilyNames[index]);
-    }
+  for (const char* name : kKernelFamilyNames) {
+    if (other_kernels_named(topology, name) != nullptr) names.emplace_back(name);
   }
   return names;
 }

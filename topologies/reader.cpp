@@ -133,13 +133,10 @@ class TopologyReader {
       set_provenance(topology_, part, toml_choice<Provenance>(node, provenance_words()));
       return;
     }
-    for (const SwitchField& field : switch_fields(topology_)) {
-      if (key != field.key) continue;
-      const bool value = toml_truth(node);
-      if (*field.value != value) changed_parts_.insert(part_of_key(key));
-      *field.value = value;
-      return;
-    }
+    const auto read_switch = [&](bool& value) {
+      if (value != toml_truth(node)) changed_parts_.insert(part_of_key(key));
+      value = toml_truth(node);
+    };
     if (key == "name") {
       topology_.name = toml_text(node);
     } else if (key == "description") {
@@ -152,6 +149,10 @@ class TopologyReader {
       topology_.attention.kernels = toml_text(node);
     } else if (key == "attention.calls") {
       topology_.attention.calls = toml_choice<AttentionCalls>(node, attention_calls_words());
+    } else if (key == "node.peer_to_peer") {
+      read_switch(topology_.node.tree.peer_to_peer);
+    } else if (key == "network.nccl_tuning") {
+      read_switch(topology_.network.tuning.enabled);
     } else if (key == "node.interconnect") {
       topology_.node.interconnect = toml_choice<Interconnect>(node, interconnect_words());
       changed_parts_.insert(part_of_key(key));

@@ -88,14 +88,9 @@ double toml_quantity(const toml::node& node, Unit unit, double least, double mos
                                format_quantity(least, unit, 3), format_quantity(most, unit, 3)));
 }
 
-bool is_turned_off(const toml::node& node) {
-  if (node.is_boolean()) return !node.as_boolean()->get();
-  const std::string word = node.is_string() ? lowercase(trim(toml_text(node))) : "";
-  return word == "none" || word == "off";
-}
-
 double toml_number(const toml::node& node, const NumberField& field) {
-  if (is_turned_off(node)) {
+  const std::string word = lowercase(trim(node.value_or(std::string())));
+  if (word == "none" || word == "off" || node.value_exact<bool>() == false) {
     Topology neutral;
     return number_field(neutral, field.key).value();
   }

@@ -36,10 +36,7 @@ Enum toml_choice(const toml::node& node, const std::vector<std::string>& words) 
 double toml_quantity(const toml::node& node, Unit unit);
 double toml_quantity(const toml::node& node, Unit unit, double least, double most);
 
-/// "none", "off" or false.
-bool is_turned_off(const toml::node& node);
-
-/// What the field is to become. Turned off, that is its default.
+/// What the field is to become. With "none", "off" or false, that is its default.
 double toml_number(const toml::node& node, const NumberField& field);
 
 }  // namespace attn2d

@@ -29,16 +29,8 @@ std::string choice_line(std::string_view key, Enum value, const std::vector<std:
 }
 
 /// A table's keys that are not numbers.
-std::string words_of_table(const std::string& table, Topology& topology) {
+std::string words_of_table(const std::string& table, const Topology& topology) {
   std::string text;
-  Topology neutral;
-  const auto defaults = switch_fields(neutral);
-  const auto switches = switch_fields(topology);
-  for (std::size_t i = 0; i < switches.size(); ++i) {
-    const std::string_view key = switches[i].key;
-    if (!key.starts_with(table + ".") || *switches[i].value == *defaults[i].value) continue;
-    text += fmt::format("{} = {}\n", key.substr(table.size() + 1), *switches[i].value);
-  }
   if (table == "gpu") text += text_line("name", topology.gpu.name);
   if (table == "attention" && !topology.attention.kernels.empty()) {
     text += text_line("kernels", topology.attention.kernels);
@@ -47,9 +39,11 @@ std::string words_of_table(const std::string& table, Topology& topology) {
     text += choice_line("calls", topology.attention.calls, attention_calls_words());
   }
   if (table == "node") {
+    if (!topology.node.tree.peer_to_peer) text += "peer_to_peer = false\n";
     text += choice_line("interconnect", topology.node.interconnect, interconnect_words());
   }
   if (table == "network") {
+    if (topology.network.tuning.enabled) text += "nccl_tuning = true\n";
     text += choice_line("fabric", topology.network.fabric, fabric_words());
     const std::string& platform = topology.network.simgrid_platform;
     if (!platform.empty()) text += text_line("simgrid_platform", platform);
