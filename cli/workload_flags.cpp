@@ -1,6 +1,6 @@
 #include "attn2d/cli/workload_flags.hpp"
 
-#include <fmt/core.h>
+#include <fmt/ranges.h>
 
 #include <algorithm>
 #include <numeric>
@@ -218,11 +218,8 @@ std::string workload_arguments(const Workload& workload) {
   text += fmt::format(" --dtype {}", name_of(workload.type));
   if (!mask.is_causal()) text += " --mask full";
   if (mask.window() > 0) text += fmt::format(" --window {}", mask.window());
-  const char* separator = " --documents ";
-  for (const std::int64_t length : document_lengths(mask)) {
-    text += fmt::format("{}{}", separator, length);
-    separator = ",";
-  }
+  const std::vector<std::int64_t> lengths = document_lengths(mask);
+  if (!lengths.empty()) text += fmt::format(" --documents {}", fmt::join(lengths, ","));
   return workload.training ? text : text + " --pass forward";
 }
 

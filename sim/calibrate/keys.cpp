@@ -174,9 +174,8 @@ void fit_keys(const Keys& keys, const Observations& observations, Calibration& c
       if (estimates[i].finding == Finding::kUndetermined && estimates[i].value != known->base) {
         estimates[i].finding = Finding::kLoose;
       }
+      calibration.parameters.erase(known);
     }
-    std::erase_if(calibration.parameters,
-                  [&](const FittedParameter& earlier) { return earlier.key == keys[i]; });
     calibration.parameters.push_back({keys[i], fields[i].unit, bases[i], estimates[i]});
   }
 }

@@ -32,80 +32,6 @@ double staging_copies_s(const TransferTiming& transfer, const GpuSpec& gpu) {
   return transfer.pattern == Pattern::kAllToAll ? 2 * gpus * piece_s : whole_s + piece_s;
 }
 
-Observation observe_kernel(const KernelTiming& kernel, const AttentionSpec& attention) {
-  const Workload& workload = kernel.workload;
-  std::vector<KernelShape> shapes;
-  std::string group = "attention";
-  for (const Pass pass : kernel.passes) {
-    group += shapes.empty() ? " " : " + ";
-    group += pass == Pass::kForward ? "forward" : "backward";
-    shapes.push_back(kernel_shape(attention, pass, TokenSet::range({0, kernel.queries}),
-                                  TokenSet::range({0, kernel.keys}), workload.heads, workload));
-  }
-  return {group,
-          fmt::format("{} x {} {}, batch {}, {} heads of {}", kernel.queries, kernel.keys,
-                      workload.mask.is_causal() ? "causal" : "full", workload.batch, workload.heads,
-                      workload.head_dim),
-          kernel.seconds,
-          [shapes](const Topology& topology) {
-            double seconds = 0;
-            for (const KernelShape& shape : shapes) seconds += attention_seconds(topology, shape);
-            return seconds;
-          },
-          kernel_flops(kernel)};
-}
-
-Observation observe_memory_pass(const MemoryTiming& pass) {
-  return {pass.is_merge ? "merge" : "copy or accumulate", format_binary_bytes(pass.bytes),
-          pass.seconds,
-          [pass](const Topology& topology) {
-            return std::max(pass.waits_for_host ? topology.host.kernel_s : 0,
-                            pass.is_merge ? merge_seconds(topology, pass.bytes)
-                                          : memory_pass_seconds(topology.gpu, pass.bytes));
-          },
-          pass.bytes};
-}
-
-Observation observe_gemm(const GemmTiming& gemm) {
-  return {"GEMM", fmt::format("{} x {} x {}", gemm.m, gemm.n, gemm.k), gemm.seconds,
-          [gemm](const Topology& topology) {
-            return gemm_seconds(topology.gpu, gemm.m, gemm.n, gemm.k, gemm.type);
-          },
-          2 * gemm.m * gemm.n * gemm.k};
-}
-
-/// Each side is predicted from its own time alone, so that only the slowdown is left to fit.
-void observe_overlap(const OverlapTiming& overlap, const Topology& shape,
-                     Observations& observations) {
-  const TransferTiming transfer = overlap.transfer;
-  const std::string detail = group_of(transfer);
-  const PatternTimer timer(network_of(transfer, shape), transfer.pattern);
-  observations.push_back({"kernel beside a transfer", detail, overlap.kernel_beside_s,
-                          [alone_s = overlap.kernel_alone_s](const Topology& topology) {
-                            return alone_s * (1 + topology.gpu.overlap_slowdown);
-                          }});
-  observations.push_back({"transfer beside a kernel", detail, overlap.transfer_beside_s,
-                          [transfer, timer](const Topology& topology) {
-                            const Network network = network_of(transfer, topology);
-                            return transfer.seconds * timer.seconds(network, transfer.bytes, true) /
-                                   timer.seconds(network, transfer.bytes);
-                          }});
-}
-
-void observe_run(const RunTiming& run, Observations& observations) {
-  const Schedule schedule = make_schedule(run.spec, run.workload);
-  const auto add = [&](const char* pass, double measured_s, double Prediction::*predicted_s) {
-    observations.push_back({fmt::format("{}, {} ranks", schedule.spec, run.workload.ranks),
-                            fmt::format("{} tokens, {}", run.workload.seq, pass), measured_s,
-                            [schedule, predicted_s](const Topology& topology) {
-                              return simulate(schedule, topology, {.engine = Engine::kAnalytic}).*
-                                     predicted_s;
-                            }});
-  };
-  add("forward", run.forward_s, &Prediction::forward_s);
-  if (run.workload.training) add("backward", run.backward_s, &Prediction::backward_s);
-}
-
 }  // namespace
 
 double kernel_flops(const KernelTiming& kernel) {
@@ -144,37 +70,94 @@ Observations observe_transfers(const std::vector<TransferTiming>& transfers,
 
 Observations observe_attention(const std::vector<KernelTiming>& kernels, const Topology& topology) {
   Observations observations;
-  observations.reserve(kernels.size());
   for (const KernelTiming& kernel : kernels) {
-    observations.push_back(observe_kernel(kernel, topology.attention));
+    const Workload& workload = kernel.workload;
+    std::vector<KernelShape> shapes;
+    std::string group = "attention";
+    for (const Pass pass : kernel.passes) {
+      group += shapes.empty() ? " " : " + ";
+      group += pass == Pass::kForward ? "forward" : "backward";
+      shapes.push_back(kernel_shape(topology.attention, pass, TokenSet::range({0, kernel.queries}),
+                                    TokenSet::range({0, kernel.keys}), workload.heads, workload));
+    }
+    const std::string detail =
+        fmt::format("{} x {} {}, batch {}, {} heads of {}", kernel.queries, kernel.keys,
+                    workload.mask.is_causal() ? "causal" : "full", workload.batch, workload.heads,
+                    workload.head_dim);
+    const auto predict_s = [shapes](const Topology& trial) {
+      double seconds = 0;
+      for (const KernelShape& shape : shapes) seconds += attention_seconds(trial, shape);
+      return seconds;
+    };
+    observations.push_back({group, detail, kernel.seconds, predict_s, kernel_flops(kernel)});
   }
   return observations;
 }
 
 Observations observe_memory(const std::vector<MemoryTiming>& passes) {
   Observations observations;
-  observations.reserve(passes.size());
-  for (const MemoryTiming& pass : passes) observations.push_back(observe_memory_pass(pass));
+  for (const MemoryTiming& pass : passes) {
+    const auto predict_s = [pass](const Topology& trial) {
+      return std::max(pass.waits_for_host ? trial.host.kernel_s : 0,
+                      pass.is_merge ? merge_seconds(trial, pass.bytes)
+                                    : memory_pass_seconds(trial.gpu, pass.bytes));
+    };
+    observations.push_back({pass.is_merge ? "merge" : "copy or accumulate",
+                            format_binary_bytes(pass.bytes), pass.seconds, predict_s, pass.bytes});
+  }
   return observations;
 }
 
 Observations observe_gemms(const std::vector<GemmTiming>& gemms) {
   Observations observations;
-  observations.reserve(gemms.size());
-  for (const GemmTiming& gemm : gemms) observations.push_back(observe_gemm(gemm));
+  for (const GemmTiming& gemm : gemms) {
+    const auto predict_s = [gemm](const Topology& trial) {
+      return gemm_seconds(trial.gpu, gemm.m, gemm.n, gemm.k, gemm.type);
+    };
+    observations.push_back({"GEMM", fmt::format("{} x {} x {}", gemm.m, gemm.n, gemm.k),
+                            gemm.seconds, predict_s, 2 * gemm.m * gemm.n * gemm.k});
+  }
   return observations;
 }
 
+/// Each side is predicted from its own time alone, so that only the slowdown is left to fit.
 Observations observe_overlaps(const std::vector<OverlapTiming>& overlaps,
                               const Topology& topology) {
   Observations observations;
-  for (const OverlapTiming& overlap : overlaps) observe_overlap(overlap, topology, observations);
+  for (const OverlapTiming& overlap : overlaps) {
+    const TransferTiming transfer = overlap.transfer;
+    const std::string detail = group_of(transfer);
+    const PatternTimer timer(network_of(transfer, topology), transfer.pattern);
+    observations.push_back({"kernel beside a transfer", detail, overlap.kernel_beside_s,
+                            [alone_s = overlap.kernel_alone_s](const Topology& trial) {
+                              return alone_s * (1 + trial.gpu.overlap_slowdown);
+                            }});
+    observations.push_back({"transfer beside a kernel", detail, overlap.transfer_beside_s,
+                            [transfer, timer](const Topology& trial) {
+                              const Network network = network_of(transfer, trial);
+                              return transfer.seconds *
+                                     timer.seconds(network, transfer.bytes, true) /
+                                     timer.seconds(network, transfer.bytes);
+                            }});
+  }
   return observations;
 }
 
 Observations observe_runs(const std::vector<RunTiming>& runs) {
   Observations observations;
-  for (const RunTiming& run : runs) observe_run(run, observations);
+  for (const RunTiming& run : runs) {
+    const Schedule schedule = make_schedule(run.spec, run.workload);
+    const auto add = [&](const char* pass, double measured_s, double Prediction::*predicted_s) {
+      const auto predict_s = [schedule, predicted_s](const Topology& trial) {
+        return simulate(schedule, trial, {.engine = Engine::kAnalytic}).*predicted_s;
+      };
+      observations.push_back({fmt::format("{}, {} ranks", schedule.spec, run.workload.ranks),
+                              fmt::format("{} tokens, {}", run.workload.seq, pass), measured_s,
+                              predict_s});
+    };
+    add("forward", run.forward_s, &Prediction::forward_s);
+    if (run.workload.training) add("backward", run.backward_s, &Prediction::backward_s);
+  }
   return observations;
 }
 

@@ -36,15 +36,12 @@ double mean_size_of_error(const std::vector<Residual>& residuals) {
   return sum / static_cast<double>(residuals.size());
 }
 
-std::string parameter_summary(const std::vector<FittedParameter>& parameters) {
+std::string parameter_summary(const std::vector<FittedParameter>& parameters,
+                              const std::vector<std::string>& undetermined) {
   Table table({{"parameter", Align::kLeft}, {"base"}, {"fitted"}, {"standard error"}});
-  std::vector<std::string> undetermined;
   for (const FittedParameter& parameter : parameters) {
     const Estimate& estimate = parameter.estimate;
-    if (estimate.finding == Finding::kUndetermined) {
-      undetermined.push_back(parameter.key);
-      continue;
-    }
+    if (estimate.finding == Finding::kUndetermined) continue;
     table.add_row({parameter.key, format_quantity(parameter.base, parameter.unit, 3),
                    format_quantity(estimate.value, parameter.unit, 3),
                    estimate.finding == Finding::kLoose
@@ -71,10 +68,8 @@ std::string residual_summary(std::vector<Residual> left) {
         left.begin(), left.end(), [&](const Residual& row) { return row.group != name; });
     const std::vector<Residual> group(first, left.end());
     left.erase(first, left.end());
-    const Residual& worst =
-        *std::max_element(group.begin(), group.end(), [](const Residual& a, const Residual& b) {
-          return std::abs(a.error()) < std::abs(b.error());
-        });
+    const Residual& worst = *std::ranges::max_element(
+        group, {}, [](const Residual& row) { return std::abs(row.error()); });
     table.add_row({worst.parts.empty() ? name + " (not fitted)" : name,
                    std::to_string(group.size()),
                    fmt::format("{:.1f}%", 100 * mean_size_of_error(group)),
@@ -135,7 +130,7 @@ Report calibration_report(const Calibration& calibration, const Measurements& me
                               {"error", residual.error()},
                               {"fitted", !residual.parts.empty()}});
   }
-  report.text = parameter_summary(calibration.parameters) + "\n" +
+  report.text = parameter_summary(calibration.parameters, undetermined) + "\n" +
                 residual_summary(calibration.residuals) + "\n";
   for (const std::string& note : calibration.notes) report.text += paragraph(note);
   report.text += paragraph(provenance);

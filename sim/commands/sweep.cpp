@@ -96,7 +96,7 @@ Json sweep_head(const std::vector<Scenario>& scenarios,
   std::vector<Json> heads, workloads;
   for (const Scenario& scenario : scenarios) {
     heads.push_back(scenario_record(scenario));
-    workloads.push_back(workload_record({scenario.workload, scenario.model}));
+    workloads.push_back(heads.back().at("workload"));
   }
   return with_fields(common_fields(heads),
                      {{"workload", common_fields(workloads)}, {"assumptions", assumptions}});
@@ -105,7 +105,7 @@ Json sweep_head(const std::vector<Scenario>& scenarios,
 /// What tells one point of a sweep from the others.
 Json point_record(const Scenario& scenario) {
   const Json head = scenario_record(scenario);
-  const Json workload = workload_record({scenario.workload, scenario.model});
+  const Json& workload = head.at("workload");
   Json point;
   for (const char* name : {"topology", "provenance", "gpus", "nodes"}) point[name] = head.at(name);
   for (const char* name : {"model", "seq", "cached", "ranks"}) point[name] = workload.at(name);

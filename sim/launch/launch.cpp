@@ -10,11 +10,6 @@
 #include "attn2d/sim/launch/torchtitan.hpp"
 
 namespace attn2d {
-namespace {
-
-Launcher launcher_of(const Scenario& scenario) { return scenario.step.framework.launcher; }
-
-}  // namespace
 
 bool has_launcher(const Scenario& scenario) {
   const StepOptions& step = scenario.step;
@@ -22,8 +17,9 @@ bool has_launcher(const Scenario& scenario) {
 }
 
 const char* launcher_title(const Scenario& scenario) {
-  if (launcher_of(scenario) == Launcher::kTorchtitan) return "torchtitan";
-  return launcher_of(scenario) == Launcher::kDeepspeed ? "DeepSpeed" : kMegatronTitle;
+  const Launcher launcher = scenario.step.framework.launcher;
+  if (launcher == Launcher::kTorchtitan) return "torchtitan";
+  return launcher == Launcher::kDeepspeed ? "DeepSpeed" : "Megatron-LM with Transformer Engine";
 }
 
 bool is_plain_attention(const Trial& trial) {
@@ -41,7 +37,7 @@ bool is_even_ulysses(const Trial& trial) {
 
 bool framework_offers(const Trial& trial) {
   if (!has_launcher(*trial.scenario)) return false;
-  const Launcher launcher = launcher_of(*trial.scenario);
+  const Launcher launcher = trial.scenario->step.framework.launcher;
   if (launcher == Launcher::kMegatron) return megatron_offers(trial);
   if (!trial.spec.options.is("accumulate", "input")) return false;
   if (pipe_chunks(trial.spec.options) > 1) return false;
@@ -49,7 +45,7 @@ bool framework_offers(const Trial& trial) {
 }
 
 LaunchLine launch_line(const Trial& trial, const Evaluation& evaluation) {
-  const Launcher launcher = launcher_of(*trial.scenario);
+  const Launcher launcher = trial.scenario->step.framework.launcher;
   if (launcher == Launcher::kMegatron) return megatron_line(trial, evaluation);
   LaunchLine line = launcher == Launcher::kTorchtitan
                         ? torchtitan_line(trial, evaluation.step.value())

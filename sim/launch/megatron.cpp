@@ -26,7 +26,7 @@ bool has_kernels_for(const MegatronSplit& split, const Scenario& scenario) {
 /// The algorithm's split, with --tp folded in.
 std::optional<MegatronSplit> whole_split(const Trial& trial) {
   const Scenario& scenario = *trial.scenario;
-  Workload attention = group_workload(scenario.workload, scenario.step);
+  Workload attention = scenario.group();
   if (scenario.model) {
     // The workload is the widest layer's, but the others must run too.
     for (const AttentionKind& kind : attention_kinds(*scenario.model)) {

@@ -7,8 +7,6 @@
 // The rules are those of megatron-core 0.21, which holds Megatron-LM's parser.
 namespace attn2d {
 
-inline constexpr const char* kMegatronTitle = "Megatron-LM with Transformer Engine";
-
 /// Whether Megatron-LM with Transformer Engine can run this trial, whose options are filled in.
 bool megatron_offers(const Trial& trial);
 

@@ -39,10 +39,7 @@ bool is_named_in(std::string_view path, const NcclTest& test) {
 
 /// The row whose rounded rates tell most.
 const RawRow& fastest_row(const RawRun& run) {
-  return *std::max_element(run.rows.begin(), run.rows.end(),
-                           [](const RawRow& left, const RawRow& right) {
-                             return left.algorithm_gb_per_s < right.algorithm_gb_per_s;
-                           });
+  return *std::ranges::max_element(run.rows, {}, &RawRow::algorithm_gb_per_s);
 }
 
 bool rates_allow(const RawRow& row, Pattern pattern, int ranks) {

@@ -73,8 +73,8 @@ std::vector<Trial> with_chosen_options(const Scenario& scenario, const std::vect
     Trial& trial = trials.emplace_back(Trial{&scenario, spec, to_string(spec)});
     if (!leaves_a_choice(scenario, spec)) continue;
     const auto& repeats = spec.algorithm->repeats_another;
-    const bool plain = trial.asked == spec.algorithm->name &&
-                       (!repeats || repeats(group_workload(scenario.workload, scenario.step)));
+    const bool plain =
+        trial.asked == spec.algorithm->name && (!repeats || repeats(scenario.group()));
     if (plain && repeats && of_plain_attn2d_plus) {
       trial.spec.options = *of_plain_attn2d_plus;
     } else {

@@ -76,16 +76,14 @@ std::vector<Scenario> layouts_within(const Scenario& scenario, const GpuBudget& 
       }
     }
   }
-  std::stable_sort(layouts.begin(), layouts.end(), [](const Scenario& left, const Scenario& right) {
-    return left.workload.ranks > right.workload.ranks;
-  });
+  std::ranges::stable_sort(layouts, std::greater(),
+                           [](const Scenario& layout) { return layout.workload.ranks; });
   return layouts;
 }
 
 double compute_only_s(const Scenario& scenario) {
   if (!scenario.model) {
-    return compute_only_attention_s(group_workload(scenario.workload, scenario.step),
-                                    scenario.topology, scenario.step.packs);
+    return compute_only_attention_s(scenario.group(), scenario.topology, scenario.step.packs);
   }
   return compute_only_step_s(*scenario.model, scenario.workload, scenario.step, scenario.topology);
 }

@@ -24,9 +24,7 @@ template <typename Key, typename Wanted>
 std::vector<Trial> best_by(const Search& search, std::size_t most, Key key, Wanted wanted) {
   std::vector<Trial> best;
   for (const EstimatedTrial& estimate : search.ranked()) {
-    const bool known = std::any_of(best.begin(), best.end(), [&](const Trial& trial) {
-      return key(trial) == key(estimate.trial);
-    });
+    const bool known = std::ranges::find(best, key(estimate.trial), key) != best.end();
     if (best.size() < most && !known && wanted(estimate)) best.push_back(estimate.trial);
   }
   return best;
@@ -61,9 +59,8 @@ void search_layouts(Search& search, const std::vector<Scenario>& layouts,
     leaders.push_back(trial);
   std::vector<Spec> probes = specs;
   std::erase_if(probes, [&](const Spec& spec) {
-    const auto leads = [&](const Trial& trial) { return trial.spec.algorithm == spec.algorithm; };
     return !leaders.empty() && spec.algorithm->name != kBaselineAlgorithm &&
-           std::none_of(leaders.begin(), leaders.end(), leads);
+           std::ranges::count(leaders, spec.algorithm, algorithm_of) == 0;
   });
 
   std::multimap<double, const Scenario*> by_bound;

@@ -55,7 +55,7 @@ std::string group_argument(const Scenario& scenario) {
 }
 
 std::vector<std::string> torch_code(const Scenario& scenario, const std::string& spec) {
-  const Workload workload = group_workload(scenario.workload, scenario.step);
+  const Workload workload = scenario.group();
   std::string shape = fmt::format("{}, heads={}, kv_heads={}, head_dim={},", workload.seq,
                                   workload.heads, workload.kv_heads, workload.head_dim);
   if (workload.v_head_dim != workload.head_dim) {

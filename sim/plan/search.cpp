@@ -55,42 +55,32 @@ double sent_bytes_of_last_rank(const Spec& spec, const Workload& workload) {
   return bytes;
 }
 
-struct EstimatedCost {
-  double time_s = 0;
-  bool fits = true;
-  double fullness = 0;
-  bool has_objection = false;  ///< of the framework, to the step's setting
-};
-
-/// `simulations` is of the analytic engine.
-std::optional<EstimatedCost> estimated_cost(const Scenario& scenario, const Spec& spec,
-                                            SimulationCache& simulations) {
-  try {
-    if (!scenario.model) {
-      const Workload group = group_workload(scenario.workload, scenario.step);
-      return EstimatedCost{
-          predict_on_packs(spec, group, scenario.step, simulations).attention.attention_s()};
-    }
-    const StepPrediction step =
-        predict_step(*scenario.model, spec, scenario.workload, scenario.step, simulations);
-    return EstimatedCost{step.planned_s(scenario.step), step.fits, step.fullness,
-                         step.objection != nullptr};
-  } catch (const Infeasible&) {
-    return std::nullopt;
-  }
-}
-
-using EstimatedCosts = std::vector<std::optional<EstimatedCost>>;
-
-/// The trials are of one scenario, so they share its collectives.
-EstimatedCosts estimated_costs(const std::vector<Trial>& trials, Care care) {
+/// Of those that are feasible. The trials are of one scenario, so they share its collectives.
+std::vector<EstimatedTrial> estimates_of(const std::vector<Trial>& trials, Care care) {
   Scenario scenario = *trials.front().scenario;
   scenario.step.packs = thinned(scenario.step.packs, kMostPacksEstimated);
   SimulationCache simulations(scenario.topology, Engine::kAnalytic, care);
-  EstimatedCosts costs;
-  for (const Trial& trial : trials)
-    costs.push_back(estimated_cost(scenario, trial.spec, simulations));
-  return costs;
+  std::vector<EstimatedTrial> estimates;
+  for (const Trial& trial : trials) {
+    EstimatedTrial estimate{.trial = trial, .fits = true, .is_rough = care == Care::kRough};
+    try {
+      if (scenario.model) {
+        const StepPrediction step = predict_step(*scenario.model, trial.spec, scenario.workload,
+                                                 scenario.step, simulations);
+        estimate.time_s = step.planned_s(scenario.step);
+        estimate.fits = step.fits;
+        estimate.fullness = step.fullness;
+        estimate.has_objection = step.objection != nullptr;
+      } else {
+        estimate.time_s = predict_on_packs(trial.spec, scenario.group(), scenario.step, simulations)
+                              .attention.attention_s();
+      }
+    } catch (const Infeasible&) {
+      continue;
+    }
+    estimates.push_back(std::move(estimate));
+  }
+  return estimates;
 }
 
 /// Each scenario's trials in order, cut into as many batches as keep all cores busy.
@@ -121,17 +111,13 @@ Spec overridden(const Options& setting, const Spec& spec) {
   return combined;
 }
 
-Workload workload_of_group(const Scenario& scenario) {
-  return group_workload(scenario.workload, scenario.step);
-}
-
 }  // namespace
 
 void Search::estimate(const std::vector<Trial>& trials) {
   std::vector<Trial> fresh;
   for (const Trial& trial : trials) {
     try {
-      const Spec spec = resolved(trial.spec, workload_of_group(*trial.scenario));
+      const Spec spec = resolved(trial.spec, trial.scenario->group());
       if (tried_.emplace(trial.scenario, to_string(spec)).second)
         fresh.push_back({trial.scenario, spec});
     } catch (const Infeasible&) {
@@ -173,18 +159,11 @@ void Search::firm_up_leaders() {
 
 void Search::add_estimates(const std::vector<Trial>& trials, Care care) {
   const std::vector<std::vector<Trial>> batches = batches_of(trials);
-  std::vector<EstimatedCosts> results(batches.size());
+  std::vector<std::vector<EstimatedTrial>> results(batches.size());
   run_jobs(batches.size(),
-           [&](std::size_t index) { results[index] = estimated_costs(batches[index], care); },
+           [&](std::size_t index) { results[index] = estimates_of(batches[index], care); },
            {"searching"});
-  for (std::size_t batch = 0; batch < batches.size(); ++batch) {
-    const EstimatedCosts& costs = results[batch];
-    for (std::size_t i = 0; i < costs.size(); ++i) {
-      if (const std::optional<EstimatedCost>& cost = costs[i])
-        ranked_.push_back({batches[batch][i], cost->time_s, cost->fits, cost->fullness,
-                           cost->has_objection, care == Care::kRough});
-    }
-  }
+  for (const auto& batch : results) ranked_.insert(ranked_.end(), batch.begin(), batch.end());
   std::stable_sort(ranked_.begin(), ranked_.end(),
                    [](const EstimatedTrial& left, const EstimatedTrial& right) {
                      if (left.fits != right.fits) return left.fits;
@@ -198,7 +177,7 @@ std::vector<Trial> Search::try_defaults(const std::vector<const Scenario*>& layo
   for (const Scenario* layout : layouts) {
     for (const Spec& spec : specs) {
       const auto& repeats = spec.algorithm->repeats_another;
-      if (specs.size() > 1 && repeats && repeats(workload_of_group(*layout))) continue;
+      if (specs.size() > 1 && repeats && repeats(layout->group())) continue;
       defaults.push_back({layout, spec});
     }
   }
@@ -232,7 +211,7 @@ bool Search::is_far_behind(const Scenario& layout, const Spec& spec) const {
 
 std::vector<Trial> Search::candidates(const Scenario& layout, const Spec& spec) const {
   if (!spec.algorithm->candidates) return {};
-  const Workload workload = workload_of_group(layout);
+  const Workload workload = layout.group();
   std::vector<Trial> trials;
   for (const Options& setting : spec.algorithm->candidates(workload)) {
     trials.push_back({&layout, overridden(setting, spec)});
@@ -250,22 +229,17 @@ std::vector<Trial> Search::refinements(const Scenario& layout, const Spec& spec)
   if (!spec.algorithm->refinements) return {};
   std::vector<const EstimatedTrial*> own;
   for (const EstimatedTrial& estimate : ranked_) {
-    const Trial& trial = estimate.trial;
-    if (trial.scenario == &layout && trial.spec.algorithm == spec.algorithm)
-      own.push_back(&estimate);
+    if (rivals_of(estimate.trial) == Rivals(&layout, spec.algorithm)) own.push_back(&estimate);
   }
   // By time alone, since a refinement may make a setting fit.
-  std::stable_sort(own.begin(), own.end(),
-                   [](const EstimatedTrial* left, const EstimatedTrial* right) {
-                     return left->time_s < right->time_s;
-                   });
+  std::ranges::stable_sort(own, {}, &EstimatedTrial::time_s);
   std::vector<Trial> trials;
   const bool whole = total_gpus(layout.workload, layout.step) <= kMostGpusRefinedWhole;
   for (int i = 0; i < std::ssize(own); ++i) {
     if (!whole && (i == kMostRefined || own[i]->time_s > kRefinedMargin * own.front()->time_s))
       break;
     for (const Options& setting :
-         spec.algorithm->refinements(workload_of_group(layout), own[i]->trial.spec.options)) {
+         spec.algorithm->refinements(layout.group(), own[i]->trial.spec.options)) {
       trials.push_back({&layout, overridden(setting, spec)});
     }
   }

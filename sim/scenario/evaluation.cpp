@@ -13,7 +13,7 @@
 namespace attn2d {
 
 Schedule group_schedule(const Scenario& scenario, const Spec& spec) {
-  return make_schedule(spec, group_workload(scenario.workload, scenario.step));
+  return make_schedule(spec, scenario.group());
 }
 
 std::optional<Schedule> feasible_schedule(const Scenario& scenario, const Spec& spec) {

@@ -32,6 +32,9 @@ struct Scenario {
   bool assumes_batch = false;  ///< no flag gave the batch, and a plan chose a usual one
   /// Where the cluster's nodes are racks. The topology's are then the job's share of each.
   std::optional<Rack> rack;
+
+  /// The attention of one context-parallel group.
+  Workload group() const { return group_workload(workload, step); }
 };
 
 /// The host then issues work at no cost.

@@ -81,7 +81,7 @@ Serving predict_serving(const Scenario& scenario, const Spec& spec, const StepPr
   if (!scenario.step.searches_all || scenario.workload.decodes()) return serving;
 
   // A server may switch to an algorithm for decoding, which leaves the cache where it lies.
-  if (make_schedule(spec, group_workload(later.workload, later.step)).splits_weights) {
+  if (make_schedule(spec, later.group()).splits_weights) {
     if (!can_split_heads(later, later.workload.ranks)) return serving;
     later.step.tensor_parallel = later.workload.ranks;
     later.workload.ranks = 1;

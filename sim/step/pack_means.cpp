@@ -15,7 +15,6 @@ PackedPrediction predict_on_packs(const Spec& spec, const Workload& group,
         make_schedule(spec, pack), options.tensor_parallel, total_gpus(group, options));
     all.push_back(&one.prediction);
     keep_largest(result.counts, one.counts);
-    sum.forward_sent_bytes += one.counts.forward_sent_bytes;
     sum.sent_bytes += one.counts.sent_bytes;
     sum.flops += one.counts.flops;
     result.pack_seconds.push_back(all.back()->attention_s());
@@ -24,7 +23,6 @@ PackedPrediction predict_on_packs(const Spec& spec, const Workload& group,
   if (all.size() == 1) return result;
 
   const auto count = static_cast<double>(all.size());
-  result.counts.forward_sent_bytes = sum.forward_sent_bytes / std::ssize(all);
   result.counts.sent_bytes = sum.sent_bytes / std::ssize(all);
   result.counts.flops = sum.flops / count;
   for (double Prediction::*time : {&Prediction::forward_s, &Prediction::backward_s,
@@ -54,13 +52,6 @@ PackedPrediction predict_on_packs(const Spec& spec, const Workload& group,
   std::ranges::stable_sort(mean.links, std::greater(), &LinkUse::utilisation);
   mean.bottleneck = mean.links.empty() ? "" : mean.links.front().name;
   return result;
-}
-
-double replica_wait_share(const Spec& spec, const Workload& group, const StepOptions& options,
-                          SimulationCache& simulations) {
-  if (!options.packs || !group.training) return 0;
-  return excess_of_slowest(predict_on_packs(spec, group, options, simulations).pack_seconds,
-                           options.data_parallel);
 }
 
 }  // namespace attn2d

@@ -8,7 +8,7 @@
 #include "attn2d/sim/step/simulation_cache.hpp"
 
 // One group's attention over the packs of StepOptions, or on its workload alone where there are
-// none. All throw Infeasible as make_schedule does.
+// none. Throws Infeasible as make_schedule does.
 namespace attn2d {
 
 struct PackedPrediction {
@@ -19,10 +19,5 @@ struct PackedPrediction {
 };
 PackedPrediction predict_on_packs(const Spec& spec, const Workload& group,
                                   const StepOptions& options, SimulationCache& simulations);
-
-/// The wait for the slowest data-parallel replica, as a share of attention's time, where replicas
-/// meet after every pack.
-double replica_wait_share(const Spec& spec, const Workload& group, const StepOptions& options,
-                          SimulationCache& simulations);
 
 }  // namespace attn2d

@@ -207,10 +207,14 @@ StepPrediction predict_step(const Model& model, const Spec& spec, const Workload
   layout = with_sharing(layout, sharing_of(make_schedule(spec, layout.attention)));
 
   const StepTraffic traffic(layout, &simulations);
+  // For the slowest replica, as a share of attention's time, if replicas met after every pack.
   std::optional<double> one_pack_wait;
   const auto wait_share = [&](int micro_batches) {
-    if (!one_pack_wait)
-      one_pack_wait = replica_wait_share(spec, layout.attention, options, simulations);
+    if (!options.packs || !workload.training) return 0.0;
+    if (!one_pack_wait) {
+      const PackedPrediction packs = predict_on_packs(spec, layout.attention, options, simulations);
+      one_pack_wait = excess_of_slowest(packs.pack_seconds, options.data_parallel);
+    }
     // A sum of n packs varies sqrt(n) times as much as one, and is n times as long.
     return *one_pack_wait / std::sqrt(static_cast<double>(micro_batches) * options.micro_batch);
   };

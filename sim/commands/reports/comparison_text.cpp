@@ -109,15 +109,13 @@ std::string limit_sentence(const Prediction& attention) {
 }
 
 std::string breakdown_sentence(const Scenario& scenario, const StepPrediction& step) {
-  std::vector<std::pair<double, const char*>> parts;
-  parts.reserve(kStepParts.size());
-  for (const StepPart& part : kStepParts) parts.emplace_back(step.times.*part.seconds, part.words);
-  std::stable_sort(parts.begin(), parts.end(),
-                   [](const auto& left, const auto& right) { return left.first > right.first; });
+  auto parts = kStepParts;
+  std::ranges::stable_sort(parts, std::greater(),
+                           [&](const StepPart& part) { return step.times.*part.seconds; });
   std::string text = fmt::format("Its {} is", scenario.workload.training ? "step" : "time");
-  for (const auto& [seconds, name] : parts) {
-    const double share = seconds / step.step_s;
-    if (share >= 0.005) text += fmt::format(" {} {},", percent_text(share), name);
+  for (const StepPart& part : parts) {
+    const double share = step.times.*part.seconds / step.step_s;
+    if (share >= 0.005) text += fmt::format(" {} {},", percent_text(share), part.words);
   }
   return fmt::format("{} for {} tokens/s and {} MFU.", text,
                      format_grouped(std::llround(step.tokens_per_s)), percent_text(step.mfu));
@@ -157,7 +155,7 @@ std::string uncertainty_text(const Evaluation& evaluation) {
 /// run.
 std::vector<std::string> shorten(const Scenario& scenario, std::vector<Evaluation>& ranked) {
   constexpr int kLeaders = 4;
-  const Workload workload = group_workload(scenario.workload, scenario.step);
+  const Workload workload = scenario.group();
   std::vector<std::string> slower;
   std::vector<Evaluation> kept;
   int leaders = 0;

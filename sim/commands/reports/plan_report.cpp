@@ -23,7 +23,7 @@ const std::string& algorithm_name(const Choice& choice) {
 std::string run_line(const Choice& choice) {
   const Scenario& scenario = *choice.trial.scenario;
   return fmt::format("attn2drun --algorithm {} {}", choice.evaluation.spec,
-                     workload_arguments(group_workload(scenario.workload, scenario.step)));
+                     workload_arguments(scenario.group()));
 }
 
 std::string degrees_text(const Scenario& scenario) {
@@ -154,10 +154,7 @@ std::string winner_text(const Plan& plan) {
   std::vector<Evaluation> rows;
   rows.reserve(plan.ranking.size());
   for (const Choice& choice : plan.ranking) {
-    const auto same_name = [&](const Evaluation& row) {
-      return row.asked == algorithm_name(choice);
-    };
-    if (std::ranges::any_of(rows, same_name)) continue;
+    if (std::ranges::count(rows, algorithm_name(choice), &Evaluation::asked) > 0) continue;
     rows.push_back(choice.evaluation);
     rows.back().asked = algorithm_name(choice);
   }
@@ -187,7 +184,7 @@ Json launch_value(const Plan& plan) {
 }
 
 bool launches_megatron(const Scenario& scenario) {
-  return std::string_view(launcher_title(scenario)) == kMegatronTitle;
+  return scenario.step.framework.launcher == Launcher::kMegatron;
 }
 
 std::string launch_text(const Plan& plan) {

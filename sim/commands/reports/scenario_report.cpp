@@ -66,10 +66,8 @@ std::string packs_sentence(const PackSample& sample) {
 }
 
 Json packs_record(const PackSample& sample) {
-  std::vector<Json> documents;
-  documents.reserve(sample.packs.size());
-  for (const Pack& pack : sample.packs) documents.emplace_back(pack);
-  return {{"count", std::ssize(sample.packs)}, {"origin", sample.origin}, {"documents", documents}};
+  return {
+      {"count", std::ssize(sample.packs)}, {"origin", sample.origin}, {"documents", sample.packs}};
 }
 
 Json range_value(const std::optional<TimeRange>& range) {

@@ -23,10 +23,11 @@ class StageTimer {
         setting_(setting),
         training_(layout_.attention.training),
         overlap_slowdown_(pipeline.topology.gpu.overlap_slowdown),
-        dense_(pipeline.traffic.dense_rates(setting,
-                                            pipeline.model.layer_parameters(&Part::parameters))),
-        experts_(pipeline.traffic.expert_rates(
-            setting, pipeline.model.layer_parameters(&Part::expert_parameters))),
+        dense_(pipeline.traffic.weight_rates(
+            setting, pipeline.model.layer_parameters(&Part::parameters), layout_.weight_replicas)),
+        experts_(pipeline.traffic.weight_rates(
+            setting, pipeline.model.layer_parameters(&Part::expert_parameters),
+            layout_.expert_replicas(setting))),
         stage_transfer_s_(pipeline.traffic.stage_transfer_s()) {}
 
   /// One micro-batch through all of a stage's chunks, which waits `update_s` more for weights.

@@ -62,7 +62,7 @@ double StepTraffic::stage_transfer_s() const {
                                     layout_->gpus());
 }
 
-WeightRates StepTraffic::rates(const Setting& setting, double bucket, int replicas) const {
+WeightRates StepTraffic::weight_rates(const Setting& setting, double bucket, int replicas) const {
   if (bucket == 0) return {};
   const auto of = [&](Pattern pattern, double size) {
     return seconds(pattern, bucket * size, replicas, layout_->stage_gpus / replicas) / bucket;
@@ -75,14 +75,6 @@ WeightRates StepTraffic::rates(const Setting& setting, double bucket, int replic
         of(shards ? Pattern::kReduceScatter : Pattern::kAllReduce, layout_->gradient_size(setting));
   }
   return rates;
-}
-
-WeightRates StepTraffic::dense_rates(const Setting& setting, double bucket) const {
-  return rates(setting, bucket, layout_->weight_replicas);
-}
-
-WeightRates StepTraffic::expert_rates(const Setting& setting, double bucket) const {
-  return rates(setting, bucket, layout_->expert_replicas(setting));
 }
 
 }  // namespace attn2d

@@ -29,13 +29,11 @@ class StepTraffic {
   /// One micro-batch to the next stage.
   double stage_transfer_s() const;
   /// In buckets of so many parameters.
-  WeightRates dense_rates(const Setting& setting, double bucket) const;
-  WeightRates expert_rates(const Setting& setting, double bucket) const;
+  WeightRates weight_rates(const Setting& setting, double bucket, int replicas) const;
 
  private:
   /// Run at once by all such groups of a stage.
   double seconds(Pattern pattern, double bytes, int group_size, int stride) const;
-  WeightRates rates(const Setting& setting, double bucket, int replicas) const;
 
   const Layout* layout_;
   SimulationCache* simulations_;
