@@ -7,7 +7,6 @@
 #include <span>
 #include <vector>
 
-#include "attn2d/kernels/cpu/elements.hpp"
 #include "attn2d/kernels/cpu/kernels.hpp"
 #include "attn2d/kernels/cpu/scratch.hpp"
 #include "attn2d/kernels/cpu/simd/primitives.hpp"
@@ -31,23 +30,21 @@ struct Run {
     return static_cast<std::byte*>(data) + index * element_bytes(type);
   }
   /// The elements themselves if they are fp32, else their copy in `slice`.
-  float* floats(std::int64_t index, int count, Slice& slice) const {
+  float* floats(const Primitives& simd, std::int64_t index, int count, Slice& slice) const {
     if (type == DataType::kFp32) return static_cast<float*>(at(index));
-    to_floats(at(index), type, count, slice.data());
+    simd.widen(at(index), type, count, slice.data());
     return slice.data();
   }
 };
 
-template <typename Visit>
-void for_each_slice(std::int64_t count, const Visit& visit) {
-  for (std::int64_t index = 0; index < count; index += kSliceElements) {
-    visit(index, static_cast<int>(std::min<std::int64_t>(kSliceElements, count - index)));
-  }
+int slice_size(std::int64_t index, std::int64_t count) {
+  return static_cast<int>(std::min<std::int64_t>(kSliceElements, count - index));
 }
 
 /// Calls visit(first, end) on parts of `count` items of `width` elements each.
 template <typename Visit>
 void share_out(std::int64_t count, std::int64_t width, ThreadPool* pool, const Visit& visit) {
+  if (width == 0) return;
   const std::int64_t each = divide_up(kElementsPerTask, width);
   run_tasks(pool, divide_up(count, each), [&](std::int64_t task, int /*thread*/) {
     visit(task * each, std::min(count, (task + 1) * each));
@@ -60,26 +57,28 @@ struct Term {
 };
 
 /// The first term may be the target itself. The weight of a single term is 1.
-void write_sum(std::span<const Term> terms, float nothing, Run to, std::int64_t count) {
+[[gnu::always_inline]] inline void write_sum(const Primitives& simd, std::span<const Term> terms,
+                                             float nothing, Run to, std::int64_t count) {
   if (terms.size() == 1 && terms[0].run.type == to.type) {
     std::memmove(to.data, terms[0].run.data, count * element_bytes(to.type));
     return;
   }
   Slice from_slice, sum_slice;
-  for_each_slice(count, [&](std::int64_t index, int size) {
+  for (std::int64_t index = 0; index < count; index += kSliceElements) {
+    const int size = slice_size(index, count);
     const bool wide = to.type == DataType::kFp32;
     float* const sum = wide ? static_cast<float*>(to.at(index)) : sum_slice.data();
     if (terms.empty()) {
       std::fill_n(sum, size, nothing);
     } else if (terms[0].run.at(index) != sum) {
-      to_floats(terms[0].run.at(index), terms[0].run.type, size, sum);
+      simd.widen(terms[0].run.at(index), terms[0].run.type, size, sum);
     }
     for (std::size_t i = 1; i < terms.size(); ++i) {
-      primitives().blend(terms[i].run.floats(index, size, from_slice), terms[i].weight, sum,
-                         i == 1 ? terms[0].weight : 1, size);
+      simd.blend(terms[i].run.floats(simd, index, size, from_slice), terms[i].weight, sum,
+                 i == 1 ? terms[0].weight : 1, size);
     }
-    if (!wide) from_floats(sum, size, to.type, to.at(index));
-  });
+    if (!wide) simd.narrow(sum, size, to.type, to.at(index));
+  }
 }
 
 /// Each term's weight is at first its log-sum-exp. Returns that of the merged result.
@@ -122,21 +121,37 @@ class RowCombiner {
     const auto has_whole_rows = [&](const lowered::Operand& operand) {
       return operand.heads == target.heads && operand.data.head_stride == combine.dim;
     };
-    // Then all the heads of a row are one long vector.
-    if (!combine.merges && has_whole_rows(target) &&
-        std::ranges::all_of(sources_, has_whole_rows)) {
-      heads_at_once_ = static_cast<int>(target.heads);
+    const std::int64_t width = target.heads * combine.dim;
+    const auto is_dense = [&](const lowered::Operand& operand) {
+      return operand.table == lowered::kNone && operand.first_row == 0 && operand.row_step == 1 &&
+             operand.rows == target.rows && operand.data.row_stride == combine.batch * width &&
+             (combine.batch == 1 || operand.data.batch_stride == width);
+    };
+    const auto all = [&](const auto& holds) {
+      return holds(target) && std::ranges::all_of(sources_, holds);
+    };
+    has_whole_rows_ = !combine.merges && all(has_whole_rows);
+    is_dense_ = has_whole_rows_ && all(is_dense);
+  }
+
+  /// Without weights, what lies together is one long vector: the heads of a row, or all the rows.
+  void make(int first, int end) {
+    const std::int64_t width = target_.heads * combine_.dim;
+    if (is_dense_) return make_row(first, 0, width * combine_.batch * (end - first));
+    for (int row = first; row < end; ++row) {
+      for (int batch = 0; batch < combine_.batch; ++batch) make_row(row, batch, width);
     }
   }
 
-  void make(int row, int batch) {
+ private:
+  void make_row(int row, int batch, std::int64_t elements) {
     found_ = 0;
     find(target_, row, batch);
     for (const lowered::Operand& source : sources_) find(source, row, batch);
-    for (int head = 0; head < target_.heads; head += heads_at_once_) make_head(head);
+    if (has_whole_rows_) return make_head(0, elements);
+    for (int head = 0; head < target_.heads; ++head) make_head(head, combine_.dim);
   }
 
- private:
   void find(const lowered::Operand& operand, int row, int batch) {
     const VectorIndex own =
         own_index(combine_, operand, {row, batch, static_cast<int>(operand.first_head)});
@@ -149,7 +164,7 @@ class RowCombiner {
                        reinterpret_cast<float*>(lse)};
   }
 
-  void make_head(int head) {
+  void make_head(int head, std::int64_t elements) {
     constexpr float kNothingSeen = -std::numeric_limits<float>::infinity();
     const bool in_place = target_.in_place != 0;
     bool changes = !in_place;
@@ -166,26 +181,28 @@ class RowCombiner {
     if (!changes) return;
     const std::span terms(terms_.data(), count);
     if (combine_.merges) rows_[0].lse_of(head) = weigh_for_merge(terms, highest);
-    write_sum(terms, combine_.nothing, {rows_[0].data_of(head), rows_[0].data.type},
-              heads_at_once_ * combine_.dim);
+    write_sum(simd_, terms, combine_.nothing, {rows_[0].data_of(head), rows_[0].data.type},
+              elements);
   }
 
+  const Primitives& simd_ = primitives();
   const CombineArguments& combine_;
   const lowered::Operand& target_;
   std::span<const lowered::Operand> sources_;
-  int heads_at_once_ = 1;
+  bool has_whole_rows_, is_dense_;
   std::vector<RowOfHeads> rows_;  ///< the target's, and those of the sources that cover it
   std::size_t found_ = 0;
   std::vector<Term> terms_;
 };
 
-float dot_runs(Run left, Run right, int count) {
+float dot_runs(const Primitives& simd, Run left, Run right, int count) {
   Slice left_slice, right_slice;
   float sum = 0;
-  for_each_slice(count, [&](std::int64_t index, int size) {
-    sum += primitives().dot(left.floats(index, size, left_slice),
-                            right.floats(index, size, right_slice), size);
-  });
+  for (int index = 0; index < count; index += kSliceElements) {
+    const int size = slice_size(index, count);
+    sum += simd.dot(left.floats(simd, index, size, left_slice),
+                    right.floats(simd, index, size, right_slice), size);
+  }
   return sum;
 }
 
@@ -193,6 +210,7 @@ float dot_runs(Run left, Run right, int count) {
 
 void row_dot(const RowDotArguments& arguments, ThreadPool* pool) {
   const TensorView &o = arguments.o, &d_o = arguments.d_o;
+  const Primitives& simd = primitives();
   const Run all_o{o.data, o.type}, all_d_o{d_o.data, d_o.type};
   share_out(arguments.delta.elements(), o.dim, pool, [&](std::int64_t first, std::int64_t end) {
     for (std::int64_t vector = first; vector < end; ++vector) {
@@ -200,12 +218,12 @@ void row_dot(const RowDotArguments& arguments, ThreadPool* pool) {
       const Run output{all_o.at(vector * o.dim), o.type};
       const Run gradient{all_d_o.at(vector * o.dim), d_o.type};
       if (!arguments.makes_o) {
-        delta = dot_runs(output, gradient, o.dim);
+        delta = dot_runs(simd, output, gradient, o.dim);
         continue;
       }
-      const float factor = delta / dot_runs(gradient, gradient, o.dim);
+      const float factor = delta / dot_runs(simd, gradient, gradient, o.dim);
       const std::array terms{Term{gradient, std::isfinite(factor) ? factor : 0}, Term{gradient, 0}};
-      write_sum(terms, 0, output, o.dim);
+      write_sum(simd, terms, 0, output, o.dim);
     }
   });
 }
@@ -214,12 +232,7 @@ void combine(const CombineArguments& arguments, ThreadPool* pool) {
   for (std::int64_t index = 0; index < arguments.targets; ++index) {
     const lowered::Operand& target = arguments.operands[arguments.first_target + index];
     share_out(target.rows, arguments.batch * target.heads * arguments.dim, pool,
-              [&](int first, int end) {
-                RowCombiner combiner(arguments, target);
-                for (int row = first; row < end; ++row) {
-                  for (int batch = 0; batch < arguments.batch; ++batch) combiner.make(row, batch);
-                }
-              });
+              [&](int first, int end) { RowCombiner(arguments, target).make(first, end); });
   }
 }
 
