@@ -4,6 +4,7 @@ Run it where the wheel was built: it asks dpkg and pip what went in.
 """
 
 import importlib.metadata
+import os
 import platform
 import re
 import shutil
@@ -55,6 +56,14 @@ def add_nanobind_notices(folder: Path) -> str:
     return f"nanobind and robin_map: compiled in, from nanobind {nanobind.version} on PyPI"
 
 
+def add_cudnn_notice(folder: Path) -> str:
+    """From where scripts/install-cudnn-frontend puts it."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "attn2d")
+    (notice,) = cache.glob("cudnn-frontend/*.dist-info/licenses/LICENSE.txt")
+    shutil.copy(notice, folder / "cudnn-frontend.txt")
+    return f"cudnn-frontend: compiled in, from {notice.parents[1].stem} on PyPI"
+
+
 def main(wheel: Path) -> None:
     (metadata,) = wheel.glob("*.dist-info")
     folder = metadata / "licenses/bundled"
@@ -75,6 +84,10 @@ def main(wheel: Path) -> None:
         for package, use in uses.items()
     ]
     lines.append(add_nanobind_notices(folder))
+    if any(
+        b"cudnnBackendExecute" in program.read_bytes() for program in wheel.glob("attn2d/bin/*")
+    ):
+        lines.append(add_cudnn_notice(folder))
     system = platform.freedesktop_os_release()["PRETTY_NAME"]
     text = PREFACE.format(system=system, common=COMMON_LICENSES) + "\n".join(lines) + "\n"
     (folder / "README.txt").write_text(text, encoding="utf-8")
