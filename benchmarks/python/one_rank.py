@@ -1,10 +1,9 @@
-"""attn2d.torch on one rank against scaled_dot_product_attention, and the cost of a new plan.
+"""attn2d.torch on one rank against scaled_dot_product_attention.
 
 Run it with the package on the path: PYTHONPATH=build/python python3 benchmarks/python/one_rank.py
 """
 
 import argparse
-import random
 import statistics
 import time
 from collections.abc import Callable
@@ -54,15 +53,6 @@ def main() -> None:
         ratio = statistics.median(ours / theirs for ours, theirs in pairs)
         theirs_ms = 1e3 * statistics.median(theirs for _, theirs in pairs)
         print(f"{name}: {ratio:.3f} times PyTorch's {theirs_ms:.1f} ms")
-
-    extra = []
-    for seed in range(flags.rounds):
-        ends = sorted(random.Random(seed).sample(range(1, flags.seq), min(200, flags.seq) - 1))
-        lengths = [end - begin for begin, end in zip([0, *ends], [*ends, flags.seq], strict=True)]
-        start = time.perf_counter()
-        pack = cp.replan(documents=lengths)
-        extra.append(time.perf_counter() - start + infer(pack.attention) - infer(pack.attention))
-    print(f"a new plan for {len(lengths)} documents: {1e3 * statistics.median(extra):.1f} ms")
 
 
 if __name__ == "__main__":

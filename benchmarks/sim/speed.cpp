@@ -1,15 +1,10 @@
 // What the engines cost, as ratios from one run. Times are processor times, children included.
-//
-//   engine_speed [analytic | fold | growth]
 
 #include <fmt/core.h>
 #include <sys/resource.h>
 
-#include <algorithm>
-
 #include "attn2d/schedule/registry.hpp"
 #include "attn2d/sim/engine/jobs.hpp"
-#include "attn2d/support/names.hpp"
 #include "attn2d/topologies/reader.hpp"
 #include "cases.hpp"
 
@@ -87,22 +82,13 @@ void growth() {
   fmt::print("4 times the ranks take {:.1f} times the time\n", large.seconds / small.seconds);
 }
 
-void run_benchmarks(const std::vector<std::string>& arguments) {
-  const std::vector<std::string> names = {"analytic", "fold", "growth"};
-  if (!arguments.empty() && std::ranges::count(names, arguments[0]) == 0) {
-    throw InputError(unknown_name_message("benchmark", arguments[0], names));
-  }
-  const auto chosen = [&](const char* name) { return arguments.empty() || arguments[0] == name; };
-  if (chosen("analytic")) analytic_against_exact();
-  if (chosen("fold")) folded_against_exact();
-  if (chosen("growth")) growth();
-}
-
 }  // namespace
 }  // namespace attn2d
 
-int main(int argc, char** argv) try {
-  attn2d::run_benchmarks({argv + 1, argv + argc});
+int main() try {
+  attn2d::analytic_against_exact();
+  attn2d::folded_against_exact();
+  attn2d::growth();
   return 0;
 } catch (const std::exception& error) {
   std::fprintf(stderr, "%s\n", error.what());
