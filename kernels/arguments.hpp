@@ -84,4 +84,13 @@ struct CombineArguments {
   std::array<void*, lowered::kMostAddresses> addresses{};
 };
 
+/// c = a b, for dense row-major a (m x k), b (k x n) and c (m x n). Only the probe runs it.
+struct GemmArguments {
+  const void* a = nullptr;
+  const void* b = nullptr;
+  void* c = nullptr;
+  DataType type = DataType::kFp32;
+  int m = 1, n = 1, k = 1;
+};
+
 }  // namespace attn2d

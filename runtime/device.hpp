@@ -11,17 +11,8 @@
 
 namespace attn2d {
 
-/// c = a b, for dense row-major a (m x k), b (k x n) and c (m x n). Only the probe runs it.
-struct GemmKernel {
-  const void* a = nullptr;
-  const void* b = nullptr;
-  void* c = nullptr;
-  DataType type = DataType::kFp32;
-  int m = 1, n = 1, k = 1;
-};
-
 using Kernel = std::variant<ForwardArguments, BackwardArguments, DenseAttention, RowDotArguments,
-                            CombineArguments, GemmKernel>;
+                            CombineArguments, GemmArguments>;
 
 /// Frees itself, and must not outlive its device.
 using DeviceMemory = std::shared_ptr<std::byte>;
@@ -64,11 +55,9 @@ class Device {
   virtual void download(void* to, const void* from, std::int64_t bytes) = 0;
 
   /// About what `prepare` would allocate for attention on these shapes, whose pointers are null.
-  virtual std::int64_t workspace_bytes(const AttentionInputs& /*shapes*/, Pass /*pass*/) const {
-    return 0;
-  }
+  virtual std::int64_t workspace_bytes(const AttentionInputs& shapes, Pass pass) const = 0;
   /// Shows each kernel before the timed region, so that any workspace can be allocated then.
-  virtual void prepare(Stream /*stream*/, const Kernel& /*kernel*/) {}
+  virtual void prepare(Stream stream, const Kernel& kernel) = 0;
   virtual void launch(Stream stream, const Kernel& kernel) = 0;
 
   /// Makes sure that the events below `count` exist.

@@ -26,10 +26,6 @@ std::vector<GemmWorkspace> gemm_workspaces(int threads, Scratch& scratch) {
   return workspaces;
 }
 
-RowRange gemm_part(std::int64_t size, int step, std::int64_t index) {
-  return part_of({0, static_cast<std::int32_t>(size)}, step, index);
-}
-
 /// A block of a dense matrix that is `width` elements wide.
 StridedRows block_of(const void* matrix, DataType type, std::int64_t width, RowRange rows,
                      RowRange columns) {
@@ -45,7 +41,7 @@ void multiply_block(const GemmArguments& gemm, const GemmWorkspace& workspace, R
                     RowRange columns) {
   std::fill(workspace.c.data, workspace.c.row(size_of(rows)), 0.0F);
   for (std::int64_t step = 0; step < divide_up(gemm.k, kGemmDepth); ++step) {
-    const RowRange depth = gemm_part(gemm.k, kGemmDepth, step);
+    const RowRange depth = part_of({0, gemm.k}, kGemmDepth, step);
     load_rows(block_of(gemm.a, gemm.type, gemm.k, rows, depth), workspace.a);
     load_rows(block_of(gemm.b, gemm.type, gemm.n, depth, columns), workspace.b);
     Lookahead lookahead;
@@ -63,19 +59,20 @@ void multiply_block(const GemmArguments& gemm, const GemmWorkspace& workspace, R
 
 }  // namespace
 
-std::size_t gemm_scratch_bytes(const GemmArguments& /*arguments*/, int threads) {
+std::size_t gemm_scratch_bytes(int threads) {
   Scratch counter;
   gemm_workspaces(threads, counter);
   return counter.needed_bytes();
 }
 
 void gemm(const GemmArguments& arguments, std::span<std::byte> scratch, ThreadPool* pool) {
-  Scratch memory(scratch, gemm_scratch_bytes(arguments, thread_count(pool)));
+  Scratch memory(scratch, gemm_scratch_bytes(thread_count(pool)));
   const std::vector<GemmWorkspace> workspaces = gemm_workspaces(thread_count(pool), memory);
   const std::int64_t across = divide_up(arguments.n, kGemmColumns);
   run_tasks(pool, divide_up(arguments.m, kGemmRows) * across, [&](std::int64_t task, int thread) {
-    multiply_block(arguments, workspaces[thread], gemm_part(arguments.m, kGemmRows, task / across),
-                   gemm_part(arguments.n, kGemmColumns, task % across));
+    multiply_block(arguments, workspaces[thread],
+                   part_of({0, arguments.m}, kGemmRows, task / across),
+                   part_of({0, arguments.n}, kGemmColumns, task % across));
   });
 }
 

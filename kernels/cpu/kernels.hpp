@@ -1,7 +1,6 @@
 #pragma once
 
 #include <cstddef>
-#include <cstdint>
 #include <span>
 #include <string>
 
@@ -27,15 +26,7 @@ void attend_backward(const BackwardArguments& arguments, std::span<std::byte> sc
 void row_dot(const RowDotArguments& arguments, ThreadPool* pool = nullptr);
 void combine(const CombineArguments& arguments, ThreadPool* pool = nullptr);
 
-/// c[m][n] = a[m][k] b[k][n], dense and of one type.
-struct GemmArguments {
-  const void* a = nullptr;
-  const void* b = nullptr;
-  void* c = nullptr;
-  DataType type = DataType::kFp32;
-  std::int64_t m = 0, n = 0, k = 0;
-};
-std::size_t gemm_scratch_bytes(const GemmArguments& arguments, int threads);
+std::size_t gemm_scratch_bytes(int threads);
 void gemm(const GemmArguments& arguments, std::span<std::byte> scratch, ThreadPool* pool = nullptr);
 
 /// The instruction set that the kernels use on this CPU, as in "AVX2".

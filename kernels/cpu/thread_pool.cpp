@@ -11,15 +11,12 @@ namespace attn2d::cpu {
 ThreadPool::ThreadPool(int threads) {
   try {
     for (int thread = 1; thread < threads; ++thread) {
-      workers_.emplace_back([this, thread] { serve(thread); });
+      workers_.emplace_back([this, thread](const std::stop_token& stop) { serve(stop, thread); });
     }
   } catch (const std::system_error& error) {
-    stop();
     throw RunError(fmt::format("cannot start {} kernel threads: {}", threads, error.what()));
   }
 }
-
-ThreadPool::~ThreadPool() { stop(); }
 
 void ThreadPool::run(std::int64_t count, const Task& task) {
   const std::lock_guard turn(turn_);
@@ -32,12 +29,9 @@ void ThreadPool::run(std::int64_t count, const Task& task) {
   job_ended_.wait(lock, [this] { return ended_ >= count_; });
 }
 
-void ThreadPool::serve(int thread) {
+void ThreadPool::serve(const std::stop_token& stop, int thread) {
   std::unique_lock lock(state_);
-  while (!stopping_) {
-    drain(lock, thread);
-    job_posted_.wait(lock, [this] { return stopping_ || started_ < count_; });
-  }
+  while (job_posted_.wait(lock, stop, [this] { return started_ < count_; })) drain(lock, thread);
 }
 
 void ThreadPool::drain(std::unique_lock<std::mutex>& lock, int thread) {
@@ -48,15 +42,6 @@ void ThreadPool::drain(std::unique_lock<std::mutex>& lock, int thread) {
     lock.lock();
     if (++ended_ == count_) job_ended_.notify_one();
   }
-}
-
-void ThreadPool::stop() {
-  {
-    const std::lock_guard lock(state_);
-    stopping_ = true;
-  }
-  job_posted_.notify_all();
-  for (std::thread& worker : workers_) worker.join();
 }
 
 void run_tasks(ThreadPool* pool, std::int64_t count, const ThreadPool::Task& task) {

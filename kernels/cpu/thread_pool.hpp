@@ -16,9 +16,6 @@ class ThreadPool {
   using Task = std::function<void(std::int64_t index, int thread)>;
 
   explicit ThreadPool(int threads);
-  ThreadPool(const ThreadPool&) = delete;
-  ThreadPool& operator=(const ThreadPool&) = delete;
-  ~ThreadPool();
 
   int size() const { return static_cast<int>(workers_.size()) + 1; }
 
@@ -27,19 +24,17 @@ class ThreadPool {
   void run(std::int64_t count, const Task& task);
 
  private:
-  void serve(int thread);
+  void serve(const std::stop_token& stop, int thread);
   void drain(std::unique_lock<std::mutex>& lock, int thread);
-  void stop();
 
   std::mutex turn_;
   std::mutex state_;  ///< guards everything below but the workers
-  std::condition_variable job_posted_, job_ended_;
+  std::condition_variable_any job_posted_, job_ended_;
   const Task* task_ = nullptr;
   std::int64_t count_ = 0;
   std::int64_t started_ = 0;
   std::int64_t ended_ = 0;
-  bool stopping_ = false;
-  std::vector<std::thread> workers_;
+  std::vector<std::jthread> workers_;  ///< last, so that they end first
 };
 
 /// As ThreadPool::run; without a pool, on the calling thread.

@@ -26,9 +26,9 @@ Json outcome_record(const Outcome& outcome, bool checked) {
                  {"kernel_calls_per_rank", result.kernel_calls_per_rank},
                  {"attention_memory_bytes", result.attention_memory_bytes}};
   if (checked) {
-    record.update({{"max_error", result.max_error},
-                   {"tolerance", result.tolerance},
-                   {"check_passed", result.max_error <= result.tolerance}});
+    record.update({{"max_error", result.worst.error},
+                   {"tolerance", result.worst.tolerance},
+                   {"check_passed", result.worst.passes()}});
   }
   return record;
 }
@@ -49,8 +49,8 @@ std::string outcome_table(const std::vector<Outcome>& outcomes, bool training, b
         format_seconds(result.forward_s), training ? format_seconds(result.backward_s) : "-",
         format_bytes(static_cast<double>(result.sent_bytes_per_rank))};
     if (checked) {
-      cells.push_back(fmt::format("{:.1e}", result.max_error));
-      cells.emplace_back(result.max_error <= result.tolerance ? "passed" : "FAILED");
+      cells.push_back(fmt::format("{:.1e}", result.worst.error));
+      cells.emplace_back(result.worst.passes() ? "passed" : "FAILED");
     }
     table.add_row(cells);
   }

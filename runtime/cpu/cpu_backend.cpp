@@ -15,10 +15,6 @@
 namespace attn2d {
 namespace {
 
-cpu::GemmArguments cpu_arguments_of(const GemmKernel& gemm) {
-  return {gemm.a, gemm.b, gemm.c, gemm.type, gemm.m, gemm.n, gemm.k};
-}
-
 std::size_t cpu_scratch_bytes(const Kernel& kernel, int threads) {
   if (const auto* forward = std::get_if<ForwardArguments>(&kernel)) {
     return cpu::forward_scratch_bytes(forward->inputs, threads);
@@ -26,8 +22,7 @@ std::size_t cpu_scratch_bytes(const Kernel& kernel, int threads) {
   if (const auto* backward = std::get_if<BackwardArguments>(&kernel)) {
     return cpu::backward_scratch_bytes(backward->inputs, threads);
   }
-  const auto* gemm = std::get_if<GemmKernel>(&kernel);
-  return gemm == nullptr ? 0 : cpu::gemm_scratch_bytes(cpu_arguments_of(*gemm), threads);
+  return std::holds_alternative<GemmArguments>(kernel) ? cpu::gemm_scratch_bytes(threads) : 0;
 }
 
 void run_on_cpu(const Kernel& kernel, std::span<std::byte> scratch, cpu::ThreadPool* pool) {
@@ -38,7 +33,7 @@ void run_on_cpu(const Kernel& kernel, std::span<std::byte> scratch, cpu::ThreadP
           [&](const RowDotArguments& row_dot) { cpu::row_dot(row_dot, pool); },
           [&](const CombineArguments& combine) { cpu::combine(combine, pool); },
           [](const DenseAttention&) { throw RunError("the CPU has no cuDNN"); },
-          [&](const GemmKernel& gemm) { cpu::gemm(cpu_arguments_of(gemm), scratch, pool); },
+          [&](const GemmArguments& gemm) { cpu::gemm(gemm, scratch, pool); },
       },
       kernel);
 }

@@ -6,25 +6,13 @@
 namespace attn2d {
 
 HostStreams::HostStreams() {
-  try {
-    for (Lane& lane : lanes_) lane.thread = std::thread([this, &lane] { serve(lane); });
-  } catch (...) {
-    stop();
-    throw;
+  for (Lane& lane : lanes_) {
+    threads_.emplace_back([this, &lane](const std::stop_token& stop) { serve(lane, stop); });
   }
 }
 
-HostStreams::~HostStreams() { stop(); }
-
-void HostStreams::stop() {
-  {
-    const std::lock_guard lock(mutex_);
-    stopping_ = true;
-  }
-  for (Lane& lane : lanes_) lane.changed.notify_one();
-  for (Lane& lane : lanes_) {
-    if (lane.thread.joinable()) lane.thread.join();
-  }
+HostStreams::~HostStreams() {
+  for (std::jthread& thread : threads_) thread.request_stop();  // all, before any is waited for
 }
 
 void HostStreams::push(Stream stream, Entry entry) {
@@ -67,18 +55,18 @@ void HostStreams::drain() {
   if (failure_) std::rethrow_exception(std::exchange(failure_, nullptr));
 }
 
-void HostStreams::serve(Lane& lane) {
+void HostStreams::serve(Lane& lane, const std::stop_token& stop) {
   std::unique_lock lock(mutex_);
-  while (true) {
-    lane.changed.wait(lock, [&] { return stopping_ || !lane.entries.empty(); });
-    if (stopping_) return;
-    perform(lane.entries.front(), lane, lock);
+  while (lane.changed.wait(lock, stop, [&] { return !lane.entries.empty(); }) &&
+         !stop.stop_requested()) {
+    perform(lane.entries.front(), lane, lock, stop);
     lane.entries.pop_front();
     if (lane.entries.empty()) lane_emptied_.notify_one();
   }
 }
 
-void HostStreams::perform(const Entry& entry, Lane& lane, std::unique_lock<std::mutex>& lock) {
+void HostStreams::perform(const Entry& entry, Lane& lane, std::unique_lock<std::mutex>& lock,
+                          const std::stop_token& stop) {
   if (entry.work) {
     if (failure_) return;
     std::exception_ptr thrown;
@@ -98,9 +86,8 @@ void HostStreams::perform(const Entry& entry, Lane& lane, std::unique_lock<std::
       if (!other.entries.empty()) other.changed.notify_one();
     }
   } else {
-    lane.changed.wait(lock, [&] {
-      return stopping_ || events_[entry.event].records_reached >= entry.record_number;
-    });
+    lane.changed.wait(lock, stop,
+                      [&] { return events_[entry.event].records_reached >= entry.record_number; });
   }
 }
 

@@ -18,8 +18,6 @@ namespace attn2d {
 class HostStreams {
  public:
   HostStreams();
-  HostStreams(const HostStreams&) = delete;
-  HostStreams& operator=(const HostStreams&) = delete;
   ~HostStreams();
 
   void enqueue(Stream stream, std::function<void()> work);
@@ -41,8 +39,7 @@ class HostStreams {
   };
   struct Lane {
     std::deque<Entry> entries;  ///< the running one included
-    std::condition_variable changed;
-    std::thread thread;
+    std::condition_variable_any changed;
   };
   struct EventState {
     std::int64_t records_queued = 0;
@@ -51,16 +48,16 @@ class HostStreams {
   };
 
   void push(Stream stream, Entry entry);
-  void serve(Lane& lane);
-  void perform(const Entry& entry, Lane& lane, std::unique_lock<std::mutex>& lock);
-  void stop();
+  void serve(Lane& lane, const std::stop_token& stop);
+  void perform(const Entry& entry, Lane& lane, std::unique_lock<std::mutex>& lock,
+               const std::stop_token& stop);
 
   std::mutex mutex_;  ///< guards everything below
   std::array<Lane, kStreamCount> lanes_;
   std::vector<EventState> events_;
   std::condition_variable lane_emptied_;
   std::exception_ptr failure_;
-  bool stopping_ = false;
+  std::vector<std::jthread> threads_;  ///< last, so that they end first
 };
 
 }  // namespace attn2d

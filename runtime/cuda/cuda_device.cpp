@@ -115,7 +115,7 @@ Gemm& CudaDevice::gemm_on(Stream stream) {
 }
 
 void CudaDevice::prepare(Stream stream, const Kernel& kernel) {
-  if (std::holds_alternative<GemmKernel>(kernel)) gemm_on(stream);
+  if (std::holds_alternative<GemmArguments>(kernel)) gemm_on(stream);
   std::int64_t bytes = 0;
   if (const auto* forward = std::get_if<ForwardArguments>(&kernel)) {
     bytes = forward_workspace_bytes(forward->inputs);
@@ -143,7 +143,7 @@ void CudaDevice::launch(Stream stream, const Kernel& kernel) {
                  [&](const RowDotArguments& arguments) { row_dot(arguments, handle); },
                  [&](const CombineArguments& arguments) { combine(arguments, handle); },
                  [&](const DenseAttention& call) { cudnn_->launch(call, workspace.memory.get()); },
-                 [&](const GemmKernel& gemm) { gemm_on(stream).launch(gemm); },
+                 [&](const GemmArguments& gemm) { gemm_on(stream).launch(gemm); },
              },
              kernel);
 }

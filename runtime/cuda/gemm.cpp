@@ -22,7 +22,7 @@ Gemm::Gemm(cudaStream_t stream) {
   check_cublas(cublasSetStream(handle, stream), "choosing a stream");
 }
 
-void Gemm::launch(const GemmKernel& gemm) {
+void Gemm::launch(const GemmArguments& gemm) {
   const float one = 1;
   const float zero = 0;
   const cudaDataType type = cublas_type_of(gemm.type);

@@ -12,7 +12,7 @@ class Gemm {
  public:
   explicit Gemm(cudaStream_t stream);
 
-  void launch(const GemmKernel& gemm);
+  void launch(const GemmArguments& gemm);
 
  private:
   Owned<cublasHandle_t, cublasDestroy> handle_;

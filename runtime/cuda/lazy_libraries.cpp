@@ -17,49 +17,29 @@ namespace {
 
 /// Looks where the build found the library, which may be newer than the system's, and then where
 /// the system would.
-void* open_library(const std::string& name, const char* build_folder) {
-  const std::string path = fmt::format("{}/{}", build_folder, name);
-  if (void* const library = dlopen(path.c_str(), RTLD_NOW)) return library;
-  if (void* const library = dlopen(name.c_str(), RTLD_NOW)) return library;
-  throw attn2d::RunError(fmt::format("{}; add its folder to LD_LIBRARY_PATH", dlerror()));
-}
-
-void* nccl_library() {
-  static void* const library =
-      open_library(fmt::format("libnccl.so.{}", NCCL_MAJOR), ATTN2D_NCCL_FOLDER);
-  return library;
-}
-
-void* cublas_library() {
-  static void* const library =
-      open_library(fmt::format("libcublas.so.{}", CUBLAS_VER_MAJOR), ATTN2D_CUBLAS_FOLDER);
-  return library;
-}
-
-#ifdef ATTN2D_CUDNN_FOLDER
-void* cudnn_library() {
-  static void* const library =
-      open_library(fmt::format("libcudnn.so.{}", CUDNN_MAJOR), ATTN2D_CUDNN_FOLDER);
-  return library;
-}
-#endif
-
-void* symbol_of(void* library, const char* name) {
-  if (void* const symbol = dlsym(library, name)) return symbol;
+void* symbol_of(const char* library, int major, const char* build_folder, const char* name) {
+  const std::string file = fmt::format("lib{}.so.{}", library, major);
+  void* handle = dlopen(fmt::format("{}/{}", build_folder, file).c_str(), RTLD_NOW);
+  if (handle == nullptr) handle = dlopen(file.c_str(), RTLD_NOW);
+  if (handle == nullptr) {
+    throw attn2d::RunError(fmt::format("{}; add its folder to LD_LIBRARY_PATH", dlerror()));
+  }
+  if (void* const symbol = dlsym(handle, name)) return symbol;
   throw attn2d::RunError(dlerror());
 }
 
 }  // namespace
 
 // NOLINTBEGIN(bugprone-macro-parentheses): the arguments are parameter lists.
-#define ATTN2D_FORWARD(library, Result, name, parameters, arguments)                            \
-  Result name parameters {                                                                      \
-    static const auto real = reinterpret_cast<Result(*) parameters>(symbol_of(library, #name)); \
-    return real arguments;                                                                      \
+#define ATTN2D_FORWARD(library, major, folder, Result, name, parameters, arguments) \
+  Result name parameters {                                                          \
+    static void* const real = symbol_of(library, major, folder, #name);             \
+    return reinterpret_cast<Result(*) parameters>(real) arguments;                  \
   }
-#define ATTN2D_NCCL(...) ATTN2D_FORWARD(nccl_library(), __VA_ARGS__)
-#define ATTN2D_CUBLAS(...) ATTN2D_FORWARD(cublas_library(), __VA_ARGS__)
-#define ATTN2D_CUDNN(...) ATTN2D_FORWARD(cudnn_library(), __VA_ARGS__)
+#define ATTN2D_NCCL(...) ATTN2D_FORWARD("nccl", NCCL_MAJOR, ATTN2D_NCCL_FOLDER, __VA_ARGS__)
+#define ATTN2D_CUBLAS(...) \
+  ATTN2D_FORWARD("cublas", CUBLAS_VER_MAJOR, ATTN2D_CUBLAS_FOLDER, __VA_ARGS__)
+#define ATTN2D_CUDNN(...) ATTN2D_FORWARD("cudnn", CUDNN_MAJOR, ATTN2D_CUDNN_FOLDER, __VA_ARGS__)
 // NOLINTEND(bugprone-macro-parentheses)
 
 // clang-format off

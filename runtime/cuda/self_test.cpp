@@ -8,6 +8,7 @@
 #include "attn2d/runtime/cpu/cpu_backend.hpp"
 #include "attn2d/runtime/execute/executor.hpp"
 #include "attn2d/runtime/transport/thread_world.hpp"
+#include "attn2d/schedule/builder.hpp"
 
 namespace attn2d::cuda {
 namespace {
@@ -40,59 +41,35 @@ std::vector<TokenSet> trial_key_blocks(bool with_cudnn) {
 
 /// Every second token is a query.
 Program trial_program(const Workload& workload, const std::vector<TokenSet>& key_blocks) {
-  Program program;
-  const auto make = [&](Tensor tensor, const TokenSet& tokens, bool wide = false) {
-    return Buffer{.slot = program.slot_count++,
-                  .tensor = tensor,
-                  .type = wide || is_row_statistic(tensor) ? DataType::kFp32 : workload.type,
-                  .tokens = tokens,
-                  .heads = {0, is_key_side(tensor) ? workload.kv_heads : workload.heads},
-                  .batch = workload.batch,
-                  .dim = dim_of(tensor, workload)};
-  };
-  const TokenSet queries = TokenSet::cyclic(kFirstTrialQuery, 2, kTrialTokens);
-  const TokenSet all = TokenSet::range({0, kTrialTokens});
-  const Buffer q = make(Tensor::kQ, queries), d_o = make(Tensor::kDO, queries);
-  const Buffer k = make(Tensor::kK, all), v = make(Tensor::kV, all);
-  const Buffer o = make(Tensor::kO, queries, true), lse = make(Tensor::kLse, queries);
-  const Buffer delta = make(Tensor::kDelta, queries), dq = make(Tensor::kDQ, queries, true);
-  const Buffer dk = make(Tensor::kDK, all), dv = make(Tensor::kDV, all);
-  // With a copy of delta, O is not at hand, so a stock plan has to make one.
-  const Buffer sent_delta = make(Tensor::kDelta, queries);
-  program.inputs = {q, k, v, d_o};
-  program.outputs = {o, lse, dq, dk, dv};
-
-  std::vector<Action> forward;
-  std::vector<Action> backward{RowDot{o, d_o, delta}, Copy{delta, sent_delta}, Clear{dq}, Clear{dk},
-                               Clear{dv}};
+  using enum Tensor;
+  ProgramBuilder b(std::make_shared<Workload>(workload), 0, workload.type);
+  const Shard queries = b.with_all_heads(TokenSet::cyclic(kFirstTrialQuery, 2, kTrialTokens));
+  const Inputs home = b.own(queries, b.with_all_heads(TokenSet::range({0, kTrialTokens})));
+  const Block result = b.allocate({kO, kLse}, queries, DataType::kFp32);
+  std::vector<Block> blocks;
   for (const TokenSet& keys : key_blocks) {
-    const Attend attend{q, make(Tensor::kK, keys), make(Tensor::kV, keys),
-                        make(Tensor::kO, queries), make(Tensor::kLse, queries)};
-    forward.insert(forward.end(), {Copy{k, attend.k}, Copy{v, attend.v}, attend});
-    if (&keys == key_blocks.data()) {
-      forward.insert(forward.end(), {Copy{attend.o, o}, Copy{attend.lse, lse}});
-    } else {
-      forward.emplace_back(Merge{attend.o, attend.lse, o, lse});
-    }
-    const AttendBackward gradients{q,
-                                   attend.k,
-                                   attend.v,
-                                   d_o,
-                                   lse,
-                                   sent_delta,
-                                   make(Tensor::kDQ, queries),
-                                   make(Tensor::kDK, keys),
-                                   make(Tensor::kDV, keys)};
-    backward.insert(backward.end(), {gradients, Accumulate{gradients.dq, dq},
-                                     Accumulate{gradients.dk, dk}, Accumulate{gradients.dv, dv}});
+    const Block& kv = blocks.emplace_back(b.allocate_like(home.kv, b.with_all_heads(keys)));
+    const Block partial = b.allocate({kO, kLse}, queries, workload.type);
+    b.copy(home.kv, kv);
+    b.attend(home.q, kv, partial);
+    blocks.size() == 1 ? b.copy(partial, result) : b.merge(partial, result);
   }
-  const auto once = [](const std::vector<Action>& actions) {
-    return Loop{1, [actions](int /*iteration*/, Operations& out) {
-                  for (const Action& action : actions) out.push_back({Stream::kCompute, action});
-                }};
-  };
-  program.forward = {once(forward)};
-  program.backward = {once(backward)};
+
+  b.begin_backward();
+  // With a copy of delta, O is not at hand, so a stock plan has to make one.
+  const Block sent_delta = b.allocate({kDelta}, queries, DataType::kFp32);
+  b.copy(b.with_delta(home.q + result + home.d_o), sent_delta);
+  const Block gradients = b.allocate({kDQ}, queries, DataType::kFp32) +
+                          b.allocate({kDK, kDV}, home.kv.shard(), workload.type);
+  b.clear(gradients);
+  for (const Block& kv : blocks) {
+    const Block partial = b.allocate({kDQ}, queries, workload.type) +
+                          b.allocate({kDK, kDV}, kv.shard(), workload.type);
+    b.attend_backward(home.q + result + home.d_o + sent_delta, kv, partial, partial);
+    b.add(partial, gradients);
+  }
+  Program program = b.finish();
+  program.outputs = (result + gradients).buffers();  // not rounded, as b.output would
   return program;
 }
 

@@ -1,6 +1,6 @@
 #include "attn2d/runtime/files/npy.hpp"
 
-#include <fmt/core.h>
+#include <fmt/ranges.h>
 
 #include <algorithm>
 #include <array>
@@ -118,10 +118,7 @@ std::string_view take_npy_header(std::string_view& bytes) {
 }  // namespace
 
 std::string format_shape(const Shape& shape) {
-  std::string text;
-  for (const std::int64_t length : shape)
-    text += fmt::format("{}{}", text.empty() ? "" : ", ", length);
-  return fmt::format("({}{})", text, shape.size() == 1 ? "," : "");
+  return fmt::format("({}{})", fmt::join(shape, ", "), shape.size() == 1 ? "," : "");
 }
 
 NpyArray::NpyArray(std::string_view bytes) {

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <fmt/ranges.h>
+
 #include <array>
 #include <cstdint>
 #include <string>
@@ -28,12 +30,7 @@ struct TensorLayout {
   }
 
   /// As in "[batch, seq, heads, dim]".
-  std::string axes() const {
-    std::string text;
-    for (const char* axis : arrange(kAxisNames))
-      text.append(text.empty() ? "[" : ", ").append(axis);
-    return text + "]";
-  }
+  std::string axes() const { return fmt::format("[{}]", fmt::join(arrange(kAxisNames), ", ")); }
 };
 
 inline constexpr TensorLayout kBshd{"bshd", {0, 1, 2, 3}};  ///< FlashAttention's, and the default

@@ -15,7 +15,8 @@ double time_gemms(Worker& worker, DataType type, int side, int repeats, int iter
   const std::array memory = {device.allocate(matrix.bytes()), device.allocate(matrix.bytes()),
                              device.allocate(matrix.bytes())};
   for (int i = 0; i < 2; ++i) upload_input(device, {matrix, memory[i].get()}, seeded_inputs(i));
-  const GemmKernel gemm{memory[0].get(), memory[1].get(), memory[2].get(), type, side, side, side};
+  const GemmArguments gemm{
+      memory[0].get(), memory[1].get(), memory[2].get(), type, side, side, side};
   device.prepare(Stream::kCompute, gemm);
   device.reserve_events(2);
 

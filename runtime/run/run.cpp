@@ -8,7 +8,6 @@
 
 #include "attn2d/runtime/execute/executor.hpp"
 #include "attn2d/runtime/run/memory_check.hpp"
-#include "attn2d/runtime/transport/thread_world.hpp"
 #include "attn2d/support/machine.hpp"
 
 namespace attn2d {
@@ -79,8 +78,8 @@ RunResult time_iterations(Worker& worker, Executor& executor, const Workload& wo
   std::vector<double> both_s(settings.iterations);
   std::transform(forward_s.begin(), forward_s.end(), backward_s.begin(), both_s.begin(),
                  std::plus());
-  result.fastest_s = *std::min_element(both_s.begin(), both_s.end());
-  result.slowest_s = *std::max_element(both_s.begin(), both_s.end());
+  result.fastest_s = std::ranges::min(both_s);
+  result.slowest_s = std::ranges::max(both_s);
   result.sent_bytes = all_gather_values<std::int64_t>(world, {sent_bytes});
   result.sent_bytes_per_rank = std::ranges::max(result.sent_bytes);
   const auto most = [&](std::int64_t own) {
@@ -196,23 +195,8 @@ RunResult run_schedule(Worker& worker, const Schedule& schedule, const RunSettin
   for (TraceEvent& event : result.trace) event.rank = settings.lone_rank.value_or(event.rank);
 
   result.non_finite = outputs.find_non_finite(world);
-  if (settings.check) {
-    result.worst = check_outputs(world, outputs, inputs, scale);
-    result.max_error = result.worst.error;
-    result.tolerance = result.worst.tolerance;
-  }
+  if (settings.check) result.worst = check_outputs(world, outputs, inputs, scale);
   if (settings.take_outputs && result.non_finite.empty()) settings.take_outputs(world, outputs);
-  return result;
-}
-
-RunResult run_in_process(const BackendKind& kind, const Schedule& schedule,
-                         const RunSettings& settings) {
-  RunResult result;
-  run_on_threads(schedule.workload.ranks, settings.timeout_s, [&](World& world) {
-    Worker worker(world, kind, 1);
-    RunResult own = run_schedule(worker, schedule, settings);
-    if (world.rank() == 0) result = std::move(own);
-  });
   return result;
 }
 

@@ -55,7 +55,6 @@ struct RunSettings {
   std::function<void()> after_iteration;  ///< warm-up included
   /// Called on every rank with its share of the results, unless some are not finite.
   std::function<void(World&, const RankOutputs&)> take_outputs;
-  double timeout_s = kDefaultTimeoutS;  ///< for run_in_process
 
   double scale_for(const Workload& workload) const {
     return scale.value_or(1 / std::sqrt(workload.head_dim));
@@ -77,11 +76,7 @@ struct RunResult {
   std::int64_t attention_memory_bytes = 0;
 
   std::vector<NonFiniteRow> non_finite;
-
-  // With `check`.
-  double max_error = 0;
-  double tolerance = 0;
-  WorstError worst;
+  WorstError worst;  ///< with `check`
 
   std::vector<TraceEvent> trace;
 
@@ -90,10 +85,6 @@ struct RunResult {
 
 /// Called by all ranks together. Throws Infeasible, before allocating, if memory is too small.
 RunResult run_schedule(Worker& worker, const Schedule& schedule, const RunSettings& settings);
-
-/// The whole job on threads of this process, with one thread for each rank's kernels.
-RunResult run_in_process(const BackendKind& kind, const Schedule& schedule,
-                         const RunSettings& settings);
 
 /// `values` must not be empty.
 double median(std::vector<double> values);

@@ -7,11 +7,11 @@
 #include <algorithm>
 #include <array>
 #include <atomic>
+#include <condition_variable>
 #include <cstdio>
 #include <cstdlib>
-#include <optional>
-
-#include "attn2d/runtime/transport/watchdog.hpp"
+#include <mutex>
+#include <thread>
 
 namespace attn2d {
 namespace {
@@ -39,12 +39,23 @@ void print_failure(const std::string& message) {
   std::fflush(stderr);
 }
 
+/// Calls `action` after every `period_s`, until the thread is destroyed.
+std::jthread repeat_every(double period_s, const std::function<void()>& action) {
+  return std::jthread([=](const std::stop_token& stop) {
+    const std::chrono::duration<double> period(period_s);
+    std::mutex mutex;
+    std::unique_lock lock(mutex);
+    std::condition_variable_any sleep;
+    while (!sleep.wait_for(lock, stop, period, [&] { return stop.stop_requested(); })) action();
+  });
+}
+
 /// Ends the process unless it is destroyed in time, for MPI calls that take no deadline.
-Watchdog deadline_for(const char* call, double timeout_s) {
-  return {timeout_s, [=] {
-            print_failure(fmt::format("waited {:g} s for the other ranks in {}", timeout_s, call));
-            std::_Exit(1);
-          }};
+std::jthread deadline_for(const char* call, double timeout_s) {
+  return repeat_every(timeout_s, [=] {
+    print_failure(fmt::format("waited {:g} s for the other ranks in {}", timeout_s, call));
+    std::_Exit(1);
+  });
 }
 
 /// By default Linux lets a sleep last 50 us longer, which is more than a short transfer takes.
@@ -69,12 +80,12 @@ class MpiWorld final : public World {
  public:
   MpiWorld(int rank, int size, double timeout_s) : World(rank, size, timeout_s) {
     MPI_Comm_set_errhandler(MPI_COMM_WORLD, MPI_ERRORS_RETURN);
-    answering_.emplace(kAnswerPeriodS, [this] { answer_roll_calls(); });
+    answering_ = repeat_every(kAnswerPeriodS, [this] { answer_roll_calls(); });
   }
 
   ~MpiWorld() override {
-    answering_.reset();
-    const Watchdog limit = deadline_for("MPI_Finalize", timeout_s());
+    answering_ = {};
+    const std::jthread limit = deadline_for("MPI_Finalize", timeout_s());
     MPI_Finalize();
   }
 
@@ -212,7 +223,7 @@ class MpiWorld final : public World {
 
   std::mutex giving_up_;
   std::atomic<bool> lower_rank_calls_roll_ = false;
-  std::optional<Watchdog> answering_;
+  std::jthread answering_;
 };
 
 }  // namespace
@@ -220,7 +231,7 @@ class MpiWorld final : public World {
 std::unique_ptr<World> join_mpi_job(double timeout_s) {
   int thread_level = 0;
   {
-    const Watchdog limit = deadline_for("MPI_Init", timeout_s);
+    const std::jthread limit = deadline_for("MPI_Init", timeout_s);
     MPI_Init_thread(nullptr, nullptr, MPI_THREAD_SERIALIZED, &thread_level);
   }
   int rank = 0;

@@ -195,14 +195,14 @@ void run_on_threads(int ranks, double timeout_s, const std::function<void(World&
       office.fail(std::current_exception());
     }
   };
-  std::vector<std::thread> threads;
+  std::vector<std::jthread> threads;
   try {
     for (int rank = 0; rank < ranks; ++rank) threads.emplace_back(run_rank, rank);
   } catch (const std::system_error& error) {
     office.fail(std::make_exception_ptr(InputError(
         fmt::format("cannot start {} threads ({}); lower --ranks", ranks, error.what()))));
   }
-  for (std::thread& thread : threads) thread.join();
+  threads.clear();  // waits for them
   if (office.failure) std::rethrow_exception(office.failure);
 }
 

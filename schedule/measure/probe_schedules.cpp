@@ -78,9 +78,8 @@ class ProbeProgram {
 
   /// With all the workload's heads.
   Buffer full(Tensor tensor, std::int64_t tokens) {
-    const bool is_statistic = tensor == Tensor::kLse || tensor == Tensor::kDelta;
     return add({.tensor = tensor,
-                .type = is_statistic ? DataType::kFp32 : workload_.type,
+                .type = is_row_statistic(tensor) ? DataType::kFp32 : workload_.type,
                 .tokens = TokenSet::range({0, tokens}),
                 .heads = {0, is_key_side(tensor) ? workload_.kv_heads : workload_.heads},
                 .batch = workload_.batch,
@@ -98,7 +97,6 @@ class ProbeProgram {
     const Shard all{TokenSet::range({0, transfer.rows}), {0, 1}};
     return {{{group.rank((member + 1) % group.size), rows(all)}},
             {{group.rank((member + group.size - 1) % group.size), rows(all)}},
-            group.size,
             group};
   }
 

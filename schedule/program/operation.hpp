@@ -67,10 +67,9 @@ struct Transfer {
 /// unbuffered, and match in order for each peer and stream. A buffer may be empty.
 struct Exchange {
   std::vector<Transfer> sends, receives;
-  /// The size of `group`, or 0 for the whole job. Libraries share their channels out among a
-  /// communicator's peers, so this bears on its rate.
-  int group_size = 0;
   /// The communicator, which holds this rank and its peers. A group of one means the whole job.
+  /// Libraries share their channels out among a communicator's peers, so its size bears on the
+  /// rate.
   RankGroup group;
 };
 

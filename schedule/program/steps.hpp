@@ -28,13 +28,7 @@ class Messages {
   }
   /// See Exchange::group. Of nested groups, the widest holds.
   Messages& among(const RankGroup& group) {
-    if (group.size <= exchange_.group.size) return *this;
-    exchange_.group = group;
-    return among(group.size);
-  }
-  /// Tells the simulator a communicator's size alone; the runtime then uses the whole job's.
-  Messages& among(int ranks) {
-    exchange_.group_size = ranks;
+    if (group.size > exchange_.group.size) exchange_.group = group;
     return *this;
   }
   Exchange take() { return std::exchange(exchange_, {}); }

@@ -1,6 +1,6 @@
 #include "attn2d/schedule/verify/pass_run.hpp"
 
-#include <fmt/core.h>
+#include <fmt/ranges.h>
 
 #include <algorithm>
 #include <set>
@@ -228,12 +228,10 @@ class PassRun {
       chain.push_back(fmt::format("{} waits {} rank {}", where(rank), wish, peer));
       rank = peer;
     }
-    std::string message = "deadlock: ";
-    for (std::size_t i = chain.size() - std::min(chain.size(), kMostNamed); i < chain.size(); ++i) {
-      message += chain[i] + (i + 1 < chain.size() ? "; " : "");
-    }
-    throw VerificationError(message + (cursors_[rank].done() ? ", which has ended its pass"
-                                                             : ", which closes a wait cycle"));
+    throw VerificationError(
+        fmt::format("deadlock: {}, which {}",
+                    fmt::join(std::span(chain).last(std::min(chain.size(), kMostNamed)), "; "),
+                    cursors_[rank].done() ? "has ended its pass" : "closes a wait cycle"));
   }
 
   Pass pass_;

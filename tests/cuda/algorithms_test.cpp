@@ -56,7 +56,7 @@ void expect_right_run(Worker& worker, const Schedule& schedule, std::uint64_t se
       run_schedule(worker, schedule, {.seed = seed, .check = true, .poison_memory = true});
   if (worker.world.rank() != 0) return;
   SCOPED_TRACE(fmt::format("{}, {} ranks, seed {}", schedule.spec, worker.world.size(), seed));
-  EXPECT_LE(result.max_error, result.tolerance);
+  EXPECT_LE(result.worst.error, result.worst.tolerance);
   EXPECT_EQ(result.sent_bytes_per_rank, count_busiest(schedule).sent_bytes);
   EXPECT_GT(result.forward_s, 0);
 }
@@ -213,7 +213,7 @@ TEST(NcclDouble, FailsARunOnOtherCommunicatorsThanTheSimulators) {
   const auto complaints_about = [](const Schedule& run, const Schedule& simulated) {
     emulator::Machine machine({.gpus = 4});
     machine.assumed.add(simulated);
-    EXPECT_THROW(run_in_process(emulated_backend(), run, {}), RunError);
+    EXPECT_THROW(runtime_test::run_in_process(emulated_backend(), run, {}), RunError);
     return machine.complaints();
   };
   EXPECT_THAT(complaints_about(without_rings(rings), rings),
@@ -226,20 +226,20 @@ TEST(CudaAlgorithms, TimesLeaveOutTheHostsPauses) {
   // Each launch takes the host a second, and each piece of work takes a GPU a microsecond.
   const emulator::Machine machine({.gpus = 2, .launch_us = 1'000'000});
   const Schedule schedule = make_schedule("ring", even_workload(2));
-  EXPECT_LT(run_in_process(emulated_backend(), schedule, {}).attention_s(), 1e-3);
+  EXPECT_LT(runtime_test::run_in_process(emulated_backend(), schedule, {}).attention_s(), 1e-3);
 }
 
 TEST(CudaAlgorithms, TheScaleReachesTheKernelsAndTheCheckAllowsForTheirRounding) {
   const emulator::Machine machine({.gpus = 2});
   const Schedule schedule = make_schedule("ring", ragged_workload(2));
   const RunResult scaled =
-      run_in_process(emulated_backend(), schedule, {.scale = 1.5, .check = true});
-  EXPECT_LE(scaled.max_error, tolerance_of(schedule.workload));
-  const RunResult shifted =
-      run_in_process(emulated_backend(), schedule,
-                     {.inputs = runtime_test::inputs_with_offset(Tensor::kK, 100), .check = true});
-  EXPECT_GT(shifted.max_error, tolerance_of(schedule.workload));
-  EXPECT_LE(shifted.max_error, shifted.tolerance);
+      runtime_test::run_in_process(emulated_backend(), schedule, {.scale = 1.5, .check = true});
+  EXPECT_LE(scaled.worst.error, tolerance_of(schedule.workload));
+  const RunResult shifted = runtime_test::run_in_process(
+      emulated_backend(), schedule,
+      {.inputs = runtime_test::inputs_with_offset(Tensor::kK, 100), .check = true});
+  EXPECT_GT(shifted.worst.error, tolerance_of(schedule.workload));
+  EXPECT_LE(shifted.worst.error, shifted.worst.tolerance);
 }
 
 TEST(CudaAlgorithms, TheProbeRunsOnGpus) {

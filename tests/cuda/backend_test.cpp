@@ -7,6 +7,7 @@
 #include "attn2d/runtime/transport/thread_world.hpp"
 #include "attn2d/schedule/registry.hpp"
 #include "cuda/double/machine.hpp"
+#include "runtime/runs.hpp"
 
 namespace attn2d {
 namespace {
@@ -21,7 +22,7 @@ constexpr StreamGroup kPair{Stream::kCommunication, {0, 1, 2}};
 constexpr StreamGroup kSidePair{Stream::kSide, {0, 1, 2}};
 
 void run_ring(const Workload& workload) {
-  run_in_process(cuda_backend(), make_schedule("ring", workload), {.timeout_s = 120});
+  runtime_test::run_in_process(cuda_backend(), make_schedule("ring", workload), {});
 }
 
 /// Gives each rank's back end to `body`.
@@ -206,8 +207,8 @@ TEST(CudaBackend, GemmIsRowMajor) {
     const DeviceMemory output = backend.device->allocate(8 * sizeof(float));
     backend.device->upload(inputs.get(), a_and_b.data(), 18 * sizeof(float));
     backend.device->launch(Stream::kCompute,
-                           GemmKernel{inputs.get(), inputs.get() + 6 * sizeof(float), output.get(),
-                                      DataType::kFp32, 2, 4, 3});
+                           GemmArguments{inputs.get(), inputs.get() + 6 * sizeof(float),
+                                         output.get(), DataType::kFp32, 2, 4, 3});
     backend.transport->finish();
     backend.device->download(c.data(), output.get(), 8 * sizeof(float));
   });

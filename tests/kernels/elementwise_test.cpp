@@ -100,9 +100,8 @@ TEST_P(CpuElements, GemmMatchesThreeLoops) {
         for (int i = 0; i < k; ++i)
           expected[at] += double{left[at / n * k + i]} * right[i * n + at % n];
       }
-      const cpu::GemmArguments arguments{
-          a.view().data, b.view().data, c.view().data, type, m, n, k};
-      auto scratch = poisoned_bytes(cpu::gemm_scratch_bytes(arguments, pool.size()));
+      const GemmArguments arguments{a.view().data, b.view().data, c.view().data, type, m, n, k};
+      auto scratch = poisoned_bytes(cpu::gemm_scratch_bytes(pool.size()));
       cpu::gemm(arguments, scratch, &pool);
       EXPECT_TRUE(all_close(c.values(), expected, 2e-5 + rounding_error(type)));
     }

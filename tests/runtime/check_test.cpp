@@ -42,10 +42,10 @@ TEST(Check, FindsALostMergeAndALostGradientWithAndWithoutSampling) {
     expect_right(schedule, run_in_process(cpu_backend(), schedule, checked()));
     // Without NaN in fresh memory, which would make it too easy.
     const RunSettings settings{.check = true};
-    EXPECT_GT(run_in_process(cpu_backend(), without<Merge>(schedule), settings).max_error, 1e-2);
+    EXPECT_GT(run_in_process(cpu_backend(), without<Merge>(schedule), settings).worst.error, 1e-2);
     const RunResult result = run_in_process(cpu_backend(), without<Accumulate>(schedule), settings);
-    EXPECT_GT(result.max_error, 1e-2);
-    EXPECT_EQ(result.tolerance, 1e-4);
+    EXPECT_GT(result.worst.error, 1e-2);
+    EXPECT_EQ(result.worst.tolerance, 1e-4);
     EXPECT_GE(result.worst.tensor, Tensor::kDQ);
   }
 }
@@ -81,7 +81,7 @@ TEST(Check, AllowsForRoundingThatTheInputsMagnifyAndStillFindsFaults) {
 
 TEST(Check, ResultsThatWereNeverWrittenAreAnInfiniteError) {
   const Schedule schedule = without<Attend>(make_schedule("ring", small_workload(4, 64)));
-  EXPECT_TRUE(std::isinf(run_in_process(cpu_backend(), schedule, checked()).max_error));
+  EXPECT_TRUE(std::isinf(run_in_process(cpu_backend(), schedule, checked()).worst.error));
 }
 
 TEST(Check, AWrongCopyOnAnotherRankIsFound) {
@@ -98,7 +98,7 @@ TEST(Check, AWrongCopyOnAnotherRankIsFound) {
     }
     return program;
   };
-  EXPECT_GT(run_in_process(cpu_backend(), schedule, checked()).max_error, 1e-2);
+  EXPECT_GT(run_in_process(cpu_backend(), schedule, checked()).worst.error, 1e-2);
 }
 
 TEST(Inputs, DependOnEveryCoordinateAndHaveUnitVariance) {

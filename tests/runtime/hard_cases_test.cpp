@@ -82,7 +82,7 @@ TEST(HardCases, MergeDoesNotOverflow) {
       };
       for (const Schedule& schedule : feasible_schedules(workload)) {
         // fp32 holds a score of 800 only to 6e-5, and dQ multiplies that error by 20.
-        EXPECT_LE(run_in_process(cpu_backend(), schedule, settings).max_error, 5e-3)
+        EXPECT_LE(run_in_process(cpu_backend(), schedule, settings).worst.error, 5e-3)
             << schedule.spec;
       }
     }
@@ -93,7 +93,7 @@ TEST(HardCases, ErrorOf16BitsDoesNotGrowWithRanksWhenSumsAreFp32) {
   Workload workload = masked(small_workload(1, 1024, 1), Mask::full());
   workload.type = DataType::kBf16;
   const auto error_of = [](const Schedule& schedule) {
-    return run_in_process(cpu_backend(), schedule, checked()).max_error;
+    return run_in_process(cpu_backend(), schedule, checked()).worst.error;
   };
   const double one_rank_error = error_of(make_schedule(kBaselineAlgorithm, workload));
   for (const int ranks : {4, 16}) {
@@ -121,7 +121,7 @@ TEST(HardCases, NoStateIsLeftFromAnotherRun) {
   for (const Schedule& wider : feasible_schedules(small_workload(4, 24, 12))) {
     schedules.push_back(wider);
   }
-  run_on_threads(4, checked().timeout_s, [&](World& world) {
+  run_on_threads(4, kTestTimeoutS, [&](World& world) {
     Worker worker(world, cpu_backend(), 2);
     for (const Schedule& schedule : schedules) {
       const RunResult result = run_schedule(worker, schedule, checked());

@@ -10,6 +10,7 @@
 #include "attn2d/cli/workload_flags.hpp"
 #include "attn2d/runtime/cpu/cpu_backend.hpp"
 #include "attn2d/runtime/run/run.hpp"
+#include "attn2d/runtime/transport/thread_world.hpp"
 #include "attn2d/schedule/counters.hpp"
 
 namespace attn2d::runtime_test {
@@ -29,7 +30,21 @@ inline Workload masked(Workload workload, const Mask& mask) {
   return workload;
 }
 
-inline RunSettings checked() { return {.check = true, .poison_memory = true, .timeout_s = 120}; }
+inline constexpr double kTestTimeoutS = 120;
+
+inline RunSettings checked() { return {.check = true, .poison_memory = true}; }
+
+/// The whole job on threads of this process, with one thread for each rank's kernels.
+inline RunResult run_in_process(const BackendKind& kind, const Schedule& schedule,
+                                const RunSettings& settings) {
+  RunResult result;
+  run_on_threads(schedule.workload.ranks, kTestTimeoutS, [&](World& world) {
+    Worker worker(world, kind, 1);
+    RunResult own = run_schedule(worker, schedule, settings);
+    if (world.rank() == 0) result = std::move(own);
+  });
+  return result;
+}
 
 /// The seeded inputs, with `offset` added to every element of one of them.
 inline InputSource inputs_with_offset(Tensor shifted, float offset) {
@@ -65,7 +80,7 @@ inline std::string command_for(const Schedule& schedule) {
 /// The results match the reference, and each rank sent what the counters say.
 inline void expect_right(const Schedule& schedule, const RunResult& result) {
   SCOPED_TRACE(command_for(schedule));
-  EXPECT_LE(result.max_error, tolerance_of(schedule.workload)) << name_of(result.worst.tensor);
+  EXPECT_LE(result.worst.error, tolerance_of(schedule.workload)) << name_of(result.worst.tensor);
   for (int rank = 0; rank < schedule.workload.ranks; ++rank) {
     EXPECT_EQ(result.sent_bytes.at(rank),
               count_program(schedule.program(rank), schedule.workload).sent_bytes)

@@ -99,7 +99,7 @@ class Lowering {
                     const OperationCost& cost) {
     const int task = add_task(operation, TaskKind::kTransfer, cost);
     const int turn = take_turn(operation.stream);
-    const int group_size = exchange.group_size > 0 ? exchange.group_size : workload_.ranks;
+    const int group_size = exchange.group.size > 1 ? exchange.group.size : workload_.ranks;
     const auto add_end = [&](int from, int to, const Buffer& buffer) {
       message_ends_.push_back({from, to, operation.stream, task, turn, group_size, buffer.bytes()});
     };

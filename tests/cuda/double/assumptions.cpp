@@ -20,9 +20,7 @@ std::optional<RankGroup> simulated_group(const Action& action, const RankGroup& 
   }
   const auto* exchange = std::get_if<Exchange>(&action);
   if (exchange == nullptr) return std::nullopt;
-  // The simulator reads group_size, and the runtime reads group.
-  if (exchange->group_size == 0) return job;
-  return RankGroup{exchange->group.first, exchange->group.stride, exchange->group_size};
+  return exchange->group.size > 1 ? exchange->group : job;
 }
 
 }  // namespace
