@@ -5,6 +5,7 @@
 
 #include "attn2d/schedule/registry.hpp"
 #include "attn2d/sim/engine/jobs.hpp"
+#include "attn2d/sim/engine/simulate.hpp"
 #include "attn2d/topologies/reader.hpp"
 #include "cases.hpp"
 
