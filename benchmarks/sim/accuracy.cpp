@@ -11,6 +11,7 @@
 #include "attn2d/schedule/registry.hpp"
 #include "attn2d/sim/engine/jobs.hpp"
 #include "attn2d/sim/engine/simulate.hpp"
+#include "attn2d/support/errors.hpp"
 #include "attn2d/support/names.hpp"
 #include "attn2d/topologies/reader.hpp"
 #include "cases.hpp"
