@@ -63,6 +63,12 @@ struct Term {
     std::memmove(to.data, terms[0].run.data, count * element_bytes(to.type));
     return;
   }
+  // The usual merge of one head, without the slices' bookkeeping.
+  if (terms.size() == 2 && count <= kSliceElements && terms[0].run.data == to.data &&
+      to.type == DataType::kFp32 && terms[1].run.type == to.type) {
+    return simd.blend(static_cast<float*>(terms[1].run.data), terms[1].weight,
+                      static_cast<float*>(to.data), terms[0].weight, static_cast<int>(count));
+  }
   Slice from_slice, sum_slice;
   for (std::int64_t index = 0; index < count; index += kSliceElements) {
     const int size = slice_size(index, count);
@@ -94,19 +100,16 @@ float weigh_for_merge(std::span<Term> terms, float highest) {
 
 /// The heads that an operand has in one row of one sequence.
 struct RowOfHeads {
-  const lowered::Operand* operand;
-  Run data;
+  int first_head, end_head;
+  Run run;  ///< of the first
   float* lse;
+  std::int64_t stride_bytes, lse_stride;
 
-  bool covers(int head) const {
-    return head >= operand->first_head && head < operand->first_head + operand->heads;
+  bool covers(int head) const { return head >= first_head && head < end_head; }
+  Run run_of(int head) const {
+    return {static_cast<std::byte*>(run.data) + (head - first_head) * stride_bytes, run.type};
   }
-  void* data_of(int head) const {
-    return data.at((head - operand->first_head) * operand->data.head_stride);
-  }
-  float& lse_of(int head) const {
-    return lse[(head - operand->first_head) * operand->lse.head_stride];
-  }
+  float& lse_of(int head) const { return lse[(head - first_head) * lse_stride]; }
 };
 
 /// Makes one target, row by row.
@@ -159,9 +162,13 @@ class RowCombiner {
     const DataType type = type_of(combine_, operand);
     char* const lse =
         combine_.merges ? vector_at(combine_, operand.lse, DataType::kFp32, own) : nullptr;
-    rows_[found_++] = {&operand,
+    const auto first_head = static_cast<int>(operand.first_head);
+    rows_[found_++] = {first_head,
+                       first_head + static_cast<int>(operand.heads),
                        {vector_at(combine_, operand.data, type, own), type},
-                       reinterpret_cast<float*>(lse)};
+                       reinterpret_cast<float*>(lse),
+                       operand.data.head_stride * element_bytes(type),
+                       operand.lse.head_stride};
   }
 
   void make_head(int head, std::int64_t elements) {
@@ -176,13 +183,12 @@ class RowCombiner {
       changes = changes || index > 0;
       const float weight = combine_.merges ? row.lse_of(head) : 1;
       highest = std::max(highest, weight);
-      if (weight != kNothingSeen) terms_[count++] = {{row.data_of(head), row.data.type}, weight};
+      if (weight != kNothingSeen) terms_[count++] = {row.run_of(head), weight};
     }
     if (!changes) return;
     const std::span terms(terms_.data(), count);
     if (combine_.merges) rows_[0].lse_of(head) = weigh_for_merge(terms, highest);
-    write_sum(simd_, terms, combine_.nothing, {rows_[0].data_of(head), rows_[0].data.type},
-              elements);
+    write_sum(simd_, terms, combine_.nothing, rows_[0].run_of(head), elements);
   }
 
   const Primitives& simd_ = primitives();
