@@ -184,13 +184,17 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:  # n
             x if x is None or call.needs(name) or name == "sinks" else None
             for name, x in zip(_GIVEN, given, strict=True)
         ]
-    ctx.set_materialize_grads(False)
+    ctx.set_materialize_grads(False)  # or each saved tensor would get zeros as large as itself
+    ctx.like_o = (o.shape, o.dtype, o.device)
     ctx.save_for_backward(handle, *given, *saved)
 
 
-def _differentiate(ctx: Any, gradients: list[Tensor]) -> tuple[Tensor | None, ...]:  # noqa: ANN401
+def _differentiate(ctx: Any, gradients: list[Tensor | None]) -> tuple[Tensor | None, ...]:  # noqa: ANN401
     handle, *rest = ctx.saved_tensors
-    found = _backward(handle, gradients[0], rest[: len(_GIVEN)], rest[len(_GIVEN) :])
+    d_o, (shape, dtype, device) = gradients[0], ctx.like_o
+    if d_o is None:  # the other ranks still need this one's part of the pass
+        d_o = torch.zeros(shape, dtype=dtype, device=device)
+    found = _backward(handle, d_o, rest[: len(_GIVEN)], rest[len(_GIVEN) :])
     return (None, *found, None, None, None, None)[:8]
 
 

@@ -78,3 +78,28 @@ def run_offloaded(group, case):
 def test_saved_tensors_may_be_offloaded(pool):
     case = dataclasses.replace(PACKS[0], documents=None, batch=2)
     case.expect_exact(pool.run(2, run_offloaded, case))
+
+
+class NoGradient(torch.autograd.Function):
+    @staticmethod
+    def forward(_, x):
+        return x.clone()
+
+    @staticmethod
+    def backward(*_):
+        return None
+
+
+def run_with_one_idle_rank(group):
+    """Rank 1 gets no gradient of O, and then one of zeros. The graph serves both."""
+    case = Case(16)
+    cp = case.plan(group, "ring-zigzag")
+    *qkv, d_o = (cp.shard(x).requires_grad_() for x in case.inputs()[:4])
+    out = cp.attention(*qkv)
+    ends = (NoGradient.apply(out), 0 * out) if group.rank() else (out, out)
+    return [torch.autograd.grad(end, qkv, d_o, retain_graph=True) for end in ends]
+
+
+def test_no_gradient_counts_as_zeros(pool):
+    for without, with_zeros in pool.run(2, run_with_one_idle_rank):
+        assert all(map(torch.equal, without, with_zeros)) and without[1].any()
