@@ -83,8 +83,8 @@ std::int64_t count_plan(const Program& program, const Workload& workload, lowere
   counts.kernel_calls = std::ranges::count_if(plan.steps, [](const lowered::Step& step) {
     return std::holds_alternative<lowered::AttentionCall>(step.work);
   });
-  counts.peak_bytes = plan.peak_bytes() + program.reserved_bytes;
-  counts.saved_bytes = workload.training ? program.reserved_bytes : 0;
+  counts.peak_bytes = plan.peak_bytes() + plan.reserved_bytes;
+  counts.saved_bytes = workload.training ? plan.reserved_bytes : 0;
   for (const lowered::Allocation& allocation : plan.allocations) {
     if (plan.is_saved(allocation)) counts.saved_bytes += allocation.bytes();
   }

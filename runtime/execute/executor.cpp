@@ -40,7 +40,7 @@ Executor::Executor(Device& device, const Program& program, const Workload& workl
     : device_(device),
       plan_(std::move(plan)),
       settings_(settings),
-      memory_bytes_(arena.bytes + program.reserved_bytes),
+      memory_bytes_(arena.bytes + plan_.reserved_bytes),
       maker_(device, plan_, allocate(arena, workload.type), workload, settings.scale) {
   for (const lowered::Step& step : plan_.steps) {
     for (const Kernel& kernel : tasks_.emplace_back(maker_.task_of(step)).kernels) {

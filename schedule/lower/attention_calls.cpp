@@ -29,8 +29,7 @@ TokenSet queries_with_sinks(const TokenSet& queries, const TokenSet& keys) {
       continue;
     }
     for (std::int64_t row = 0; row < part.size; ++row) {
-      if (keys.contains(part.at(row)))
-        both.extend(TokenSet::range({part.at(row), part.at(row) + 1}));
+      if (keys.contains(part.at(row))) both.extend(Interval{part.at(row), part.at(row) + 1});
     }
   }
   return both.size() == queries.size() ? queries : both;

@@ -78,6 +78,7 @@ class Lowering {
 
   RankPlan finish() {
     if (!target_.keeps_row_runs) arrays_.spell_out_row_runs();
+    if (!target_.stock) writer_.plan().reserved_bytes = program_.reserved_bytes;
     return writer_.finish();
   }
 

@@ -189,6 +189,9 @@ struct RankPlan {
   std::vector<End> inputs, outputs;
   int sinks = kNone;  ///< allocations, in fp32, with a number for each head
   int sink_gradient = kNone;
+  /// See Program::reserved_bytes. Stock kernels stand for no published implementation, and have
+  /// none.
+  std::int64_t reserved_bytes = 0;
 
   std::int64_t peak_bytes() const;
   /// Whether the forward pass leaves it for the backward pass.

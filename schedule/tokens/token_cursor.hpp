@@ -45,8 +45,11 @@ class TokenCursor {
     while (rows.begin < rows.end) {
       const std::int64_t first = at(rows.begin);
       const std::int64_t end = std::min(rows.end, first_row_ + parts_[index_].size);
-      to.extend(parts_[index_].stride == 1 ? TokenSet::range({first, first + end - rows.begin})
-                                           : tokens_->slice({rows.begin, end}));
+      if (parts_[index_].stride == 1) {
+        to.extend(Interval{first, first + end - rows.begin});
+      } else {
+        to.extend(tokens_->slice({rows.begin, end}));
+      }
       rows.begin = end;
     }
   }

@@ -103,6 +103,10 @@ void TokenSet::extend(const TokenSet& later) {
   for (const Progression& part : later.progressions()) append(part);
 }
 
+void TokenSet::extend(Interval positions) {
+  append(make_progression(positions.begin, 1, 1, positions.end - positions.begin));
+}
+
 TokenSet TokenSet::followed_by(const TokenSet& later) const {
   TokenSet joined = *this;
   joined.extend(later);

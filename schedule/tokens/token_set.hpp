@@ -51,6 +51,7 @@ class TokenSet {
 
   /// Adds `later`, whose positions must all be greater.
   void extend(const TokenSet& later);
+  void extend(Interval positions);
   /// This set and then `later`, whose positions must all be greater.
   TokenSet followed_by(const TokenSet& later) const;
   /// The rows [rows.begin, rows.end).

@@ -35,8 +35,8 @@ TileCounts tiles_of_call(const AttentionSpec& attention, const Call& call) {
   lengths.reserve(call.segments.size());
   std::int64_t begin = 0;
   for (const Segment& segment : call.segments) {
-    queries.extend(TokenSet::range({begin, begin + segment.queries}));
-    keys.extend(TokenSet::range({begin, begin + segment.keys}));
+    queries.extend(Interval{begin, begin + segment.queries});
+    keys.extend(Interval{begin, begin + segment.keys});
     lengths.push_back(std::max(segment.queries, segment.keys));
     begin += lengths.back();
   }

@@ -87,7 +87,7 @@ TokenSet Zigzag::shares(std::span<const int> indices) const {
     const auto chunk = [&](std::int64_t i) { return even_part(cut_->seq, 2 * cut_->shares, i); };
     TokenSet tokens;
     for (const Interval run : chunk_runs(indices, cut_->shares)) {
-      tokens.extend(TokenSet::range({chunk(run.begin).begin, chunk(run.end - 1).end}));
+      tokens.extend(Interval{chunk(run.begin).begin, chunk(run.end - 1).end});
     }
     return tokens;
   }
@@ -98,7 +98,7 @@ TokenSet Zigzag::shares(std::span<const int> indices) const {
   const std::vector<Interval> runs = chunk_runs(indices, cut_->shares);
   for (const DocumentChunks& document : cut_->documents) {
     for (const Interval run : runs) {
-      tokens.extend(TokenSet::range({document.begin_of(run.begin), document.begin_of(run.end)}));
+      tokens.extend(Interval{document.begin_of(run.begin), document.begin_of(run.end)});
     }
   }
   return tokens;
