@@ -52,10 +52,10 @@ RankSurvey survey_rank(const Program& program, const Workload& workload, KnownPa
         workload.mask.document_ends().empty() ? count() : known.get(q.tokens, k.tokens, count));
     counts.flops += attention_flops(workload, pass, pairs * q.batch * q.heads.size());
     ++survey.blocks;
+    if (pairs * q.heads.size() > 0) ++counts.kernel_calls;  // at least
     effort += std::ssize(workload.mask.document_ends());
   };
   for (const Pass pass : {Pass::kForward, Pass::kBackward}) {
-    counts.forward_sent_bytes = counts.sent_bytes;
     for_each_operation(program, pass, [&](const Operation& operation) {
       counts.sent_bytes += sent_bytes(operation, program.rank, workload);
       effort += 1;
@@ -73,6 +73,21 @@ RankSurvey survey_rank(const Program& program, const Workload& workload, KnownPa
   }
   survey.slot_bytes = std::reduce(slots.begin(), slots.end());
   return survey;
+}
+
+/// A long loop's memory repeats, so its middle is left out. Slots rotate with a period of two.
+Program with_short_loops(Program program) {
+  constexpr int kKept = 256;  // at each end
+  for (std::vector<Loop>* loops : {&program.forward, &program.backward}) {
+    for (Loop& loop : *loops) {
+      const int skipped = (loop.count - 2 * kKept) / 2 * 2;
+      if (skipped <= 0) continue;
+      loop = {loop.count - skipped, [body = loop.body, skipped](int index, Operations& out) {
+                body(index < kKept ? index : index + skipped, out);
+              }};
+    }
+  }
+  return program;
 }
 
 /// Returns the number of its steps, as an executor would have them.
@@ -108,7 +123,8 @@ Counts count_some_plans(const Schedule& schedule, const std::set<int>& ranks, st
   Counts most;
   const auto add = [&](int rank) {
     Counts counts;
-    steps -= count_plan(schedule.program(rank), schedule.workload, target, counts);
+    steps -=
+        count_plan(with_short_loops(schedule.program(rank)), schedule.workload, target, counts);
     keep_largest(most, counts);
   };
   std::ranges::for_each(ranks, add);
@@ -124,8 +140,7 @@ Counts count_some_plans(const Schedule& schedule, const std::set<int>& ranks, st
 void keep_largest(Counts& most, const Counts& counts) {
   most.flops = std::max(most.flops, counts.flops);
   for (std::int64_t Counts::*count :
-       {&Counts::forward_sent_bytes, &Counts::sent_bytes, &Counts::kernel_calls,
-        &Counts::peak_bytes, &Counts::saved_bytes}) {
+       {&Counts::sent_bytes, &Counts::kernel_calls, &Counts::peak_bytes, &Counts::saved_bytes}) {
     most.*count = std::max(most.*count, counts.*count);
   }
 }

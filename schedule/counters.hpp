@@ -8,7 +8,6 @@ namespace attn2d {
 
 /// What a program sends, computes and holds.
 struct Counts {
-  std::int64_t forward_sent_bytes = 0;
   std::int64_t sent_bytes = 0;    ///< both passes
   double flops = 0;               ///< of visible pairs, both passes
   std::int64_t kernel_calls = 0;  ///< of attention kernels, both passes
