@@ -1,14 +1,15 @@
 """The Triton kernels without a GPU: in the interpreter, and through the compiler."""
 
+import math
 import os
 import subprocess
 import sys
 import threading
+import types
 from pathlib import Path
 from unittest import mock
 
 import pytest
-from attn2d import _core
 
 triton = pytest.importorskip("triton")
 
@@ -68,23 +69,29 @@ def test_they_are_exact_in_the_interpreter():
 
 @pytest.mark.parametrize("capability", [90, 100])
 def test_they_compile(capability):
+    """From the very arguments that a replay launches them with."""
+    import torch
     from attn2d.torch.replay import fused
     from triton.backends.compiler import GPUTarget
 
-    def ptx_of(kernel, types, **constants):
-        constants["vectors"] = fused.vectors_per_program(constants["dim"])
-        signature = dict(zip(kernel.arg_names, types, strict=False))
-        source = triton.compiler.ASTSource(
-            kernel, signature | dict.fromkeys(constants, "constexpr"), constants
-        )
-        compiled = triton.compile(source, GPUTarget("cuda", capability, 32))
-        assert compiled.asm["cubin"]
-        return compiled.asm["ptx"]
+    gpu = mock.Mock(get_current_target=lambda: GPUTarget("cuda", capability, 32))
+    gpu.get_current_device = lambda: capability
+    launch, compiled = triton.JITFunction.run, []
 
-    types = ("*i64", "*i32", "i32", "i32", "fp32", ("i64",) * _core.MOST_ADDRESSES)
-    for dim, merges in ((128, True), (192, False), (1, False)):
-        bf16 = triton.language.bfloat16
-        ptx = ptx_of(fused.combine_kernel, types, narrow=bf16, dim=dim, merges=merges)
-        assert dim == 1 or "ld.global.b16" not in ptx  # it loads several elements at once
-    for makes_o in (False, True):
-        ptx_of(fused.delta_kernel, ("*bf16", "*bf16", "*fp32", "i32"), dim=128, makes_o=makes_o)
+    def compile_only(kernel, *arguments, **options):
+        compiled.append(launch(kernel, *arguments, **options | {"warmup": True}).asm)
+
+    numbers = torch.zeros(1, 1, 1, 128, dtype=torch.bfloat16)
+    memory = types.SimpleNamespace(tensors={0: numbers}, dtype=numbers.dtype)
+    kernels = fused.Fused(torch.zeros(1, dtype=torch.int64), torch.zeros(0, dtype=torch.int32))
+    sizes = {"most_vectors": 99, "targets": 1, "first_target": 0, "batch": 1, "nothing": -math.inf}
+    with (
+        mock.patch.object(triton.runtime.driver, "_active", gpu),
+        mock.patch.object(triton.JITFunction, "run", compile_only),
+    ):
+        for dim, merges in ((128, True), (192, False), (1, False)):
+            kernels.combine(types.SimpleNamespace(dim=dim, merges=merges, **sizes), [0], memory)
+        for makes_o in (False, True):
+            kernels.delta(numbers, numbers, torch.zeros(1), makes_o)
+    assert len(compiled) == 5 and all(each["cubin"] for each in compiled)
+    assert not any("ld.global.b16" in each["ptx"] for each in compiled[:2])  # several at once

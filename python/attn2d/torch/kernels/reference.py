@@ -1,6 +1,7 @@
 """Attention in plain float64 arithmetic, and the trial of a family of kernels against it."""
 
 import dataclasses
+import functools
 import itertools
 import math
 
@@ -79,13 +80,24 @@ def small_call_like(mask: CallMask) -> tuple[CallMask, Tensor]:
 
 
 def fault_of(family: Family, like: CallMask) -> str:
-    """How it goes wrong on a small call of this kind; empty if it does not."""
+    """How it goes wrong on small calls of this kind; empty if it does not."""
+    return _fault_with_batch(family, like, 2) or _fault_with_batch(family, like, 1)
+
+
+def _with_gaps(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """As a rank plan may give it: every other row of a larger buffer, and not all of its heads."""
+    tokens, batch, heads, dim = tensor.shape
+    buffer = torch.full((2 * tokens, batch, 2 * heads, dim), math.nan, dtype=dtype, device=device)
+    return buffer[1::2, :, heads:].copy_(tensor)
+
+
+def _fault_with_batch(family: Family, like: CallMask, batch: int) -> str:
     use, scale = family.use, 0.9 * family.use.head_dim**-0.5  # not the kernels' default
     mask, hidden = small_call_like(like)
     kv_heads = 2 if use.grouped else 4
     generator = torch.Generator().manual_seed(0)
     q, k, v, d_o = (
-        torch.randn(tokens, 2, heads, dim, generator=generator, device="cpu").to(use.dtype)
+        torch.randn(tokens, batch, heads, dim, generator=generator, device="cpu").to(use.dtype)
         for tokens, heads, dim in (
             (hidden.shape[0], 4, use.head_dim),
             (hidden.shape[1], kv_heads, use.head_dim),
@@ -94,13 +106,14 @@ def fault_of(family: Family, like: CallMask) -> str:
         )
     )
     expected = plain_attention((q, k, v), d_o, hidden, scale)[:2]
-    qkv = (q.to(use.device), k.to(use.device), v.to(use.device))
+    placed = functools.partial(_with_gaps, device=use.device, dtype=use.dtype)
+    qkv = (placed(q), placed(k), placed(v))
     found = [x.cpu() for x in family.forward(mask, qkv, scale)]
     if use.training:
         # A sink stands for the other blocks, whose O and log-sum-exp are merged in by then.
         sinks = q.new_full((4,), 3.0)
         o, lse, *gradients = plain_attention((q, k, v), d_o, hidden, scale, sinks)
-        rows = (d_o.to(qkv[0]), o.to(qkv[0]), lse.to(use.device, wide_type(use.dtype)))
+        rows = (placed(d_o), placed(o), lse.to(use.device, wide_type(use.dtype)))
         found += [x.cpu() for x in family.backward(mask, qkv, rows, scale)]
         expected += gradients
     tolerance = max(4 * torch.finfo(use.dtype).eps, 1e-3)
