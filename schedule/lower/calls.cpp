@@ -150,8 +150,15 @@ bool cut_by_residue(const Staircase& stairs, Cutting& cutting) {
   const TokenSet keys = stairs.keys();
   const std::int64_t period = period_of_residues(queries, keys);
   if (period == 1) return false;
+  const auto query_residues = by_residue(queries, period);
   const auto key_residues = by_residue(keys, period);
-  for (const auto& some_queries : by_residue(queries, period)) {
+  // Plain kernels take a mask at their usual speed, so many calls smaller than a tile would lose.
+  const std::int64_t calls = std::ssize(query_residues) * std::ssize(key_residues);
+  const std::int64_t tile = cutting.kernels.tile;
+  if (!cutting.kernels.variable_length && queries.size() * keys.size() < calls * tile * tile) {
+    return false;
+  }
+  for (const auto& some_queries : query_residues) {
     for (const auto& some_keys : key_residues) {
       std::ranges::move(
           cut_into_calls(cutting.mask, some_queries.second, some_keys.second, cutting.kernels),

@@ -137,12 +137,18 @@ TEST(Calls, MaskNoBlockOfACausalGrid) {
         "attn2d-plus:ulysses=1:grid=4x3:layout=zigzag"}) {
     for (const std::int64_t seq : {97, 5003, 1 << 18}) {
       for (const StockKernels& kernels : {kPlainKernels, kVarlenKernels}) {
+        if (seq < 12 * kernels.tile && !kernels.variable_length) continue;  // see the next test
         const CallCensus census = call_census(spec, {.seq = seq, .ranks = 12}, kernels);
         EXPECT_EQ(census.masked_scores, 0) << spec << " " << seq;
         EXPECT_LE(census.most_calls, 24) << spec << " " << seq;
       }
     }
   }
+}
+
+TEST(Calls, AreOneForASmallBlockOnPlainKernels) {
+  const char* spec = "attn2d-plus:ulysses=1:grid=4x3";
+  EXPECT_EQ(call_census(spec, {.seq = 600, .ranks = 12}, kPlainKernels).most_calls, 1);
 }
 
 TEST(Calls, AreFewForAThousandDocuments) {
