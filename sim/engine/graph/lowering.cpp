@@ -38,23 +38,29 @@ class Lowering {
     const Program program = source_.schedule.program(rank_);
     StreamOrder order(program.slot_count);
     const int first_task = static_cast<int>(graph_.tasks.size());
+    for (step_ = 0; step_ < graph_.steps;) add_steps(program, order);
+    graph_.ranks.push_back({gpu, first_task, static_cast<int>(graph_.tasks.size())});
+    matcher_.add(gpu, message_ends_);
+  }
+
+  /// As many as make one rank plan of moderate size. A scan of a long ring has many thousands.
+  void add_steps(const Program& program, StreamOrder& order) {
+    constexpr std::size_t kOperationsAtOnce = 4096;
     operations_.clear();
     std::vector<std::size_t> step_ends;
-    step_ends.reserve(steps_.size());
-    for (const LoopStep step : steps_) {
+    for (const LoopStep step : steps_.subspan(step_)) {
       program.loops(source_.pass).at(step.loop).body(step.iteration, operations_);
-      step_ends.push_back(operations_.size());
+      if (step_ends.emplace_back(operations_.size()) >= kOperationsAtOnce) break;
     }
     const std::vector<OperationCost> costs =
         source_.pricer.price(program, source_.pass, operations_);
     std::size_t next = 0;
-    for (step_ = 0; step_ < graph_.steps; ++step_) {
-      for (turns_ = {}; next < step_ends[step_]; ++next) {
+    for (const std::size_t end : step_ends) {
+      for (turns_ = {}; next < end; ++next) {
         add_operation(operations_[next], costs[next], order.add(operations_[next]));
       }
+      ++step_;
     }
-    graph_.ranks.push_back({gpu, first_task, static_cast<int>(graph_.tasks.size())});
-    matcher_.add(gpu, message_ends_);
   }
 
   int gpu_of(int rank) const { return gpu_ + (rank - rank_) * source_.rank_stride; }

@@ -12,6 +12,7 @@ from attn2d.torch.replay.memory import Memory
 from attn2d.torch.tensors import from_bytes, row_tables, wide_type
 
 Rows = slice | Tensor  # no row twice, so that sums come out the same in every run
+_ALL = slice(None)
 
 
 class _Operand(NamedTuple):
@@ -29,13 +30,15 @@ class _Operand(NamedTuple):
 
 def _read(whole: Tensor, rows: Rows) -> Tensor:
     """A view where the rows are evenly spaced, else a copy."""
+    if rows is _ALL:
+        return whole
     return whole[rows] if isinstance(rows, slice) else whole.index_select(0, rows)
 
 
 def _write(whole: Tensor, rows: Rows, value: Tensor) -> None:
     if not isinstance(rows, slice):
         whole.index_copy_(0, rows, value.to(whole.dtype))
-    elif not (part := whole[rows]).is_set_to(value):
+    elif not (part := _read(whole, rows)).is_set_to(value):
         part.copy_(value)
 
 
@@ -86,7 +89,7 @@ class Plain:
             words = self._words[index].tolist()
             _, first, step, count, table, first_head, heads, begin, end, in_place = words[10:]
             rows: Rows = slice(first, first + count * step, step)
-            own: Rows = slice(0, count)
+            own: Rows = _ALL
             if table >= 0:
                 entries = self._tables[table : table + count].long()
                 covered = (entries >= 0).nonzero().view(-1)
@@ -121,7 +124,8 @@ def _totals(
             for whole, empty in zip(wholes, (nothing, -math.inf), strict=False)
         ]
     for source, (data, lse) in sources:
-        parts = [total[:, :, source.heads] for total in totals]
+        all_heads = source.heads == target.heads
+        parts = totals if all_heads else [total[:, :, source.heads] for total in totals]
         so_far = [_read(part, source.rows) for part in parts]
         if lse is None:
             assert data is not None
