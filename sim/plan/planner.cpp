@@ -82,39 +82,25 @@ void search_layouts(Search& search, const std::vector<Scenario>& layouts,
   search.explore(best, specs);
 }
 
-/// The settings near the best, each algorithm's best, and the framework's best. Each is confirmed
-/// on every pack, so with several packs only those are that may well be shown.
-std::vector<Trial> finalists(const Search& search, bool has_one_algorithm) {
+/// The settings near the best, each algorithm's best, and the framework's best. Estimates see one
+/// pack alone, so on several the winner may be any of the leaders.
+std::vector<Trial> finalists(const Search& search) {
   const EstimatedTrial& first = search.ranked().front();
   if (!first.fits) return {first.trial};
-  const Packs& packs = first.trial.scenario->step.packs;
-  const bool is_costly = packs && packs->packs.size() > 1;
-  std::vector<Trial> trials;
-  std::size_t rows = 0;
-  const auto add = [&](const Trial& trial, int most_of_algorithm) {
-    const auto alike = std::ranges::count(trials, algorithm_of(trial), algorithm_of);
-    if (alike >= most_of_algorithm ||
-        std::ranges::count(trials, identity_of(trial), identity_of) > 0)
-      return;
-    trials.push_back(trial);
-    if (alike < kRowsPerAlgorithm) ++rows;
-  };
-  constexpr int kAny = std::numeric_limits<int>::max();
-  const auto near = [&](const EstimatedTrial& estimate) {
-    return estimate.fits && estimate.time_s <= kConfirmedMargin * first.time_s;
-  };
-  for (const Trial& trial : best_by(search, kMostLeaders, identity_of, near)) {
-    add(trial, is_costly && !has_one_algorithm ? kRowsPerAlgorithm + 1 : kAny);
-  }
+  const auto fits = [](const EstimatedTrial& estimate) { return estimate.fits; };
+  std::vector<Trial> trials =
+      best_by(search, kMostLeaders, identity_of, [&](const EstimatedTrial& estimate) {
+        return estimate.fits && estimate.time_s <= kConfirmedMargin * first.time_s;
+      });
   const auto offered = [](const EstimatedTrial& estimate) {
     return estimate.fits && in_framework(estimate);
   };
-  const auto fits = [](const EstimatedTrial& estimate) { return estimate.fits; };
-  for (const Trial& trial : best_by(search, kRankedRows - 1, algorithm_of, fits)) {
-    if (!is_costly || rows < kRankedRows) add(trial, kAny);
+  for (const std::vector<Trial>& more : {best_by(search, kRankedRows - 1, algorithm_of, fits),
+                                         best_by(search, 2, identity_of, offered)}) {
+    for (const Trial& trial : more) {
+      if (std::ranges::count(trials, identity_of(trial), identity_of) == 0) trials.push_back(trial);
+    }
   }
-  for (const Trial& trial : best_by(search, is_costly ? 1 : 2, identity_of, offered))
-    add(trial, kAny);
   return trials;
 }
 
@@ -153,7 +139,7 @@ Plan make_plan(std::vector<Scenario>& layouts, const std::vector<Spec>& specs) {
     require_feasible(evaluate_all(refused, "confirming"));
   }
 
-  std::vector<Trial> trials = finalists(search, specs.size() == 1);
+  std::vector<Trial> trials = finalists(search);
   const std::vector<Trial> best_ring =
       best_by(search, 1, algorithm_of, [](const EstimatedTrial& estimate) {
         return to_string(estimate.trial.spec) == kBaselineAlgorithm;

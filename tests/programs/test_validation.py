@@ -3,6 +3,7 @@
 import sys
 import tempfile
 import unittest
+from itertools import islice
 from pathlib import Path
 from statistics import fmean
 
@@ -12,6 +13,7 @@ ROOT = Path(__file__).resolve().parents[2]
 sys.path.insert(0, str(ROOT / "validation"))
 
 import cases  # noqa: E402
+import choosing_packed  # noqa: E402
 import comparisons  # noqa: E402
 import fit_links  # noqa: E402
 import left_out  # noqa: E402
@@ -20,6 +22,14 @@ import serving  # noqa: E402
 from simulator import Simulator, quoted_rows  # noqa: E402
 
 SIMULATOR = Simulator(BIN / "attn2dsim")
+
+
+class PlanForPacks(unittest.TestCase):
+    def test_is_the_best_on_all_packs_and_not_on_the_median_one(self) -> None:
+        packs = list(islice(choosing_packed.draw_packs(64, midpoints=False), 8))
+        plan = choosing_packed.ask(SIMULATOR, packs, "plan", topology="ethernet-a100")
+        # A plan for each pack gives 1.8, and the median pack's best setting 2.3.
+        self.assertLess(choosing_packed.over_bound(plan["results"][0]), 1.85)
 
 
 class Accuracy(unittest.TestCase):

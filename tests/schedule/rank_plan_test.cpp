@@ -20,7 +20,8 @@ void for_each_plan(const std::function<void(const Schedule&, int rank, const Tar
   Workload packed = even;
   packed.seq = 101;
   packed.mask = Mask::causal().with_documents({60, 1, 9, 31});
-  std::vector<std::string> specs{"attn2d-plus:ulysses=1:grid=2x3:head-chunk=1", "usp:ulysses=3:pipe=2"};
+  std::vector<std::string> specs{"attn2d-plus:ulysses=1:grid=2x3:head-chunk=1",
+                                 "usp:ulysses=3:pipe=2"};
   for (const Algorithm& algorithm : algorithms()) specs.push_back(algorithm.name);
   int checked = 0;
   for (const std::string& spec : specs) {
@@ -107,7 +108,8 @@ TEST(RankPlan, ALongerRingTakesNoMoreMemory) {
     const auto peak_bytes = [&](int ranks) {
       const Workload ring{
           .seq = 1024 * ranks, .head_dim = 64, .v_head_dim = 64, .mask = mask, .ranks = ranks};
-      return count_busiest(make_schedule("ring-zigzag", ring), 2, {.stock = kVarlenKernels}).peak_bytes;
+      return count_busiest(make_schedule("ring-zigzag", ring), 2, {.stock = kVarlenKernels})
+          .peak_bytes;
     };
     EXPECT_EQ(peak_bytes(128), peak_bytes(32));
   }
