@@ -20,10 +20,12 @@ def missing_wait() -> Iterator[None]:
     on_threads = streams.run_on_threads
 
     def without_waits(work: streams.Pass) -> None:
-        unordered: list[Any] = [
-            types.SimpleNamespace(stream=x.stream, waits=[]) if x.stream == streams.COMPUTE else x
-            for x in work.steps
-        ]
+        unordered: list[Any] = [*work.steps]
+        for index in work.indices:
+            # The last waits for all, or a transfer that failed would leave its peer waiting.
+            waits = work.indices[:-1] if index == work.indices[-1] else []
+            if unordered[index].stream == streams.COMPUTE:
+                unordered[index] = types.SimpleNamespace(stream=streams.COMPUTE, waits=waits)
         on_threads(dataclasses.replace(work, steps=unordered))
 
     def skipping(kind: Any) -> Any:  # noqa: ANN401
