@@ -90,7 +90,8 @@ def combine_kernel(
     weights = tl.zeros((vectors,), tl.float32)
     covered = vector < 0
     in_place, end = _word(target, _IN_PLACE), _word(target, _END_SOURCE)
-    for i in range(_word(target, _FIRST_SOURCE), end + in_place):
+    i = _word(target, _FIRST_SOURCE)
+    while i < end + in_place:  # Triton 3.6 cannot interpret such a range with today's NumPy
         source = operands + tl.where(i < end, i, index) * _WORDS
         covers, own_row, own_head = _place(source, tables, row, head)
         if i == end:
@@ -114,6 +115,7 @@ def combine_kernel(
             weights, highest = weights * kept + weight, higher
         else:
             total += value
+        i += 1
 
     written, own_row, own_head = _place(target, tables, row, head)
     if in_place != 0:
