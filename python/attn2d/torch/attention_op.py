@@ -72,14 +72,6 @@ class Call:
         allocation, shape = self.replay.ends[name]
         return tensors[allocation].view(-1)[: math.prod(shape)].view(shape).transpose(0, 1)
 
-    def needs(self, name: str) -> bool:
-        allocation = self.replay.ends.get(name, (None,))[0]
-        return any(allocation == each[0] for each in self.replay.plan.saved)
-
-    def own_saves(self) -> list[tuple[int, int, bool]]:
-        given = {self.replay.ends[name][0] for name in _GIVEN if name in self.replay.ends}
-        return [each for each in self.replay.plan.saved if each[0] not in given]
-
 
 # A call lives as long as the handle that its forward pass returned.
 _calls: weakref.WeakKeyDictionary[torch.UntypedStorage, Call] = weakref.WeakKeyDictionary()
@@ -113,7 +105,7 @@ def _forward(
     call.run(False, {"Q": q, "K": k, "V": v} | ({} if sinks is None else {"sinks": sinks}), tensors)
     handle = handle_of(call)
     _calls[handle.untyped_storage()] = call
-    own = call.own_saves() if trains else []
+    own = call.replay.own_saves if trains else []
     saved = [tensors[allocation].view(-1).view(torch.uint8) for allocation, _, _ in own]
     if len(saved) > saves > 0:
         rest = (
@@ -131,12 +123,16 @@ def _backward(
     """dQ, dK and dV, and with sinks their gradient."""
     call: Call = _owner_of(handle)
     tensors, start = {}, 0
-    for index, (allocation, elements, wide) in enumerate(call.own_saves()):
+    for index, (allocation, elements, wide) in enumerate(call.replay.own_saves):
         dtype = wide_type(call.dtype) if wide else call.dtype
         size = elements * dtype.itemsize
         tensors[allocation] = saved[min(index, len(saved) - 1)][start : start + size].view(dtype)
         start += size + -size % _ALIGNMENT_BYTES if index >= len(saved) - 1 else 0
-    needed = {x: y for x, y in zip(_GIVEN, given, strict=True) if y is not None and call.needs(x)}
+    needed = {
+        x: y
+        for x, y in zip(_GIVEN, given, strict=True)
+        if y is not None and x in call.replay.saved_ends
+    }
     call.run(True, needed | {"dO": d_o}, tensors)
     gradients = [call.result(name, tensors) for name in ("dQ", "dK", "dV")]
     if (sinks := given[_GIVEN.index("sinks")]) is not None:
@@ -181,7 +177,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:  # n
     if type(handle) is Tensor:  # no compiler is tracing, so the plan can say what it needs
         call = ctx.call = _owner_of(handle)
         given = [
-            x if x is None or call.needs(name) or name == "sinks" else None
+            x if x is None or name in call.replay.saved_ends or name == "sinks" else None
             for name, x in zip(_GIVEN, given, strict=True)
         ]
     ctx.set_materialize_grads(False)  # or each saved tensor would get zeros as large as itself

@@ -316,19 +316,9 @@ class ContextParallel:
         settings, routes = self._settings, []
         if not problem:
             try:
-                replay = _replay(
-                    *(
-                        self._schedule,
-                        self.rank,
-                        settings.kernels_for(q.device, q.dtype, self.ranks),
-                    ),
-                    *(
-                        len(q),
-                        self._peers.has_collectives(q.device),
-                        call["sinks"],
-                        settings.padding,
-                    ),
-                )
+                kernels = settings.kernels_for(q.device, q.dtype, self.ranks)
+                target = (len(q), self._peers.has_collectives(q.device), call["sinks"])
+                replay = _replay(self._schedule, self.rank, kernels, *target, settings.padding)
                 routes = replay.plan.routes
             except InputError as error:
                 problem = str(error)

@@ -93,6 +93,18 @@ class Replay:
         else:
             self.arithmetic = Plain(self.plan, device)
 
+    @functools.cached_property
+    def saved_ends(self) -> set[str]:
+        """The inputs and results of the forward pass that the backward pass reads."""
+        saved = {allocation for allocation, _, _ in self.plan.saved}
+        return {name for name, (allocation, _) in self.ends.items() if allocation in saved}
+
+    @functools.cached_property
+    def own_saves(self) -> list[tuple[int, int, bool]]:
+        """What else it reads of that pass, as in `plan.saved`."""
+        ends = {allocation for allocation, _ in self.ends.values()}
+        return [each for each in self.plan.saved if each[0] not in ends]
+
     def run(
         self,
         backward: bool,
