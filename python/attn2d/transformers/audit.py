@@ -18,12 +18,12 @@ from torch.distributed.tensor import DTensor
 
 from attn2d import InputError
 from attn2d.transformers.batch import IGNORED
-from attn2d.transformers.interface import attending_with
+from attn2d.transformers.configuration import naming, refuse_by_configuration
+from attn2d.transformers.split import splitting
 
 # A prime count: other axes are seldom as long. One token comes twice, in place of the last, since a
 # mere shuffle would not change a mean over the tokens.
 SHUFFLE = (7, 2, 4, 0, 5, 9, 3, 1, 8, 6, 7)
-SHARDABLE_LAYERS = ("full_attention", "sliding_attention", "attention")
 MIXING = "mixes tokens outside attention (as a state-space, recurrent or convolution layer does)"
 ROUTER_LOSS = (
     "the load-balancing loss of its routers is no sum over tokens; set output_router_logits=False"
@@ -110,14 +110,7 @@ class _Trial:
         return self.is_packed
 
     def attend(
-        self,
-        q: torch.Tensor,
-        k: torch.Tensor,
-        v: torch.Tensor,
-        *,
-        window: int | None,
-        scale: float,
-        sinks: torch.Tensor | None,
+        self, q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, window: int | None
     ) -> torch.Tensor:
         """Each token sees only itself."""
         self.layers.append(LayerShape(q.shape[2], k.shape[2], q.shape[3], v.shape[3], window))
@@ -127,7 +120,7 @@ class _Trial:
 
     def run(self, **inputs: object) -> Any:  # noqa: ANN401
         try:
-            with attending_with(self):
+            with splitting(self):
                 return self.model(**inputs, use_cache=False, return_dict=True)
         except (InputError, torch.OutOfMemoryError):
             raise
@@ -136,42 +129,6 @@ class _Trial:
                 f"{self.place()} fails when its attention and its mask are left to transformers' "
                 f"attention interface ({type(error).__name__}: {error})"
             ) from error
-
-
-@contextmanager
-def _naming(model: nn.Module) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        message = f"{type(model).__name__} cannot be sharded by tokens: {error}"
-        raise InputError(message) from error.__cause__
-
-
-def refuse_by_configuration(model: Any, entry: nn.Module) -> None:  # noqa: ANN401
-    """What shows only in training, or in other tokens than the trial's."""
-    with _naming(model):
-        _refuse_layers(model.config.get_text_config())
-        for adapter in getattr(entry, "peft_config", {}).values():
-            if getattr(adapter, "alora_invocation_tokens", None):
-                raise InputError(
-                    "activated LoRA (alora_invocation_tokens) would look for its tokens in each "
-                    "shard alone"
-                )
-            if adapter.is_prompt_learning:
-                raise InputError("PEFT's prompt learning would put virtual tokens in every shard")
-
-
-def _refuse_layers(config: object) -> None:
-    others = sorted(set(getattr(config, "layer_types", None) or ()) - set(SHARDABLE_LAYERS))
-    if others:
-        raise InputError(
-            f"it has {' and '.join(others)} layers; attn2d has full and sliding-window attention, "
-            "and no state-space, linear, chunked or sparse kind"
-        )
-    if getattr(config, "attn_temperature_tuning", False):
-        raise InputError("attn_temperature_tuning takes a token's place in its shard for its own")
-    if getattr(config, "layerdrop", 0):
-        raise InputError("with layerdrop, its ranks would skip different layers; set layerdrop=0")
 
 
 @contextmanager
@@ -257,7 +214,7 @@ def audit(model: nn.Module, entry: nn.Module) -> Findings:
     try:
         entry.eval()
         eagerly = torch.compiler.set_stance("force_eager")
-        with eagerly, torch.no_grad(), _naming(model), _adapters_as_if_trained(entry):
+        with eagerly, torch.no_grad(), naming(model), _adapters_as_if_trained(entry):
             return _try(model, entry)
     finally:
         for module, training in modes.items():

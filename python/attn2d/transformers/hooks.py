@@ -9,11 +9,13 @@ from torch import nn
 from transformers import PretrainedConfig, PreTrainedModel
 
 from attn2d import InputError
+from attn2d.transformers import layers
 from attn2d.transformers.audit import ROUTER_LOSS
 from attn2d.transformers.batch import IGNORED
-from attn2d.transformers.interface import IMPLEMENTATION, attending_with, is_attending
+from attn2d.transformers.interface import IMPLEMENTATION
 from attn2d.transformers.noise import neftune_of_whole_rows, random_numbers_of_rank
 from attn2d.transformers.shard import SHARD_KEY, Shard
+from attn2d.transformers.split import current_split, splitting
 from attn2d.transformers.trainers import refuse_misled_trainer
 
 WHOLE_SEQUENCE_ARGUMENTS = ("cache", "past_key_values", "use_cache", "logits_to_keep")
@@ -37,6 +39,7 @@ class Hooks:
         self._own_attention: list[str | None] = ["eager"] * len(self._configurations)
         self._caller: nn.Module | None = None  # the outermost module of the sharded call under way
         self._call = ExitStack()
+        self._handles = layers.hook(model)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy of the model, such as DPO's reference, takes shards and whole sequences alike."""
@@ -64,7 +67,7 @@ class Hooks:
         self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Arguments | None:
         if SHARD_KEY not in kwargs:
-            if is_attending():  # a wrapper's hook took the shard, or this is the audit
+            if current_split() is not None:  # a wrapper's hook took the shard, or this is the audit
                 return None
             if self.parallelized and not self.paused:
                 raise InputError(
@@ -80,10 +83,10 @@ class Hooks:
         self.set_attention(sharded=True)
         self._call.close()  # PyTorch calls no hook after a KeyboardInterrupt
         self._caller = module
-        self._call.enter_context(attending_with(shard))
+        self._call.enter_context(splitting(shard))
         if shard.plan.ranks > 1:
             self._call.enter_context(random_numbers_of_rank(shard.plan.rank, tokens.device))
-        share = tokens.shape[1] / shard.whole_shape[1]
+        share = tokens.shape[1] / shard.whole.shape[1]
         self._call.enter_context(neftune_of_whole_rows(self._model.get_input_embeddings(), share))
         return args, kwargs
 

@@ -5,17 +5,18 @@ hands it to each layer, and activation checkpointing keeps it, so a layer that i
 another batch's forward pass still attends by its own batch's plan.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from types import FunctionType
-from typing import Any, Protocol
+from typing import Any
 
 import torch
+from torch.nn.functional import pad
 from transformers import AttentionInterface, AttentionMaskInterface
 from transformers.masking_utils import causal_mask_function, sliding_window_causal_mask_function
 
 from attn2d import InputError
+from attn2d.transformers.shard import Shard
+from attn2d.transformers.split import Split, current_split
 
 IMPLEMENTATION = "attn2d"
 # Arguments that reach the attention function and do not change its result. The mask decides on
@@ -34,47 +35,14 @@ FEATURES = {
 }
 
 
-class Attender(Protocol):
-    def attend(
-        self,
-        q: torch.Tensor,
-        k: torch.Tensor,
-        v: torch.Tensor,
-        *,
-        window: int | None,
-        scale: float,
-        sinks: torch.Tensor | None,
-    ) -> torch.Tensor:
-        """Causal attention on tensors of [batch, tokens, heads, dim]."""
-
-    def goes_on_with_other_mask(self) -> bool:
-        """Asked when a layer's mask is neither causal nor a sliding window."""
-
-
 class LayerMask:
     """Stands where a model expects a mask tensor. One that computes with its mask fails on it."""
 
-    def __init__(self, attender: Attender, window: int | None, unsupported: str | None) -> None:
-        self.attender = attender
+    def __init__(self, split: Split, window: int | None, unsupported: str | None) -> None:
+        self.split = split
         self.window = window
         # Some models make masks that no layer uses, so only a use is refused.
         self.unsupported = unsupported
-
-
-_attender: ContextVar[Attender] = ContextVar("attn2d attender")
-
-
-@contextmanager
-def attending_with(attender: Attender) -> Iterator[None]:
-    token = _attender.set(attender)
-    try:
-        yield
-    finally:
-        _attender.reset(token)
-
-
-def is_attending() -> bool:
-    return _attender.get(None) is not None
 
 
 def _same_rule(a: object, b: object) -> bool:
@@ -91,17 +59,17 @@ def _same_rule(a: object, b: object) -> bool:
 def _mask(
     *, mask_function: Callable[..., Any], local_size: int | None = None, **_: object
 ) -> LayerMask:
-    attender = _attender.get(None)
-    if attender is None:
+    split = current_split()
+    if split is None:
         raise InputError(
             "call the model that parallelize() was given, not its `forward` or a part of it; "
             "if you have wrapped it since, wrap it first"
         )
     expected = sliding_window_causal_mask_function(local_size) if local_size else None
     if _same_rule(mask_function, expected or causal_mask_function):
-        return LayerMask(attender, local_size or None, None)
+        return LayerMask(split, local_size or None, None)
     kind = "chunked, bidirectional or overlaid" if local_size else "bidirectional or overlaid"
-    return LayerMask(attender, None, f"a {kind} mask")
+    return LayerMask(split, None, f"a {kind} mask")
 
 
 @torch.compiler.disable  # type: ignore[untyped-decorator]
@@ -129,17 +97,27 @@ def _attention(
         )
     if not isinstance(attention_mask, LayerMask):
         raise refusal("a mask of the model's own making")
-    if attention_mask.unsupported and not attention_mask.attender.goes_on_with_other_mask():
+    split = attention_mask.split
+    if attention_mask.unsupported and (
+        isinstance(split, Shard) or not split.goes_on_with_other_mask()
+    ):
         raise refusal(attention_mask.unsupported)
     if key.shape[2] != query.shape[2]:
         raise refusal("keys that are not the sequence's own (a cache, a prefix or a memory)")
-    out = attention_mask.attender.attend(
-        *(x.transpose(1, 2) for x in (query, key, value)),
+    q, k, v = (x.transpose(1, 2) for x in (query, key, value))
+    if not isinstance(split, Shard):
+        return split.attend(q, k, v, attention_mask.window).contiguous(), None
+    if split.fillers:
+        q, k, v = (x[:, : split.tokens] for x in (q, k, v))
+    layer = split.plan.for_layer(
+        heads=q.shape[2],
+        kv_heads=k.shape[2],
+        head_dim=q.shape[3],
+        v_head_dim=v.shape[3],
         window=attention_mask.window,
-        scale=query.shape[-1] ** -0.5 if scaling is None else scaling,
-        sinks=s_aux,
     )
-    return out.contiguous(), None
+    out = layer.attention(q, k, v, scale=scaling, sinks=s_aux)
+    return (pad(out, (0, 0, 0, 0, 0, 1)) if split.fillers else out).contiguous(), None
 
 
 AttentionInterface.register(IMPLEMENTATION, _attention)

@@ -14,8 +14,9 @@ from transformers import PreTrainedModel
 from attn2d import InputError
 from attn2d.torch import ContextParallel
 from attn2d.torch.peers import Json, Peers
-from attn2d.transformers.audit import Findings, audit, refuse_by_configuration
+from attn2d.transformers.audit import Findings, audit
 from attn2d.transformers.batch import WholeBatch, read_batch
+from attn2d.transformers.configuration import refuse_by_configuration
 from attn2d.transformers.hooks import Hooks
 from attn2d.transformers.shard import SHARD_KEY, Shard
 

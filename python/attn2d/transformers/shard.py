@@ -1,4 +1,4 @@
-"""One rank's part of one batch, and how its layers attend."""
+"""One rank's part of one batch."""
 
 from typing import Any, NoReturn
 
@@ -33,7 +33,7 @@ class Shard:
 
     def __init__(self, plan: ContextParallel, whole: WholeBatch, show_length: bool) -> None:
         self.plan = plan
-        self.whole_shape = whole.shape
+        self.whole = whole
         self.tokens = len(plan.positions)
         # Gradients are averaged over the group, so each rank divides by its even share.
         self.loss_divisor = whole.label_count / plan.ranks
@@ -61,29 +61,4 @@ class Shard:
 
     def unshard(self, x: torch.Tensor) -> torch.Tensor:
         whole: torch.Tensor = self.plan.unshard(x[:, : self.tokens], dim=1)
-        return whole.contiguous().view(*self.whole_shape, *x.shape[2:])  # losses take views of it
-
-    def goes_on_with_other_mask(self) -> bool:
-        return False
-
-    def attend(
-        self,
-        q: torch.Tensor,
-        k: torch.Tensor,
-        v: torch.Tensor,
-        *,
-        window: int | None,
-        scale: float,
-        sinks: torch.Tensor | None,
-    ) -> torch.Tensor:
-        if self.fillers:
-            q, k, v = (x[:, : self.tokens] for x in (q, k, v))
-        layer = self.plan.for_layer(
-            heads=q.shape[2],
-            kv_heads=k.shape[2],
-            head_dim=q.shape[3],
-            v_head_dim=v.shape[3],
-            window=window,
-        )
-        out = layer.attention(q, k, v, scale=scale, sinks=sinks)
-        return pad(out, (0, 0, 0, 0, 0, 1)) if self.fillers else out
+        return whole.contiguous().view(*self.whole.shape, *x.shape[2:])  # losses take views of it

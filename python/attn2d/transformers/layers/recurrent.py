@@ -1,0 +1,10 @@
+"""Recurrent layers."""
+
+from torch import nn
+from torch.utils.hooks import RemovableHandle
+
+LAYER_TYPES: tuple[str, ...] = ()
+
+
+def hook(model: nn.Module) -> list[RemovableHandle]:
+    return []
