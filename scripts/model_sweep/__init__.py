@@ -1,0 +1,1 @@
+"""Compares each causal language model of transformers, on two ranks, with one process."""
