@@ -78,13 +78,19 @@ _calls: weakref.WeakKeyDictionary[torch.UntypedStorage, Call] = weakref.WeakKeyD
 
 
 def attention(
-    plan: Tensor, q: Tensor, k: Tensor, v: Tensor, sinks: Tensor | None, scale: float
+    plan: Tensor,
+    q: Tensor,
+    k: Tensor,
+    v: Tensor,
+    sinks: Tensor | None,
+    scale: float,
+    softcap: float,
 ) -> Tensor:
     """`plan` is the handle of a ContextParallel."""
     tensors = (q, k, v) if sinks is None else (q, k, v, sinks)
     trains = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
     saves = _COMPILED_SAVES if trains and torch.compiler.is_compiling() else 0
-    out: Tensor = _forward(plan, q, k, v, sinks, scale, trains, saves)[0]
+    out: Tensor = _forward(plan, q, k, v, sinks, scale, softcap, trains, saves)[0]
     return out
 
 
@@ -96,11 +102,12 @@ def _forward(
     v: Tensor,
     sinks: Tensor | None,
     scale: float,
+    softcap: float,
     trains: bool,
     saves: int,
 ) -> list[Tensor]:
     """O, the call's handle, and the bytes that the backward pass needs, in `saves` parts if set."""
-    call: Call = _owner_of(plan)._call(q, k, v, sinks, scale, trains)
+    call: Call = _owner_of(plan)._call(q, k, v, sinks, scale, softcap, trains)
     tensors: dict[int, Tensor] = {}
     call.run(False, {"Q": q, "K": k, "V": v} | ({} if sinks is None else {"sinks": sinks}), tensors)
     handle = handle_of(call)
@@ -153,6 +160,7 @@ def _(
     v: Tensor,
     sinks: Tensor | None,
     scale: float,
+    softcap: float,
     trains: bool,
     saves: int,
 ) -> list[Tensor]:
@@ -191,7 +199,7 @@ def _differentiate(ctx: Any, gradients: list[Tensor | None]) -> tuple[Tensor | N
     if d_o is None:  # the other ranks still need this one's part of the pass
         d_o = torch.zeros(shape, dtype=dtype, device=device)
     found = _backward(handle, d_o, rest[: len(_GIVEN)], rest[len(_GIVEN) :])
-    return (None, *found, None, None, None, None)[:8]
+    return (None, *found, *[None] * 5)[:9]
 
 
 _forward.register_autograd(_differentiate, setup_context=_save)

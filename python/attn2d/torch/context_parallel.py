@@ -9,6 +9,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 from torch.utils._python_dispatch import _disable_current_modes
 
 from attn2d import _core
@@ -17,7 +18,7 @@ from attn2d.torch import attention_op
 from attn2d.torch.choice import Chooser, shard_of
 from attn2d.torch.peers import Json, Peers, Route
 from attn2d.torch.replay import Replay
-from attn2d.torch.settings import Settings
+from attn2d.torch.settings import Group, Settings, process_group
 from attn2d.torch.tensors import from_bytes
 from attn2d.torch.transport import Communicator
 
@@ -35,7 +36,8 @@ class ContextParallel:
     are wrong, or that differ between ranks, raise attn2d.InputError on all of them.
 
     Args:
-        group: None is the whole job, or this process where there is no job.
+        group: a process group or a DeviceMesh of one dimension. None is the whole job, or this
+            process where there is no job.
         algorithm: a spec such as "attn2d-plus:grid=4x2". "auto" asks the cost model.
         window: query i sees key j only where |i - j| < window.
         documents: the lengths of packed documents, the same in each sequence of the batch.
@@ -44,7 +46,8 @@ class ContextParallel:
         batch, dtype, device: what "auto" plans for. `attention` takes others too.
         training: False plans the forward pass alone.
         kernels: "auto" gives each call to the fastest that can serve it, of "cudnn", "flash3",
-            "flash4", "flash-attn", "flash", "efficient" and "cpu". A name skips those before it.
+            "flash4", "flash-attn", "flash", "efficient", "cpu" and, for soft-capping alone,
+            "matmul". A name skips those before it.
         padding: (begin, end) ranges of positions whose keys no query sees, in every row of the
             batch. A query that is left with no key gets zeros.
         cached: tokens in the KV cache before the `seq` new ones; 0 for the first turn. It implies
@@ -63,7 +66,7 @@ class ContextParallel:
         heads: int = 32,
         kv_heads: int | None = None,
         head_dim: int = 128,
-        group: dist.ProcessGroup | None = None,
+        group: Group = None,
         algorithm: str = "auto",
         causal: bool = True,
         window: int | None = None,
@@ -80,10 +83,7 @@ class ContextParallel:
         cached: int | None = None,
         padding: Iterable[tuple[int, int]] | None = None,
     ) -> None:
-        if group is None and dist.is_initialized():
-            group = dist.group.WORLD
-        if group is not None and not isinstance(group, dist.ProcessGroup):
-            raise InputError(f"group is {group!r}; it must be a process group that has this rank")
+        group = process_group(group)
         if device is None:
             on_gpus = (
                 group is None or "gloo" not in dist.get_backend_config(group).split("cuda")[-1]
@@ -137,43 +137,43 @@ class ContextParallel:
 
         >>> out = cp.for_layer(window=4096).attention(q, k, v)
         """
-        key = tuple(changes.items())
+        key = tuple(sorted(changes.items()))
         if key not in self._layers:
-            self._add_layer(changes)
+            self._add_layer(key, changes)
         return self._layers[key] or self
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
-    def _add_layer(self, changes: dict[str, int | None]) -> None:
+    def _add_layer(self, key: object, changes: dict[str, int | None]) -> None:
         if unknown := changes.keys() - set(_LAYER_ARGUMENTS):
             raise InputError(f"for_layer takes {_LAYER_ARGUMENTS}, not {sorted(unknown)}")
         given, other = vars(self._settings) | changes, None
         if given != vars(self._settings):
             other = ContextParallel.__new__(ContextParallel)
             other._make(self.group, given | {"algorithm": self.algorithm}, self._schedule)
-        self._layers[tuple(changes.items())] = other
+        self._layers[key] = other
 
     def shard(self, whole: Tensor, dim: int = 1) -> Tensor:
         """This rank's tokens of a tensor that has all `seq` along `dim`, or the cache as well."""
-        if self._cached and whole.shape[dim] == self._cached + self.seq:
-            return whole.index_select(dim, self.key_positions.to(whole.device))
-        if whole.shape[dim] != self.seq:
+        has_cache = self._cached and whole.shape[dim] == self._cached + self.seq
+        if whole.shape[dim] != self.seq and not has_cache:
             raise InputError(f"dim {dim} of {list(whole.shape)} must have all {self.seq} tokens")
-        return whole.index_select(dim, (self.positions - self._cached).to(whole.device))
+        return whole.index_select(dim, self._rows("keys" if has_cache else "own", whole.device))
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def unshard(self, shard: Tensor, dim: int = 1) -> Tensor:
         """The inverse of `shard`, on every rank. A gradient is summed over the ranks."""
         rows = len(self.positions)
+        if self.ranks == 1 and shard.shape[dim] == rows:
+            return shard
         problem = f"dim {dim} of {list(shard.shape)} must have this rank's {rows} tokens"
         by_token = shard.movedim(dim, 0)
         rest = {"other dims": list(by_token.shape[1:]), "dtype": str(shard.dtype)}
         problem = "" if len(by_token) == rows else problem
         self._peers.agree(rest, problem, None, lambda _: {}, pure=True)
-        if self.ranks == 1:
-            return shard
         route = (0, 0, 1, self.ranks)
         everyone = self._peers.communicators([route], shard.device)[route]
-        whole: Tensor = _Unshard.apply(by_token, everyone, self._all_positions)
+        order = self._rows("gathered", shard.device)
+        whole: Tensor = _Unshard.apply(by_token, everyone, order, self._longest_shard)
         return whole.movedim(0, dim)
 
     def attention(
@@ -183,6 +183,8 @@ class ContextParallel:
         v: Tensor,
         scale: float | None = None,
         sinks: Tensor | None = None,
+        *,
+        softcap: float | None = None,
     ) -> Tensor:
         """This rank's rows of softmax(scale * Q K^T) V over the whole sequence; differentiable.
 
@@ -192,6 +194,7 @@ class ContextParallel:
             scale: 1 / sqrt(head_dim) by default.
             sinks: [heads]: one more score in each softmax, of a key whose value is 0. As with any
                 weight, the ranks' gradients add up to the whole sequence's.
+            softcap: each scaled score s becomes softcap * tanh(s / softcap).
 
         Returns:
             [batch, tokens, heads, v_head_dim].
@@ -200,7 +203,7 @@ class ContextParallel:
             dtype = torch.get_autocast_dtype(q.device.type)
             q, k, v = q.to(dtype), k.to(dtype), v.to(dtype)
         scale = self._settings.head_dim**-0.5 if scale is None else float(scale)
-        return attention_op.attention(self._handle, q, k, v, sinks, scale)
+        return attention_op.attention(self._handle, q, k, v, sinks, scale, float(softcap or 0))
 
     def __repr__(self) -> str:
         return f"ContextParallel({self.seq}, algorithm={self.algorithm!r}) on {self.ranks} ranks"
@@ -241,6 +244,7 @@ class ContextParallel:
             self.positions = from_bytes(shard_of(self._schedule, self.rank).positions())
             self._handle = attention_op.handle_of(self)
         self._layers: dict[object, ContextParallel | None] = {}  # None is this plan
+        self._on_device: dict[tuple[str, torch.device], Tensor] = {}
         self._ready: dict[object, tuple[Replay, dict[Route, Communicator]]] = {}
 
     @functools.cached_property
@@ -248,6 +252,14 @@ class ContextParallel:
         if self._settings.cached is None:
             return self.positions
         return self.rank + self.ranks * torch.arange(self._key_count)
+
+    @functools.cached_property
+    def is_one_causal_call(self) -> bool:
+        """Whether any causal kernel would do: one rank has all tokens, and nothing else hides."""
+        given = self._settings
+        hides = given.padding or len(given.documents or ()) > 1 or self._cached
+        is_causal = given.causal and (given.window or self.seq) >= self.seq and not hides
+        return self.ranks == 1 and is_causal and given.kernels == "auto"
 
     @property
     def _key_count(self) -> int:
@@ -258,6 +270,28 @@ class ContextParallel:
         """Counted from the first new token."""
         tokens = (self._schedule.tokens(rank) for rank in range(self.ranks))
         return [from_bytes(each.positions()) - self._cached for each in tokens]
+
+    @functools.cached_property
+    def _longest_shard(self) -> int:
+        return max(map(len, self._all_positions))
+
+    def _rows(self, which: str, device: torch.device) -> Tensor:
+        """The rows of a whole that are "own" or "keys", or each token's among "gathered" shards."""
+        if (which, device) not in self._on_device:
+            self._upload_rows(which, device)
+        return self._on_device[which, device]
+
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    def _upload_rows(self, which: str, device: torch.device) -> None:
+        with _disable_current_modes(), torch.inference_mode(False), torch.device("cpu"):
+            if which == "gathered":
+                padded = pad_sequence(self._all_positions, True, self.seq)
+                rows = padded.view(-1).argsort()[: self.seq]
+            else:
+                rows = (
+                    self.key_positions.clone() if which == "keys" else self.positions - self._cached
+                )
+            self._on_device[which, device] = rows.to(device, non_blocking=True)
 
     def _problem_with(
         self, q: Tensor, k: Tensor, v: Tensor, scale: float, sinks: Tensor | None, trains: bool
@@ -290,7 +324,14 @@ class ContextParallel:
         return ""
 
     def _call(
-        self, q: Tensor, k: Tensor, v: Tensor, sinks: Tensor | None, scale: float, trains: bool
+        self,
+        q: Tensor,
+        k: Tensor,
+        v: Tensor,
+        sinks: Tensor | None,
+        scale: float,
+        softcap: float,
+        trains: bool,
     ) -> attention_op.Call:
         """For the operator, as it runs."""
         call = {
@@ -298,10 +339,13 @@ class ContextParallel:
             "dtype": str(q.dtype),
             "device": q.device.type,
             "sinks": sinks is not None,
+            "softcap": repr(softcap),
             "requires_grad": trains,
             "deterministic": torch.are_deterministic_algorithms_enabled(),
         }
         problem = self._problem_with(q, k, v, scale, sinks, trains)
+        if not 0 <= softcap < math.inf:
+            problem = f"softcap is {softcap}; it must be positive and finite"
         key = (*call.values(), q.device)
         if key not in self._ready:
             self._ready[key] = self._prepare(q, call | {"scale": repr(scale)}, problem)
@@ -316,7 +360,9 @@ class ContextParallel:
         settings, routes = self._settings, []
         if not problem:
             try:
-                kernels = settings.kernels_for(q.device, q.dtype, self.ranks)
+                kernels = settings.kernels_for(
+                    q.device, q.dtype, self.ranks, float(call["softcap"])
+                )
                 target = (len(q), self._peers.has_collectives(q.device), call["sinks"])
                 replay = _replay(self._schedule, self.rank, kernels, *target, settings.padding)
                 routes = replay.plan.routes
@@ -341,24 +387,20 @@ class _Unshard(torch.autograd.Function):
         ctx: Any,  # noqa: ANN401
         shard: Tensor,
         everyone: Communicator,
-        positions: list[Tensor],
+        order: Tensor,
+        longest: int,
     ) -> Tensor:
-        longest = max(map(len, positions))
-        rows = torch.cat(
-            [rank * longest + torch.arange(len(x)) for rank, x in enumerate(positions)]
-        )
-        order = rows[torch.cat(positions).argsort()].to(shard.device)
         piece = shard.new_zeros((longest, *shard.shape[1:]))
         piece[: len(shard)] = shard
-        pieces = shard.new_empty((len(positions) * longest, *shard.shape[1:]))
+        pieces = shard.new_empty((everyone.backend.size() * longest, *shard.shape[1:]))
         everyone.all_gather(*([x.view(-1).view(torch.uint8)] for x in (pieces, piece)))()
         ctx.call = (everyone, order, len(shard), len(piece), pieces.shape)
         return pieces.index_select(0, order)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:  # noqa: ANN401
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # noqa: ANN401
         everyone, order, rows, longest, shape = ctx.call
         pieces = gradient.new_zeros(shape).index_copy_(0, order, gradient)
         total = gradient.new_empty((longest, *shape[1:]))
         everyone.reduce_scatter([total.view(-1)], [pieces.view(-1)])()
-        return total[:rows], None, None
+        return total[:rows], None, None, None

@@ -9,6 +9,8 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
+import torch.distributed as dist
+from torch.distributed.device_mesh import DeviceMesh
 
 from attn2d import _core
 from attn2d.errors import InputError
@@ -23,6 +25,26 @@ TYPE_NAMES = {
     torch.float32: "fp32",
     torch.float64: "fp64",
 }
+Group = dist.ProcessGroup | DeviceMesh | None
+
+
+def process_group(group: Group) -> dist.ProcessGroup | None:
+    """None is the whole job, and stays None where there is no job."""
+    if group is None:
+        return dist.group.WORLD if dist.is_initialized() else None
+    if isinstance(group, DeviceMesh):
+        if group.ndim != 1:
+            raise InputError(
+                f"group is a DeviceMesh of {group.ndim} dimensions; pass the one that shares each "
+                'sequence, as in mesh["cp"]'
+            )
+        if group.get_coordinate() is not None:
+            return group.get_group()
+    elif isinstance(group, dist.ProcessGroup):
+        return group
+    raise InputError(
+        f"group is {group!r}; it must be a process group that has this rank, or such a DeviceMesh"
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,13 +117,16 @@ class Settings:
     def as_json(self) -> dict[str, Any]:
         return vars(self) | {"dtype": TYPE_NAMES[self.dtype]}
 
-    def kernels_for(self, device: torch.device, dtype: torch.dtype, ranks: int) -> Kernels:
+    def kernels_for(
+        self, device: torch.device, dtype: torch.dtype, ranks: int, softcap: float = 0.0
+    ) -> Kernels:
         use = Use(
             *(device, dtype, self.head_dim, self.v_head_dim),
             grouped=self.kv_heads < self.heads,
             training=self.training,
             beside_transfers=ranks > 1,
             deterministic=torch.are_deterministic_algorithms_enabled(),
+            softcap=softcap,
         )
         return choose_kernels(use, self.kernels)
 

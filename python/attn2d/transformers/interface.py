@@ -10,7 +10,7 @@ from types import FunctionType
 from typing import Any
 
 import torch
-from torch.nn.functional import pad
+from torch.nn.functional import pad, scaled_dot_product_attention
 from transformers import AttentionInterface, AttentionMaskInterface
 from transformers.masking_utils import causal_mask_function, sliding_window_causal_mask_function
 
@@ -29,7 +29,6 @@ BYSTANDERS = frozenset(
     }
 )
 FEATURES = {
-    "softcap": "soft-capping of the scores (softcap)",
     "position_bias": "a bias on the scores, such as ALiBi (position_bias)",
     "output_attentions": "the matrix of attention weights (output_attentions)",
 }
@@ -43,6 +42,12 @@ class LayerMask:
         self.window = window
         # Some models make masks that no layer uses, so only a use is refused.
         self.unsupported = unsupported
+
+    def __getitem__(self, index: tuple[object, ...]) -> "LayerMask":
+        """Gemma 4 slices its masks before the layers that share keys, and keeps all rows."""
+        if not all(part in (slice(None), slice(0, None)) for part in index):
+            raise InputError("it takes a part of its attention mask, which a shard does not have")
+        return self
 
 
 def _same_rule(a: object, b: object) -> bool:
@@ -72,6 +77,16 @@ def _mask(
     return LayerMask(split, None, f"a {kind} mask")
 
 
+def _suits_sdpa(q: torch.Tensor, v: torch.Tensor) -> bool:
+    """Whether PyTorch has a flash kernel for these. Otherwise it may hold all the scores."""
+    if q.shape[3] != v.shape[3] or q.dtype != v.dtype:
+        return False
+    if not q.is_cuda:
+        return True
+    is_ampere_or_later = torch.cuda.get_device_capability(q.device) >= (8, 0)
+    return is_ampere_or_later and q.dtype.itemsize == 2 and q.shape[3] <= 192
+
+
 @torch.compiler.disable  # type: ignore[untyped-decorator]
 def _attention(
     module: torch.nn.Module,
@@ -82,6 +97,7 @@ def _attention(
     dropout: float = 0.0,
     scaling: float | None = None,
     s_aux: torch.Tensor | None = None,
+    softcap: float | None = None,
     **others: object,
 ) -> tuple[torch.Tensor, None]:
     def refusal(feature: str) -> InputError:
@@ -116,7 +132,12 @@ def _attention(
         v_head_dim=v.shape[3],
         window=attention_mask.window,
     )
-    out = layer.attention(q, k, v, scale=scaling, sinks=s_aux)
+    if layer.is_one_causal_call and s_aux is None and not softcap and _suits_sdpa(q, v):
+        by_head = (x.transpose(1, 2) for x in (q, k, v))
+        options = {"is_causal": True, "scale": scaling, "enable_gqa": k.shape[2] < q.shape[2]}
+        out = scaled_dot_product_attention(*by_head, **options).transpose(1, 2)
+    else:
+        out = layer.attention(q, k, v, scale=scaling, sinks=s_aux, softcap=softcap)
     return (pad(out, (0, 0, 0, 0, 0, 1)) if split.fillers else out).contiguous(), None
 
 

@@ -30,6 +30,7 @@ class Case:
     sinks: bool = False
     special: str = ""
     padding: tuple[tuple[int, int], ...] = ()
+    softcap: float | None = None
 
     def plan(self, group, algorithm, **keywords):
         shape = (self.seq, self.heads, self.kv_heads, self.head_dim)
@@ -84,6 +85,7 @@ class Case:
         blind = ~visible.any(1, keepdim=True)  # such a row gets zeros
         keys, values = (x.repeat_interleave(self.heads // self.kv_heads, 2) for x in (k, v))
         scores = torch.einsum("bqhd,bkhd->bhqk", q, keys) * (self.scale or self.head_dim**-0.5)
+        scores = self.softcap * (scores / self.softcap).tanh() if self.softcap else scores
         scores = scores.masked_fill(~visible & ~blind, -math.inf)
         if self.sinks:
             scores = torch.cat([scores, sinks[:, None, None].expand(*scores.shape[:3], 1)], -1)
@@ -96,7 +98,8 @@ class Case:
         *whole, sinks = self.inputs()
         q, k, v, d_o = (cp.shard(x) for x in whole)
         leaves = [x.requires_grad_() for x in (q, k, v, sinks) if x is not None]
-        o = (attention or cp.attention)(q, k, v, self.scale, sinks)
+        attention = attention or functools.partial(cp.attention, softcap=self.softcap)
+        o = attention(q, k, v, self.scale, sinks)
         return [o.detach(), *torch.autograd.grad(o, leaves, d_o.to(o.dtype))]
 
     def errors(self, shares):

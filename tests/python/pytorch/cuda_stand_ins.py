@@ -18,11 +18,15 @@ from attn2d.torch.kernels.family import Use
 from torch.nn.functional import pad
 
 
-def _attend(q, k, v, bias, scale, backward=None):
+def _attend(q, k, v, bias, scale, backward=None, softcap=0.0):
     """[..., head, token, dim]. A row that sees nothing gives NaN."""
     dtype, group = q.dtype, q.shape[-3] // k.shape[-3]
     q, keys, values = q.float(), *(x.float().repeat_interleave(group, -3) for x in (k, v))
-    scores = q @ keys.mT * scale + bias
+    scores = q @ keys.mT * scale
+    if softcap:
+        capped = (scores / softcap).tanh()
+        scores, scale = softcap * capped, scale * (1 - capped**2)
+    scores = scores + bias
     if backward is None:
         weights = scores.softmax(-1)
         return (weights @ values).to(dtype), weights.sum(-1) * scores.logsumexp(-1)
@@ -43,7 +47,7 @@ def _band(queries, keys, shift, left, right):
     return torch.zeros(queries, keys).masked_fill(hidden, -math.inf)
 
 
-def _flash(q, k, v, offsets, causal, scale, window, backward=None):
+def _flash(q, k, v, offsets, causal, scale, window, backward=None, softcap=0.0):
     """The diagonal lies at the bottom right, and log-sum-exp is [head, token]."""
     cu_q, cu_k, max_q, max_k = offsets
     assert cu_q.dtype == cu_k.dtype == torch.int32 and len(cu_q) == len(cu_k)
@@ -56,7 +60,7 @@ def _flash(q, k, v, offsets, causal, scale, window, backward=None):
         bias = _band(b - a, d - c, (d - c) - (b - a), window[0], 0 if causal else window[1])
         rows = backward and (*(x[a:b].transpose(0, 1) for x in backward[:2]), backward[2][:, a:b])
         qkv = (x.transpose(0, 1) for x in (q[a:b], k[c:d], v[c:d]))
-        results.append(_attend(*qkv, bias, scale, rows))
+        results.append(_attend(*qkv, bias, scale, rows, softcap))
     joined = (torch.cat(parts, 1) for parts in zip(*results, strict=True))
     return [x.transpose(0, 1).contiguous() if x.dim() == 3 else x for x in joined]
 
@@ -66,7 +70,7 @@ def _is_by_token(*tensors):
 
 
 class StandIns:
-    """`seen` has the family and the kind of each call. `faulty` families lose their windows."""
+    """`seen` has the family and the kind of each call. `faulty` families lose windows and caps."""
 
     def __init__(self, capability=(9, 0), packages=(), faulty=()):
         self.capability, self.packages, self.faulty = capability, packages, faulty
@@ -187,10 +191,10 @@ class StandIns:
         rows = (a.grad_out, a.out, a.logsumexp) if backward else None
         return self._varlen("flash", qkv, offsets, a.is_causal, a.scale, window, rows)
 
-    def _varlen(self, name, qkv, offsets, causal, scale, window, rows=None, into=None):
+    def _varlen(self, name, qkv, offsets, causal, scale, window, rows=None, into=None, cap=0.0):
         self.seen.add((name, causal, window[0] is not None, len(offsets[0]) > 2))
-        window = (None, None) if name in self.faulty else window
-        results = _flash(*qkv, offsets, causal, scale, window, rows)
+        window, cap = ((None, None), 0.0) if name in self.faulty else (window, cap)
+        results = _flash(*qkv, offsets, causal, scale, window, rows, cap)
         for target, result in zip(into or (), results, strict=False):
             target.copy_(result)
         return None if into else results
@@ -203,11 +207,11 @@ class StandIns:
             softmax_scale, causal, window_size_left, window_size_right, softcap, alibi_slopes,
             rows=None, into=None,
         ):
-            assert (dropout_p, softcap, alibi_slopes) == (0, 0, None) and q.shape[2] == v.shape[2]
+            assert (dropout_p, alibi_slopes) == (0, None) and q.shape[2] == v.shape[2]
             offsets = (cu_seqlens_q, cu_seqlens_k, max_seqlen_q, max_seqlen_k)
             window = [None if x < 0 else x for x in (window_size_left, window_size_right)]
             return self._varlen(
-                "flash-attn", (q, k, v), offsets, causal, softmax_scale, window, rows, into
+                "flash-attn", (q, k, v), offsets, causal, softmax_scale, window, rows, into, softcap
             )
 
         def backward(dout, q, k, v, out, softmax_lse, dq, dk, dv, deterministic, **same):
@@ -220,13 +224,13 @@ class StandIns:
     def _flash3(self):
         def forward(
             q, k, v, *, cu_seqlens_q, cu_seqlens_k, max_seqlen_q, max_seqlen_k, softmax_scale,
-            causal, window_size_left, window_size_right, sm_margin, rows=None, into=None,
+            causal, window_size_left, window_size_right, softcap, sm_margin, rows=None, into=None,
         ):
             assert sm_margin > 0 and (q.shape[2], v.shape[2]) in ((192, 128), (q.shape[2],) * 2)
             offsets = (cu_seqlens_q, cu_seqlens_k, max_seqlen_q, max_seqlen_k)
             window = [None if x < 0 else x for x in (window_size_left, window_size_right)]
             return self._varlen(
-                "flash3", (q, k, v), offsets, causal, softmax_scale, window, rows, into
+                "flash3", (q, k, v), offsets, causal, softmax_scale, window, rows, into, softcap
             )
 
         def backward(
@@ -240,12 +244,14 @@ class StandIns:
     def _flash4(self):
         def forward(
             q, k, v, *, cu_seqlens_q, cu_seqlens_k, max_seqlen_q, max_seqlen_k, softmax_scale,
-            causal, window_size_left, window_size_right, return_lse=False, rows=None,
+            causal, window_size_left, window_size_right, softcap, return_lse=False, rows=None,
         ):
             offsets = (cu_seqlens_q, cu_seqlens_k, max_seqlen_q, max_seqlen_k)
             window = (window_size_left, window_size_right)
             assert -1 not in window and (return_lse or rows)
-            return self._varlen("flash4", (q, k, v), offsets, causal, softmax_scale, window, rows)
+            return self._varlen(
+                "flash4", (q, k, v), offsets, causal, softmax_scale, window, rows, None, softcap
+            )
 
         def backward(q, k, v, out, dout, lse, *, deterministic, **same):
             narrower_and_grouped = v.shape[2] != q.shape[2] and k.shape[1] != q.shape[1]

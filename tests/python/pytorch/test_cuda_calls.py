@@ -108,6 +108,26 @@ def test_each_call_goes_to_the_fastest_that_can_serve(capability, packages, chan
     assert families_in(seen) - ({"cudnn"} if case.window else set()) == expected
 
 
+CAPPED = [dataclasses.replace(case, softcap=0.8) for case in CASES[1:5]]
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_the_packages_cap_scores(package):
+    seen = run_on(StandIns(packages=[package]), "auto", CAPPED, ["ring"], ranks=2)
+    assert families_in(seen) == {package}
+
+
+def test_without_a_package_scores_are_capped_in_matrix_products():
+    with pytest.warns(match="is slow"), mock.patch.object(warnings, "filterwarnings"):
+        assert not run_on(StandIns(), "auto", CAPPED, ["ring"], ranks=2)
+
+
+def test_a_family_that_ignores_a_high_cap_fails_its_trial():
+    case = Case(16, **SHAPE, softcap=50.0)
+    with pytest.warns(match="gives 'flash4' no causal calls on .* soft-capping"):
+        run_on(StandIns(packages=["flash4"], faulty=["flash4"]), "auto", [case], ["ring"], 1)
+
+
 def test_v_is_not_padded():
     case = Case(16, **SHAPE | {"head_dim": 192, "v_head_dim": 128})
     seen = run_on(StandIns(), "auto", [case], ["ring"], ranks=2)
@@ -253,7 +273,7 @@ def compile_flash4(major):
     workloads = [("ring", 1, 0, (0, [120, 30, 250])), ("ring", 4, 1, (60, []))]
     if major == 10:  # Hopper's backward pass refuses these heads
         workloads = [("ring", 1, 0, (60, []))]
-    use = use_on_gpu(dims=(192, 128) if major == 10 else (64, 64))
+    use = use_on_gpu(dims=(192, 128)) if major == 10 else use_on_gpu(dims=(64, 64), softcap=50.0)
     with (
         mock.patch.object(real, "_flash_attn_fwd", wraps=real._flash_attn_fwd) as forward,
         mock.patch.object(real, "_flash_attn_bwd", wraps=real._flash_attn_bwd) as backward,

@@ -17,9 +17,13 @@ from attn2d.torch.kernels.flash import Flash
 from attn2d.torch.kernels.flash3 import Flash3
 from attn2d.torch.kernels.flash4 import Flash4
 from attn2d.torch.kernels.flash_attn import FlashAttn
+from attn2d.torch.kernels.matmul import Matmul
 from attn2d.torch.kernels.reference import fault_of
 
-FASTEST_FIRST: tuple[type[Family], ...] = (Cudnn, Flash3, Flash4, FlashAttn, Flash, Efficient, Cpu)
+FASTEST_FIRST: tuple[type[Family], ...] = (
+    *(Cudnn, Flash3, Flash4, FlashAttn, Flash),
+    *(Efficient, Cpu, Matmul),
+)
 KERNEL_NAMES = ("auto", *(family.name for family in FASTEST_FIRST))
 
 
@@ -46,6 +50,9 @@ class Kernels:
         by_default = name == "auto" and isinstance(self.families[0], Cudnn)
         if by_default and use.capability[0] not in (HOPPER, BLACKWELL):
             del self.families[0]
+        if name == "auto" and use.device.type == "cuda" and isinstance(self.families[0], Matmul):
+            said = f"attn2d is slow on {use}; FlashAttention's packages take it in bf16 and fp16"
+            warnings.warn(said, stacklevel=2)
 
         # The ways to cut a block into calls. The last needs only the slowest family.
         varlen = _core.varlen_kernels()

@@ -31,6 +31,7 @@ class Use:
     training: bool
     beside_transfers: bool
     deterministic: bool
+    softcap: float = 0.0  # a score s becomes softcap * tanh(s / softcap); 0 leaves it
 
     @property
     def capability(self) -> tuple[int, int]:
@@ -38,7 +39,8 @@ class Use:
 
     def __str__(self) -> str:
         dims = dict.fromkeys(map(str, (self.head_dim, self.v_head_dim)))
-        return f"{self.dtype} heads of {'/'.join(dims)} on {self.device.type}"
+        capped = " with soft-capping" if self.softcap else ""
+        return f"{self.dtype} heads of {'/'.join(dims)}{capped} on {self.device.type}"
 
 
 @dataclass(frozen=True)
@@ -117,8 +119,10 @@ class Family(ABC):
     recorded_as: str  # in records of measurements
     priced_as = "flash2"  # the nearest of a topology's kernels
     variable_length = False  # whether it takes many segments, and windows
+    caps_scores = False
 
     def __init__(self, use: Use) -> None:
+        require(self.caps_scores or not use.softcap, "it has no soft-capping")
         self.use = use
         # The head sizes of its calls. Kernels on GPUs load 8 numbers at a time.
         self.widths = (use.head_dim + -use.head_dim % 8, use.v_head_dim + -use.v_head_dim % 8)

@@ -22,6 +22,7 @@ PROCESSORS_LEFT_TO_NCCL = 8
 class Flash3(VariableLength):
     name = priced_as = "flash3"
     recorded_as = "flash-attn-3"
+    caps_scores = True
 
     def __init__(self, use: Use) -> None:
         require_tensor_cores(use)
@@ -54,4 +55,4 @@ class Flash3(VariableLength):
 
     def _options(self, mask: CallMask, scale: float) -> dict[str, Any]:
         margin = PROCESSORS_LEFT_TO_NCCL if self.use.beside_transfers else 0
-        return {**keywords(mask, scale, no_limit=-1), "sm_margin": margin}
+        return {**keywords(self.use, mask, scale, no_limit=-1), "sm_margin": margin}

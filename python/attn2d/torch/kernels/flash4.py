@@ -22,6 +22,7 @@ from attn2d.torch.kernels.varlen import VariableLength, keywords
 class Flash4(VariableLength):
     name = priced_as = "flash4"
     recorded_as = "flash-attn-4"
+    caps_scores = True
 
     def __init__(self, use: Use) -> None:
         require_tensor_cores(use)
@@ -41,13 +42,13 @@ class Flash4(VariableLength):
         self._interface = installed("flash_attn.cute.interface")
 
     def _folded_forward(self, mask: CallMask, qkv: list[Tensor], scale: float) -> Sequence[Tensor]:
-        options = {"causal": mask.causal, **keywords(mask, scale, no_limit=None)}
+        options = {"causal": mask.causal, **keywords(self.use, mask, scale, no_limit=None)}
         return list(self._interface._flash_attn_fwd(*qkv, return_lse=True, **options))
 
     def _folded_backward(
         self, mask: CallMask, tensors: list[Tensor], scale: float
     ) -> Sequence[Tensor]:
         d_o, q, k, v, o, lse = tensors
-        options = {"causal": mask.causal, **keywords(mask, scale, no_limit=None)}
+        options = {"causal": mask.causal, **keywords(self.use, mask, scale, no_limit=None)}
         options["deterministic"] = self.use.deterministic
         return list(self._interface._flash_attn_bwd(q, k, v, o, d_o, lse, **options))

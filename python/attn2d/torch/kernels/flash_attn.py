@@ -13,6 +13,7 @@ from attn2d.torch.kernels.varlen import VariableLength, empty_gradients, keyword
 
 class FlashAttn(VariableLength):
     name = recorded_as = "flash-attn"
+    caps_scores = True
 
     def __init__(self, use: Use) -> None:
         require_tensor_cores(use)
@@ -24,18 +25,19 @@ class FlashAttn(VariableLength):
         self.versions = {"flash-attn": version}
 
     def _folded_forward(self, mask: CallMask, qkv: list[Tensor], scale: float) -> Sequence[Tensor]:
-        return list(self._interface._flash_attn_varlen_forward(*qkv, **_options(mask, scale)))
+        options = _options(self.use, mask, scale)
+        return list(self._interface._flash_attn_varlen_forward(*qkv, **options))
 
     def _folded_backward(
         self, mask: CallMask, tensors: list[Tensor], scale: float
     ) -> Sequence[Tensor]:
-        gradients = empty_gradients(tensors)
+        gradients, options = empty_gradients(tensors), _options(self.use, mask, scale)
         self._interface._flash_attn_varlen_backward(
-            *tensors, **gradients, **_options(mask, scale), deterministic=self.use.deterministic
+            *tensors, **gradients, **options, deterministic=self.use.deterministic
         )
         return list(gradients.values())
 
 
-def _options(mask: CallMask, scale: float) -> dict[str, Any]:
-    unused = {"dropout_p": 0.0, "softcap": 0.0, "alibi_slopes": None}
-    return {"causal": mask.causal, **keywords(mask, scale, no_limit=-1), **unused}
+def _options(use: Use, mask: CallMask, scale: float) -> dict[str, Any]:
+    unused = {"dropout_p": 0.0, "alibi_slopes": None}
+    return {"causal": mask.causal, **keywords(use, mask, scale, no_limit=-1), **unused}

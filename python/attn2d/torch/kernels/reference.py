@@ -1,5 +1,6 @@
 """Attention in plain float64 arithmetic, and the trial of a family of kernels against it."""
 
+import copy
 import dataclasses
 import functools
 import itertools
@@ -16,7 +17,12 @@ RESULTS = ("O", "log-sum-exp", "dQ", "dK", "dV")
 
 
 def plain_attention(
-    qkv: Triple, d_o: Tensor, hidden: Tensor, scale: float, sinks: Tensor | None = None
+    qkv: Triple,
+    d_o: Tensor,
+    hidden: Tensor,
+    scale: float,
+    sinks: Tensor | None = None,
+    softcap: float = 0.0,
 ) -> list[Tensor]:
     """The RESULTS. Tensors are [token, batch, head, dim], and `hidden` is [query, key].
 
@@ -26,14 +32,17 @@ def plain_attention(
     o, lse, dq, dk, dv = map(torch.zeros_like, (d_o, d_o[..., :1], q, k, v))
     for head in range(len(q)):
         kv_head = head * len(k) // len(q)
-        scores = (q[head] @ k[kv_head].mT * scale).masked_fill_(hidden, -math.inf)
+        scores = q[head] @ k[kv_head].mT * scale
+        slope = scale / (scores / softcap).cosh().square() if softcap else scale
+        scores = softcap * (scores / softcap).tanh() if softcap else scores
+        scores.masked_fill_(hidden, -math.inf)
         lse[head] = scores.logsumexp(2, keepdim=True)
         if sinks is not None:
             lse[head] = lse[head].logaddexp(sinks[head].double())
         weights = scores.sub_(lse[head]).exp_().nan_to_num_(0.0)  # a row may see nothing
         o[head] = weights @ v[kv_head]
         delta = (d_o[head] * o[head]).sum(2, keepdim=True)
-        d_scores = (d_o[head] @ v[kv_head].mT).sub_(delta).mul_(weights).mul_(scale)
+        d_scores = (d_o[head] @ v[kv_head].mT).sub_(delta).mul_(weights).mul_(slope)
         dq[head] = d_scores @ k[kv_head]
         dk[kv_head] += d_scores.mT @ q[head]
         dv[kv_head] += weights.mT @ d_o[head]
@@ -81,6 +90,9 @@ def small_call_like(mask: CallMask) -> tuple[CallMask, Tensor]:
 
 def fault_of(family: Family, like: CallMask) -> str:
     """How it goes wrong on small calls of this kind; empty if it does not."""
+    if family.use.softcap:  # a model's cap is too high to change the trial's scores
+        family = copy.copy(family)
+        family.use = dataclasses.replace(family.use, softcap=1.5)
     return _fault_with_batch(family, like, 2) or _fault_with_batch(family, like, 1)
 
 
@@ -105,14 +117,14 @@ def _fault_with_batch(family: Family, like: CallMask, batch: int) -> str:
             (hidden.shape[0], 4, use.v_head_dim),
         )
     )
-    expected = plain_attention((q, k, v), d_o, hidden, scale)[:2]
+    expected = plain_attention((q, k, v), d_o, hidden, scale, None, use.softcap)[:2]
     placed = functools.partial(_with_gaps, device=use.device, dtype=use.dtype)
     qkv = (placed(q), placed(k), placed(v))
     found = [x.cpu() for x in family.forward(mask, qkv, scale)]
     if use.training:
         # A sink stands for the other blocks, whose O and log-sum-exp are merged in by then.
         sinks = q.new_full((4,), 3.0)
-        o, lse, *gradients = plain_attention((q, k, v), d_o, hidden, scale, sinks)
+        o, lse, *gradients = plain_attention((q, k, v), d_o, hidden, scale, sinks, use.softcap)
         rows = (placed(d_o), placed(o), lse.to(use.device, wide_type(use.dtype)))
         found += [x.cpu() for x in family.backward(mask, qkv, rows, scale)]
         expected += gradients

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from attn2d.torch.kernels.family import CallMask, Family, Pair, Triple
+from attn2d.torch.kernels.family import CallMask, Family, Pair, Triple, Use
 
 
 class VariableLength(Family):
@@ -48,7 +48,7 @@ def _folded(*tensors: Tensor) -> list[Tensor]:
     return [tensor.contiguous().flatten(1, 2) for tensor in tensors]
 
 
-def keywords(mask: CallMask, scale: float, no_limit: int | None) -> dict[str, Any]:
+def keywords(use: Use, mask: CallMask, scale: float, no_limit: int | None) -> dict[str, Any]:
     """What the packages name alike. `no_limit` is their word for a side with no window."""
     left = mask.keys_to_the_left
     return {
@@ -57,6 +57,7 @@ def keywords(mask: CallMask, scale: float, no_limit: int | None) -> dict[str, An
         "max_seqlen_q": mask.most_queries,
         "max_seqlen_k": mask.most_keys,
         "softmax_scale": scale,
+        "softcap": use.softcap,
         "window_size_left": no_limit if left is None else left,
         "window_size_right": 0 if mask.causal else no_limit,
     }

@@ -85,7 +85,8 @@ class Replay:
         self.steps, self.ends = self.plan.steps, self.plan.ends
         self._calls: dict[object, tuple[Family, CallMask]] = {}
         self.arithmetic: Arithmetic
-        if has_triton(device):
+        computes = any(isinstance(x.work, _core.Combine | _core.Delta) for x in self.steps)
+        if computes and has_triton(device):
             from attn2d.torch.replay.fused import Fused
 
             operands = _uploaded(self.plan.operands, torch.int64, device)
