@@ -23,7 +23,7 @@ ProgramBuilder::ProgramBuilder(std::shared_ptr<const Workload> workload, int ran
 Inputs ProgramBuilder::own(const Shard& queries, const Shard& keys) {
   using enum Tensor;
   Inputs inputs{allocate({kQ}, queries, workload_->type),
-                allocate({kK, kV}, keys, workload_->type)};
+                allocate({kK, kV, kIndex}, keys, workload_->type)};
   if (workload_->training) inputs.d_o = allocate({kDO}, queries, workload_->type);
   append_buffers(program_.inputs, inputs.q + inputs.kv + inputs.d_o);
   return inputs;
@@ -38,11 +38,13 @@ Block ProgramBuilder::allocate(std::initializer_list<Tensor> tensors, const Shar
   Buffers buffers;
   buffers.reserve(tensors.size());
   for (const Tensor tensor : tensors) {
+    const int dim = dim_of(tensor, *workload_);
+    if (dim == 0) continue;
     buffers.push_back({.slot = program_.slot_count++,
                        .tensor = tensor,
                        .type = is_row_statistic(tensor) ? DataType::kFp32 : type,
                        .batch = workload_->batch,
-                       .dim = dim_of(tensor, *workload_)});
+                       .dim = dim});
   }
   return {shard, std::move(buffers), workload_->group_size()};
 }

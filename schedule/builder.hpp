@@ -58,7 +58,8 @@ class ProgramBuilder : private detail::StraightLine, public Steps {
   /// See Program::reserved_bytes.
   void reserve(std::int64_t bytes) { program_.reserved_bytes += bytes; }
 
-  /// New slots. Log-sum-exp and delta are fp32 whatever the type.
+  /// New slots, for the tensors that the workload has. Log-sum-exp and delta are fp32 whatever the
+  /// type.
   Block allocate(std::initializer_list<Tensor> tensors, const Shard& shard, DataType type);
   Block allocate_like(const Block& block, const Shard& shard);
   DoubleBuffer double_buffer(const Block& like);

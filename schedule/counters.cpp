@@ -41,6 +41,20 @@ struct RankSurvey {
   }
 };
 
+/// Of one sequence.
+double block_flops(const Workload& workload, Pass pass, const Buffer& q, const Buffer& k,
+                   double visible_pairs) {
+  if (workload.sparsity) {
+    const SparsePairs pairs = sparse_pairs(workload, q.tokens, k.tokens);
+    return index_flops(workload, pass, pairs) +
+           attention_flops(workload, pass, pairs.attended() * q.heads.size());
+  }
+  const double flops = attention_flops(workload, pass, visible_pairs * q.heads.size());
+  if (!workload.latent || flops == 0) return flops;
+  return flops + 2.0 * expansion_products(pass) * static_cast<double>(k.tokens.size()) *
+                     workload.latent.rank * expanded_columns(workload, q.heads.size());
+}
+
 RankSurvey survey_rank(const Program& program, const Workload& workload, KnownPairs& known) {
   RankSurvey survey{program.rank};
   Counts& counts = survey.counts;
@@ -50,7 +64,7 @@ RankSurvey survey_rank(const Program& program, const Workload& workload, KnownPa
     const auto count = [&] { return count_visible_pairs(workload.mask, q.tokens, k.tokens); };
     const auto pairs = static_cast<double>(
         workload.mask.document_ends().empty() ? count() : known.get(q.tokens, k.tokens, count));
-    counts.flops += attention_flops(workload, pass, pairs * q.batch * q.heads.size());
+    counts.flops += q.batch * block_flops(workload, pass, q, k, pairs);
     ++survey.blocks;
     if (pairs * q.heads.size() > 0) ++counts.kernel_calls;  // at least
     effort += std::ssize(workload.mask.document_ends());
@@ -96,7 +110,8 @@ std::int64_t count_plan(const Program& program, const Workload& workload, lowere
   target.only_priced = true;
   const lowered::RankPlan plan = lower(program, workload, target);
   counts.kernel_calls = std::ranges::count_if(plan.steps, [](const lowered::Step& step) {
-    return std::holds_alternative<lowered::AttentionCall>(step.work);
+    return std::holds_alternative<lowered::AttentionCall>(step.work) ||
+           std::holds_alternative<lowered::SparseCall>(step.work);
   });
   counts.peak_bytes = plan.peak_bytes() + plan.reserved_bytes;
   counts.saved_bytes = workload.training ? plan.reserved_bytes : 0;
@@ -202,10 +217,37 @@ Counts count_busiest(const Schedule& schedule, std::int64_t most_ranks,
 
 double attention_flops(const Workload& workload, Pass pass, double visible_pairs_of_all_heads) {
   // Forward: QK and PV. Backward: QK again, dQ and dK; dP and dV.
-  const int multiply_adds = pass == Pass::kForward
-                                ? workload.head_dim + workload.v_head_dim
-                                : 3 * workload.head_dim + 2 * workload.v_head_dim;
+  const int of_scores = dim_of(Tensor::kQ, workload);
+  const int of_values = dim_of(Tensor::kO, workload);
+  const int multiply_adds =
+      pass == Pass::kForward ? of_scores + of_values : 3 * of_scores + 2 * of_values;
   return 2 * visible_pairs_of_all_heads * multiply_adds;
+}
+
+int expanded_columns(const Workload& workload, int heads) {
+  return heads * (workload.head_dim - workload.latent.rotary + workload.v_head_dim);
+}
+
+SparsePairs sparse_pairs(const Workload& workload, const TokenSet& queries, const TokenSet& keys) {
+  const Sparsity& sparsity = workload.sparsity;
+  const Mask& mask = workload.mask;
+  const auto within = [&](std::int64_t window) {
+    if (mask.window() > 0) window = std::min(window, mask.window());
+    return static_cast<double>(count_visible_pairs(mask.with_window(window), queries, keys));
+  };
+  const double entries = within(kMaxTokens) / sparsity.pool;
+  const double local = sparsity.local > 0 ? within(sparsity.local) : 0;
+  if (sparsity.top_k == 0) return {.shared = entries + local};
+  // A causal query keeps as many as a window would leave it.
+  const double selected =
+      std::min(within(std::int64_t{sparsity.top_k} * sparsity.pool) / sparsity.pool,
+               static_cast<double>(queries.size()) * sparsity.top_k);
+  return {sparsity.index_dim > 0 ? entries : 0, selected, local};
+}
+
+double index_flops(const Workload& workload, Pass pass, const SparsePairs& pairs) {
+  if (pass == Pass::kBackward) return 0;
+  return 2 * pairs.scored * workload.sparsity.index_heads * workload.sparsity.index_dim;
 }
 
 }  // namespace attn2d

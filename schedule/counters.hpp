@@ -9,7 +9,7 @@ namespace attn2d {
 /// What a program sends, computes and holds.
 struct Counts {
   std::int64_t sent_bytes = 0;    ///< both passes
-  double flops = 0;               ///< of visible pairs, both passes
+  double flops = 0;               ///< of visible pairs, indexers and expansions; both passes
   std::int64_t kernel_calls = 0;  ///< of attention kernels, both passes
   /// Of its rank plan, with inputs, results and staging.
   std::int64_t peak_bytes = 0;
@@ -37,5 +37,21 @@ Counts count_plans(const Schedule& schedule, int ranks, const lowered::Target& t
 
 /// Multiply-adds count twice; the backward pass includes recomputing the scores.
 double attention_flops(const Workload& workload, Pass pass, double visible_pairs_of_all_heads);
+
+/// The product that makes keys and values of these heads from one token's latent. The backward pass
+/// does it again, and two more for the gradients.
+int expanded_columns(const Workload& workload, int heads);
+constexpr int expansion_products(Pass pass) { return pass == Pass::kForward ? 1 : 3; }
+
+/// Pairs of a query and a key or entry, in one sequence of a sparse workload.
+struct SparsePairs {
+  double scored = 0;    ///< by the indexer, in the forward pass alone
+  double selected = 0;  ///< each query's own choice
+  double shared = 0;    ///< attended to as well, and the same for neighbouring queries
+
+  double attended() const { return selected + shared; }
+};
+SparsePairs sparse_pairs(const Workload& workload, const TokenSet& queries, const TokenSet& keys);
+double index_flops(const Workload& workload, Pass pass, const SparsePairs& pairs);
 
 }  // namespace attn2d

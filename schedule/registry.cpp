@@ -7,6 +7,7 @@
 #include <span>
 
 #include "attn2d/schedule/algorithms/built_in.hpp"
+#include "attn2d/schedule/algorithms/sparse.hpp"
 #include "attn2d/schedule/builder.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/names.hpp"
@@ -141,10 +142,18 @@ Schedule make_schedule(const Spec& spec, const Workload& workload) {
   const Spec full = resolved(spec, workload);
   const DataType partial_type =
       full.options.is("accumulate", "fp32") ? DataType::kFp32 : workload.type;
-  auto program = [full, partial_type, common = std::make_shared<detail::CommonResult>(),
+  Build build = [full](ProgramBuilder& builder) { full.algorithm->build(builder, full.options); };
+  if (workload.sparsity && !full.algorithm->splits_weights) {
+    Workload dense = workload;
+    dense.sparsity = {};
+    if (!dense.leading_layer) dense.leading_layer = std::make_shared<const Workload>(workload);
+    build = sparse_attention_on(make_schedule(full, dense));
+  }
+  auto program = [build = std::move(build), partial_type,
+                  common = std::make_shared<detail::CommonResult>(),
                   shared = std::make_shared<const Workload>(workload)](int rank) {
     ProgramBuilder builder(shared, rank, partial_type, common);
-    full.algorithm->build(builder, full.options);
+    build(builder);
     return builder.finish();
   };
   return {to_string(full), workload, std::move(program), full.algorithm->splits_weights};

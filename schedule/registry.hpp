@@ -77,7 +77,8 @@ std::string to_string(const Spec& spec);
 /// With every option filled in. Throws Infeasible where the algorithm cannot take the workload.
 Spec resolved(Spec spec, const Workload& workload);
 
-/// Throws InputError for a bad workload, and Infeasible where this algorithm cannot take it.
+/// Throws InputError for a bad workload, and Infeasible where this algorithm cannot take it. Sparse
+/// attention has a schedule of its own, which takes only the algorithm's layout of tokens.
 Schedule make_schedule(const Spec& spec, const Workload& workload);
 Schedule make_schedule(std::string_view spec, const Workload& workload);
 

@@ -104,7 +104,9 @@ void verify(const Schedule& schedule) {
     if (pass == Pass::kBackward && !workload.training) break;
     verification::run_pass(pass, programs, memories, atoms, workload);
     // Forward results are checked again: the backward pass must leave them alone.
-    for (const Result result : results_of(pass)) results.push_back(result);
+    for (const Result result : results_of(pass)) {
+      if (dim_of(result.tensor, workload) > 0) results.push_back(result);
+    }
     for (const Result result : results)
       check_result(result, programs, memories, atoms, workload.cached);
   }

@@ -29,12 +29,15 @@ class Workload:
     ) -> None: ...
     def led_by(self, leading: Schedule, /) -> Workload: ...
     def after_cache(self, cached: int, /) -> Workload: ...
+    def with_latent(self, rank: int, rotary: int) -> Workload: ...
+    def with_top_k(self, keys: int, index_heads: int, index_dim: int) -> Workload: ...
     def candidate_specs(self) -> list[str]: ...
 
 class Schedule:
     spec: str
     ranks: int
     def __init__(self, spec: str, workload: Workload, /) -> None: ...
+    def masked_as(self, narrower: Workload, /) -> Schedule: ...
     def tokens(self, rank: int, /) -> TokenSet: ...
 
 # schedule/lower/rank_plan.hpp and operand.hpp describe the rest.
@@ -72,6 +75,17 @@ class AttentionCall:
     inputs: list[View]  # Q, K and V; backward also dO, O and log-sum-exp
     results: list[int]  # allocations
 
+class Expansion:
+    backward: bool
+    first_head: int
+    views: list[View]  # the latent, K and V; backward the latent, dK, dV and the latent's gradient
+
+class SparseCall:
+    backward: bool
+    key_rows: int
+    # Q, K, V, index keys, O and log-sum-exp; backward Q, K, V, dO, log-sum-exp, delta, dQ, dK, dV.
+    views: list[View | None]
+
 class Combine:
     merges: bool
     nothing: float
@@ -107,8 +121,19 @@ class Step:
     awaited: bool
     route: Route | None  # of a transfer
     uses: list[int]  # allocations
+    sent_bytes: int
     moved_bytes: int
-    work: Barrier | AttentionCall | Combine | Delta | SinkGradient | Messages | NativeCollective
+    work: (
+        Barrier
+        | AttentionCall
+        | Expansion
+        | SparseCall
+        | Combine
+        | Delta
+        | SinkGradient
+        | Messages
+        | NativeCollective
+    )
 
 class RankPlan:
     steps: list[Step]

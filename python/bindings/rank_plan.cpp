@@ -46,6 +46,14 @@ auto as_tuples(const Values& values) {
   return tuples;
 }
 
+auto tuples_or_none(std::initializer_list<View> views) {
+  std::vector<std::optional<decltype(as_tuple(View{}))>> tuples;
+  for (const View& view : views) {
+    tuples.push_back(view.allocation == kNone ? std::nullopt : std::optional(as_tuple(view)));
+  }
+  return tuples;
+}
+
 template <typename Entry>
 nb::bytearray as_bytes(const std::vector<Entry>& entries) {
   return nb::bytearray(entries.data(), entries.size() * sizeof(Entry));
@@ -72,6 +80,9 @@ struct TorchPlan : RankPlan {
         turnovers(2 * steps.size()) {
     if (schedule.splits_weights) {
       throw Infeasible(fmt::format("{} splits weights, which attn2d.torch cannot", schedule.spec));
+    }
+    if (schedule.workload.sparsity && target.sinks) {
+      throw InputError("top-k attention takes no sinks");
     }
     for (const auto* list : {&inputs, &outputs}) {
       for (const auto& [buffer, allocation] : *list) {
@@ -182,6 +193,24 @@ void bind_calls(nb::module_& core) {
       });
 }
 
+void bind_latent_and_sparse(nb::module_& core) {
+  nb::class_<Expansion>(core, "Expansion")
+      .def_prop_ro("backward", [](const Expansion& x) { return x.pass == Pass::kBackward; })
+      .def_ro("first_head", &Expansion::first_head)
+      .def_prop_ro("views", [](const Expansion& x) {
+        return x.pass == Pass::kForward ? as_tuples({x.latent, x.k, x.v})
+                                        : as_tuples({x.latent, x.k, x.v, x.d_latent});
+      });
+  nb::class_<SparseCall>(core, "SparseCall")
+      .def_prop_ro("backward", [](const SparseCall& x) { return x.pass == Pass::kBackward; })
+      .def_ro("key_rows", &SparseCall::key_rows)
+      .def_prop_ro("views", [](const SparseCall& x) {
+        return x.pass == Pass::kForward
+                   ? tuples_or_none({x.q, x.k, x.v, x.index, x.o, x.lse})
+                   : tuples_or_none({x.q, x.k, x.v, x.d_o, x.lse, x.delta, x.dq, x.dk, x.dv});
+      });
+}
+
 void bind_other_work(nb::module_& core) {
   core.attr("MOST_ADDRESSES") = kMostAddresses;
   core.attr("OPERAND_WORDS") = sizeof(Operand) / sizeof(std::int64_t);
@@ -237,6 +266,7 @@ void bind_plans(nb::module_& core) {
                                             [](Use x) { return x.allocation; });
                      return uses;
                    })
+      .def_ro("sent_bytes", &Step::sent_bytes)
       .def_ro("moved_bytes", &Step::moved_bytes)
       .def_ro("work", &Step::work);
   using Self = const TorchPlan&;
@@ -266,6 +296,7 @@ void bind_plans(nb::module_& core) {
 
 void attn2d::bind_rank_plans(nb::module_& core) {
   lowered::bind_calls(core);
+  lowered::bind_latent_and_sparse(core);
   lowered::bind_other_work(core);
   lowered::bind_plans(core);
 }

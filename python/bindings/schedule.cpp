@@ -94,6 +94,23 @@ void bind_schedules(nb::module_& core) {
              validate(workload);
              return workload;
            })
+      .def(
+          "with_latent",
+          [](Workload workload, int rank, int rotary) {
+            workload.latent = {rank, rotary};
+            validate(workload);
+            return workload;
+          },
+          nb::arg("rank"), nb::arg("rotary"))
+      .def(
+          "with_top_k",
+          [](Workload workload, int keys, int index_heads, int index_dim) {
+            if (keys < 1) throw InputError(fmt::format("top-k is {}; it must be positive", keys));
+            workload.sparsity = {keys, index_heads, index_dim};
+            validate(workload);
+            return workload;
+          },
+          nb::arg("keys"), nb::arg("index_heads"), nb::arg("index_dim"))
       .def("candidate_specs", &candidate_specs, nb::call_guard<WithoutGil>());
   nb::class_<Schedule>(core, "Schedule")
       .def("__init__",
@@ -103,6 +120,12 @@ void bind_schedules(nb::module_& core) {
            })
       .def_ro("spec", &Schedule::spec)
       .def_prop_ro("ranks", [](const Schedule& schedule) { return schedule.workload.ranks; })
+      // The same programs, lowered under a mask that hides more.
+      .def("masked_as",
+           [](Schedule schedule, const Workload& narrower) {
+             schedule.workload.mask = narrower.mask;
+             return schedule;
+           })
       .def("tokens", &owned_tokens, nb::call_guard<WithoutGil>());
 }
 

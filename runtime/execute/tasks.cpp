@@ -144,6 +144,8 @@ Task TaskMaker::task_of(const lowered::Step& step) {
   const Overloaded handlers{
       [](const lowered::Barrier&) { return Task{}; },
       [](const lowered::SinkGradient&) -> Task { throw RunError("attn2drun runs no sinks"); },
+      [](const lowered::Expansion&) -> Task { throw RunError("attn2drun expands no latent"); },
+      [](const lowered::SparseCall&) -> Task { throw RunError("attn2drun selects no keys"); },
       [&](const lowered::AttentionCall& call) {
         return Task{kernels_of(call), true};
       },

@@ -23,17 +23,21 @@ void build_allgather(ProgramBuilder& b, const Options& options) {
   b.output(attention.backward(b.with_delta(home.q + result + home.d_o)));
 }
 
-/// Only K/V travel, so a chunk of less than one kv head would gain nothing.
+/// Only K/V travel, so a chunk of less than one kv head would gain nothing. A latent is gathered
+/// once, and chunks bound the keys that are expanded at a time.
+int heads_per_kv_head(const Workload& workload) { return workload.heads / workload.kv_heads; }
+
 void resolve_allgather(const Workload& workload, Options& options) {
   constexpr int kChunks = 8;
-  const int size = divide_up(workload.kv_heads, kChunks) * workload.group_size();
+  const int size = divide_up(workload.kv_heads, kChunks) * heads_per_kv_head(workload);
   options.set_default("head-chunk", std::to_string(size));
 }
 
 std::vector<Options> allgather_candidates(const Workload& workload) {
   std::vector<Options> candidates;
   for (const int size : head_chunk_sizes(head_load(workload, 1), workload.group_size())) {
-    if (size >= workload.group_size()) candidates.push_back({{"head-chunk", std::to_string(size)}});
+    if (size < heads_per_kv_head(workload)) continue;
+    candidates.push_back({{"head-chunk", std::to_string(size)}});
   }
   return candidates;
 }

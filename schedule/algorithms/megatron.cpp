@@ -18,7 +18,7 @@ namespace {
 
 /// Neighbouring ranks that hold the same kv head, where there are fewer of those than ranks.
 RankGroup kv_replicas(const Workload& workload, int rank) {
-  const int copies = std::max(1, workload.ranks / workload.kv_heads);
+  const int copies = std::max(1, workload.ranks / workload.key_heads());
   return {rank / copies * copies, 1, copies};
 }
 
@@ -26,7 +26,7 @@ HeadRange megatron_heads(const Workload& workload, int rank) {
   const RankGroup replicas = kv_replicas(workload, rank);
   const int group = workload.group_size();
   const HeadRange kv =
-      head_share(workload.kv_heads, workload.ranks / replicas.size, rank / replicas.size);
+      head_share(workload.key_heads(), workload.ranks / replicas.size, rank / replicas.size);
   const HeadRange part = head_share(kv.size() * group, replicas.size, replicas.member_of(rank));
   return {kv.begin * group + part.begin, kv.begin * group + part.end};
 }
@@ -70,9 +70,9 @@ void build_megatron(ProgramBuilder& b, bool sequence_parallel) {
 
 void resolve_megatron(const Workload& workload, Options& /*options*/) {
   require_head_axis(workload, workload.ranks);
-  if (workload.ranks > workload.kv_heads && workload.ranks % workload.kv_heads != 0) {
+  if (workload.ranks > workload.key_heads() && workload.ranks % workload.key_heads() != 0) {
     throw Infeasible(fmt::format("{} kv heads cannot be replicated evenly on {} ranks",
-                                 workload.kv_heads, workload.ranks));
+                                 workload.key_heads(), workload.ranks));
   }
 }
 

@@ -18,7 +18,8 @@ double paper_grid_traffic(const Workload& workload, GridShape grid) {
   const int along_lines = workload.training ? 6 : 2;
   const int in_transposes = grid.rows > 1 && grid.columns > 1 ? (workload.training ? 4 : 2) : 0;
   return 1.0 * along_lines * (grid.columns - 1) * workload.heads +
-         1.0 * (along_lines * (grid.rows - 1) + in_transposes) * workload.kv_heads;
+         1.0 * (along_lines * (grid.rows - 1) + in_transposes) * key_head_share(workload) *
+             workload.key_heads();
 }
 
 void resolve_paper_grid(const Workload& workload, Options& options) {

@@ -3,6 +3,8 @@
 #include <utility>
 
 #include "attn2d/schedule/lower/attention_calls.hpp"
+#include "attn2d/schedule/lower/latent_calls.hpp"
+#include "attn2d/schedule/lower/sparse_calls.hpp"
 #include "attn2d/schedule/lower/transfers.hpp"
 
 namespace attn2d::lowered {
@@ -18,10 +20,15 @@ class Lowering {
  public:
   Lowering(const Program& program, const Workload& workload, const Target& target)
       : program_(program),
+        workload_(workload),
+        expanded_(with_expanded_keys(workload)),
         target_(target),
         arrays_(writer_, workload, target),
-        slots_(writer_, arrays_, program.slot_count, target.stock.has_value()),
-        calls_(writer_, arrays_, slots_, workload, target),
+        slots_(writer_, arrays_, program.slot_count + LatentCalls::kSlots,
+               target.stock.has_value()),
+        calls_(writer_, arrays_, slots_, expanded_, target),
+        latent_calls_(writer_, slots_, calls_, workload, program.slot_count),
+        sparse_calls_(writer_, arrays_, slots_, workload, target),
         transfers_(writer_, arrays_, slots_, workload, target, program.rank) {}
 
   void begin(Pass pass) {
@@ -43,8 +50,8 @@ class Lowering {
     writer_.set_operation(operations_++);
     slots_.set_stream(operation.stream);
     std::visit(Overloaded{
-                   [&](const Attend& op) { calls_.add(op); },
-                   [&](const AttendBackward& op) { calls_.add(op); },
+                   [&](const Attend& op) { add_block(op); },
+                   [&](const AttendBackward& op) { add_block(op); },
                    [&](const RowDot& op) { slots_.row_dot(op); },
                    [&](const Merge& op) { slots_.merge(op); },
                    [&](const Accumulate& op) { slots_.accumulate(op.from, op.to); },
@@ -83,12 +90,23 @@ class Lowering {
   }
 
  private:
+  template <typename Block>
+  void add_block(const Block& block) {
+    if (workload_.sparsity) return sparse_calls_.add(block);
+    if (workload_.latent) return latent_calls_.add(block);
+    calls_.add(block);
+  }
+
   const Program& program_;
+  const Workload& workload_;
+  Workload expanded_;
   const Target& target_;
   PlanWriter writer_;
   Arrays arrays_;
   Slots slots_;
   AttentionCalls calls_;
+  LatentCalls latent_calls_;
+  SparseCalls sparse_calls_;
   Transfers transfers_;
   int operations_ = 0;
 };

@@ -89,6 +89,23 @@ struct AttentionCall {
   std::int64_t query_rows = kNone;  ///< backward, and not stock: one for each key
 };
 
+/// Makes the keys and values of some heads from a latent. Backward, `k` and `v` are their
+/// gradients: it overwrites d_latent, and adds to the gradient of the matrix, which the executor
+/// holds. Views are dense.
+struct Expansion {
+  Pass pass = Pass::kForward;
+  int first_head = 0;
+  View latent, k, v, d_latent;
+};
+
+/// Selects among all keys and attends, on dense views. Those of tensors that the pass or the
+/// workload lacks have no allocation. The executor holds the index queries and the selection.
+struct SparseCall {
+  Pass pass = Pass::kForward;
+  View q, k, v, index, o, lse, d_o, delta, dq, dk, dv;
+  std::int64_t key_rows = kNone;  ///< in the plan's tables: a RowRange for each query
+};
+
 /// For each of some targets: the sum of its sources, or their merge by log-sum-exp, in fp32. So it
 /// also copies, converts, packs and clears. No two targets overlap.
 struct Combine {
@@ -142,8 +159,8 @@ struct NativeCollective {
   std::vector<std::vector<std::int64_t>> input_splits, output_splits;
 };
 
-using Work =
-    std::variant<Barrier, AttentionCall, Combine, Delta, SinkGradient, Messages, NativeCollective>;
+using Work = std::variant<Barrier, AttentionCall, Expansion, SparseCall, Combine, Delta,
+                          SinkGradient, Messages, NativeCollective>;
 
 struct Use {
   int allocation = kNone;

@@ -312,4 +312,18 @@ void Slots::add_delta(const Array& o, const Array& d_o, const Array& delta, bool
       .moved_bytes = o.holds.bytes() + d_o.holds.bytes() + delta.holds.bytes();
 }
 
+View read_view(Slots& slots, const Buffer& buffer, Uses& uses) {
+  if (!buffer.exists()) return {};
+  const View view = Arrays::view(*slots.dense(buffer));
+  uses.read(view.allocation);
+  return view;
+}
+
+View written_view(Slots& slots, const Buffer& buffer, Uses& uses) {
+  if (!buffer.exists()) return {};
+  const View view = Arrays::view(*slots.to_overwrite(buffer));
+  uses.write(view.allocation);
+  return view;
+}
+
 }  // namespace attn2d::lowered

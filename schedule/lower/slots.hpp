@@ -88,4 +88,8 @@ class Slots {
   Stream stream_ = Stream::kCompute;
 };
 
+// Dense operands of a step that writes where it is told. A buffer that does not exist has no view.
+View read_view(Slots& slots, const Buffer& buffer, Uses& uses);
+View written_view(Slots& slots, const Buffer& buffer, Uses& uses);
+
 }  // namespace attn2d::lowered

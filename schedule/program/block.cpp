@@ -1,5 +1,6 @@
 #include "attn2d/schedule/program/block.hpp"
 
+#include <algorithm>
 #include <stdexcept>
 #include <utility>
 
@@ -21,10 +22,17 @@ const Buffer& Block::operator[](Tensor tensor) const {
   throw std::logic_error(std::string("the block holds no ") + name_of(tensor));
 }
 
+Buffer Block::find(Tensor tensor) const {
+  const auto found = std::ranges::find(buffers_, tensor, &Buffer::tensor);
+  return found == buffers_.end() ? Buffer{.tensor = tensor} : *found;
+}
+
 Block Block::only(std::initializer_list<Tensor> tensors) const {
   Buffers chosen;
   chosen.reserve(tensors.size());
-  for (const Tensor tensor : tensors) chosen.push_back((*this)[tensor]);
+  for (const Tensor tensor : tensors) {
+    if (Buffer buffer = find(tensor); buffer.exists()) chosen.push_back(std::move(buffer));
+  }
   return {shard_, std::move(chosen), group_size_};
 }
 

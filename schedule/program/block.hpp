@@ -16,7 +16,10 @@ class Block {
   const TokenSet& tokens() const { return shard_.tokens; }
   const Buffers& buffers() const { return buffers_; }
   const Buffer& operator[](Tensor tensor) const;
+  /// A buffer that does not exist, if the block lacks the tensor.
+  Buffer find(Tensor tensor) const;
 
+  /// Those of these tensors that it has.
   Block only(std::initializer_list<Tensor> tensors) const;
   /// The same slots with other contents.
   Block holding(const Shard& shard) const;

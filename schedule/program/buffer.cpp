@@ -4,16 +4,18 @@
 
 #include <array>
 
+#include "attn2d/support/arithmetic.hpp"
+
 namespace attn2d {
 
 const char* name_of(Tensor tensor) {
-  constexpr std::array kNames{"Q", "K", "V", "O", "LSE", "dO", "delta", "dQ", "dK", "dV"};
+  constexpr std::array kNames{"Q", "K", "V", "O", "LSE", "dO", "delta", "dQ", "dK", "dV", "index"};
   return kNames.at(static_cast<std::size_t>(tensor));
 }
 
 bool is_key_side(Tensor tensor) {
   return tensor == Tensor::kK || tensor == Tensor::kV || tensor == Tensor::kDK ||
-         tensor == Tensor::kDV;
+         tensor == Tensor::kDV || tensor == Tensor::kIndex;
 }
 
 bool is_row_statistic(Tensor tensor) { return tensor == Tensor::kLse || tensor == Tensor::kDelta; }
@@ -21,8 +23,24 @@ bool is_row_statistic(Tensor tensor) { return tensor == Tensor::kLse || tensor =
 int dim_of(Tensor tensor, const Workload& workload) {
   using enum Tensor;
   if (is_row_statistic(tensor)) return 1;
-  const bool of_scores = tensor == kQ || tensor == kK || tensor == kDQ || tensor == kDK;
-  return of_scores ? workload.head_dim : workload.v_head_dim;
+  const Latent& latent = workload.latent;
+  const int pool = workload.sparsity.pool;
+  const bool absorbs = latent && !workload.expands_latent();
+  switch (tensor) {
+    case kQ:
+    case kDQ:
+      return absorbs ? latent.width() : workload.head_dim;
+    case kK:
+    case kDK:
+      return divide_up(latent ? latent.width() : workload.head_dim, pool);
+    case kV:
+    case kDV:
+      return latent || pool > 1 ? 0 : workload.v_head_dim;
+    case kIndex:
+      return divide_up(workload.sparsity.index_dim, pool * workload.key_heads());
+    default:
+      return absorbs ? latent.rank : workload.v_head_dim;
+  }
 }
 
 bool Buffer::holds_same_as(const Buffer& other) const {

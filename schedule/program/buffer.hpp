@@ -19,13 +19,15 @@ enum class Tensor : std::uint8_t {
   kDQ,
   kDK,
   kDV,
+  kIndex,  ///< the keys of an indexer, which have no gradient
 };
 
 const char* name_of(Tensor tensor);
-/// K, V and their gradients, whose head ranges count kv heads.
+/// K, V, their gradients and index keys, whose head ranges count kv heads.
 bool is_key_side(Tensor tensor);
 /// Log-sum-exp and delta: one fp32 number for each token and head.
 bool is_row_statistic(Tensor tensor);
+/// 0 for a tensor that the workload does not have, such as V beside a latent.
 int dim_of(Tensor tensor, const Workload& workload);
 
 /// A share of the work: tokens x query heads.
@@ -47,6 +49,7 @@ struct Buffer {
   int batch = 1;
   int dim = 1;
 
+  bool exists() const { return slot >= 0; }
   std::int64_t elements() const { return tokens.size() * batch * heads.size() * dim; }
   std::int64_t bytes() const { return elements() * element_bytes(type); }
   /// The same description, whatever the slot.

@@ -34,14 +34,22 @@ void for_each_buffer(const Operation& operation,
                      const std::function<void(const Buffer&, Access)>& visit) {
   const auto reads = [&](const auto&... buffers) { (visit(buffers, Access::kRead), ...); };
   const auto writes = [&](const auto&... buffers) { (visit(buffers, Access::kWrite), ...); };
+  const auto if_any = [&](const Buffer& buffer, Access access) {
+    if (buffer.exists()) visit(buffer, access);
+  };
   std::visit(Overloaded{
                  [&](const Attend& op) {
-                   reads(op.q, op.k, op.v);
+                   reads(op.q, op.k);
+                   if_any(op.v, Access::kRead);
+                   if_any(op.index, Access::kRead);
                    writes(op.o, op.lse);
                  },
                  [&](const AttendBackward& op) {
-                   reads(op.q, op.k, op.v, op.d_o, op.lse, op.delta);
-                   writes(op.dq, op.dk, op.dv);
+                   reads(op.q, op.k);
+                   if_any(op.v, Access::kRead);
+                   reads(op.d_o, op.lse, op.delta);
+                   writes(op.dq, op.dk);
+                   if_any(op.dv, Access::kWrite);
                  },
                  [&](const RowDot& op) {
                    reads(op.o, op.d_o);

@@ -10,9 +10,11 @@
 
 namespace attn2d {
 
-/// Overwrites o and lse with the attention of q over these keys alone.
+/// Overwrites o and lse with the attention of q over these keys alone. Here and below, the
+/// buffer of a tensor that the workload does not have does not exist.
 struct Attend {
   Buffer q, k, v, o, lse;
+  Buffer index;
 };
 
 /// Overwrites dq, dk and dv with this block's share of the gradients. lse and delta are final.

@@ -29,15 +29,16 @@ Messages& Messages::receive(const Block& block, int from_rank) {
 
 void Steps::attend(const Block& q, const Block& kv, const Block& result) {
   using enum Tensor;
-  out_.push_back({Stream::kCompute, Attend{q[kQ], kv[kK], kv[kV], result[kO], result[kLse]}});
+  out_.push_back({Stream::kCompute,
+                  Attend{q[kQ], kv[kK], kv.find(kV), result[kO], result[kLse], kv.find(kIndex)}});
 }
 
 void Steps::attend_backward(const Block& queries, const Block& kv, const Block& dq,
                             const Block& dkv) {
   using enum Tensor;
-  out_.push_back(
-      {Stream::kCompute, AttendBackward{queries[kQ], kv[kK], kv[kV], queries[kDO], queries[kLse],
-                                        queries[kDelta], dq[kDQ], dkv[kDK], dkv[kDV]}});
+  out_.push_back({Stream::kCompute,
+                  AttendBackward{queries[kQ], kv[kK], kv.find(kV), queries[kDO], queries[kLse],
+                                 queries[kDelta], dq[kDQ], dkv[kDK], dkv.find(kDV)}});
 }
 
 void Steps::row_dot(const Block& block) {

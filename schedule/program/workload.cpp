@@ -42,7 +42,36 @@ void validate_cache(const Workload& workload) {
   }
 }
 
+void validate_latent(const Workload& workload) {
+  const auto [rank, rotary] = workload.latent;
+  if (workload.latent == Latent{}) return;
+  require_within("the latent's rank", rank, kMaxLatentRank);
+  if (rotary < 0 || rotary > workload.head_dim) {
+    throw InputError(
+        fmt::format("the latent's rotary part is {}; it must be from 0 to --head-dim ({})", rotary,
+                    workload.head_dim));
+  }
+  if (workload.kv_heads != workload.heads) {
+    throw InputError(
+        fmt::format("a latent gives each of the {} heads its own keys, not {} kv heads",
+                    workload.heads, workload.kv_heads));
+  }
+}
+
+void validate_sparsity(const Sparsity& sparsity) {
+  require_within("the tokens in a compressed entry", sparsity.pool, kMaxTokens);
+  if (sparsity.top_k != 0) require_within("top-k", sparsity.top_k, kMaxTokens);
+  if (sparsity.index_dim == 0) return;
+  require_within("the indexer's heads", sparsity.index_heads, kMaxHeads);
+  require_within("the indexer's head size", sparsity.index_dim, kMaxHeadDim);
+}
+
 }  // namespace
+
+Workload with_expanded_keys(Workload workload) {
+  if (workload.expands_latent()) workload.latent = {};
+  return workload;
+}
 
 HeadRange common_heads(HeadRange left, HeadRange right) {
   const int begin = std::max(left.begin, right.begin);
@@ -68,6 +97,8 @@ void validate(const Workload& workload) {
   }
   validate_cache(workload);
   validate_documents(workload);
+  validate_latent(workload);
+  validate_sparsity(workload.sparsity);
 
   // Leaves 64-bit byte counts room for sums over a few thousand copies of a tensor.
   constexpr double kMaxElements = 0x1p48;

@@ -50,8 +50,14 @@ Contents& RankMemory::write(const Buffer& buffer) {
 void RankMemory::read_attention_inputs(const Buffer& q, const Buffer& k, const Buffer& v) const {
   require_role(q, Tensor::kQ, q);
   require_role(k, Tensor::kK, holding(k, {k.tokens, q.heads}, workload_));
-  require_role(v, Tensor::kV, k);
-  for (const Buffer* input : {&q, &k, &v}) read(*input).require_written();
+  for (const Buffer* input : {&q, &k}) read(*input).require_written();
+  read_beside_keys(v, Tensor::kV, k);
+}
+
+void RankMemory::read_beside_keys(const Buffer& buffer, Tensor tensor, const Buffer& k) const {
+  if (dim_of(tensor, workload_) == 0) return;
+  require_role(buffer, tensor, k);
+  read(buffer).require_written();
 }
 
 void RankMemory::run(const Attend& attend) {
@@ -60,6 +66,9 @@ void RankMemory::run(const Attend& attend) {
   require_role(attend.lse, Tensor::kLse, attend.q);
   write(attend.o).set_contributions(attend.k.tokens, attend.q);
   write(attend.lse).set_contributions(attend.k.tokens, attend.q);
+  read_beside_keys(attend.index, Tensor::kIndex, attend.k);
+  // The best of some keys are not the best of all.
+  if (workload_.sparsity) read(attend.o).require_complete();
 }
 
 void RankMemory::run(const AttendBackward& attend) {
@@ -69,12 +78,13 @@ void RankMemory::run(const AttendBackward& attend) {
   require_role(attend.delta, Tensor::kDelta, attend.q);
   require_role(attend.dq, Tensor::kDQ, attend.q);
   require_role(attend.dk, Tensor::kDK, attend.k);
-  require_role(attend.dv, Tensor::kDV, attend.k);
   for (const Buffer* input : {&attend.d_o, &attend.lse, &attend.delta}) {
     read(*input).require_complete();
   }
   write(attend.dq).set_contributions(attend.k.tokens, attend.q);
   write(attend.dk).set_contributions(attend.q.tokens, attend.q);
+  if (dim_of(Tensor::kDV, workload_) == 0) return;
+  require_role(attend.dv, Tensor::kDV, attend.k);
   write(attend.dv).set_contributions(attend.q.tokens, attend.q);
 }
 

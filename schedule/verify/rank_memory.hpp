@@ -28,6 +28,8 @@ class RankMemory {
 
  private:
   void read_attention_inputs(const Buffer& q, const Buffer& k, const Buffer& v) const;
+  /// Where the workload has that tensor.
+  void read_beside_keys(const Buffer& buffer, Tensor tensor, const Buffer& k) const;
   void move(const Buffer& from, const Buffer& to, bool add);
 
   const Atoms& atoms_;

@@ -84,6 +84,29 @@ TEST(Verifier, PassesDrawnOptionsShapesAndMasks) {
   EXPECT_GT(verified, 400);
 }
 
+TEST(Verifier, PassesLatentAndSparseWorkloads) {
+  Draw draw(26);
+  int verified = 0;
+  for (int trial = 0; trial < 400 && !HasFailure(); ++trial) {
+    const int heads = draw.from(1, 8);
+    const int seq = draw.from(1, 90);
+    Workload workload = shaped(draw.from(1, 12), seq, heads, heads);
+    workload.mask = draw.mask(seq);
+    workload.ranks_per_node = draw.from(1, 8);
+    if (trial % 4 != 3) workload.latent = {32, 8};
+    if (trial % 4 >= 2) workload.sparsity = {5, 2, draw.from(0, 1) * 16, draw.from(1, 2)};
+    verified += expect_verified(drawn_spec(draw, workload), workload) ? 1 : 0;
+  }
+  EXPECT_GT(verified, 250);
+}
+
+TEST(Verifier, RejectsASelectionAmongSomeKeys) {
+  Schedule ring = make_schedule("ring", shaped(4, 64, 4, 4));
+  ring.workload.sparsity = {.top_k = 5};
+  EXPECT_THAT([&] { verify(ring); },
+              testing::ThrowsMessage<VerificationError>(testing::HasSubstr("is missing")));
+}
+
 /// Applies `damage` to the first iteration of rank 1's pass that has an operation of this kind.
 template <typename Kind, typename Damage>
 void expect_rejected(const char* spec, Pass pass, Damage damage, const char* pattern) {

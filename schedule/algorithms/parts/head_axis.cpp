@@ -228,7 +228,8 @@ AxisTraffic axis_traffic(const Workload& workload, int members) {
   // Q and O, K and V; in training also their gradients. Behind the all-to-alls a block has
   // `members` times the tokens, and the backward pass moves Q, K and V a second time.
   const double each_side = workload.training ? 4 : 2;
-  const double keys = load.kv_heads * static_cast<double>(workload.total_tokens()) /
+  const double keys = key_head_share(workload) * load.kv_heads *
+                      static_cast<double>(workload.total_tokens()) /
                       static_cast<double>(workload.seq);
   return {.all_to_alls = each_side * (members - 1) * (load.heads + keys),
           .per_column = (workload.training ? 5.0 : 2.0) * members * load.heads,

@@ -39,6 +39,11 @@ std::vector<int> divisors_of(int value) {
   return divisors;
 }
 
+double key_head_share(const Workload& workload) {
+  if (!workload.latent) return 1;
+  return 1.0 * workload.latent.width() / (workload.head_dim + workload.v_head_dim);
+}
+
 HeadRange head_share(int heads, int parts, int index) {
   const Interval part = even_part(heads, parts, index);
   return {static_cast<int>(part.begin), static_cast<int>(part.end)};

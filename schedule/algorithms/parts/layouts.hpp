@@ -23,10 +23,11 @@ Interval keys_seen_by_share(const Mask& mask, std::int64_t seq, int shares, int 
 /// A group that shares the whole sequence.
 Team sequence_team(const RankGroup& group, std::int64_t seq, TokenLayout layout);
 
-/// value mod size, from 0 to size - 1 also for a negative value.
-constexpr int wrap(int value, int size) { return (value % size + size) % size; }
 /// Ascending.
 std::vector<int> divisors_of(int value);
+
+/// The traffic of one head of the key side, where that of a query head is 1.
+double key_head_share(const Workload& workload);
 
 /// Part `index` of the heads cut into `parts`.
 HeadRange head_share(int heads, int parts, int index);
