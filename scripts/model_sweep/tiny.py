@@ -64,7 +64,7 @@ REPAIRS: dict[str, dict[str, Any]] = {
     },
     "dbrx": {"attn_config": {"kv_n_heads": 2, "rope_theta": 1e4, "clip_qkv": 8.0}},
     "dots1": {"n_shared_experts": 1},
-    "dots3_note_text": {"per_layer_config": {}},
+    "dots3_note_text": {"per_layer_config": {}, "head_dim": 16},
     "gemma4_text": GEMMA_4,
     "gemma4_unified_text": GEMMA_4,
     "gpt_neo": {"attention_types": [[["global", "local"], 1]]},
