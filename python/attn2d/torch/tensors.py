@@ -23,3 +23,16 @@ def row_tables(row_runs: bytearray, device: torch.device) -> Tensor:
     shifts = first + rows - rows.cumsum(0, dtype=torch.int32)
     entries = torch.arange(size, dtype=torch.int32, device=device)
     return entries.add_(shifts.repeat_interleave(rows, output_size=size))
+
+
+def checksum(x: Tensor) -> int:
+    """Of its bits and their order. Sums of integers are the same on any device."""
+    whole = {1: torch.uint8, 2: torch.int16, 4: torch.int32}.get(x.itemsize, torch.int64)
+    bits = x.detach().flatten().contiguous().view(whole)
+    return int((bits * torch.arange(1, len(bits) + 1, device=x.device)).sum())
+
+
+def true_ranges(flags: Tensor) -> list[tuple[int, int]]:
+    """(begin, end) of each run of True in a row of booleans."""
+    edges = torch.nn.functional.pad(flags, (1, 1)).diff().nonzero().view(-1, 2)
+    return [(begin, end) for begin, end in edges.tolist()]
