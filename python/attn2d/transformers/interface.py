@@ -26,6 +26,7 @@ BYSTANDERS = frozenset(
         *("position_ids", "cache_position", "is_causal", "sliding_window", "use_cache"),
         *("labels", "shift_labels", "num_items_in_batch", "logits_to_keep", "token_type_ids"),
         *("return_dict", "output_hidden_states", "output_router_logits"),
+        *("fused_lm_head", "skip_logits"),
     }
 )
 FEATURES = {
@@ -103,8 +104,15 @@ def _attention(
     def refusal(feature: str) -> InputError:
         return InputError(f"{type(module).__name__} asks for {feature}, which attn2d does not have")
 
+    split = attention_mask.split if isinstance(attention_mask, LayerMask) else None
+    carried = split.whole.tensors if isinstance(split, Shard) else ()  # for the caller's own loss
     for name, given in others.items():
-        if name not in BYSTANDERS and given is not None and given is not False:
+        if (
+            name not in BYSTANDERS
+            and name not in carried
+            and given is not None
+            and given is not False
+        ):
             raise refusal(FEATURES.get(name, f"the attention argument '{name}'"))
     if dropout:
         raise InputError(
