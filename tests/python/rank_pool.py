@@ -14,14 +14,14 @@ import torch
 import torch._dynamo  # every rank would import it for itself
 import torch.distributed as dist
 
-SIZE = 6
 TIMEOUT_S = 600
 
 
 class RankPool:
-    """A job of SIZE ranks. Fewer are its last ranks, so that group and job ranks differ."""
+    """A job of `size` ranks. Fewer are its last ranks, so that group and job ranks differ."""
 
-    def __init__(self):
+    def __init__(self, size=6):
+        self._size = size
         self._processes = []
         self._pipes = []
 
@@ -32,7 +32,7 @@ class RankPool:
         """
         if not self._processes:
             self._start()
-        pipes = self._pipes[SIZE - ranks :]
+        pipes = self._pipes[self._size - ranks :]
         for pipe in pipes:
             pipe.send((ranks, function, args))
         results = {}
@@ -64,9 +64,10 @@ class RankPool:
     def _start(self):
         listener = socket.create_server(("127.0.0.1", 0))
         context = multiprocessing.get_context("fork")
-        for rank in range(SIZE):
+        for rank in range(self._size):
             ours, theirs = context.Pipe()
-            process = context.Process(target=_serve, args=(rank, listener, theirs), daemon=True)
+            arguments = (rank, self._size, listener, theirs)
+            process = context.Process(target=_serve, args=arguments, daemon=True)
             process.start()
             theirs.close()
             self._processes.append(process)
@@ -74,16 +75,16 @@ class RankPool:
         listener.close()
 
 
-def _serve(rank, listener, pipe):
+def _serve(rank, size, listener, pipe):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     torch.set_num_threads(1)
     timeout = datetime.timedelta(seconds=TIMEOUT_S)
     host, port = listener.getsockname()
     serving = {"is_master": True, "master_listen_fd": listener.detach()} if rank == 0 else {}
-    store = dist.TCPStore(host, port, SIZE, timeout=timeout, use_libuv=False, **serving)
-    dist.init_process_group("gloo", store=store, rank=rank, world_size=SIZE, timeout=timeout)
-    groups = {n: dist.new_group(range(SIZE - n, SIZE), timeout) for n in range(1, SIZE)}
-    groups[SIZE] = dist.group.WORLD
+    store = dist.TCPStore(host, port, size, timeout=timeout, use_libuv=False, **serving)
+    dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=timeout)
+    groups = {n: dist.new_group(range(size - n, size), timeout) for n in range(1, size)}
+    groups[size] = dist.group.WORLD
     while True:
         ranks, function, args = pipe.recv()
         answer = io.BytesIO()

@@ -1,5 +1,71 @@
-"""Context parallelism for the causal language models of Hugging Face transformers."""
+"""Context parallelism for the models and trainers of Hugging Face transformers and TRL."""
 
-from attn2d.transformers.parallel import ParallelModel, parallelize
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, overload
+
+from torch import nn
+
+from attn2d import InputError
+from attn2d.torch.settings import Group, process_group
+from attn2d.transformers.parallel import ParallelModel
+
+if TYPE_CHECKING:  # importing a trainer takes seconds, and needs accelerate
+    from transformers import Trainer
+
+    from attn2d.transformers.trainer import ParallelTrainer
 
 __all__ = ["ParallelModel", "parallelize"]
+
+
+@overload
+def parallelize(
+    model: nn.Module,
+    group: Group = None,
+    algorithm: str = "auto",
+    **options: Any,  # noqa: ANN401
+) -> ParallelModel: ...
+@overload
+def parallelize(
+    model: Trainer,
+    *,
+    ranks: int | None = None,
+    algorithm: str = "auto",
+    **options: Any,  # noqa: ANN401
+) -> ParallelTrainer: ...
+def parallelize(
+    model: nn.Module | Trainer,
+    group: Group = None,
+    algorithm: str = "auto",
+    *,
+    ranks: int | None = None,
+    **options: Any,
+) -> ParallelModel | ParallelTrainer:
+    """Makes several ranks share each sequence of a trainer, or of a model.
+
+        attn2d.transformers.parallelize(trainer, ranks=8)  # Trainer, SFTTrainer or DPOTrainer
+        trainer.train()
+
+    `ranks` neighbours (the whole job, if None) share each batch. A job of W processes then logs,
+    evaluates and updates as the unchanged trainer does on W / ranks.
+
+        cp = attn2d.transformers.parallelize(model)  # for a loop of your own
+        loss = model(**cp.shard(batch)).loss
+
+    The mean over `group` (the whole job, if None) of the loss, and of each gradient, is one
+    process's; DDP and FSDP take that mean.
+
+    `options`, such as `topology`, go to `attn2d.torch.ContextParallel`. The model first runs on a
+    few tokens. If sharding would change its results, attn2d.InputError names the cause. A model on
+    the meta device or under FSDP is tried at its first batch.
+    """
+    options["algorithm"] = algorithm
+    if isinstance(model, nn.Module):
+        if ranks is not None:
+            raise InputError("ranks= is for a trainer; give a model the group that shares a batch")
+        return ParallelModel(model, process_group(group), options)
+    if group is not None:
+        raise InputError("a trainer takes no group; say how many share a batch, as in ranks=8")
+    from attn2d.transformers.trainer import ParallelTrainer
+
+    return ParallelTrainer(model, ranks, options)

@@ -7,7 +7,6 @@ module must give the same rows, shuffled. That needs no list of model families.
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,34 +16,16 @@ from torch.distributed.fsdp import FSDPModule
 from torch.distributed.tensor import DTensor
 
 from attn2d import InputError
+from attn2d.transformers import routers
 from attn2d.transformers.batch import IGNORED
 from attn2d.transformers.configuration import naming, refuse_by_configuration
+from attn2d.transformers.findings import Findings, LayerShape
 from attn2d.transformers.split import splitting
 
 # A prime count: other axes are seldom as long. One token comes twice, in place of the last, since a
 # mere shuffle would not change a mean over the tokens.
 SHUFFLE = (7, 2, 4, 0, 5, 9, 3, 1, 8, 6, 7)
 MIXING = "mixes tokens outside attention (as a state-space, recurrent or convolution layer does)"
-ROUTER_LOSS = (
-    "the load-balancing loss of its routers is no sum over tokens; set output_router_logits=False"
-)
-
-
-@dataclass(frozen=True)
-class LayerShape:
-    heads: int
-    kv_heads: int
-    head_dim: int
-    v_head_dim: int
-    window: int | None
-
-
-@dataclass(frozen=True)
-class Findings:
-    layers: list[LayerShape]
-    positions_skip_padding: bool  # where it is given no position ids
-    masks_documents: bool  # where position ids restart, and it is given no attention mask
-    rotary_follows_length: bool  # its frequencies depend on the largest position id
 
 
 def _agree(found: torch.Tensor, expected: torch.Tensor) -> bool:
@@ -57,8 +38,9 @@ def _agree(found: torch.Tensor, expected: torch.Tensor) -> bool:
 class _Trial:
     """Records each module's rows in one run, and compares another run's with them."""
 
-    def __init__(self, model: nn.Module) -> None:
+    def __init__(self, model: nn.Module, options: dict[str, object]) -> None:
         self.model = model
+        self.options = {"use_cache": False, "return_dict": True, **options}  # of every run
         self.layers: list[LayerShape] = []
         self.running: list[tuple[str, nn.Module]] = []
         self.recorded: list[torch.Tensor] = []
@@ -121,7 +103,7 @@ class _Trial:
     def run(self, **inputs: object) -> Any:  # noqa: ANN401
         try:
             with splitting(self):
-                return self.model(**inputs, use_cache=False, return_dict=True)
+                return self.model(**self.options | inputs)
         except (InputError, torch.OutOfMemoryError):
             raise
         except Exception as error:
@@ -153,53 +135,76 @@ def _reshard(model: nn.Module) -> None:
             module.reshard()
 
 
+def _check_loss(trial: _Trial, ids: torch.Tensor, whole: Any, shuffled: Any) -> None:  # noqa: ANN401
+    """`shuffled` scored the same targets as `whole`, and was told that they are half as many."""
+    if whole.get("loss") is None or whole.logits.shape[:2] != ids.shape:
+        raise InputError("it is no causal language model; load it with AutoModelForCausalLM")
+    penalty = 0.0  # on weights, as AdaLoRA has. It is the same on every rank, so the mean keeps it.
+    if hasattr(trial.model, "peft_config"):
+        penalty = trial.run(input_ids=ids // 2, **_unscored(ids)).loss
+    if not _agree((shuffled.loss + penalty).view(1, 1, 1), 2 * whole.loss.view(1, 1, 1)):
+        raise InputError(
+            "it has a loss of its own, which takes no shift_labels and num_items_in_batch"
+        )
+
+
+def _unscored(ids: torch.Tensor) -> dict[str, object]:
+    unlabelled = torch.full_like(ids, IGNORED)
+    scoring = {"labels": unlabelled, "shift_labels": unlabelled, "num_items_in_batch": 1}
+    return {"attention_mask": torch.ones_like(ids), **scoring}
+
+
+def _has_usual_router_loss(trial: _Trial, model: Any, ids: torch.Tensor) -> bool:  # noqa: ANN401
+    found = trial.run(input_ids=ids, **_unscored(ids), output_router_logits=True)
+    without = trial.run(input_ids=ids, **_unscored(ids)).loss
+    top_k, weight = routers.settings(model)
+    if not (found.get("router_logits") and torch.is_tensor(found.get("aux_loss")) and top_k):
+        return False
+    loss = routers.balancing_loss(found.router_logits, torch.ones_like(ids), top_k, lambda x: x)
+    pairs = ((found.aux_loss, loss), (found.loss, without + weight * loss))
+    return all(_agree(a.view(1, 1, 1), b.view(1, 1, 1)) for a, b in pairs)
+
+
 def _try(model: Any, entry: nn.Module) -> Findings:  # noqa: ANN401
     weight = model.get_input_embeddings().weight
     order = torch.tensor([SHUFFLE], device=weight.device)
     positions = torch.arange(len(SHUFFLE), device=weight.device)[None]
     # From the middle of the vocabulary, away from special tokens.
     ids = (positions + weight.shape[0] // 2) % weight.shape[0]
-    seen, unlabelled = torch.ones_like(ids), torch.full_like(ids, IGNORED)
+    seen = torch.ones_like(ids)
     targets = nn.functional.pad(ids[:, order[0, :-1] + 1], (0, 1), value=IGNORED)
-    trial = _Trial(entry)
+    # Any other head gets whole hidden states, so its loss may be what it likes.
+    scores_tokens = model.can_generate()
+    scoring = {"shift_labels": targets, "num_items_in_batch": (len(SHUFFLE) - 1) / 2}
+    scoring = _unscored(ids) | scoring if scores_tokens else {"attention_mask": seen}
+    has_routers = hasattr(model.config.get_text_config(), "output_router_logits")
+    trial = _Trial(entry, {"output_router_logits": False} if has_routers else {})
     with trial.watching():
-        whole = trial.run(input_ids=ids, attention_mask=seen, labels=ids)
+        labels = {"labels": ids} if scores_tokens else {}
+        whole = trial.run(input_ids=ids, attention_mask=seen, **labels)
         layers = list(trial.layers)
         if not layers:
             raise InputError(f"no layer uses transformers' attention interface: it {MIXING}")
-        if whole.get("loss") is None or whole.logits.shape[:2] != ids.shape:
-            raise InputError("it is no causal language model; load it with AutoModelForCausalLM")
         trial.expected = iter(trial.recorded)
-        shuffled = trial.run(
-            input_ids=ids[:, order[0]],
-            attention_mask=seen,
-            position_ids=order,
-            labels=unlabelled,
-            shift_labels=targets,
-            num_items_in_batch=(len(SHUFFLE) - 1) / 2,
-        )
-    if whole.get("aux_loss") is not None and whole.aux_loss != 0:
-        raise InputError(ROUTER_LOSS)
+        shuffled = trial.run(input_ids=ids[:, order[0]], position_ids=order, **scoring)
     trial.expected, trial.recorded = None, []
-    penalty = 0.0  # on weights, as AdaLoRA has. It is the same on every rank, so the mean keeps it.
-    if hasattr(entry, "peft_config"):
-        unscored = {"labels": unlabelled, "shift_labels": unlabelled, "num_items_in_batch": 1}
-        penalty = trial.run(input_ids=ids // 2, attention_mask=seen, **unscored).loss
-    if not _agree((shuffled.loss + penalty).view(1, 1, 1), 2 * whole.loss.view(1, 1, 1)):
-        raise InputError(
-            "it has a loss of its own, which takes no shift_labels and num_items_in_batch"
-        )
+    if scores_tokens:
+        _check_loss(trial, ids, whole, shuffled)
+    usual_routers = scores_tokens and has_routers and _has_usual_router_loss(trial, model, ids)
     # With attention cut out, padding can reach the last token only through its position.
-    padded = trial.run(input_ids=ids, attention_mask=seen * (positions > 4))
-    unpadded = trial.run(input_ids=ids, attention_mask=seen)
+    results = (
+        trial.run(input_ids=ids, attention_mask=x)[0] for x in (seen * (positions > 4), seen)
+    )
+    padded, unpadded = (x[:, -1:] if x.dim() > 2 else x[:, None] for x in results)
     trial.is_packed = True
     trial.run(input_ids=ids, position_ids=positions % 6)
     rotary = " ".join(str(getattr(module, "rope_type", "")) for module in model.modules())
     return Findings(
         layers,
-        positions_skip_padding=not _agree(padded.logits[:, -1:], unpadded.logits[:, -1:]),
+        positions_skip_padding=not _agree(padded, unpadded),
         masks_documents=trial.masks_documents,
         rotary_follows_length="dynamic" in rotary or "longrope" in rotary,
+        has_usual_router_loss=usual_routers,
     )
 
 

@@ -1,4 +1,4 @@
-"""`parallelize`, and the object that it returns."""
+"""What `parallelize` returns for a model."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -14,10 +14,11 @@ from transformers import PreTrainedModel
 from attn2d import InputError
 from attn2d.torch import ContextParallel
 from attn2d.torch.peers import Json, Peers
-from attn2d.transformers.audit import Findings, audit
-from attn2d.transformers.batch import WholeBatch, read_batch
+from attn2d.transformers.audit import audit
+from attn2d.transformers.batch import BACKBONE_INPUTS, WholeBatch, read_batch
 from attn2d.transformers.configuration import refuse_by_configuration
-from attn2d.transformers.hooks import Hooks
+from attn2d.transformers.findings import Findings
+from attn2d.transformers.hooks import Hooks, takes_whole_states
 from attn2d.transformers.shard import SHARD_KEY, Shard
 
 
@@ -31,21 +32,23 @@ def _entry(given: nn.Module, model: PreTrainedModel) -> nn.Module:
     return next((x for x in needed if model in x.modules()), model)
 
 
+def model_in(given: nn.Module) -> PreTrainedModel:
+    model = next((x for x in given.modules() if isinstance(x, PreTrainedModel)), None)
+    if model is None:
+        raise InputError(f"{type(given).__name__} is no model of transformers; use attn2d.torch")
+    return model
+
+
 class ParallelModel:
     """Shards batches for one model. Make it with `parallelize`."""
 
     def __init__(
         self, given: nn.Module, group: dist.ProcessGroup | None, options: dict[str, Any]
     ) -> None:
-        model = next((x for x in given.modules() if isinstance(x, PreTrainedModel)), None)
-        if model is None:
-            raise InputError(
-                f"{type(given).__name__} is no model of transformers; use attn2d.torch"
-            )
+        self._model = model = model_in(given)
         self._hooks = Hooks.of(model)
         if self._hooks.parallelized:
             raise InputError("this model is parallelized already")
-        self._model = model
         self._entry = _entry(given, model)
         self._group = group
         self._options = options
@@ -56,12 +59,37 @@ class ParallelModel:
         # Other ranks may have no weights yet, so only a run that needs none of them can be early.
         on_meta = any(parameter.is_meta for parameter in self._entry.parameters())
         if not on_meta and not any(map(_is_under_fsdp, self._entry.modules())):
-            self._audited()
+            try:
+                self._audited()
+            except InputError:
+                self._hooks.remove()
+                raise
         # PEFT 0.20 calls the model's `forward` past its hooks, so the wrapper has them too.
         self._hooks.attach(self._entry)
         self._hooks.attach(model)
         self._hooks.parallelized = True
         self._hooks.set_attention(sharded=True)
+
+    def undo(self) -> None:
+        """Leaves the model as it was before `parallelize`, but for what it has learnt."""
+        self._hooks.remove()
+
+    def prepare(self, given: nn.Module | None = None) -> Findings:
+        """Audits the model if it has changed. `given` is its outermost wrapper, if that has too."""
+        if not self._hooks.parallelized:
+            raise InputError("parallelize() was undone for this model; call it again")
+        if given is not None:
+            self._entry = _entry(given, self._model)
+            self._hooks.attach(self._entry)
+        if not self._plans:  # or a rank with weights could wait in FSDP for one without
+            obstacle = "" if self._findings else self._obstacle_to_audit()
+            self._peers().agree({}, obstacle, None, lambda _: {})
+        findings = self._audited()
+        refuse_by_configuration(self._model, self._entry)
+        return findings
+
+    def _peers(self) -> Peers:
+        return Peers.of(self._group or dist.group.WORLD)
 
     def _obstacle_to_audit(self) -> str:
         if self._model.get_input_embeddings().weight.is_meta:
@@ -81,7 +109,7 @@ class ParallelModel:
             try:
                 self._findings = audit(self._model, self._entry)
             finally:
-                self._hooks.set_attention(sharded=self._hooks.parallelized)
+                self._hooks.set_attention(sharded=self._hooks.is_sharding)
             self._audited_parts = parts
         return self._findings
 
@@ -94,25 +122,27 @@ class ParallelModel:
             yield
         finally:
             self._hooks.paused = was_paused
-            self._hooks.set_attention(sharded=not was_paused)
+            self._hooks.set_attention(sharded=self._hooks.is_sharding)
 
     def shard(self, batch: Mapping[str, object]) -> dict[str, Any]:
         """This rank's arguments for the model. Every rank of the group gives the same batch.
 
-        `batch` has input_ids of [batch, seq], and may have labels (unshifted, as transformers takes
-        them), attention_mask and position_ids. Without an attention_mask, position ids that restart
-        mark packed documents. The result has no labels: each token's target is in shift_labels.
+        `batch` has input_ids of [batch, seq], or inputs_embeds. It may have labels (unshifted, as
+        transformers takes them), attention_mask, position_ids, logits_to_keep, and any other
+        tensors of [batch, seq, ...]. Without an attention_mask, position ids that restart mark
+        packed documents. The result has no labels: each token's target is in shift_labels.
         """
-        peers = Peers.of(self._group or dist.group.WORLD)
-        if not self._plans:  # or a rank with weights could wait in FSDP for one without
-            obstacle = "" if self._findings else self._obstacle_to_audit()
-            peers.agree({}, obstacle, None, lambda _: {})
-        findings = self._audited()
-        refuse_by_configuration(self._model, self._entry)
+        return self.inputs_for(batch, self.prepare())
+
+    def inputs_for(self, batch: Mapping[str, object], findings: Findings) -> dict[str, Any]:
+        """`shard`, once the model is prepared."""
         self._hooks.set_attention(sharded=not self._hooks.paused)
+        gathers, peers = takes_whole_states(self._model), self._peers()
         try:
+            if not isinstance(batch, Mapping):
+                raise InputError(f"a batch is a dict with input_ids, not a {type(batch).__name__}")
             whole = read_batch(
-                batch,
+                {name: x for name, x in batch.items() if name in BACKBONE_INPUTS or not gathers},
                 positions_skip_padding=findings.positions_skip_padding,
                 masks_documents=findings.masks_documents,
                 flash=self._hooks.has_flash_attention,
@@ -120,18 +150,31 @@ class ParallelModel:
         except InputError as error:
             peers.agree({}, str(error), None, _require_same_batch)  # so that no rank waits
             raise
-        peers.agree({}, "", whole.checksum(), _require_same_batch, pure=True)
-        plan = self._plan(whole, findings)
-        self.algorithm = plan.algorithm
-        return Shard(plan, whole, findings.rotary_follows_length).inputs(whole)
+        peers.agree({}, "", whole.checksum, _require_same_batch, pure=True)
+        shard = Shard(self._plan(whole, findings), whole, findings)
+        self.algorithm = shard.plan.algorithm
+        return {**batch, SHARD_KEY: shard} if gathers else shard.inputs()
 
     def unshard(self, x: torch.Tensor, inputs: Mapping[str, Any]) -> torch.Tensor:
         """Gathers logits or hidden states into [batch, seq, ...]. `inputs` came from `shard`."""
         shard: Shard = inputs[SHARD_KEY]
         return shard.unshard(x)
 
+    def log_probs(
+        self, logits: torch.Tensor, inputs: Mapping[str, Any], temperature: float = 1.0
+    ) -> torch.Tensor:
+        """[batch, seq - 1], on every rank: the log-probability of each label, or else next token.
+
+        No logits travel. It is 0 for a label of -100. With logits_to_keep=n it is [batch, n - 1].
+
+        >>> inputs = cp.shard(batch)
+        >>> log_probs = cp.log_probs(model(**inputs).logits, inputs)
+        """
+        shard: Shard = inputs[SHARD_KEY]
+        return shard.log_probs(logits, temperature)
+
     def _plan(self, whole: WholeBatch, findings: Findings) -> ContextParallel:
-        rows, seq = whole.tensors["input_ids"].shape
+        rows, seq = whole.tensors["position_ids"].shape
         if rows in self._plans:
             plan = self._plans[rows].replan(seq, whole.documents, whole.padding)
         else:
@@ -161,23 +204,3 @@ def _require_same_batch(checksums: list[int]) -> Json:
             "from rank 0's; give the sampler the rank of the group among the groups"
         )
     return {}
-
-
-def parallelize(
-    model: nn.Module,
-    group: dist.ProcessGroup | None = None,
-    algorithm: str = "auto",
-    **options: Any,  # noqa: ANN401
-) -> ParallelModel:
-    """Makes the ranks of `group` (the whole job, if None) share each sequence of `model`.
-
-        cp = attn2d.transformers.parallelize(model)
-        loss = model(**cp.shard(batch)).loss
-
-    The mean over the group of the loss, and of each gradient, is one process's; DDP and FSDP take
-    that mean. `options`, such as `topology`, go to `attn2d.torch.ContextParallel`.
-
-    The model first runs on a few tokens. If sharding would change its results, attn2d.InputError
-    names the cause. A model on the meta device or under FSDP is tried at its first batch.
-    """
-    return ParallelModel(model, group, {"algorithm": algorithm, **options})

@@ -3,11 +3,14 @@
 from typing import Any, NoReturn
 
 import torch
-from torch.nn.functional import pad
+from torch.nn.functional import cross_entropy, pad
 
 from attn2d import InputError
 from attn2d.torch import ContextParallel
-from attn2d.transformers.batch import IGNORED, WholeBatch
+from attn2d.torch.peers import Peers
+from attn2d.torch.transport import Communicator
+from attn2d.transformers.batch import IGNORED, WholeBatch, shifted
+from attn2d.transformers.findings import Findings
 
 SHARD_KEY = "attn2d_shard"
 
@@ -31,34 +34,122 @@ class Inputs(dict[str, Any]):
 class Shard:
     """Travels with the model's inputs. It is no dataclass, whose tensors FSDP would cast."""
 
-    def __init__(self, plan: ContextParallel, whole: WholeBatch, show_length: bool) -> None:
+    def __init__(self, plan: ContextParallel, whole: WholeBatch, findings: Findings) -> None:
         self.plan = plan
         self.whole = whole
+        self.findings = findings
         self.tokens = len(plan.positions)
-        # Gradients are averaged over the group, so each rank divides by its even share.
-        self.loss_divisor = whole.label_count / plan.ranks
-        self.has_count = whole.has_count
         # One more token, unseen and unscored, where the model needs it: it cannot run on none,
         # and some rotary embeddings take the sequence's length from the largest position id.
-        self.fillers = int(show_length or self.tokens == 0)
+        self.fillers = int(findings.rotary_follows_length or self.tokens == 0)
+        self.is_hidden = False  # from the model's caller, who gives and gets whole batches
 
     def to(self, *_: object, **__: object) -> "Shard":
         """So that a loop that moves each value of a batch to a device needs no exception."""
         return self
 
-    def inputs(self, whole: WholeBatch) -> Inputs:
-        inputs = Inputs(whole.options | {SHARD_KEY: self})
-        for name, tensor in whole.tensors.items():
-            inputs[name] = self.plan.shard(tensor, dim=1)
-            if self.fillers:
-                special = {"shift_labels": IGNORED, "position_ids": int(tensor.max())}
-                inputs[name] = pad(inputs[name], (0, 1), value=special.get(name, 0))
-        if "shift_labels" in inputs:
-            inputs["shift_labels"] = inputs["shift_labels"].contiguous()
+    def part(self, x: torch.Tensor, filler: int = 0) -> torch.Tensor:
+        """This rank's tokens of a tensor of [batch, seq, ...]."""
+        own: torch.Tensor = self.plan.shard(x.reshape(-1, self.plan.seq, *x.shape[2:]), dim=1)
+        return pad(own, (0, 0) * (x.dim() - 2) + (0, 1), value=filler) if self.fillers else own
+
+    def kept_part(self, targets: torch.Tensor) -> torch.Tensor:
+        """Of targets of [batch, seq], those that this rank has logits for."""
+        own = self.part(targets, IGNORED)
+        return own.contiguous() if self.whole.kept is None else own[:, self._kept(own.device)[0]]
+
+    def inputs(self) -> Inputs:
+        inputs = Inputs(self.whole.options | {SHARD_KEY: self})
+        for name, x in self.whole.tensors.items():
+            if name != "attention_mask":
+                inputs[name] = self.kept_part(x) if name == "shift_labels" else self.part(x)
+        positions = inputs["position_ids"]
+        if self.fillers:
+            positions[:, -1] = self.whole.tensors["position_ids"].max()
+        if self.whole.kept is not None:
+            inputs["logits_to_keep"] = self._kept(positions.device)[0]
         # Without one, transformers would take the gaps in a shard's positions for documents.
-        inputs["attention_mask"] = torch.ones_like(inputs["input_ids"])
+        inputs["attention_mask"] = torch.ones_like(positions)
         return inputs
 
+    def sum(self, x: torch.Tensor) -> torch.Tensor:
+        """Over the ranks; so is its gradient."""
+        if self.plan.ranks == 1:
+            return x
+        route = (0, 0, 1, self.plan.ranks)
+        everyone = Peers.of(self.plan.group).communicators([route], x.device)[route]
+        total: torch.Tensor = _Sum.apply(x, everyone)
+        return total
+
     def unshard(self, x: torch.Tensor) -> torch.Tensor:
+        if self.whole.kept is not None and self._has_only_kept_tokens(x):
+            return self._unshard_kept(x)
         whole: torch.Tensor = self.plan.unshard(x[:, : self.tokens], dim=1)
         return whole.contiguous().view(*self.whole.shape, *x.shape[2:])  # losses take views of it
+
+    def gathered(self, name: str, value: Any) -> Any:  # noqa: ANN401
+        """A field of the model's output, as one process would have it."""
+        if isinstance(value, tuple):
+            return tuple(self.gathered(name, x) for x in value)
+        if not isinstance(value, torch.Tensor):
+            return value
+        if value.dim() == 0:
+            return self.sum(value) / self.plan.ranks
+        if name == "router_logits":  # [tokens, experts]
+            by_row = value.view(-1, self.tokens + self.fillers, value.shape[-1])
+            return self.unshard(by_row).flatten(0, 1)
+        return self.unshard(value)
+
+    def log_probs(self, logits: torch.Tensor, temperature: float = 1.0) -> torch.Tensor:
+        """See ParallelModel.log_probs."""
+        tensors, kept = self.whole.tensors, self.whole.kept
+        if "shift_labels" not in tensors and "input_ids" not in tensors:
+            raise InputError("a batch of inputs_embeds needs labels for its log-probabilities")
+        targets = tensors.get("shift_labels")
+        if targets is None:
+            targets = shifted(tensors["input_ids"].reshape(self.whole.shape))
+        targets = self.kept_part(targets).to(logits.device, non_blocking=True)
+        if logits.shape[:-1] != targets.shape:
+            raise InputError(f"logits of {list(logits.shape)} are not this shard's")
+        scores = logits.flatten(0, 1).to(torch.promote_types(logits.dtype, torch.float32))
+        scores = scores if temperature == 1 else scores / temperature
+        own = -cross_entropy(scores, targets.flatten(), reduction="none").view_as(targets)
+        whole = self.unshard(own)
+        ends_rows = kept is None or kept[-1] == self.whole.shape[1] - 1
+        return whole[:, :-1] if ends_rows and not self.whole.came_shifted else whole
+
+    def _kept(self, device: torch.device) -> torch.Tensor:
+        """Two rows: this rank's tokens that logits_to_keep names, and their places among all."""
+        assert self.whole.kept is not None
+        starts = torch.arange(0, self.plan.seq, self.whole.shape[1])  # of the rows that were joined
+        own = torch.full((self.plan.seq,), -1)
+        own[self.plan.positions] = torch.arange(self.tokens)
+        wanted = own[(starts[:, None] + self.whole.kept).flatten()]
+        places = (wanted >= 0).nonzero().flatten()
+        return torch.stack([wanted[places], places]).to(device, non_blocking=True)
+
+    def _has_only_kept_tokens(self, x: torch.Tensor) -> bool:
+        """As logits have, and hidden states not. A rank that keeps all its tokens cannot tell."""
+        fits = x.shape[1] == self._kept(torch.device("cpu")).shape[1]
+        peers = Peers.of(self.plan.group)
+        return bool(peers.agree({}, "", fits, lambda all_: {"kept": all(all_)}, pure=True)["kept"])
+
+    def _unshard_kept(self, x: torch.Tensor) -> torch.Tensor:
+        assert self.whole.kept is not None
+        rows, kept = self.whole.shape[0], len(self.whole.kept)
+        whole = x.new_zeros((len(x), rows * kept // len(x), *x.shape[2:]))
+        whole = self.sum(whole.index_copy(1, self._kept(x.device)[1], x))
+        return whole.view(rows, kept, *x.shape[2:])
+
+
+class _Sum(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: torch.Tensor, everyone: Communicator) -> torch.Tensor:  # noqa: ANN401
+        ctx.everyone = everyone
+        total = x.clone(memory_format=torch.contiguous_format)
+        everyone.all_reduce([total])()
+        return total
+
+    @staticmethod
+    def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor, None]:  # noqa: ANN401
+        return _Sum.apply(gradient, ctx.everyone), None

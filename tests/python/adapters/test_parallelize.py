@@ -287,12 +287,8 @@ def refused_at_once(_group, family, changes, words):
 @pytest.mark.parametrize(
     ("family", "changes", "words"),
     [
-        ("gemma2", {}, "soft-capping"),
         ("mamba", {}, "state-space"),
-        ("lfm2", {"layer_types": ["conv", "full_attention"]}, "conv layers"),
-        ("llama4_text", {"intermediate_size_mlp": 32, "num_local_experts": 2}, "chunked"),
         ("bloom", {}, "attention interface"),
-        ("mixtral", {"output_router_logits": True}, "output_router_logits"),
         ("opt", {"layerdrop": 0.1}, "layerdrop"),
     ],
 )
@@ -341,7 +337,9 @@ def refuses_misuse(group):
     with pytest.raises(InputError, match="already"):
         parallelize(model, group)
     for name, value in {
-        "pixel_values": torch.zeros(2, 3),
+        "rewards": torch.zeros(2, 3),
+        "support_ids": torch.zeros(2, 29, 4),
+        "logits_to_keep": torch.zeros(2, 29, dtype=torch.bool),
         "attention_mask": torch.ones(2, 1, 29, 29),
         "labels": batch["labels"][:, 1:],
         "cu_seq_lens_q": torch.tensor([0, 29]),
@@ -365,10 +363,10 @@ def test_misuse_is_named_and_a_paused_model_generates(pool):
 
 def starts_on_the_meta_device(group):
     with torch.device("meta"):
-        model = small("gemma2")
+        model = small("bloom")
     cp = parallelize(model, group)
     model.to_empty(device="cpu").init_weights()
-    with pytest.raises(InputError, match="soft-capping"):
+    with pytest.raises(InputError, match="attention interface"):
         cp.shard(batch_of("plain"))
 
 

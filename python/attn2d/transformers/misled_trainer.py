@@ -32,6 +32,5 @@ def refuse_misled_trainer(has_count: bool) -> None:
             continue
         raise InputError(
             f"{trainer.__name__} cannot take cp.shard's batches: as a Trainer, it would {fault}. "
-            "Call model(**cp.shard(batch)) in a loop of your own, or give the trainer whole "
-            "batches inside `with cp.paused():`"
+            "Call attn2d.transformers.parallelize(trainer) instead, and give it whole batches"
         )
