@@ -74,7 +74,7 @@ def each_document_alone(model: nn.Module, pack: Batch) -> Results:
 def mean_of_ranks(own: Results, group: dist.ProcessGroup | None = None) -> Results:
     flat = torch.cat([x.flatten() for x in own.values()])
     dist.all_reduce(flat, group=group)
-    means = (flat / dist.get_world_size(group)).split([x.numel() for x in own.values()])
+    means = torch.split(flat / dist.get_world_size(group), [x.numel() for x in own.values()])
     return {name: mean.view_as(x) for (name, x), mean in zip(own.items(), means, strict=True)}
 
 

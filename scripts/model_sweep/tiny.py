@@ -11,7 +11,7 @@ from torch import nn
 VOCABULARY = 96
 MOST_PARAMETERS = 5_000_000
 # A pattern of a configuration's keys, and their value. The first that matches counts.
-SIZES: dict[str, object] = {
+SIZES: dict[str, Any] = {
     r".*(dropout|pdrop|layerdrop|jitter|drop_path).*": 0.0,
     r"is_decoder": True,
     r".*vocab(_size.*)?": VOCABULARY,
@@ -21,6 +21,7 @@ SIZES: dict[str, object] = {
     r".*(intermediate_size|ffn_dim|ffn_hidden_size).*|n_inner|d_inner|dff|d_ff|dim_ff": 32,
     r"(num|n)_(key_value|kv)_heads|.*_key_value_heads|kv_n_heads|num_query_groups": 2,
     r"mamba_(n_heads|num_heads)|n_mamba_heads": 8,
+    r"index_n_heads": 24,  # with few, top-k scores would tie at 0
     r"linear_num_key_heads|mamba_n_groups|n_groups|mamba_ngroups": 2,
     r".*attention_heads|n_heads?|num_heads|.*_(num|n)_(value_)?heads": 4,
     r"qk_head_dim": 16,

@@ -62,7 +62,7 @@ def _attention(
     )
 
 
-attention_dispatch._AttentionBackendRegistry.register(BACKEND)(_attention)  # type: ignore[no-untyped-call]
+attention_dispatch._AttentionBackendRegistry.register(BACKEND)(_attention)
 
 
 def uses_dispatch(module: object) -> bool:

@@ -77,7 +77,7 @@ def _modules_at(model: nn.Module, pattern: str) -> dict[str, nn.Module]:
 
 def split_points(model: nn.Module) -> Iterator[tuple[str, nn.Module, Any]]:
     """Each module of the plan, with its name and its entry. The model itself is always one."""
-    plan = {"": {}} | (getattr(model, "_cp_plan", None) or _usual_plan(model))
+    plan: dict[str, Any] = {"": {}} | (getattr(model, "_cp_plan", None) or _usual_plan(model))
     if "hidden_states" in plan[""]:
         plan[""] = plan[""] | dict.fromkeys(RESIDUALS, TOKENS)
     for pattern, entry in plan.items():
