@@ -54,6 +54,31 @@ Model overridden_model(const WorkloadFlags& flags) {
   return model;
 }
 
+void choose_latent_and_sparsity(HeadShape& shape, const WorkloadFlags& flags) {
+  if (!flags.latent || !flags.sparsity) {
+    if (shape.latent) warn("attn2drun sends keys and values expanded, in place of their latent");
+    if (shape.sparsity) warn("attn2drun runs dense attention, in place of the model's sparse one");
+    shape.latent = {};
+    shape.sparsity = {};
+    return;
+  }
+  if (*flags.latent == Latent{} && *flags.sparsity == Sparsity{}) return;
+  if (!flags.model.empty()) {
+    throw InputError("--model gives its own latent, top-k and indexer; leave their flags out");
+  }
+  shape.latent = *flags.latent;
+  shape.sparsity = *flags.sparsity;
+  if (!shape.latent && shape.latent.rotary > 0)
+    throw InputError("--rotary-dim needs --latent-rank");
+  if (!shape.sparsity && shape.sparsity != Sparsity{}) {
+    throw InputError("--index-heads and --index-dim need --top-k");
+  }
+  if (with_attention({}, shape, 0).latent != shape.latent) {
+    throw InputError(
+        "a latent needs as many kv heads as heads, and --rotary-dim within --head-dim");
+  }
+}
+
 std::int64_t chosen_seq(const WorkloadFlags& flags, std::int64_t default_seq) {
   if (flags.documents.empty()) return flags.seq.value_or(default_seq);
   const std::int64_t total = std::reduce(flags.documents.begin(), flags.documents.end());
@@ -111,6 +136,20 @@ void declare_workload_flags(Flags& flags, WorkloadFlags& target, const DefaultsH
               target.ranks, 1, kMaxRanks);
 }
 
+void declare_latent_and_sparse_flags(Flags& flags, WorkloadFlags& target) {
+  Latent& latent = target.latent.emplace();
+  Sparsity& sparsity = target.sparsity.emplace();
+  flags.count("--latent-rank", "Keys and values are made from a latent of this size", latent.rank,
+              0, kMaxLatentRank);
+  flags.count("--rotary-dim", "The further part of that latent, which every head's key ends with",
+              latent.rotary, 0, kMaxHeadDim);
+  flags.count("--top-k", "Keys that each query selects and attends to", sparsity.top_k, 0,
+              kMaxTokens);
+  flags.count("--index-heads", "Heads of the indexer that selects them", sparsity.index_heads, 0,
+              kMaxHeads);
+  flags.count("--index-dim", "Size of an index key", sparsity.index_dim, 0, kMaxHeadDim);
+}
+
 void declare_algorithm_flag(Flags& flags, std::vector<Spec>& specs,
                             const std::string& default_help) {
   flags.section("Workload");
@@ -143,6 +182,7 @@ ChosenWorkload choose_workload(const WorkloadFlags& flags, const Workload& defau
     shape = model.shape;
     window = widest_window(model);
   }
+  choose_latent_and_sparsity(shape, flags);
   workload.seq = chosen_seq(flags, defaults.seq);
   workload.batch = flags.batch.value_or(defaults.batch);
   workload.type = flags.type.value_or(defaults.type);
@@ -171,6 +211,8 @@ Json workload_record(const ChosenWorkload& chosen) {
           {"kv_heads", workload.kv_heads},
           {"head_dim", workload.head_dim},
           {"v_head_dim", workload.v_head_dim},
+          {"latent_dim", workload.latent ? Json(workload.latent.width()) : Json()},
+          {"top_k", workload.sparsity.top_k > 0 ? Json(workload.sparsity.top_k) : Json()},
           {"layers", chosen.model ? chosen.model->layer_count() : 1},
           {"attention_layers", chosen.model ? count_attention_layers(*chosen.model) : 1},
           {"windowed_layers",
@@ -199,6 +241,11 @@ std::string describe_workload(const Workload& workload) {
   if (workload.v_head_dim != workload.head_dim) text += fmt::format("/{}", workload.v_head_dim);
   if (workload.kv_heads != workload.heads)
     text += fmt::format(" ({} for K and V)", workload.kv_heads);
+  if (workload.latent) text += fmt::format(" from a latent of {}", workload.latent.width());
+  if (const Sparsity& sparsity = workload.sparsity) {
+    if (sparsity.pool > 1) text += fmt::format(", keys pooled by {}", sparsity.pool);
+    if (sparsity.top_k > 0) text += fmt::format(", top {}", sparsity.top_k);
+  }
   text += fmt::format(", {}, {} mask", name_of(workload.type), mask_name(mask));
   if (mask.window() > 0) text += fmt::format(", window {}", format_count(mask.window()));
   return text + (workload.training ? ", forward and backward" : ", forward only");

@@ -25,6 +25,10 @@ struct WorkloadFlags {
   std::optional<bool> training;
   std::optional<int> ranks;
   std::optional<std::int64_t> cached;
+  /// For a layer without a model. Only attn2dsim has them; attn2drun leaves them unset, and runs
+  /// dense attention on expanded keys.
+  std::optional<Latent> latent;
+  std::optional<Sparsity> sparsity;
 
   bool trains() const { return training.value_or(!cached); }
 };
@@ -34,6 +38,7 @@ struct DefaultsHelp {
   std::string seq, type, ranks;
 };
 void declare_workload_flags(Flags& flags, WorkloadFlags& target, const DefaultsHelp& defaults);
+void declare_latent_and_sparse_flags(Flags& flags, WorkloadFlags& target);
 
 /// Declares --algorithm, where "all" stands for every algorithm.
 void declare_algorithm_flag(Flags& flags, std::vector<Spec>& specs,

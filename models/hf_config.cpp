@@ -33,17 +33,30 @@ HeadShape read_head_shape(Config& config) {
   }
   shape.head_dim = config.required_count("HeadDim", kMaxHeadDim);
   shape.v_head_dim = config.required_count("VHeadDim", kMaxHeadDim);
+  shape.latent = {config.count("KvRank", 0, kMaxLatentRank).value_or(0),
+                  config.count("RotaryDim if KvRank", 0, kMaxHeadDim).value_or(0)};
   return shape;
+}
+
+Sparsity read_sparsity(Config& config) {
+  Sparsity sparsity{.top_k = config.count("TopK", 0).value_or(0),
+                    .pool = config.count("Pool").value_or(1),
+                    .local = config.count("LocalKeys", 0).value_or(0)};
+  if (sparsity.top_k > 0 && config.flag("HasIndexer")) {
+    sparsity.index_heads = config.required_count("IndexHeads", kMaxHeads);
+    sparsity.index_dim = config.required_count("IndexDim", kMaxHeadDim);
+  }
+  return sparsity;
 }
 
 Attention read_attention(Config& config) {
   Attention attention;
   attention.query_rank = config.count("QueryRank", 0).value_or(0);
   attention.kv_rank = config.count("KvRank", 0).value_or(0);
-  attention.rotary_dim = config.count("RotaryDim if KvRank", 0, kMaxHeadDim).value_or(0);
   attention.output_rank = config.count("OutputRank", 0, Config::kLargestHidden).value_or(0);
   attention.output_groups = config.count("OutputGroups", 1, kMaxHeads).value_or(1);
   attention.shape = read_head_shape(config);
+  attention.shape.sparsity = read_sparsity(config);
   attention.window = std::max(0, config.count("Window if Windowed", -1, kMaxTokens).value_or(0));
   attention.gated = config.flag("GatedAttention");
   if (config.flag("KeysAreValues")) attention.keys = KeySource::kSameAsValues;
@@ -95,6 +108,7 @@ Layer read_layer(Config& config) {
   if (config.flag("HasLinearMixer")) layer.linear_mixer = read_linear_mixer(config);
   if (config.flag("HasMlp")) layer.mlp = read_mlp(config);
   layer.other_weights = read_other_weights(config);
+  layer.earlier_residuals = config.count("EarlierResiduals", 0, kMaxLayers).value_or(0);
   return layer;
 }
 
@@ -128,10 +142,12 @@ class Remarks {
 };
 
 /// That of the plain keys if some layer has it, or if none has attention; or else the first
-/// layer's.
+/// layer's. Of those that have it, layers without a window come first.
 HeadShape shape_to_show(Config& config, const Model& model) {
-  const std::vector<AttentionKind> kinds = attention_kinds(model);
+  std::vector<AttentionKind> kinds = attention_kinds(model);
   if (kinds.empty()) return read_head_shape(config);
+  const HeadShape first = kinds.front().shape;
+  std::ranges::stable_partition(kinds, [](const AttentionKind& kind) { return kind.window == 0; });
   for (const AttentionKind& kind : kinds) {
     if (config.read("Heads").number == kind.shape.heads &&
         config.read("KvHeads").number == kind.shape.kv_heads &&
@@ -139,7 +155,7 @@ HeadShape shape_to_show(Config& config, const Model& model) {
       return kind.shape;
     }
   }
-  return kinds.front().shape;
+  return first;
 }
 
 Model read_model(Config& config) {

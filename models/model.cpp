@@ -50,7 +50,9 @@ int count_attention_layers(const Model& model) {
 
 int count_windowed_layers(const Model& model) {
   int count = 0;
-  for (const Layer& layer : model.layers) count += layer.attention && layer.attention->window > 0;
+  for (const AttentionKind& kind : attention_kinds(model)) {
+    count += kind.window > 0 || kind.shape.sparsity.local > 0 ? kind.layers : 0;
+  }
   return count;
 }
 
@@ -64,7 +66,8 @@ std::int64_t widest_window(const Model& model) {
 }
 
 HeadShape shape_of(const Workload& workload) {
-  return {workload.heads, workload.kv_heads, workload.head_dim, workload.v_head_dim};
+  return {workload.heads,      workload.kv_heads, workload.head_dim,
+          workload.v_head_dim, workload.latent,   workload.sparsity};
 }
 
 Workload with_attention(Workload workload, const HeadShape& shape, std::int64_t window) {
@@ -72,6 +75,10 @@ Workload with_attention(Workload workload, const HeadShape& shape, std::int64_t 
   workload.kv_heads = shape.kv_heads;
   workload.head_dim = shape.head_dim;
   workload.v_head_dim = shape.v_head_dim;
+  // Flags may have given the model heads that its latent does not make.
+  const bool is_latent = shape.kv_heads == shape.heads && shape.latent.rotary <= shape.head_dim;
+  workload.latent = is_latent ? shape.latent : Latent{};
+  workload.sparsity = shape.sparsity;
   workload.mask = workload.mask.with_window(window);
   return workload;
 }

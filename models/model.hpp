@@ -22,6 +22,7 @@ struct Matrix {
   int copies = 1;
   int active = 1;
   bool routed = false;  ///< the MLP's experts, which expert parallelism spreads
+  bool expands_latent = false;
 
   bool operator==(const Matrix&) const = default;
 };
@@ -32,6 +33,8 @@ struct HeadShape {
   int kv_heads = 0;
   int head_dim = 0;  ///< of Q and K
   int v_head_dim = 0;
+  Latent latent;
+  Sparsity sparsity;
 
   bool operator==(const HeadShape&) const = default;
 };
@@ -49,10 +52,9 @@ struct Attention {
   KeySource keys = KeySource::kOwn;
   bool gated = false;  ///< a further projection scales each element of the output
 
-  // Bottlenecks in the projections, as in DeepSeek's latent attention; 0 for none.
+  // Bottlenecks in the projections, besides the latent; 0 for none.
   int query_rank = 0;
   int kv_rank = 0;
-  int rotary_dim = 0;   ///< the part of a latent key that all heads share
   int output_rank = 0;  ///< of each of the output_groups groups of heads
   int output_groups = 1;
 
@@ -95,6 +97,8 @@ struct Layer {
   Mlp mlp;
   /// Such as an indexer, cross-attention, or a table that no token multiplies (`active` is 0).
   Matrices other_weights;
+  /// Earlier results of which each block's input is a weighted sum, besides the usual residual.
+  int earlier_residuals = 0;
 
   bool has_mixer() const { return attention || linear_mixer; }
   bool operator==(const Layer&) const = default;

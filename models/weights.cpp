@@ -20,10 +20,13 @@ void append_attention_inputs(std::int64_t hidden, const Attention& attention, Ma
   }
   if (attention.keys != KeySource::kEarlierLayer) {
     const int values = attention.keys == KeySource::kOwn ? shape.v_head_dim : 0;
-    if (attention.kv_rank > 0) {
-      const int keys = std::max(0, shape.head_dim - attention.rotary_dim);
-      narrowed += attention.kv_rank + attention.rotary_dim;
-      out.push_back({attention.kv_rank, heads * (keys + values), Cut::kOutputs});
+    if (const Latent& latent = shape.latent) {
+      const int keys = std::max(0, shape.head_dim - latent.rotary);
+      narrowed += latent.width();
+      out.push_back({.inputs = latent.rank,
+                     .outputs = heads * (keys + values),
+                     .cut = Cut::kOutputs,
+                     .expands_latent = true});
     } else {
       direct += kv_heads * (shape.head_dim + values);
     }

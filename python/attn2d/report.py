@@ -63,6 +63,8 @@ class Workload(Record):
     kv_heads: int
     head_dim: int
     v_head_dim: int
+    latent_dim: int | None
+    top_k: int | None
     layers: int
     parameters: int | None
     attention_layers: int | None
@@ -112,6 +114,7 @@ class Result(Record):
     next_token_s: float | None
     cache_bytes: int | None
     longest_context: int | None
+    keys: str | None
     step: Record | None
     memory: Record | None
 

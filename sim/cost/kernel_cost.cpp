@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "attn2d/schedule/counters.hpp"
 #include "attn2d/support/arithmetic.hpp"
 
 namespace attn2d {
@@ -77,9 +78,10 @@ KernelShape kernel_shape(const AttentionSpec& attention, Pass pass, std::int64_t
   shape.instances = static_cast<double>(workload.batch) * heads;
   shape.key_tiles = std::ceil(static_cast<double>(keys) / attention.tile);
   shape.queries = static_cast<double>(queries);
-  shape.group_size = std::clamp(heads, 1, workload.group_size());
+  const int group_size = workload.heads / workload.kv_heads;  // a latent has been expanded
+  shape.group_size = std::clamp(heads, 1, group_size);
   shape.key_bytes = static_cast<double>(keys) * workload.batch *
-                    static_cast<double>(divide_up(heads, workload.group_size())) *
+                    static_cast<double>(divide_up(heads, group_size)) *
                     (workload.head_dim + workload.v_head_dim) * element_bytes(workload.type);
   shape.tiles = tiles;
   return shape;
@@ -118,6 +120,45 @@ double attention_seconds(const Topology& topology, const KernelFamily& kernels,
         std::min(std::max(seconds, read_s), split_keys_seconds(topology, spec, shape, read_s));
   }
   return topology.gpu.launch_s + spec.setup_s + spec.key_passes * pass_over_keys_s + seconds;
+}
+
+double expansion_seconds(const GpuSpec& gpu, const Workload& workload, Pass pass,
+                         std::int64_t tokens, int heads) {
+  const double rows = static_cast<double>(tokens) * workload.batch;
+  const double columns = expanded_columns(workload, heads);
+  const double rank = workload.latent.rank;
+  // Keys are put together from the product and the rotary part, and their gradients taken apart.
+  const double joining_s =
+      memory_pass_seconds(gpu, 2 * rows * heads * workload.head_dim * element_bytes(workload.type));
+  if (pass == Pass::kForward)
+    return joining_s + gemm_seconds(gpu, rows, columns, rank, workload.type);
+  return joining_s + gemm_seconds(gpu, rows, rank, columns, workload.type) +
+         gemm_seconds(gpu, rank, columns, rows, workload.type);
+}
+
+double sparse_seconds(const Topology& topology, const Workload& workload, Pass pass,
+                      const TokenSet& queries, const TokenSet& keys, int heads) {
+  constexpr double kFp32Bytes = element_bytes(DataType::kFp32);
+  const GpuSpec& gpu = topology.gpu;
+  const bool forward = pass == Pass::kForward;
+  const SparsePairs pairs = sparse_pairs(workload, queries, keys);
+  const double peak = peak_flops_per_s(gpu, workload.type);
+  const AttentionPassSpec& spec =
+      forward ? topology.attention.forward : topology.attention.backward;
+
+  // Each query fetches its own selection, and backward adds to those keys' fp32 gradients.
+  const double key_elements = (dim_of(Tensor::kK, workload) + dim_of(Tensor::kV, workload)) *
+                              workload.sparsity.pool * divide_up(heads, workload.group_size());
+  const double fetched_bytes =
+      pairs.selected * key_elements * (element_bytes(workload.type) + (forward ? 0 : kFp32Bytes));
+  double seconds =
+      std::max(attention_flops(workload, pass, pairs.attended() * heads) / (peak * spec.efficiency),
+               fetched_bytes / gpu.memory_bytes_per_s);
+  if (!forward || pairs.scored == 0) return gpu.launch_s + spec.setup_s + workload.batch * seconds;
+  // The scores are written, and read to find the best.
+  seconds += index_flops(workload, pass, pairs) / (peak * gpu.gemm_efficiency) +
+             2 * kFp32Bytes * pairs.scored / gpu.memory_bytes_per_s;
+  return 3 * gpu.launch_s + spec.setup_s + workload.batch * seconds;
 }
 
 double peak_flops_per_s(const GpuSpec& gpu, DataType type) {

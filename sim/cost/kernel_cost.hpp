@@ -34,6 +34,13 @@ double attention_seconds(const Topology& topology, const KernelShape& shape);
 double attention_seconds(const Topology& topology, const KernelFamily& kernels,
                          const KernelShape& shape);
 
+/// One lowered::Expansion, of so many tokens for so many heads.
+double expansion_seconds(const GpuSpec& gpu, const Workload& workload, Pass pass,
+                         std::int64_t tokens, int heads);
+/// One lowered::SparseCall. Assumed: its products run at the rates of dense ones.
+double sparse_seconds(const Topology& topology, const Workload& workload, Pass pass,
+                      const TokenSet& queries, const TokenSet& keys, int heads);
+
 double peak_flops_per_s(const GpuSpec& gpu, DataType type);
 
 /// C[m, n] = A[m, k] B[k, n].

@@ -129,6 +129,7 @@ lowered::Target target_of(const Topology& topology) {
 PlanPricer::PlanPricer(const Topology& topology, const Workload& workload)
     : topology_(topology), workload_(workload), target_(target_of(topology)) {
   target_.known_cuts = &cuts_;
+  if (workload.sparsity) target_.stock.reset();  // its one call is the same with any kernels
 }
 
 std::vector<OperationCost> PlanPricer::price(const Program& program, Pass pass,
@@ -244,6 +245,10 @@ OperationCost PlanPricer::cost_of(const lowered::Step& step, bool stages) {
   if (const auto* call = std::get_if<lowered::AttentionCall>(&step.work)) {
     return {stock_call_seconds(*call), host.attention_s};
   }
+  if (const auto* expansion = std::get_if<lowered::Expansion>(&step.work)) {
+    const auto& shape = expansion->k.shape;
+    return expansion_cost(expansion->pass, shape[0], static_cast<int>(shape[2]));
+  }
   const auto bytes = static_cast<double>(step.moved_bytes) / step.launches;
   const auto* combine = std::get_if<lowered::Combine>(&step.work);
   if (combine != nullptr && combine->merges) {
@@ -257,6 +262,10 @@ OperationCost PlanPricer::cost_of(const lowered::Step& step, bool stages) {
 
 OperationCost PlanPricer::block_cost(Pass pass, const Buffer& q, const Buffer& k) {
   if (q.elements() == 0 && (pass == Pass::kForward || k.elements() == 0)) return {};
+  if (workload_.sparsity) {
+    return {sparse_seconds(topology_, workload_, pass, q.tokens, k.tokens, q.heads.size()),
+            topology_.host.attention_s};
+  }
   const AttentionSpec& attention = topology_.attention;
   const auto count = [&] { return kernel_tiles(attention, workload_.mask, q.tokens, k.tokens); };
   constexpr int kLongBlockQueries = 2048;
@@ -264,7 +273,21 @@ OperationCost PlanPricer::block_cost(Pass pass, const Buffer& q, const Buffer& k
       q.tokens.size() < kLongBlockQueries ? count() : block_tiles_.get(q.tokens, k.tokens, count);
   const KernelShape shape = kernel_shape(attention, pass, q.tokens.size(), k.tokens.size(), tiles,
                                          q.heads.size(), workload_);
-  return {attention_seconds(topology_, shape), topology_.host.attention_s};
+  OperationCost cost{attention_seconds(topology_, shape), topology_.host.attention_s};
+  if (!workload_.latent || tiles.full + tiles.partial == 0) return cost;
+  for (const Pass step : {Pass::kForward, Pass::kBackward}) {
+    const OperationCost expansion = expansion_cost(step, k.tokens.size(), q.heads.size());
+    cost.seconds += expansion.seconds;
+    cost.issue_s += expansion.issue_s;
+    if (step == pass) break;
+  }
+  return cost;
+}
+
+OperationCost PlanPricer::expansion_cost(Pass pass, std::int64_t tokens, int heads) const {
+  const int kernels = pass == Pass::kForward ? 2 : 3;
+  return {expansion_seconds(topology_.gpu, workload_, pass, tokens, heads),
+          kernels * topology_.host.kernel_s};
 }
 
 double PlanPricer::stock_call_seconds(const lowered::AttentionCall& attention) {

@@ -43,6 +43,7 @@ class PlanPricer {
   Fingerprint shape_of_cut(const Buffer& q, const Buffer& k);
   OperationCost cost_of(const lowered::Step& step, bool stages);
   OperationCost block_cost(Pass pass, const Buffer& q, const Buffer& k);
+  OperationCost expansion_cost(Pass pass, std::int64_t tokens, int heads) const;
   double stock_call_seconds(const lowered::AttentionCall& attention);
 
   const Topology& topology_;

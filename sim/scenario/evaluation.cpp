@@ -13,7 +13,7 @@
 namespace attn2d {
 
 Schedule group_schedule(const Scenario& scenario, const Spec& spec) {
-  return make_schedule(spec, scenario.group());
+  return make_schedule(spec, as_run(scenario.group(), spec, scenario.step));
 }
 
 std::optional<Schedule> feasible_schedule(const Scenario& scenario, const Spec& spec) {

@@ -39,7 +39,8 @@ TimeRange widened(const Scenario& scenario, double seconds, Factors factors, dou
   const Topology& topology = scenario.topology;
   TopologyParts links = parts_of_job(scenario);
   std::erase(links, TopologyPart::kKernels);
-  if (!is_checked(topology, {TopologyPart::kKernels})) {
+  // No sparse kernel has been set beside a measurement.
+  if (scenario.workload.sparsity || !is_checked(topology, {TopologyPart::kKernels})) {
     const double optimism = topology.attention.forward.efficiency < 1 ? 1 : 1 / kUsualEfficiency;
     factors.low *= kUncheckedKernels.low;
     factors.high *= 1 + (1 - waiting) * (kUncheckedKernels.high * optimism - 1);

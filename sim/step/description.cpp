@@ -47,6 +47,17 @@ std::string describe_training(const StepOptions& options, DataType type) {
                : "with no overlap below ZeRO 2, unless --dp-overlap yes");
 }
 
+std::string describe_latent(const Workload& workload, const StepOptions& options) {
+  if (!workload.expands_latent() || workload.ranks == 1) return {};
+  if (!options.sends_latent.value_or(!workload.has_cache())) {
+    return "Keys and values are expanded from their latent before they are sent.";
+  }
+  const std::string sentence = "The latent is sent, and expanded wherever it is used";
+  if (options.sends_latent || options.framework.is_ideal()) return sentence + '.';
+  return fmt::format("{}; but {}'s own algorithms send keys and values expanded.", sentence,
+                     options.framework.name);
+}
+
 /// How the layers differ from the attention that a report shows.
 std::vector<std::string> describe_layers(const Model& model, const Workload& shown) {
   int other_heads = 0;
@@ -75,7 +86,8 @@ std::vector<std::string> step_assumptions(const Model& model, const Workload& wo
                                           const StepOptions& options) {
   const Layout layout = make_layout(model, workload, options);
   std::vector<std::string> sentences{describe_micro_batches(layout),
-                                     describe_choice(options, layout)};
+                                     describe_choice(options, layout),
+                                     describe_latent(workload, options)};
   std::erase(sentences, "");
   if (workload.training) {
     sentences.push_back(describe_training(options, workload.type));

@@ -14,8 +14,6 @@ double largest_token_share(const Workload& attention, int parts) {
   return std::ceil(static_cast<double>(attention.seq) / parts) * attention.batch;
 }
 
-}  // namespace
-
 Sharing sharing_of(const Schedule& schedule) {
   if (!schedule.splits_weights) return Sharing::kTokens;
   const Operations forward = unroll(schedule.program(0), Pass::kForward);
@@ -27,13 +25,15 @@ Sharing sharing_of(const Schedule& schedule) {
   return all_reduces ? Sharing::kWeights : Sharing::kWeightsAndTokens;
 }
 
+}  // namespace
+
 Workload Layout::attention_of(const HeadShape& shape, std::int64_t window) const {
   Workload share = group_workload(with_attention(attention, shape, window),
                                   {.tensor_parallel = tensor_parallel});
   if (window > 0) share.cached = std::min(share.cached, window);  // older keys are dropped
   share.ranks_per_node = attention.ranks_per_node;
   share.leading_layer = std::make_shared<const Workload>(attention);
-  return share;
+  return sends_latent ? share : with_expanded_keys(std::move(share));
 }
 
 std::vector<int> layers_of_chunks(int layers, int chunks) {
@@ -82,7 +82,10 @@ Layout make_layout(const Model& model, const Workload& workload, const StepOptio
   return layout;
 }
 
-Layout with_sharing(Layout layout, Sharing sharing) {
+Layout with_algorithm(Layout layout, const Spec& spec, const StepOptions& options) {
+  layout.attention = as_run(layout.attention, spec, options);
+  layout.sends_latent = layout.attention.expands_latent();
+  const Sharing sharing = sharing_of(make_schedule(spec, layout.attention));
   if (sharing == Sharing::kTokens) return layout;
   if (layout.weight_split > 1) {
     throw Infeasible("it is tensor parallelism itself; use --ranks without --tp");

@@ -14,7 +14,6 @@ enum class Sharing : std::uint8_t {
   kWeights,           ///< each keeps all tokens between blocks, and all-reduces them
   kWeightsAndTokens,  ///< tokens are divided between blocks, and gathered for each
 };
-Sharing sharing_of(const Schedule& schedule);
 
 /// What one GPU holds and works on. Token counts are for one micro-batch on the busiest GPU.
 struct Layout {
@@ -23,6 +22,7 @@ struct Layout {
   Workload attention;  ///< of one micro-batch in one context-parallel group, as reports show it
   int tensor_parallel = 1;
   Sharing sharing = Sharing::kTokens;
+  bool sends_latent = false;  ///< and expands it within attention
   int stages = 1;
   int stage_gpus = 1;
   int micro_batches = 1;
@@ -55,8 +55,8 @@ std::vector<int> layers_of_chunks(int layers, int chunks);
 /// Throws InputError where layers, heads or batch cannot be divided as the options ask.
 Layout make_layout(const Model& model, const Workload& workload, const StepOptions& options);
 
-/// The same job with the sequence's GPUs sharing something other than tokens. Throws Infeasible if
-/// it has tensor parallelism besides.
-Layout with_sharing(Layout layout, Sharing sharing);
+/// The same job under an algorithm, whose GPUs may share something other than tokens. Throws
+/// Infeasible as make_schedule does, or if that meets tensor parallelism besides.
+Layout with_algorithm(Layout layout, const Spec& spec, const StepOptions& options);
 
 }  // namespace attn2d

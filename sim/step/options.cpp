@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <array>
 
 #include "attn2d/support/errors.hpp"
 
@@ -39,6 +40,18 @@ Workload group_workload(Workload workload, const StepOptions& options) {
   workload.batch /= options.data_parallel;
   workload.ranks_per_node = std::max(1, workload.ranks_per_node / tensor);
   return workload;
+}
+
+bool is_frameworks_own(const Spec& spec, const StepOptions& options) {
+  constexpr std::array kShipped{"ring-zigzag", "ulysses", "usp", "allgather"};
+  return !options.framework.is_ideal() && std::ranges::count(kShipped, spec.algorithm->name) > 0;
+}
+
+Workload as_run(Workload workload, const Spec& spec, const StepOptions& options) {
+  if (!workload.expands_latent()) return workload;
+  const bool by_default = workload.ranks > 1 && !workload.has_cache() &&
+                          !spec.algorithm->splits_weights && !is_frameworks_own(spec, options);
+  return options.sends_latent.value_or(by_default) ? workload : with_expanded_keys(workload);
 }
 
 }  // namespace attn2d

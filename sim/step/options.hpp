@@ -3,7 +3,7 @@
 #include <cstdint>
 #include <optional>
 
-#include "attn2d/schedule/program/workload.hpp"
+#include "attn2d/schedule/registry.hpp"
 #include "attn2d/sim/packs/packs.hpp"
 #include "attn2d/sim/step/frameworks/framework.hpp"
 
@@ -43,6 +43,7 @@ struct StepOptions {
   Framework framework;
   bool fp8 = false;  ///< of the layers' GEMMs
   std::optional<bool> fp32_gradients;
+  std::optional<bool> sends_latent;  ///< see as_run
   // Left unset, these are off or the framework's default, unless `searches_all` is set.
   std::optional<int> virtual_stages, expert_parallel, expert_tensor_parallel;
   std::optional<int> recomputed_layers;  ///< of each stage, in full
@@ -78,5 +79,13 @@ int total_gpus(const Workload& workload, const StepOptions& options);
 /// The attention of one context-parallel group: its share of the heads and of the batch. Simulate
 /// it with a rank_stride of tensor_parallel. Throws InputError if heads or batch cannot be shared.
 Workload group_workload(Workload workload, const StepOptions& options);
+
+/// Whether the framework runs this algorithm with its own code, and so splits every kind of layer
+/// in the way that it ships.
+bool is_frameworks_own(const Spec& spec, const StepOptions& options);
+
+/// With expanded keys in place of a latent, unless the options say otherwise: on one rank, after a
+/// cache, under tensor parallelism, and in a framework's own code.
+Workload as_run(Workload workload, const Spec& spec, const StepOptions& options);
 
 }  // namespace attn2d

@@ -10,7 +10,7 @@ PackedPrediction predict_on_packs(const Spec& spec, const Workload& group,
   std::vector<const Prediction*> all;
   PackedPrediction result;
   Counts sum;
-  for (const Workload& pack : on_each_pack(group, options.packs)) {
+  for (const Workload& pack : on_each_pack(as_run(group, spec, options), options.packs)) {
     const SimulatedAttention& one = simulations.attention(
         make_schedule(spec, pack), options.tensor_parallel, total_gpus(group, options));
     all.push_back(&one.prediction);

@@ -3,6 +3,7 @@
 #include <fmt/format.h>
 
 #include <algorithm>
+#include <array>
 #include <functional>
 #include <memory>
 #include <mutex>
@@ -94,11 +95,16 @@ Counts SimulationCache::count(const Schedule& schedule) const {
 const SimulatedAttention& SimulationCache::attention(const Schedule& schedule, int rank_stride,
                                                      int job_gpus) {
   const Workload& work = schedule.workload;
-  const std::string key = fmt::format(
-      "{} {} {} {} {} {} {} {} {} {} {} {} {} {} {} {} {}", schedule.spec, rank_stride, job_gpus,
-      work.seq, work.cached, work.batch, work.heads, work.kv_heads, work.head_dim, work.v_head_dim,
-      name_of(work.type), work.training, work.ranks, work.ranks_per_node, work.mask.is_causal(),
-      work.mask.window(), fmt::join(work.mask.document_ends(), ","));
+  const Sparsity& sparsity = work.sparsity;
+  const std::array layer{work.latent.rank,     work.latent.rotary, sparsity.top_k,
+                         sparsity.index_heads, sparsity.index_dim, sparsity.pool,
+                         sparsity.local};
+  const std::string key =
+      fmt::format("{} {} {} {} {} {} {} {} {} {} {} {} {} {} {} {} {} {}", schedule.spec,
+                  fmt::join(layer, ","), rank_stride, job_gpus, work.seq, work.cached, work.batch,
+                  work.heads, work.kv_heads, work.head_dim, work.v_head_dim, name_of(work.type),
+                  work.training, work.ranks, work.ranks_per_node, work.mask.is_causal(),
+                  work.mask.window(), fmt::join(work.mask.document_ends(), ","));
   const auto known = attention_.find(key);
   if (known != attention_.end()) return known->second;
   const Schedule kept = with_kept_programs(schedule);

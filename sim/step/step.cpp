@@ -47,6 +47,9 @@ AttentionCost ideal_attention(const Workload& workload, const Packs& packs,
     return mean_on_packs(workload, packs, [&](const Workload& pack) {
       const TokenSet queries = TokenSet::range(pack.query_positions());
       const TokenSet keys = TokenSet::range(pack.key_positions());
+      if (pack.sparsity) {
+        return sparse_seconds(topology, pack, pass, queries, keys, pack.heads) / pack.ranks;
+      }
       return attention_seconds(topology, kernel_shape(topology.attention, pass, queries, keys,
                                                       pack.heads, pack)) /
              pack.ranks;
@@ -167,7 +170,7 @@ class SettingSearch {
   StepPrediction best_{.fullness = kUnlimited, .objection = ""};
 };
 
-/// Of the whole job. The backward pass counts as two forward passes.
+/// Of the whole job. The backward pass counts as two forward passes, but indexers have none.
 double model_flops(const Model& model, const Workload& workload) {
   const auto flops_per_token = [](const Matrices& matrices) {
     double flops = 0;
@@ -183,12 +186,15 @@ double model_flops(const Model& model, const Workload& workload) {
     flops += seq * flops_per_token(layer_matrices(model, layer));
     if (layer.linear_mixer) flops += seq * flops_per_token({scan_matrix(*layer.linear_mixer)});
   }
+  double indexers_flops = 0;
   for (const AttentionKind& kind : attention_kinds(model)) {
     const Workload attention = with_attention(workload, kind.shape, kind.window);
-    const double pairs = count_visible_pairs(attention.mask, queries, keys);
-    flops += kind.layers * attention_flops(attention, Pass::kForward, pairs * attention.heads);
+    const SparsePairs pairs = sparse_pairs(attention, queries, keys);
+    flops += kind.layers *
+             attention_flops(attention, Pass::kForward, pairs.attended() * attention.heads);
+    indexers_flops += kind.layers * index_flops(attention, Pass::kForward, pairs);
   }
-  return flops * workload.batch * (workload.training ? 3 : 1);
+  return (flops * (workload.training ? 3 : 1) + indexers_flops) * workload.batch;
 }
 
 }  // namespace
@@ -203,8 +209,7 @@ double StepPrediction::planned_s(const StepOptions& options) const {
 StepPrediction predict_step(const Model& model, const Spec& spec, const Workload& workload,
                             const StepOptions& options, SimulationCache& simulations) {
   const Topology& topology = simulations.topology();
-  Layout layout = make_layout(model, workload, options);
-  layout = with_sharing(layout, sharing_of(make_schedule(spec, layout.attention)));
+  const Layout layout = with_algorithm(make_layout(model, workload, options), spec, options);
 
   const StepTraffic traffic(layout, &simulations);
   // For the slowest replica, as a share of attention's time, if replicas met after every pack.
@@ -226,6 +231,7 @@ StepPrediction predict_step(const Model& model, const Spec& spec, const Workload
               },
               slowest_gpu_slowdown(topology, layout.gpus()));
   step.gpus = layout.gpus();
+  if (workload.latent) step.sends_latent = static_cast<bool>(layout.attention.latent);
   step.micro_batches = layout.micro_batches;
   step.tokens_per_s = static_cast<double>(workload.seq) * workload.batch / step.step_s;
   step.mfu = mean_on_packs(workload, options.packs,
@@ -236,8 +242,7 @@ StepPrediction predict_step(const Model& model, const Spec& spec, const Workload
 
 double step_memory_bytes(const Model& model, const Spec& spec, const Workload& workload,
                          const StepOptions& options, const Topology& topology) {
-  Layout layout = make_layout(model, workload, options);
-  layout = with_sharing(layout, sharing_of(make_schedule(spec, layout.attention)));
+  const Layout layout = with_algorithm(make_layout(model, workload, options), spec, options);
   const StepTraffic free_links(layout, nullptr);
   return SettingSearch(layout, topology, options, free_links, [](int) { return 0.0; })
       .run(

@@ -91,9 +91,10 @@ struct StepPrediction {
   double fullness = 0;
   bool fits = false;  ///< if no setting does, the rest describes the least full one
   int gpus = 0;
-  int micro_batches = 0;            ///< of one data-parallel replica
-  bool tight = false;               ///< `fullness` is within kTightShare of 1, on either side
-  const char* objection = nullptr;  ///< of framework_objection, to `setting`
+  int micro_batches = 0;             ///< of one data-parallel replica
+  bool tight = false;                ///< `fullness` is within kTightShare of 1, on either side
+  const char* objection = nullptr;   ///< of framework_objection, to `setting`
+  std::optional<bool> sends_latent;  ///< where the model has one
   Setting setting;
   StepTimes times;
   StepMemory memory;

@@ -238,13 +238,33 @@ TEST(HfConfig, ADiffusionTransformerIsNotCausalAndHasNoVocabulary) {
   EXPECT_FALSE(small_model(R"("model_type": "bert")").causal);
 }
 
+TEST(HfConfig, ReadsLatentTopKAndCompressedAttention) {
+  const Model top_k = small_model(R"("kv_lora_rank": 32, "qk_nope_head_dim": 8,
+      "qk_rope_head_dim": 4, "index_topk": 16, "index_n_heads": 2, "index_head_dim": 8,
+      "indexer_types": ["full", "shared"])");
+  EXPECT_EQ(top_k.shape.latent, (Latent{32, 4}));
+  EXPECT_EQ(top_k.shape.sparsity, (Sparsity{16, 2, 8}));
+  EXPECT_EQ(top_k.layers[1].attention->shape.sparsity, (Sparsity{16}));
+
+  const Model compressed = parse_hf_config(
+      R"({"model_type": "deepseek_v4", "num_hidden_layers": 3, "compress_ratios": [0, 4, 128]})",
+      "v4");
+  const std::vector<AttentionKind> kinds = attention_kinds(compressed);
+  ASSERT_EQ(kinds.size(), 3);
+  EXPECT_EQ(kinds[0].window, 128);
+  EXPECT_EQ(kinds[1].shape.sparsity, (Sparsity{512, 64, 128, 4, 128}));
+  EXPECT_EQ(kinds[2].shape.sparsity, (Sparsity{0, 0, 0, 128, 128}));
+  EXPECT_EQ(compressed.shape, kinds[1].shape);
+  EXPECT_THAT(compressed.warnings, IsEmpty());
+}
+
 TEST(HfConfig, ApproximationsAreFlagged) {
   EXPECT_THAT(small_model(R"("hidden_act": "silu")").approximations, IsEmpty());
   const std::pair<const char*, const char*> cases[] = {
       {R"("layer_types": ["linear_attention", "full_attention"])", "GEMMs and memory traffic"},
       {R"("attention_chunk_size": 16)", "costed as a window of 8"},
       {R"("num_experts": 4, "moe_top_k": 1)", "routed evenly"},
-      {R"("kv_lora_rank": 8, "qk_nope_head_dim": 8)", "Latent attention"}};
+      {R"("index_topk": 8, "index_n_heads": 2, "index_head_dim": 8)", "gathers all keys"}};
   for (const auto& [keys, sentence] : cases) {
     EXPECT_THAT(small_model(keys).approximations, Contains(HasSubstr(sentence)));
   }

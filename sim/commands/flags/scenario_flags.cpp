@@ -40,6 +40,8 @@ std::vector<std::string> job_flags_of(const ScenarioFlags& flags, const Workload
   if (flags.framework) words.insert(words.end(), {"--framework", flags.framework->source});
   add(workload.type != simulated_defaults().type, "--dtype", name_of(workload.type));
   add(!workload.mask.is_causal(), "--mask", "full");
+  add(flags.step.sends_latent.has_value(), "--keys",
+      flags.step.sends_latent == true ? "latent" : "expanded");
   add(workload.cached > 0, "--cached", format_count(workload.cached));
   add(!workload.training, "--pass", "forward");
   return words;
@@ -86,6 +88,11 @@ void declare_scenario_flags(Flags& flags, ScenarioFlags& target) {
       flags, target.workload,
       {format_count(simulated_defaults().seq), name_of(simulated_defaults().type),
        "the topology's, over --tp; another number adds or drops nodes"});
+  declare_latent_and_sparse_flags(flags, target.workload);
+  flags.choice("--keys",
+               "What latent attention sends (default: the latent, but expanded keys under a "
+               "framework's own algorithms and after a cache)",
+               target.step.sends_latent, {{"latent", true}, {"expanded", false}});
   declare_pack_flags(flags, target.packs);
   declare_step_flags(flags, target.step, target.framework, target.layers, target.model_flag);
 }
@@ -120,6 +127,8 @@ Scenario make_scenario(const ScenarioFlags& flags) {
       std::ranges::count(kernel_names(topology), "cudnn") > 0) {
     use_kernels(topology, "cudnn");
   }
+  // One layer alone runs in no framework.
+  if (!chosen.model) step.sends_latent = step.sends_latent.value_or(true);
   refuse_idle_step_flags(step, chosen.workload.training);
   if (flags.layers) chosen.model = with_layers(*chosen.model, *flags.layers);
   Scenario scenario =

@@ -128,6 +128,7 @@ Json step_record(const StepPrediction& step) {
           {"tiled_loss", setting.tiled_loss},
           {"tiled_mlp", setting.tiled_mlp},
           {"offload", offload},
+          {"keys", step.sends_latent ? Json(*step.sends_latent ? "latent" : "expanded") : Json()},
           {"micro_batches", step.micro_batches},
           {"step", step_times_record(step.times)},
           {"memory", step_memory_record(step.memory)}};

@@ -64,6 +64,7 @@ void PartCosts::add_matrix(const Matrix& matrix, double tokens, bool in_fp8, Par
   const double parameters = inputs * outputs * copies;
   (spread ? part.expert_parameters : part.parameters) += parameters;
   if (parameters == 0 || matrix.active == 0) return;
+  if (matrix.expands_latent && layout_->sends_latent) return;  // attention's time has it
 
   // Experts run as one grouped GEMM, which still has to read each one that gets a token.
   const double weight_bytes =
@@ -117,9 +118,13 @@ double PartCosts::kv_cache_bytes(const Attention& attention) const {
   const double tokens = std::ceil(kept / (splits_heads ? 1 : share.ranks)) * share.batch;
   const double heads =
       std::ceil(static_cast<double>(share.kv_heads) / (splits_heads ? share.ranks : 1));
-  const double width = attention.kv_rank > 0 ? attention.kv_rank + attention.rotary_dim
-                                             : heads * (share.head_dim + share.v_head_dim);
-  return tokens * width * layout_->element_size();
+  const Sparsity& sparsity = share.sparsity;
+  const Latent& latent = attention.shape.latent;
+  const int values = sparsity.pool > 1 ? 0 : share.v_head_dim;
+  const double width = latent ? latent.width() : heads * (share.head_dim + values);
+  const double entries = tokens / sparsity.pool;
+  return (entries * (width + sparsity.index_dim) + width * sparsity.local * share.batch) *
+         layout_->element_size();
 }
 
 void PartCosts::hold(double bytes, Part& part) const {
@@ -164,11 +169,19 @@ void PartCosts::add_attention(const Attention& attention, const AttentionCost& c
     part.backward.issue_s = cost.backward_issue_s;
   }
 
+  double scores_bytes = 0;
+  if (shape.sparsity.index_dim > 0) {
+    const double tokens = layout_->matrix_tokens;
+    hold(tokens * shape.sparsity.top_k * sizeof(std::int32_t), part);  // the selection
+    scores_bytes = kFp32Bytes * std::min(tokens, kTileTokens) *
+                   static_cast<double>(layout_->attention.total_tokens()) / shape.sparsity.pool;
+  }
+  const double peak_bytes = cost.peak_bytes + scores_bytes;
   if (layout_->attention.training) {
     // The bottlenecks are kept before and after their own norms.
-    const double latent = layout_->residual_tokens * (attention.query_rank + attention.kv_rank);
+    const double latent = layout_->residual_tokens * (attention.query_rank + shape.latent.rank);
     part.saved_bytes += 2 * latent * layout_->element_size() + cost.saved_bytes;
-    part.working_bytes = std::max(part.working_bytes, cost.peak_bytes - cost.saved_bytes);
+    part.working_bytes = std::max(part.working_bytes, peak_bytes - cost.saved_bytes);
   } else {
     part.saved_bytes += kv_cache_bytes(attention);
     // Attention's inputs include what was cached before.
@@ -176,7 +189,7 @@ void PartCosts::add_attention(const Attention& attention, const AttentionCost& c
     const double cached_share =
         static_cast<double>(job.cached) / static_cast<double>(job.total_tokens());
     part.working_bytes =
-        std::max(part.working_bytes, cost.peak_bytes - cached_share * kv_cache_bytes(attention));
+        std::max(part.working_bytes, peak_bytes - cached_share * kv_cache_bytes(attention));
   }
 }
 
@@ -290,6 +303,14 @@ Part PartCosts::layer(const Layer& layer, const AttentionCost& attention) const 
   const Framework& framework = layout_->framework;
   Part part = one_after_another(mixer_block(layer, attention), mlp_block(layer));
   part.is_layer = true;
+  if (layer.earlier_residuals > 0) {
+    // Each block reads them for their weights and again for the sum, which it keeps.
+    const int blocks = (layer.has_mixer() ? 1 : 0) + (layer.mlp.empty() ? 0 : 1);
+    const int sources = layer.earlier_residuals + 1;
+    add_elementwise(blocks * layout_->residual_tokens * layout_->model.hidden, 2 * sources + 1,
+                    3 * sources + 1, part);
+    hold(blocks * layout_->residual_bytes(), part);
+  }
   part.forward.issue_s += framework.layer_issue_s / 2;
   part.backward.issue_s += framework.layer_issue_s / 2;
   if (framework.selective_product_share > 0) {

@@ -9,7 +9,7 @@
 // one micro-batch on one GPU.
 namespace attn2d {
 
-/// Tokens in a slice of a tiled loss or MLP. Assumed: enough to keep GEMMs efficient.
+/// Tokens in a slice of a tiled loss, MLP or indexer. Assumed: enough to keep GEMMs efficient.
 inline constexpr double kTileTokens = 2048;
 
 struct PassCost {
