@@ -154,7 +154,10 @@ std::int64_t Arrays::row_table(const TokenSet& held, const TokenSet& tokens,
   const std::int64_t first_row = to.count_below(tokens.span().begin);
   std::int64_t entries = 0;
   const auto append = [&](std::int64_t first, std::int64_t rows) {
-    runs.push_back({static_cast<std::int32_t>(first), static_cast<std::int32_t>(rows)});
+    if (runs.empty() || runs.back().first + runs.back().rows != first) {
+      runs.push_back({static_cast<std::int32_t>(first), 0});
+    }
+    runs.back().rows += static_cast<std::int32_t>(rows);
     entries += rows;
   };
   const bool all_held = held.size() == tokens.size();

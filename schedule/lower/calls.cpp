@@ -221,7 +221,7 @@ class ShortDocuments {
     const bool waits = !waiting_.empty() || (!shares_calls && fits_tile(box, kernels_));
     box_ = waiting_.empty() ? box : joined;
     Cuts& list = waits ? waiting_ : done_;
-    list.insert(list.end(), cuts.begin(), cuts.end());
+    for (const Cut& cut : cuts) list.push_back(cut);
   }
 
   Cuts finish() {
@@ -254,70 +254,92 @@ TokenSet seeing_queries(const Mask& mask, const TokenSet& queries, const TokenSe
   return seeing;
 }
 
-void gather_into_calls(const Cuts& cuts, const TokenSet& all_queries, const TokenSet& all_keys,
+/// A call that takes segments. Their rows are copied only where they stop being neighbours, so a
+/// call on all of a block's tokens shares their set.
+class OpenCall {
+ public:
+  OpenCall(Call call, const TokenSet& queries, const TokenSet& keys)
+      : call_(std::move(call)), queries_(queries), keys_(keys) {}
+
+  bool takes(const Cut& cut) const {
+    return call_.kind == cut.kind && call_.window == cut.window &&
+           uncopied_.queries.end <= cut.box.queries.begin &&
+           uncopied_.keys.end <= cut.box.keys.begin;
+  }
+
+  void add(const Box& box) {
+    call_.segments.push_back({row_count(box.queries), row_count(box.keys)});
+    add_rows(box.queries, uncopied_.queries, queries_, call_.queries);
+    add_rows(box.keys, uncopied_.keys, keys_, call_.keys);
+  }
+
+  Call finish() {
+    queries_.copy_rows({uncopied_.queries.begin, uncopied_.queries.end}, call_.queries);
+    keys_.copy_rows({uncopied_.keys.begin, uncopied_.keys.end}, call_.keys);
+    return std::move(call_);
+  }
+
+ private:
+  static void add_rows(RowRange rows, RowRange& uncopied, TokenCursor& from, TokenSet& to) {
+    if (rows.begin != uncopied.end) {
+      from.copy_rows({std::exchange(uncopied.begin, rows.begin), uncopied.end}, to);
+    }
+    uncopied.end = rows.end;
+  }
+
+  Call call_;
+  TokenCursor queries_, keys_;
+  Box uncopied_;
+};
+
+void gather_into_calls(const Cuts& cuts, const TokenSet& queries, const TokenSet& keys,
                        Cutting& cutting) {
   const bool packed = cutting.mask.document_ends().size() > 1;
-  TokenCursor queries(all_queries);
-  TokenCursor keys(all_keys);
-  struct OpenCall {
-    Call call;
-    Box last;  ///< its last segment
-  };
   std::vector<OpenCall> open;
-  for (const auto& [kind, window, box] : cuts) {
+  for (const Cut& cut : cuts) {
+    const auto& [kind, window, box] = cut;
     const Segment segment{row_count(box.queries), row_count(box.keys)};
     const bool dense = !packed && window == 0 && segment.queries > 1 && segment.keys > 1 &&
                        (kind == CallKind::kFull || kind == CallKind::kCausal);
-    Call* call = nullptr;
-    if (!cutting.kernels.variable_length || dense || kind == CallKind::kMasked) {
-      call = &cutting.calls.emplace_back(Call{.kind = kind, .window = window, .dense = dense});
-    } else {
-      auto earlier = open.begin();
-      while (earlier != open.end() &&
-             !(earlier->call.kind == kind && earlier->call.window == window &&
-               earlier->last.queries.end <= box.queries.begin &&
-               earlier->last.keys.end <= box.keys.begin)) {
-        ++earlier;
-      }
-      if (earlier == open.end()) earlier = open.insert(earlier, {Call{kind, window}});
-      earlier->last = box;
-      call = &earlier->call;
+    if (cutting.kernels.variable_length && !dense && kind != CallKind::kMasked) {
+      auto call = open.begin();
+      while (call != open.end() && !call->takes(cut)) ++call;
+      if (call == open.end()) call = open.emplace(call, Call{kind, window}, queries, keys);
+      call->add(box);
+      continue;
     }
-    queries.copy_rows({box.queries.begin, box.queries.end}, call->queries);
-    keys.copy_rows({box.keys.begin, box.keys.end}, call->keys);
-    call->segments.push_back(segment);
+    Call& call =
+        cutting.calls.emplace_back(Call{kind,
+                                        window,
+                                        queries.slice({box.queries.begin, box.queries.end}),
+                                        keys.slice({box.keys.begin, box.keys.end}),
+                                        {segment},
+                                        dense});
     if (kind != CallKind::kMasked) continue;
-    call->queries = seeing_queries(cutting.mask, call->queries, call->keys);
-    call->segments.front().queries = static_cast<int>(call->queries.size());
+    call.queries = seeing_queries(cutting.mask, call.queries, call.keys);
+    call.segments.front().queries = static_cast<int>(call.queries.size());
   }
-  for (OpenCall& each : open) cutting.calls.push_back(std::move(each.call));
+  for (OpenCall& call : open) cutting.calls.push_back(call.finish());
 }
 
 }  // namespace
 
 std::vector<Call> cut_into_calls(const Mask& mask, const TokenSet& queries, const TokenSet& keys,
                                  const StockKernels& kernels) {
-  const Mask in_document = mask.with_documents({});
-  Staircase document(in_document, queries, keys);
-  const auto ends = mask.document_ends();
+  TokenCursor query_cursor(queries);
+  TokenCursor key_cursor(keys);
+  DocumentCursor document_cursor(mask);
+  const Staircase block(mask, query_cursor, key_cursor);
   ShortDocuments documents(kernels);
   // Under a plain causal mask, each run of tokens makes at most a triangle and a rectangle.
   const std::size_t runs = queries.progressions().size() + keys.progressions().size();
-  const bool plain = ends.size() <= 1 && mask.window() == 0;
+  const bool plain = mask.document_ends().size() <= 1 && mask.window() == 0;
   Cutting cutting{mask, kernels, plain ? 2 * static_cast<int>(runs) : 0, {}, {}};
-  TokenCursor query_cursor(queries);
-  TokenCursor key_cursor(keys);
-  auto end = ends.begin();
   for (int row = 0; row < queries.size();) {
-    const std::int64_t query = query_cursor.at(row);
-    if (end != ends.end() && *end <= query && ++end != ends.end() && *end <= query) {
-      end = std::upper_bound(end, ends.end(), query);
-    }
-    const Interval positions{end == ends.begin() ? 0 : *(end - 1),
-                             end == ends.end() ? kMaxTokens : *end};
+    const Interval positions = document_cursor.document_of(query_cursor.at(row));
     const auto next = static_cast<int>(query_cursor.count_below(positions.end));
     const auto first_key = static_cast<int>(key_cursor.count_below(positions.begin));
-    document = document.within(
+    const Staircase document = block.within(
         {{row, next}, {first_key, static_cast<int>(key_cursor.count_below(positions.end))}});
     cutting.cuts.clear();
     cut_document(document, cutting);

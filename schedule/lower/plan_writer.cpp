@@ -64,6 +64,11 @@ Step& PlanWriter::add(Stream stream, Uses uses, Work work) {
   const auto index = static_cast<int>(plan_.steps.size());
   const auto own = static_cast<int>(stream);
   order_.use(stream, 0, std::holds_alternative<Barrier>(work) ? Access::kWrite : Access::kRead);
+  // A step takes a kilobyte, so a small plan that only doubled would spend its time on moving them.
+  constexpr std::size_t kGrowth = 8, kMostStepsOfSmallPlan = 1024;
+  if (plan_.steps.size() == plan_.steps.capacity() && plan_.steps.size() < kMostStepsOfSmallPlan) {
+    plan_.steps.reserve(kGrowth * (plan_.steps.size() + 1));
+  }
   Step& step = plan_.steps.emplace_back(
       Step{stream, {}, false, operation_, operation_, 0, 0, 1, uses.take(), std::move(work)});
   for (const Use& use : step.uses) order_.use(stream, use.allocation + 1, use.access);

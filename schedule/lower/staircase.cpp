@@ -40,13 +40,12 @@ int first_failing_row(int begin, int end, Predicate holds) {
 
 }  // namespace
 
-Staircase::Staircase(const Mask& mask, const TokenSet& queries, const TokenSet& keys)
-    : mask_(&mask),
-      queries_(queries),
-      keys_(keys),
-      query_gap_(least_gap(queries)),
-      key_gap_(least_gap(keys)),
-      box_{{0, static_cast<int>(queries.size())}, {0, static_cast<int>(keys.size())}} {}
+Staircase::Staircase(const Mask& mask, TokenCursor& queries, TokenCursor& keys)
+    : band_(mask),
+      queries_(&queries),
+      keys_(&keys),
+      query_gap_(least_gap(queries.tokens())),
+      key_gap_(least_gap(keys.tokens())) {}
 
 Staircase Staircase::within(Box box) const {
   Staircase part = *this;
@@ -56,30 +55,18 @@ Staircase Staircase::within(Box box) const {
   rows.begin = part.first_row_past(&RowRange::end, box.keys.begin, rows.begin);
   rows.end = part.first_row_past(&RowRange::begin, box.keys.end - 1, rows.begin);
   if (!part.empty()) {
-    part.box_.keys = {part.seen_by(rows.begin).begin, part.seen_by(rows.end - 1).end};
+    part.box_.keys = {part.first_seen_by(rows.begin), part.end_seen_by(rows.end - 1)};
   }
   return part;
-}
-
-RowRange Staircase::seen_by(int row) const {
-  const auto key_row = [this](std::int64_t position) {
-    if (position <= 0) return box_.keys.begin;  // which leaves the cursor where it is
-    if (position >= kMaxTokens) return box_.keys.end;
-    return std::clamp(static_cast<int>(keys_.count_below(position)), box_.keys.begin,
-                      box_.keys.end);
-  };
-  const Interval positions = mask_->keys_of(queries_.at(row));
-  return {key_row(positions.begin), key_row(positions.end)};
 }
 
 int Staircase::first_row_past(Edge edge, int key, int row) const {
   if (key < box_.keys.begin || row >= box_.queries.end) return row;
   if (key >= box_.keys.end) return box_.queries.end;
-  const Interval seeing = mask_->queries_of(keys_.at(key));
-  const std::int64_t position = edge == &RowRange::end ? seeing.begin : seeing.end;
-  if (position <= 0) return row;
-  if (position >= kMaxTokens) return box_.queries.end;
-  return std::clamp(static_cast<int>(queries_.count_below(position)), row, box_.queries.end);
+  const bool of_end = edge == &RowRange::end;
+  if (of_end ? band_.reaches_end() : band_.reaches_start()) return of_end ? row : box_.queries.end;
+  const std::int64_t position = keys_->at(key) + 1 - (of_end ? band_.end : band_.begin);
+  return std::clamp(static_cast<int>(queries_->count_below(position)), row, box_.queries.end);
 }
 
 int Staircase::end_of_diagonal(Edge edge, int row, int limit) const {
@@ -89,9 +76,9 @@ int Staircase::end_of_diagonal(Edge edge, int row, int limit) const {
     if (key_gap_ < query_gap_) continue;
     // While queries are no further apart than keys, an edge rises by at most one a row, so a row
     // on the diagonal vouches for all before it.
-    const std::int64_t start = queries_.at(row) - row * query_gap_;
+    const std::int64_t start = queries_->at(row) - row * query_gap_;
     const auto vouches = [&](int later) {
-      return queries_.at(later) == start + later * query_gap_ && on_diagonal(later);
+      return queries_->at(later) == start + later * query_gap_ && on_diagonal(later);
     };
     row = first_failing_row(row + 1, limit, vouches) - 1;
   }

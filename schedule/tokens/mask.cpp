@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <numeric>
 
+#include "attn2d/schedule/tokens/mask_cursor.hpp"
 #include "attn2d/schedule/tokens/token_cursor.hpp"
 
 namespace attn2d {
@@ -16,26 +17,21 @@ RowRange rows_within(const TokenSet& tokens, Interval positions) {
 /// The key rows that queries see, quickly where each query is near the last.
 class SeenKeys {
  public:
-  SeenKeys(const Mask& mask, const TokenSet& keys) : mask_(mask), begins_(keys), ends_(keys) {}
+  SeenKeys(const Mask& mask, const TokenSet& keys)
+      : band_(mask), documents_(mask), begins_(keys), ends_(keys) {}
 
   RowRange by(std::int64_t query) {
-    if (mask_.window() > 0 || query < query_ || query >= reach_end_) {
-      const Interval seen = mask_.keys_of(query);
-      query_ = query;
-      reach_end_ = mask_.is_causal() ? mask_.queries_of(query).end : seen.end;
-      begin_row_ = static_cast<std::int32_t>(begins_.count_below(seen.begin));
-    }
-    const std::int64_t end = mask_.is_causal() ? query + 1 : reach_end_;
-    return {begin_row_, static_cast<std::int32_t>(ends_.count_below(end))};
+    const Interval document = documents_.document_of(query);
+    const std::int64_t begin = std::max(document.begin, query + band_.begin);
+    const std::int64_t end = std::min(document.end, query + band_.end);
+    return {static_cast<std::int32_t>(begins_.count_below(begin)),
+            static_cast<std::int32_t>(ends_.count_below(end))};
   }
 
  private:
-  const Mask& mask_;
+  Band band_;
+  DocumentCursor documents_;
   TokenCursor begins_, ends_;
-  // Without a window, all queries from query_ to the end of its document start at one row.
-  std::int64_t query_ = 0;
-  std::int64_t reach_end_ = 0;
-  std::int32_t begin_row_ = 0;
 };
 
 /// The sum of floor((slope * i + offset) / divisor) over i in [0, count), by Euclid's descent.
@@ -69,7 +65,9 @@ std::int64_t count_pairs_below(const TokenSet& queries, const TokenSet& keys, st
   const auto key_parts = keys.progressions();
   std::size_t first_unpassed = 0;
   std::int64_t passed_keys = 0;  // those below every query from here on
-  const auto last_of = [](const Progression& part) { return part.at(part.size - 1); };
+  const auto last_of = [](const Progression& part) {
+    return part.stride == 1 ? part.first + part.size - 1 : part.at(part.size - 1);
+  };
   for (const Progression& query_runs : queries.progressions()) {
     while (first_unpassed < key_parts.size() &&
            last_of(key_parts[first_unpassed]) < query_runs.first + shift) {
@@ -84,36 +82,6 @@ std::int64_t count_pairs_below(const TokenSet& queries, const TokenSet& keys, st
         }
       }
     }
-  }
-  return pairs;
-}
-
-std::int64_t count_in_one_document(const Mask& mask, const TokenSet& queries,
-                                   const TokenSet& keys) {
-  const std::int64_t window = mask.window() > 0 ? mask.window() : kMaxTokens;
-  const std::int64_t too_early =
-      mask.window() > 0 ? count_pairs_below(queries, keys, 1 - window) : 0;
-  return count_pairs_below(queries, keys, mask.is_causal() ? 1 : window) - too_early;
-}
-
-/// One walk over both sets, which beats the closed forms where runs have only a few tokens.
-std::int64_t count_token_by_token(const Mask& mask, const TokenSet& queries, const TokenSet& keys) {
-  const std::vector<std::int32_t> positions = keys.positions();
-  auto first = positions.begin();
-  auto last = first;
-  const auto ends = mask.document_ends();
-  auto end = ends.begin();
-  const std::int64_t window = mask.window() > 0 ? mask.window() : kMaxTokens;
-  Interval document;
-  std::int64_t pairs = 0;
-  for (const std::int64_t query : queries.positions()) {
-    while (document.end <= query)
-      document = {document.end, end == ends.end() ? kMaxTokens : *end++};
-    const Interval seen{std::max(document.begin, query - window + 1),
-                        mask.is_causal() ? query + 1 : std::min(document.end, query + window)};
-    while (first != positions.end() && *first < seen.begin) ++first;
-    while (last != positions.end() && *last < seen.end) ++last;
-    pairs += last - first;
   }
   return pairs;
 }
@@ -182,30 +150,31 @@ std::vector<RowRange> visible_query_rows(const Mask& mask, const TokenSet& queri
   return rows;
 }
 
+// Each query counts the keys below the end of what it sees, less those below the start. Either is
+// an edge of its document, which many queries share, or else of the band.
 std::int64_t count_visible_pairs(const Mask& mask, const TokenSet& queries, const TokenSet& keys) {
-  const auto ends = mask.document_ends();
-  if (ends.empty()) return count_in_one_document(mask, queries, keys);
-  constexpr int kTokensPerRunWalked = 32;
-  if (queries.size() + keys.size() < kTokensPerRunWalked * std::ssize(queries.progressions())) {
-    return count_token_by_token(mask, queries, keys);
-  }
-  std::int64_t pairs = 0;
+  const Band band(mask);
+  DocumentCursor documents(mask);
   TokenCursor query_cursor(queries), key_cursor(keys);
-  for (std::int64_t row = 0; row < queries.size();) {  // visits only documents that hold a query
-    const auto end = std::upper_bound(ends.begin(), ends.end(), query_cursor.at(row));
-    const Interval document{end == ends.begin() ? 0 : *(end - 1),
-                            end == ends.end() ? kMaxTokens : *end};
-    const Interval rows{row, query_cursor.count_below(document.end)};
-    const Interval columns{key_cursor.count_below(document.begin),
-                           key_cursor.count_below(document.end)};
-    row = rows.end;
-    if (columns.begin == columns.end) continue;
-    TokenSet own_queries, own_keys;
-    query_cursor.copy_rows(rows, own_queries);
-    key_cursor.copy_rows(columns, own_keys);
-    pairs += count_in_one_document(mask, own_queries, own_keys);
+  TokenSet band_starts;  // the queries for which it is the band's edge
+  TokenSet band_ends = mask.is_causal() ? queries : TokenSet();
+  std::int64_t pairs = 0;
+  for (Interval rows; rows.end < queries.size();) {  // visits only documents that hold a query
+    const Interval document = documents.document_of(query_cursor.at(rows.end));
+    rows = {rows.end, query_cursor.count_below(document.end)};
+    const auto row_of = [&](std::int64_t position) {
+      return std::clamp(query_cursor.count_below(position), rows.begin, rows.end);
+    };
+    const auto late = band.reaches_start() ? rows.end : row_of(document.begin - band.begin);
+    query_cursor.copy_rows({late, rows.end}, band_starts);
+    pairs -= (late - rows.begin) * key_cursor.count_below(document.begin);
+    if (mask.is_causal()) continue;
+    const auto last = band.reaches_end() ? rows.begin : row_of(document.end - band.end);
+    query_cursor.copy_rows({rows.begin, last}, band_ends);
+    pairs += (rows.end - last) * key_cursor.count_below(document.end);
   }
-  return pairs;
+  return pairs + count_pairs_below(band_ends, keys, band.end) -
+         count_pairs_below(band_starts, keys, band.begin);
 }
 
 bool any_visible(const Mask& mask, const TokenSet& queries, const TokenSet& keys) {

@@ -19,7 +19,7 @@ class TokenCursor {
 
   std::int64_t count_below(std::int64_t position) {
     if (parts_.empty()) return 0;
-    move_to(position);
+    if (!is_in_place(position)) move_to(position);
     const Progression& part = parts_[index_];
     return first_row_ + (part.stride == 1
                              ? std::clamp<std::int64_t>(position - part.first, 0, part.size)
@@ -27,21 +27,14 @@ class TokenCursor {
   }
 
   std::int64_t at(std::int64_t row) {
-    for (int steps = 0; row < first_row_ || row >= first_row_ + parts_[index_].size; ++steps) {
-      if (steps == kMostSteps) {
-        jump_to(tokens_->at(row));
-      } else if (row < first_row_) {
-        first_row_ -= parts_[--index_].size;
-      } else {
-        first_row_ += parts_[index_++].size;
-      }
-    }
+    if (row < first_row_ || row >= first_row_ + parts_[index_].size) move_to_row(row);
     const Progression& part = parts_[index_];
     return part.stride == 1 ? part.first + row - first_row_ : part.at(row - first_row_);
   }
 
   /// Extends `to` by a slice.
   void copy_rows(Interval rows, TokenSet& to) {
+    if (rows.end - rows.begin == tokens_->size()) return to.extend(*tokens_);
     while (rows.begin < rows.end) {
       const std::int64_t first = at(rows.begin);
       const std::int64_t end = std::min(rows.end, first_row_ + parts_[index_].size);
@@ -55,20 +48,41 @@ class TokenCursor {
   }
 
  private:
-  static constexpr int kMostSteps = 8;  ///< before a bisection is quicker
+  static constexpr int kMostSteps = 48;  ///< before a bisection is quicker
+
+  bool is_ahead(std::int64_t position) const {
+    return index_ + 1 < parts_.size() && parts_[index_ + 1].first <= position;
+  }
+  bool is_in_place(std::int64_t position) const {
+    return !is_ahead(position) && (parts_[index_].first <= position || index_ == 0);
+  }
 
   /// To the last progression that starts at or before `position`, or else the first.
   void move_to(std::int64_t position) {
-    for (int steps = 0; steps < kMostSteps; ++steps) {
-      if (index_ + 1 < parts_.size() && parts_[index_ + 1].first <= position) {
+    const std::size_t start = index_;
+    if (is_ahead(position)) {
+      do {
         first_row_ += parts_[index_++].size;
-      } else if (index_ > 0 && parts_[index_].first > position) {
-        first_row_ -= parts_[--index_].size;
-      } else {
-        return;
-      }
+        if (index_ > start + kMostSteps) return jump_to(position);
+      } while (is_ahead(position));
+      return;
     }
-    jump_to(position);
+    do {
+      first_row_ -= parts_[--index_].size;
+      if (index_ + kMostSteps < start) return jump_to(position);
+    } while (index_ > 0 && parts_[index_].first > position);
+  }
+
+  void move_to_row(std::int64_t row) {
+    const std::size_t start = index_;
+    while (row >= first_row_ + parts_[index_].size) {
+      first_row_ += parts_[index_++].size;
+      if (index_ > start + kMostSteps) return jump_to(tokens_->at(row));
+    }
+    while (row < first_row_) {
+      first_row_ -= parts_[--index_].size;
+      if (index_ + kMostSteps < start) return jump_to(tokens_->at(row));
+    }
   }
 
   void jump_to(std::int64_t position) {

@@ -90,8 +90,8 @@ void TokenSet::append(Progression part) {
     }
   }
   if (many_) {
-    many_->parts.push_back(part);
-    many_->first_rows.push_back(size_);
+    many_->parts.emplace_back(part);
+    many_->first_rows.emplace_back(size_);
   } else {
     parts_[count_] = part;
   }
@@ -100,6 +100,10 @@ void TokenSet::append(Progression part) {
 }
 
 void TokenSet::extend(const TokenSet& later) {
+  if (empty()) {
+    *this = later;  // which shares its many progressions
+    return;
+  }
   for (const Progression& part : later.progressions()) append(part);
 }
 
@@ -130,6 +134,10 @@ TokenSet TokenSet::slice(Interval rows) const {
     const std::int64_t end = std::min<std::int64_t>(rows.end - offset, part.size);
     offset += part.size;
     if (begin >= end) continue;
+    if (end - begin == part.size) {
+      sliced.append(part);
+      continue;
+    }
     if (begin % part.width != 0) {  // the rest of a run that was cut
       const std::int64_t rest = std::min(part.width - begin % part.width, end - begin);
       sliced.append(make_progression(part.at(begin), 1, 1, rest));
@@ -193,12 +201,13 @@ std::vector<std::int32_t> TokenSet::rows_of(const TokenSet& subset) const {
 bool TokenSet::operator==(const TokenSet& other) const {
   if (size_ != other.size_) return false;
   if (many_ && many_ == other.many_) return true;
-  if (std::ranges::equal(progressions(), other.progressions())) return true;
-  const auto is_range = [](const Progression& part) { return part.stride == 1; };
-  if (std::ranges::all_of(progressions(), is_range) &&
-      std::ranges::all_of(other.progressions(), is_range)) {
-    return false;  // neighbouring ranges are always joined, so they have one spelling
-  }
+  const auto [own, others] = std::ranges::mismatch(progressions(), other.progressions());
+  if (own == progressions().end()) return true;
+  // Neighbouring ranges are always joined, so sets of ranges differ here or where one of these
+  // ends.
+  if (own->first != others->first) return false;
+  const std::int64_t end = own->first + std::min(own->size, others->size);
+  if (contains(end) != other.contains(end)) return false;
   for (std::int64_t row = 0; row < size_; ++row) {
     if (at(row) != other.at(row)) return false;
   }

@@ -51,7 +51,7 @@ TileCounts tiles_of_call(const AttentionSpec& attention, const Call& call) {
 Fingerprint shape_of_call(const Call& call) {
   Fingerprint shape = fingerprint(call.kind, call.window);
   for (const Segment& segment : call.segments) {
-    shape = fingerprint(shape + segment.queries, segment.keys);
+    shape = fingerprint(shape + segment.queries * kMaxTokens + segment.keys);
   }
   return shape;
 }

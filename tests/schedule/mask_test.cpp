@@ -39,6 +39,32 @@ TEST(Mask, AgreesWithADenseMask) {
   }
 }
 
+// Cursors walk a few documents and runs, and bisect where they would pass more.
+TEST(Mask, SkipsManyDocumentsAndRuns) {
+  constexpr int kSeq = 3000;
+  Draw draw(4);
+  for (int trial = 0; trial < 40; ++trial) {
+    std::vector<std::int64_t> lengths(kSeq);
+    for (std::int64_t& length : lengths) length = draw.from(1, 12);
+    const Mask mask = draw.mask(12).with_documents(lengths);
+    TokenSet queries;
+    for (int begin = 0; begin < kSeq; begin += draw.from(5, 600)) {
+      queries.extend(Interval{begin, begin + draw.from(1, 5)});
+    }
+    const TokenSet keys = draw.tokens(kSeq);
+    const auto rows = visible_key_rows(mask, queries, keys);
+    const std::vector<int> positions = keys.positions();
+    std::int64_t pairs = 0;
+    for (int i = 0; i < queries.size(); ++i) {
+      const auto seen = std::ranges::count_if(
+          positions, [&](int key) { return mask.visible(queries.at(i), key); });
+      ASSERT_EQ(rows[i].end - rows[i].begin, seen) << "trial " << trial;
+      pairs += seen;
+    }
+    ASSERT_EQ(count_visible_pairs(mask, queries, keys), pairs) << "trial " << trial;
+  }
+}
+
 TEST(Mask, TileClassesAreSoundAndCounted) {
   Draw draw(3);
   for (int trial = 0; trial < 300; ++trial) {

@@ -22,6 +22,17 @@ TEST(TokenSet, EqualityIgnoresSpelling) {
   EXPECT_NE(TokenSet::cyclic(0, 2, 6), TokenSet::cyclic(1, 2, 6));
 }
 
+TEST(TokenSet, IsEqualWhereItsPositionsAre) {
+  Draw draw(3);
+  int equal = 0;
+  for (int trial = 0; trial < 5000; ++trial) {
+    const TokenSet one = draw.tokens(7), other = draw.tokens(7);
+    ASSERT_EQ(one == other, one.positions() == other.positions()) << to_string(one);
+    equal += one == other ? 1 : 0;
+  }
+  EXPECT_GT(equal, 100);
+}
+
 TEST(TokenSet, RefusesToDescend) {
   EXPECT_THROW(TokenSet::range({4, 8}).followed_by(TokenSet::range({7, 9})), std::logic_error);
 }
@@ -46,12 +57,12 @@ TEST(TokenSet, SlicesAndSearchesLikeASortedList) {
 TEST(TokenCursor, ReadsLikeASortedListInAnyOrder) {
   Draw draw(2);
   for (int trial = 0; trial < 200; ++trial) {
-    const TokenSet tokens = draw.tokens(300);
+    const TokenSet tokens = draw.tokens(900);
     const std::vector<int> list = tokens.positions();
     const int size = static_cast<int>(list.size());
     TokenCursor cursor(tokens);
     for (int read = 0; read < 20; ++read) {
-      const int position = draw.from(-1, 301);
+      const int position = draw.from(-1, 901);
       ASSERT_EQ(cursor.count_below(position),
                 std::ranges::lower_bound(list, position) - list.begin());
       const int begin = draw.from(0, size);
