@@ -31,8 +31,7 @@ ArrayRef as_rows(const Region& region, DataType type, int dim) {
 }  // namespace
 
 Region Transfers::RingTensor::part(int member) const {
-  const auto size = static_cast<int>(starts.size()) - 1;
-  member = (member % size + size) % size;
+  member = wrap(member, static_cast<int>(starts.size()) - 1);
   return {allocation, starts[member], starts[member + 1] - starts[member]};
 }
 
@@ -61,6 +60,7 @@ void Transfers::add(Stream stream, const Exchange& exchange) {
 
 void Transfers::add(Stream stream, const Collective& collective) {
   stream_ = stream;
+  kind_ = collective.kind;
   // A stream reuses its staging memory for as long as that could not be given back anyway.
   for (Staging& staging : staging_[static_cast<int>(stream)]) {
     if (staging.allocation != kNone && writer_.is_idle(staging.allocation)) staging = {};
@@ -107,7 +107,7 @@ void Transfers::gather_or_scatter(const Collective& collective) {
     const Pieces mine{
         std::make_shared<const Array>(Array{own_piece, staged->allocation, own_start})};
     if (!gathers) tensor.inbox = stage(largest);
-    copy_pieces(input, gathers ? mine : pieces, true, false);
+    copy_pieces(input, gathers ? mine : pieces, true);
     arrivals.push_back(gathers ? pieces : mine);
   }
 
@@ -132,7 +132,7 @@ void Transfers::gather_or_scatter(const Collective& collective) {
     pass_round_ring(collective.group, tensors, !gathers);
   }
   for (std::size_t i = 0; i < tensors.size(); ++i) {
-    copy_pieces(slots_.to_change(collective.outputs[i]), arrivals[i], false, false);
+    copy_pieces(slots_.to_change(collective.outputs[i]), arrivals[i], false);
   }
 }
 
@@ -169,11 +169,11 @@ void Transfers::all_to_all(const Collective& collective) {
                           : among_all    ? Placing::kBackToBack
                                          : Placing::kEachWhereItLies;
   const bool is_native = placing == Placing::kBackToBack && target_.has_all_to_all;
-  std::vector<Shard> given;
-  std::vector<Shard> taken;
+  std::vector<Shard> given(group.size);
+  std::vector<Shard> taken(group.size);
   for (int other = 0; other < group.size; ++other) {
-    given.push_back(collective.piece(member, other));
-    taken.push_back(collective.piece(other, member));
+    given[other] = collective.piece(member, other);
+    taken[other] = collective.piece(other, member);
   }
   const Shard own = given[member];
   if (placing != Placing::kBackToBack) taken[member] = {};
@@ -187,7 +187,7 @@ void Transfers::all_to_all(const Collective& collective) {
   std::vector<Pieces> received;
   for (std::size_t i = 0; i < inputs.size(); ++i) {
     sent.push_back(place(*inputs[i], given, placing));
-    copy_pieces(inputs[i], sent[i], true, !target_.stock);
+    copy_pieces(inputs[i], sent[i], true);
     outputs.push_back(slots_.to_change(collective.outputs[i]));
     received.push_back(place(*outputs[i], taken, copies ? placing : Placing::kStaged));
   }
@@ -200,6 +200,7 @@ void Transfers::all_to_all(const Collective& collective) {
   std::vector<Terms> arrivals(inputs.size());
   for (std::size_t i = 0; i < inputs.size(); ++i) {
     if (!is_native) received[i][member] = sent[i][member];
+    arrivals[i].reserve(group.size);
     for (const ArrayRef& piece : received[i]) {
       if (piece) arrivals[i].push_back(arrays_.all_of(piece));
     }
@@ -223,10 +224,11 @@ void Transfers::add_pieces(const Collective& collective, const std::vector<Piece
   Messages messages{collective.on_job_communicator ? RankGroup{0, 1, workload_.ranks} : group};
   messages.in_step = true;
   const auto add = [&](std::vector<Message>& list, const Pieces& pieces, int distance) {
-    const int other = (group.member_of(rank_) + distance + group.size) % group.size;
+    const int other = wrap(group.member_of(rank_) + distance, group.size);
     if (!pieces[other]) return;
     append(list, messages.group.member_of(group.rank(other)), region_of(*pieces[other]));
   };
+  for (auto* list : {&messages.sends, &messages.receives}) list->reserve(sent.size() * group.size);
   for (std::size_t i = 0; i < sent.size(); ++i) {
     for (int distance = 1; distance < group.size; ++distance) {
       add(messages.sends, sent[i], distance);
@@ -262,6 +264,7 @@ void Transfers::add_native_all_to_all(const RankGroup& group, const std::vector<
 
 void Transfers::take_in(const Term& whole, Terms pieces, bool copies) {
   std::vector<Sum> sums;
+  sums.reserve(pieces.size());
   for (Term& piece : pieces) {
     if (copies && piece.data->allocation == whole.data->allocation) continue;
     if (copies) {
@@ -271,7 +274,7 @@ void Transfers::take_in(const Term& whole, Terms pieces, bool copies) {
     }
     sums.back().sources.push_back(std::move(piece));
   }
-  combine(sums, !target_.stock);
+  combine(sums);
 }
 
 Transfers::Pieces Transfers::place(const Array& whole, const std::vector<Shard>& shards,
@@ -310,8 +313,7 @@ ArrayRef Transfers::stage(const Buffer& buffer, bool adjoins) {
   return std::make_shared<const Array>(Array{buffer, staging.allocation, offset});
 }
 
-void Transfers::copy_pieces(const ArrayRef& whole, const Pieces& pieces, bool packs,
-                            bool one_by_one) {
+void Transfers::copy_pieces(const ArrayRef& whole, const Pieces& pieces, bool packs) {
   std::vector<Sum> sums;
   sums.reserve(pieces.size());
   for (const ArrayRef& piece : pieces) {
@@ -322,11 +324,11 @@ void Transfers::copy_pieces(const ArrayRef& whole, const Pieces& pieces, bool pa
     sums.push_back({std::move(packs ? apart : within), {}});
     sums.back().sources.push_back(std::move(packs ? within : apart));
   }
-  combine(sums, one_by_one);
+  combine(sums);
 }
 
-void Transfers::combine(std::span<const Sum> sums, bool one_by_one) {
-  if (!one_by_one) return arrays_.combine(stream_, sums);
+void Transfers::combine(std::span<const Sum> sums) {
+  if (target_.stock || kind_ != CollectiveKind::kAllToAll) return arrays_.combine(stream_, sums);
   arrays_.combine_each(stream_, sums);
 }
 
@@ -366,7 +368,7 @@ void Transfers::pass_round_ring(const RankGroup& group, const std::vector<RingTe
       append(messages.receives, (member + group.size - 1) % group.size, inbox);
     }
     add_messages(std::move(messages));
-    combine(additions, true);
+    arrays_.combine_each(stream_, additions);
   }
 }
 

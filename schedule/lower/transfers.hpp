@@ -52,8 +52,9 @@ class Transfers {
   /// One that `adjoins` starts where the last ended.
   ArrayRef stage(const Buffer& buffer, bool adjoins = false);
   /// Between an array and pieces that lie elsewhere.
-  void copy_pieces(const ArrayRef& whole, const Pieces& pieces, bool packs, bool one_by_one);
-  void combine(std::span<const Sum> sums, bool one_by_one);
+  void copy_pieces(const ArrayRef& whole, const Pieces& pieces, bool packs);
+  /// One kernel for all. Published all-to-alls take one for each piece, and so do our own kernels.
+  void combine(std::span<const Sum> sums);
 
   bool is_native(const std::vector<RingTensor>& tensors) const;
   void pass_round_ring(const RankGroup& group, const std::vector<RingTensor>& tensors, bool sums);
@@ -68,6 +69,7 @@ class Transfers {
   const Target& target_;
   int rank_;
   Stream stream_ = Stream::kCompute;
+  CollectiveKind kind_ = CollectiveKind::kAllGather;          ///< of the current collective
   std::array<std::array<Staging, 2>, kStreamCount> staging_;  ///< by stream, and whether fp32
 };
 
