@@ -3,7 +3,10 @@
 #include <algorithm>
 #include <limits>
 #include <map>
+#include <numeric>
+#include <set>
 
+#include "attn2d/sim/engine/jobs.hpp"
 #include "attn2d/sim/launch/launch.hpp"
 #include "attn2d/sim/plan/layouts.hpp"
 #include "attn2d/sim/plan/search.hpp"
@@ -104,13 +107,57 @@ std::vector<Trial> finalists(const Search& search) {
   return trials;
 }
 
-std::vector<Choice> confirm(const std::vector<Trial>& trials) {
-  std::vector<Evaluation> evaluations = evaluate_all(trials, "confirming");
-  std::vector<Choice> choices;
-  choices.reserve(trials.size());
-  for (std::size_t i = 0; i < trials.size(); ++i)
-    choices.push_back({trials[i], std::move(evaluations[i])});
-  return choices;
+/// Trials on their scenarios' own engines. Ranking needs only their times, so the rest of an
+/// evaluation is added for those that a plan shows.
+class Confirmed {
+ public:
+  explicit Confirmed(const std::vector<Trial>& trials) {
+    for (const Trial& trial : trials) {
+      check_limits(*trial.scenario, trial.spec);
+      choices_.push_back({trial, {}});
+      simulations_.emplace_back(trial.scenario->topology, trial.scenario->engine);
+    }
+    const auto time = [this](std::size_t index) {
+      choices_[index].evaluation = evaluate_time(choices_[index].trial, simulations_[index]);
+    };
+    run_jobs(trials.size(), time, {"confirming"});
+  }
+
+  const std::vector<Choice>& choices() const { return choices_; }
+
+  void complete(const std::set<const Choice*>& shown) {
+    const auto complete_if_shown = [&](std::size_t index) {
+      Choice& choice = choices_[index];
+      if (shown.contains(&choice)) choice.evaluation = evaluate(choice.trial, simulations_[index]);
+    };
+    run_jobs(choices_.size(), complete_if_shown, {"confirming"});
+  }
+
+ private:
+  std::vector<Choice> choices_;
+  std::vector<SimulationCache> simulations_;
+};
+
+/// The first `count` choices, best first.
+std::vector<const Choice*> in_order(const std::vector<Choice>& choices, std::size_t count) {
+  std::vector<const Choice*> order(count);
+  std::iota(order.begin(), order.end(), choices.data());
+  std::ranges::stable_sort(order, [](const Choice* left, const Choice* right) {
+    const Evaluation &first = left->evaluation, &second = right->evaluation;
+    if (!first.fits() || !second.fits() || !first.step) return ranks_before(first, second);
+    return first.step->planned_s(left->trial.scenario->step) <
+           second.step->planned_s(right->trial.scenario->step);
+  });
+  return order;
+}
+
+/// Ring in its best layout.
+Trial baseline_of(const Search& search, const Scenario& first_layout) {
+  const std::vector<Trial> best =
+      best_by(search, 1, algorithm_of, [](const EstimatedTrial& estimate) {
+        return to_string(estimate.trial.spec) == kBaselineAlgorithm;
+      });
+  return {best.empty() ? &first_layout : best.front().scenario, parse_spec(kBaselineAlgorithm)};
 }
 
 Search searched(const std::vector<Scenario>& layouts, const std::vector<Spec>& specs) {
@@ -140,35 +187,36 @@ Plan make_plan(std::vector<Scenario>& layouts, const std::vector<Spec>& specs) {
   }
 
   std::vector<Trial> trials = finalists(search);
-  const std::vector<Trial> best_ring =
-      best_by(search, 1, algorithm_of, [](const EstimatedTrial& estimate) {
-        return to_string(estimate.trial.spec) == kBaselineAlgorithm;
-      });
-  trials.push_back({best_ring.empty() ? &layouts.front() : best_ring.front().scenario,
-                    parse_spec(kBaselineAlgorithm)});
-  std::vector<Choice> choices = confirm(trials);
-  Plan plan{.baseline = choices.back(), .estimated = static_cast<int>(search.ranked().size())};
-  choices.pop_back();
-  plan.confirmed = static_cast<int>(choices.size());
+  Plan plan{.estimated = static_cast<int>(search.ranked().size()),
+            .confirmed = static_cast<int>(trials.size())};
   for (const EstimatedTrial& estimate : search.ranked()) plan.dropped += estimate.fits ? 0 : 1;
+  const Trial ring = baseline_of(search, layouts.front());
+  const auto ring_at = std::ranges::find(trials, identity_of(ring), identity_of) - trials.begin();
+  if (ring_at == plan.confirmed) trials.push_back(ring);
+  Confirmed confirmed(trials);
+  const Choice* baseline = &confirmed.choices()[ring_at];
 
-  std::stable_sort(choices.begin(), choices.end(), [](const Choice& left, const Choice& right) {
-    const Evaluation &first = left.evaluation, &second = right.evaluation;
-    if (!first.fits() || !second.fits() || !first.step) return ranks_before(first, second);
-    return first.step->planned_s(left.trial.scenario->step) <
-           second.step->planned_s(right.trial.scenario->step);
-  });
+  std::vector<const Choice*> ranking;
+  const Choice* launch = nullptr;
   std::map<const Algorithm*, int> rows;
-  for (const Choice& choice : choices) {
-    if (!plan.ranking.empty() && !choice.evaluation.fits()) break;
-    const bool runs = !choice.evaluation.step || choice.evaluation.step->objection == nullptr;
-    if (!plan.launch && runs && choice.evaluation.fits() && framework_offers(choice.trial))
-      plan.launch = choice;
+  for (const Choice* choice : in_order(confirmed.choices(), plan.confirmed)) {
+    const Evaluation& evaluation = choice->evaluation;
+    if (!ranking.empty() && !evaluation.fits()) break;
+    const bool runs = !evaluation.step || evaluation.step->objection == nullptr;
+    if (launch == nullptr && runs && evaluation.fits() && framework_offers(choice->trial))
+      launch = choice;
     const bool has_room =
-        ++rows[algorithm_of(choice.trial)] <= kRowsPerAlgorithm || specs.size() == 1;
-    if (has_room && plan.ranking.size() < kRankedRows) plan.ranking.push_back(choice);
+        ++rows[algorithm_of(choice->trial)] <= kRowsPerAlgorithm || specs.size() == 1;
+    if (has_room && ranking.size() < kRankedRows) ranking.push_back(choice);
   }
-  plan.pytorch = pytorch_advice(search, *plan.ranking.front().trial.scenario, choices);
+  std::set<const Choice*> shown{baseline, launch};
+  shown.insert(ranking.begin(), ranking.end());
+  confirmed.complete(shown);
+
+  plan.baseline = *baseline;
+  if (launch != nullptr) plan.launch = *launch;
+  for (const Choice* choice : ranking) plan.ranking.push_back(*choice);
+  plan.pytorch = pytorch_advice(search, *plan.ranking.front().trial.scenario, confirmed.choices());
   return plan;
 }
 

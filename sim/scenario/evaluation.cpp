@@ -11,6 +11,39 @@
 #include "attn2d/support/errors.hpp"
 
 namespace attn2d {
+namespace {
+
+Evaluation evaluated(const Trial& trial, SimulationCache& simulations, bool with_attention) {
+  const Scenario& scenario = *trial.scenario;
+  const Spec& spec = trial.spec;
+  Evaluation evaluation{trial.asked.empty() ? to_string(spec) : trial.asked, to_string(spec)};
+  try {
+    const Schedule schedule = group_schedule(scenario, spec);
+    if (scenario.model) {
+      evaluation.step =
+          predict_step(*scenario.model, spec, scenario.workload, scenario.step, simulations);
+    }
+    if (with_attention) {
+      PackedPrediction mean = predict_on_packs(spec, schedule.workload, scenario.step, simulations);
+      evaluation.attention = std::move(mean.attention);
+      evaluation.attention_range = attention_range(scenario, evaluation.attention);
+      if (evaluation.step) {
+        evaluation.step_range = step_range(scenario, *evaluation.step, evaluation.attention);
+        if (scenario.serves) {
+          evaluation.serving = predict_serving(scenario, spec, *evaluation.step);
+        }
+      }
+      if (scenario.step.packs) evaluation.pack_attention_s = std::move(mean.pack_seconds);
+      evaluation.counts = mean.counts;
+    }
+    evaluation.spec = schedule.spec;
+  } catch (const Infeasible& refusal) {
+    evaluation.reason = refusal.what();
+  }
+  return evaluation;
+}
+
+}  // namespace
 
 Schedule group_schedule(const Scenario& scenario, const Spec& spec) {
   return make_schedule(spec, as_run(scenario.group(), spec, scenario.step));
@@ -31,34 +64,19 @@ void check_limits(const Scenario& scenario, const Spec& spec, bool timeline) {
 }
 
 Evaluation evaluate(const Trial& trial, bool all_links) {
-  const Scenario& scenario = *trial.scenario;
-  const Spec& spec = trial.spec;
-  SimulationCache simulations(scenario.topology, scenario.engine);
-  Evaluation evaluation{trial.asked.empty() ? to_string(spec) : trial.asked, to_string(spec)};
-  try {
-    const Schedule schedule = group_schedule(scenario, spec);
-    if (scenario.model) {
-      evaluation.step =
-          predict_step(*scenario.model, spec, scenario.workload, scenario.step, simulations);
-    }
-    PackedPrediction mean = predict_on_packs(spec, schedule.workload, scenario.step, simulations);
-    evaluation.attention = std::move(mean.attention);
-    evaluation.attention_range = attention_range(scenario, evaluation.attention);
-    if (evaluation.step) {
-      evaluation.step_range = step_range(scenario, *evaluation.step, evaluation.attention);
-      if (scenario.serves) {
-        evaluation.serving = predict_serving(scenario, spec, *evaluation.step);
-      }
-    }
-    if (scenario.step.packs) evaluation.pack_attention_s = std::move(mean.pack_seconds);
-    evaluation.counts = mean.counts;
-    evaluation.spec = schedule.spec;
-  } catch (const Infeasible& refusal) {
-    evaluation.reason = refusal.what();
-  }
+  SimulationCache simulations(trial.scenario->topology, trial.scenario->engine);
+  return evaluate(trial, simulations, all_links);
+}
+
+Evaluation evaluate(const Trial& trial, SimulationCache& simulations, bool all_links) {
+  Evaluation evaluation = evaluated(trial, simulations, true);
   std::vector<LinkUse>& links = evaluation.attention.links;
   if (!all_links && links.size() > 1) links = {links.front()};
   return evaluation;
+}
+
+Evaluation evaluate_time(const Trial& trial, SimulationCache& simulations) {
+  return evaluated(trial, simulations, !trial.scenario->model);
 }
 
 std::vector<Evaluation> evaluate_all(const std::vector<Trial>& trials, const std::string& activity,

@@ -46,6 +46,12 @@ struct Trial {
 /// With the scenario's own engine. Without `all_links` it keeps the busiest link alone.
 Evaluation evaluate(const Trial& trial, bool all_links = false);
 
+/// The same, with simulations of that engine and topology that may be known already.
+Evaluation evaluate(const Trial& trial, SimulationCache& simulations, bool all_links = false);
+/// Only what time_s() and fits() read. A step needs the attention of one micro-batch, so that of
+/// the whole batch is left out.
+Evaluation evaluate_time(const Trial& trial, SimulationCache& simulations);
+
 /// Evaluates on all cores, and shows progress under the name `activity`. A trial past its engine's
 /// limits is refused before any runs.
 std::vector<Evaluation> evaluate_all(const std::vector<Trial>& trials, const std::string& activity,
