@@ -92,7 +92,8 @@ GroupCosts::GroupCosts(const Workload& workload, const PackSettings& settings)
       // Work too small for a GPU is not meant for one.
       launch_flops_(std::min(kGpuLaunchFlops, even_share_flops_ / 1000)),
       first_loan_flops_(kLoanLaunches * launch_flops_),
-      loan_flops_per_token_(bytes_per_token_and_head_ * (workload.heads + workload.kv_heads) *
+      loan_flops_per_token_(bytes_per_token_and_head_ *
+                            (workload.heads + key_head_share(workload) * workload.key_heads()) *
                             settings.link_flops_per_byte) {
   const int node = workload.ranks_per_node;
   const auto add = [&](GroupShape shape, HeadLoad heads) {
@@ -154,20 +155,21 @@ GroupOption GroupCosts::option_of(Interval document, double flops,
   const double compute = flops * heads.heads / workload_.heads / grid.size();
   const double rows = cell_tokens * grid.columns * heads.heads;
   const double last_wave = std::min(kMostLastWaveShare, kLastWaveRows / rows);
-  const auto side_flops = [&](int side_heads, const Hop& line, double share, int tensors) {
+  const auto side_flops = [&](double side_heads, const Hop& line, double share, int tensors) {
     const double bytes = cell_bytes * side_heads;
     return bytes / shape.members * priced.among_heads.flops_per_byte +
            bytes * share * line.flops_per_byte +
            tensors * (priced.among_heads.launch_flops + line.launch_flops);
   };
   const double queries = side_flops(heads.heads, priced.along_row, 1, kQuerySideTensors);
-  const double keys = side_flops(heads.kv_heads, priced.along_column, share_seen, kKeySideTensors);
+  const double key_heads = key_head_share(workload_) * heads.kv_heads;
+  const double keys = side_flops(key_heads, priced.along_column, share_seen, kKeySideTensors);
   GroupOption option{shape, {compute * (1 + last_wave), queries + keys}, keys > queries};
 
   // More segments leave less of the transfers exposed, but each has a kernel, and a sum to add to.
   const double summed = option.keys_cost_more
                             ? kMergesPerSum * rows * workload_.v_head_dim
-                            : cell_tokens * grid.rows * heads.kv_heads * 2 * workload_.head_dim;
+                            : cell_tokens * grid.rows * key_heads * 2 * workload_.head_dim;
   const double segment_flops =
       kSumFlops * summed + kLastWavesPerSegment * compute * last_wave +
       kLaunchesPerSegmentAndPeer * (shape.members + grid.size()) * launch_flops_;
