@@ -3,11 +3,13 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <array>
 
 #include "attn2d/schedule/algorithms/parts/head_axis.hpp"
 #include "attn2d/sim/launch/deepspeed.hpp"
 #include "attn2d/sim/launch/megatron.hpp"
 #include "attn2d/sim/launch/torchtitan.hpp"
+#include "attn2d/sim/launch/transformers.hpp"
 
 namespace attn2d {
 
@@ -17,9 +19,9 @@ bool has_launcher(const Scenario& scenario) {
 }
 
 const char* launcher_title(const Scenario& scenario) {
-  const Launcher launcher = scenario.step.framework.launcher;
-  if (launcher == Launcher::kTorchtitan) return "torchtitan";
-  return launcher == Launcher::kDeepspeed ? "DeepSpeed" : "Megatron-LM with Transformer Engine";
+  constexpr std::array kTitles{"Megatron-LM with Transformer Engine", "torchtitan", "DeepSpeed",
+                               "Trainer or TRL"};
+  return kTitles.at(static_cast<std::size_t>(scenario.step.framework.launcher));
 }
 
 bool is_plain_attention(const Trial& trial) {
@@ -39,6 +41,7 @@ bool framework_offers(const Trial& trial) {
   if (!has_launcher(*trial.scenario)) return false;
   const Launcher launcher = trial.scenario->step.framework.launcher;
   if (launcher == Launcher::kMegatron) return megatron_offers(trial);
+  if (launcher == Launcher::kTransformers) return transformers_offers(trial);
   if (!trial.spec.options.is("accumulate", "input")) return false;
   if (pipe_chunks(trial.spec.options) > 1) return false;
   return launcher == Launcher::kTorchtitan ? torchtitan_offers(trial) : deepspeed_offers(trial);
@@ -47,6 +50,7 @@ bool framework_offers(const Trial& trial) {
 LaunchLine launch_line(const Trial& trial, const Evaluation& evaluation) {
   const Launcher launcher = trial.scenario->step.framework.launcher;
   if (launcher == Launcher::kMegatron) return megatron_line(trial, evaluation);
+  if (launcher == Launcher::kTransformers) return transformers_line(trial, evaluation);
   LaunchLine line = launcher == Launcher::kTorchtitan
                         ? torchtitan_line(trial, evaluation.step.value())
                         : deepspeed_line(trial, evaluation.step.value());

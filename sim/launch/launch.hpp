@@ -14,6 +14,7 @@ struct LaunchLine {
   std::string flags;   ///< quoted for a shell
   std::string config;  ///< the text of a file that the flags name, if any
   std::string config_file;
+  std::string code;  ///< a line of Python to add, if any
   std::vector<std::pair<std::string, std::string>> environment;
   /// Sentences on what else the line needs, and where the framework departs from the prediction.
   std::vector<std::string> notes;

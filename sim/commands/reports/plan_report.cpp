@@ -167,7 +167,7 @@ std::string winner_text(const Plan& plan) {
              format_seconds(bound_s), 100 * (winner.evaluation.time_s() / bound_s - 1))) +
          fmt::format("\nTo run its attention, here or under mpirun or srun:\n  {}\n",
                      run_line(winner)) +
-         pytorch_text(plan);
+         (plan.launch && scenario.step.framework.runs_attn2d() ? "" : pytorch_text(plan));
 }
 
 Json launch_value(const Plan& plan) {
@@ -179,6 +179,7 @@ Json launch_value(const Plan& plan) {
                      {{"flags", line.flags},
                       {"config", line.config.empty() ? Json() : Json(line.config)},
                       {"config_file", line.config.empty() ? Json() : Json(line.config_file)},
+                      {"code", line.code.empty() ? Json() : Json(line.code)},
                       {"environment", environment},
                       {"notes", line.notes}});
 }
@@ -216,6 +217,8 @@ std::string launch_text(const Plan& plan) {
   text += fmt::format("  {}\n", line.flags);
   if (!line.config.empty())
     text += fmt::format("with this in {}:\n{}\n\n", line.config_file, line.config);
+  if (!line.code.empty())
+    text += fmt::format("and this before trainer.train():\n  {}\n", line.code);
   if (!line.environment.empty()) text += "and run it after:\n";
   for (const auto& [name, value] : line.environment) {
     text += fmt::format("  export {}={}\n", name, value);

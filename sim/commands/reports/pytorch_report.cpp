@@ -34,7 +34,9 @@ std::string pytorch_text(const Plan& plan) {
                         advice.kernels.empty() ? "kernel" : printable(advice.kernels),
                         timed(*advice.torch)),
             *advice.torch);
-  if (advice.transformers) text += lines("or with transformers", *advice.transformers);
+  if (advice.transformers)
+    text += lines("or with transformers (for Trainer and TRL, plan with --framework transformers)",
+                  *advice.transformers);
   if (advice.megatron) {
     text += lines(fmt::format("or in Megatron-LM, on its own shards ({})", timed(*advice.megatron)),
                   *advice.megatron);

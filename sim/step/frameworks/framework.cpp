@@ -75,7 +75,8 @@ void read_framework_key(const std::string& key, const toml::node& node, Framewor
     return;
   }
   if (key == "launcher") {
-    framework.launcher = toml_choice<Launcher>(node, {"megatron", "torchtitan", "deepspeed"});
+    framework.launcher =
+        toml_choice<Launcher>(node, {"megatron", "torchtitan", "deepspeed", "transformers"});
     return;
   }
   std::vector<std::string> known = {"format", "base", "launcher"};

@@ -9,7 +9,7 @@
 namespace attn2d {
 
 /// Whose flags a launch line has.
-enum class Launcher : std::uint8_t { kMegatron, kTorchtitan, kDeepspeed };
+enum class Launcher : std::uint8_t { kMegatron, kTorchtitan, kDeepspeed, kTransformers };
 
 struct Framework {
   std::string name = "none";
@@ -44,6 +44,8 @@ struct Framework {
   bool dispatches_once_per_node = false;
 
   bool is_ideal() const { return source == "none"; }
+  /// Whether all its attention is attn2d.torch's. The others bring some algorithms of their own.
+  bool runs_attn2d() const { return launcher == Launcher::kTransformers; }
 };
 
 std::vector<std::string> framework_names();

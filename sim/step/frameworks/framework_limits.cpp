@@ -1,9 +1,10 @@
 #include "attn2d/sim/step/frameworks/framework_limits.hpp"
 
+#include <array>
 #include <initializer_list>
 #include <utility>
 
-// From the sources of megatron-core 0.21, torchtitan 0.5 and DeepSpeed 0.20.
+// From the sources of megatron-core 0.21, torchtitan 0.5, DeepSpeed 0.20 and transformers 5.27.
 namespace attn2d {
 namespace {
 
@@ -66,6 +67,20 @@ const char* deepspeed_objection(const Setting& setting, const Layout& layout) {
         "offloads activations only with --recompute full"}});
 }
 
+const char* transformers_objection(const Setting& setting, const Layout& layout) {
+  const bool in_full = setting.recompute == Recompute::kFull;
+  return first_objection(
+      {{layout.tensor_parallel > 1 || layout.stages > 1 || setting.expert_parallel > 1,
+        "takes no --tp, --pp or --ep beside attn2d"},
+       {!setting.fp32_gradients, "keeps its gradients in fp32"},
+       {setting.fp8, "does not train in FP8"},
+       {setting.offload.optimizer, "offloads the optimizer only with the weights"},
+       {!in_full && (setting.recompute != Recompute::kNone || setting.recomputed_layers > 0),
+        "recomputes every layer in full, or none"},
+       {setting.offload.activations && !in_full,
+        "offloads activations only with --recompute full"}});
+}
+
 }  // namespace
 
 const char* framework_objection(const Setting& setting, const Layout& layout) {
@@ -81,9 +96,9 @@ const char* framework_objection(const Setting& setting, const Layout& layout) {
        {setting.virtual_stages > 1 && layout.micro_batches % layout.stages != 0,
         "interleaves stages only if the micro-batches are a multiple of --pp"}});
   if (objection != nullptr) return objection;
-  if (framework.launcher == Launcher::kMegatron) return megatron_objection(setting, layout);
-  return framework.launcher == Launcher::kTorchtitan ? torchtitan_objection(setting, layout)
-                                                     : deepspeed_objection(setting, layout);
+  constexpr std::array kByLauncher{megatron_objection, torchtitan_objection, deepspeed_objection,
+                                   transformers_objection};
+  return kByLauncher.at(static_cast<std::size_t>(framework.launcher))(setting, layout);
 }
 
 }  // namespace attn2d
