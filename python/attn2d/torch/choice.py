@@ -45,7 +45,10 @@ def guessed_topology(gpu: str | None, ranks_per_node: int) -> tuple[str, str]:
 def _schedule(
     spec: str, settings: Settings, ranks: int, ranks_per_node: int, like: _core.Schedule | None
 ) -> _core.Schedule:
-    return _core.Schedule(spec, settings.workload(ranks, ranks_per_node, like))
+    schedule = _core.Schedule(spec, settings.workload(ranks, ranks_per_node, like))
+    if settings.chunk is None:
+        return schedule
+    return schedule.masked_as(settings.with_chunks_as_documents().workload(ranks, ranks_per_node))
 
 
 shard_of = functools.lru_cache(maxsize=4)(_core.Schedule.tokens)  # which writes the whole program
@@ -91,6 +94,11 @@ class Chooser:
     def decision(self) -> str:
         self._checked_ranks = range(self._ranks)
         return (self._checked(self._search()) if self._needs_search() else self._chosen()).spec
+
+    def schedule_for(self, rank: int, spec: str) -> _core.Schedule:
+        """Where the spec is settled already. Raises InputError if it would move `rank`'s tokens."""
+        self._checked_ranks = range(rank, rank + 1)
+        return self._checked(spec)
 
     def adopt(self, spec: str) -> _core.Schedule:
         """Every rank calls it with the spec that they agreed on."""
@@ -174,6 +182,7 @@ class Chooser:
             kv_heads=settings.kv_heads,
             head_dim=settings.head_dim,
             v_head_dim=settings.v_head_dim,
+            **dict(zip(("latent_rank", "rotary_dim"), settings.latent or (), strict=False)),
             dtype=TYPE_NAMES[settings.dtype].replace("fp64", "fp32"),
             mask="causal" if settings.causal else "full",
             window=settings.window,

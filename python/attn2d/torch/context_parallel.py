@@ -1,5 +1,6 @@
 """The plan that users hold."""
 
+import dataclasses
 import functools
 import math
 import os
@@ -15,14 +16,16 @@ from torch.utils._python_dispatch import _disable_current_modes
 from attn2d import _core
 from attn2d.errors import InputError
 from attn2d.torch import attention_op
+from attn2d.torch.attention_op import Operands
 from attn2d.torch.choice import Chooser, shard_of
 from attn2d.torch.peers import Json, Peers, Route
 from attn2d.torch.replay import Replay
+from attn2d.torch.selection import Selection
 from attn2d.torch.settings import Group, Settings, process_group
 from attn2d.torch.tensors import from_bytes
 from attn2d.torch.transport import Communicator
 
-_LAYER_ARGUMENTS = ("heads", "kv_heads", "head_dim", "v_head_dim", "causal", "window")
+_LAYER_ARGUMENTS = ("heads", "kv_heads", "head_dim", "v_head_dim", "causal", "window", "chunk")
 
 
 class ContextParallel:
@@ -44,6 +47,7 @@ class ContextParallel:
         shards: demands that tokens lie as under this spec. "zigzag" is Megatron-LM's way.
         topology: a preset or a file, for "auto". By default it is guessed from devices and hosts.
         batch, dtype, device: what "auto" plans for. `attention` takes others too.
+        latent: (rank, rotary) makes "auto" plan for `latent_attention`.
         training: False plans the forward pass alone.
         kernels: "auto" gives each call to the fastest that can serve it, of "cudnn", "flash3",
             "flash4", "flash-attn", "flash", "efficient", "cpu" and, for soft-capping alone,
@@ -82,6 +86,7 @@ class ContextParallel:
         kernels: str = "auto",
         cached: int | None = None,
         padding: Iterable[tuple[int, int]] | None = None,
+        latent: tuple[int, int] | None = None,
     ) -> None:
         group = process_group(group)
         if device is None:
@@ -94,7 +99,7 @@ class ContextParallel:
             **{"v_head_dim": v_head_dim, "causal": causal, "window": window, "batch": batch},
             **{"documents": documents, "algorithm": algorithm, "shards": shards, "dtype": dtype},
             **{"topology": topology, "training": training, "kernels": kernels, "cached": cached},
-            **{"device": torch.device(device).type, "padding": padding},
+            **{"device": torch.device(device).type, "padding": padding, "latent": latent},
         }
         self._make(group, given, None)
 
@@ -133,7 +138,9 @@ class ContextParallel:
     def for_layer(self, **changes: int | None) -> "ContextParallel":
         """A plan with the same algorithm and tokens, for a layer of another kind. It is kept.
 
-        Takes heads, kv_heads, head_dim, v_head_dim, causal and window.
+        Takes heads, kv_heads, head_dim, v_head_dim, causal, window and chunk. With `chunk`, a token
+        sees only its own run of so many tokens, counted from the first of its document that is no
+        padding.
 
         >>> out = cp.for_layer(window=4096).attention(q, k, v)
         """
@@ -149,7 +156,8 @@ class ContextParallel:
         given, other = vars(self._settings) | changes, None
         if given != vars(self._settings):
             other = ContextParallel.__new__(ContextParallel)
-            other._make(self.group, given | {"algorithm": self.algorithm}, self._schedule)
+            follower = {"algorithm": self.algorithm, "latent": None}  # each call brings its own
+            other._make(self.group, given | follower, self._schedule)
         self._layers[key] = other
 
     def shard(self, whole: Tensor, dim: int = 1) -> Tensor:
@@ -185,6 +193,7 @@ class ContextParallel:
         sinks: Tensor | None = None,
         *,
         softcap: float | None = None,
+        selection: Selection | None = None,
     ) -> Tensor:
         """This rank's rows of softmax(scale * Q K^T) V over the whole sequence; differentiable.
 
@@ -195,15 +204,87 @@ class ContextParallel:
             sinks: [heads]: one more score in each softmax, of a key whose value is 0. As with any
                 weight, the ranks' gradients add up to the whole sequence's.
             softcap: each scaled score s becomes softcap * tanh(s / softcap).
+            selection: each query attends only to the keys that this chooses for it.
 
         Returns:
             [batch, tokens, heads, v_head_dim].
         """
-        if torch.is_autocast_enabled(q.device.type) and q.dtype != torch.float64:
-            dtype = torch.get_autocast_dtype(q.device.type)
-            q, k, v = q.to(dtype), k.to(dtype), v.to(dtype)
-        scale = self._settings.head_dim**-0.5 if scale is None else float(scale)
-        return attention_op.attention(self._handle, q, k, v, sinks, scale, float(softcap or 0))
+        return self._attend(*_autocast(q, k, v), sinks, None, scale, softcap, 0, selection)
+
+    def latent_attention(
+        self,
+        q: Tensor,
+        latent: Tensor,
+        up: Tensor,
+        scale: float | None = None,
+        sinks: Tensor | None = None,
+        *,
+        softcap: float | None = None,
+        selection: Selection | None = None,
+    ) -> Tensor:
+        """`attention` where all heads' keys and values come from one latent, which alone travels.
+
+        >>> out = cp.latent_attention(q, torch.cat([compressed, k_rotary], -1), kv_b_proj.weight)
+
+        Args:
+            latent: [batch, tokens, rank + rotary]. Its last channels end every head's key.
+            up: [heads * (head_dim - rotary + v_head_dim), rank]: for each head, the rows that make
+                the rest of its key, and then its value. The ranks' gradients add up to the whole's.
+        """
+        q, latent, up = _autocast(q, latent, up)
+        heads, dim, v_dim = (
+            self._settings.heads,
+            self._settings.head_dim,
+            self._settings.v_head_dim,
+        )
+        rank = up.shape[-1]
+        own = dim - (latent.shape[-1] - rank)
+        shapes = (q.shape[2:], latent.dim(), up.shape)
+        if shapes != ((heads, dim), 3, (heads * (own + v_dim), rank)) or not 0 < own <= dim:
+            raise InputError(
+                f"q is {list(q.shape)}, latent {list(latent.shape)} and up {list(up.shape)}; they "
+                f"must be [batch, tokens, {heads}, {dim}], [batch, tokens, rank + rotary] and "
+                f"[{heads} * ({dim} - rotary + {v_dim}), rank]"
+            )
+        if (up.dtype, up.device) != (q.dtype, q.device):
+            raise InputError(f"up is {up.dtype} on {up.device}, but q is {q.dtype} on {q.device}")
+        k, up = latent.unsqueeze(2), up.reshape(heads, -1, rank)
+        if selection is None:
+            return self._attend(q, k, None, sinks, up, scale, softcap, rank, None)
+        # Queries share few keys, so it is cheaper to fold `up` into the queries and the outputs.
+        absorbed = torch.einsum("bthd,hdr->bthr", q[..., :own], up[:, :own])
+        q = torch.cat([absorbed, q[..., own:]], 3)
+        out = self._attend(q, k, None, sinks, None, scale, softcap, rank, selection)
+        return torch.einsum("bthr,hdr->bthd", out, up[:, own:])
+
+    def _attend(
+        self,
+        q: Tensor,
+        k: Tensor,
+        v: Tensor | None,
+        sinks: Tensor | None,
+        up: Tensor | None,
+        scale: float | None,
+        softcap: float | None,
+        latent_rank: int,
+        selection: Selection | None,
+    ) -> Tensor:
+        if selection is not None and not (isinstance(selection.top_k, int) and selection.top_k > 0):
+            raise InputError(f"top_k is {selection.top_k!r}; it must be a positive whole number")
+        operands = Operands._make(
+            (
+                *(q, k, v, sinks, up),
+                *((None,) * 4 if selection is None else selection.operands(q.dtype)),
+                self._settings.head_dim**-0.5 if scale is None else float(scale),
+                float(softcap or 0),
+                latent_rank,
+                0 if selection is None else min(selection.top_k, self.seq),
+            )
+        )
+        out, chosen = attention_op.attention(self._handle, operands)
+        if selection is not None and chosen is not None:
+            selection.settle(chosen)
+        return out
 
     def __repr__(self) -> str:
         return f"ContextParallel({self.seq}, algorithm={self.algorithm!r}) on {self.ranks} ranks"
@@ -234,6 +315,8 @@ class ContextParallel:
         self.rank = peers.rank
         self.ranks = peers.size
         self.seq = settings.seq
+        self.documents = settings.documents
+        self.padding = settings.padding
         self.algorithm: str = verdict["spec"]
         self.sent_bytes = 0
         self._peers = peers
@@ -258,7 +341,8 @@ class ContextParallel:
         """Whether any causal kernel would do: one rank has all tokens, and nothing else hides."""
         given = self._settings
         hides = given.padding or len(given.documents or ()) > 1 or self._cached
-        is_causal = given.causal and (given.window or self.seq) >= self.seq and not hides
+        reach = min(given.window or self.seq, given.chunk or self.seq)
+        is_causal = given.causal and reach >= self.seq and not hides
         return self.ranks == 1 and is_causal and given.kernels == "auto"
 
     @property
@@ -293,78 +377,80 @@ class ContextParallel:
                 )
             self._on_device[which, device] = rows.to(device, non_blocking=True)
 
-    def _problem_with(
-        self, q: Tensor, k: Tensor, v: Tensor, scale: float, sinks: Tensor | None, trains: bool
-    ) -> str:
-        settings, start = self._settings, [*q.shape[:1], len(self.positions)]
-        key_start = [*q.shape[:1], self._key_count]
-        for name, tensor, shape in (
-            ("q", q, [*start, settings.heads, settings.head_dim]),
-            ("k", k, [*key_start, settings.kv_heads, settings.head_dim]),
-            ("v", v, [*key_start, settings.kv_heads, settings.v_head_dim]),
-        ):
+    def _shapes_for(self, given: Operands) -> dict[str, list[int]]:
+        settings, batch = self._settings, given.q.shape[:1]
+        rows, key_rows = [*batch, len(self.positions)], [*batch, self._key_count]
+        shapes = {
+            "q": [*rows, settings.heads, settings.head_dim],
+            "k": [*key_rows, settings.kv_heads, settings.head_dim],
+            "v": [*key_rows, settings.kv_heads, settings.v_head_dim],
+        }
+        if given.latent_rank:  # latent_attention has checked the widths
+            shapes = {"q": [*rows, *given.q.shape[2:]], "k": [*key_rows, *given.k.shape[2:]]}
+        if given.sinks is not None:
+            shapes["sinks"] = [settings.heads]
+        if given.chosen is not None:
+            shapes["chosen"] = [*rows, given.top_k]
+        if given.index_queries is not None:
+            heads, dim = _indexer_shape(given)
+            shapes["index_queries"] = [*rows, heads, dim]
+            shapes |= {"index_keys": [*key_rows, dim], "index_weights": [*rows, heads]}
+        return shapes
+
+    def _problem_with(self, given: Operands, trains: bool) -> str:
+        q = given.q
+        for name, shape in self._shapes_for(given).items():
+            tensor = getattr(given, name)
             if list(tensor.shape) != shape:
-                return (
-                    f"{name} is {list(tensor.shape)}, but the plan is for {shape}: "
-                    "[batch, this rank's tokens, heads, dim]"
-                )
-            if (tensor.dtype, tensor.device) != (q.dtype, q.device):
+                axes = ": [batch, this rank's tokens, heads, dim]" if len(shape) == 4 else ""
+                return f"{name} is {list(tensor.shape)}, but the plan is for {shape}{axes}"
+            if tensor.device != q.device or (name in ("k", "v") and tensor.dtype != q.dtype):
                 return (
                     f"{name} is {tensor.dtype} on {tensor.device}, but q is {q.dtype} on {q.device}"
                 )
-        if sinks is not None and (sinks.shape, sinks.device) != ((settings.heads,), q.device):
-            return (
-                f"sinks is {list(sinks.shape)} on {sinks.device}; it must be [{settings.heads}] "
-                f"on {q.device}"
-            )
-        if not 0 < scale < math.inf:
-            return f"scale is {scale}; it must be positive and finite"
-        if trains and not settings.training:
+        if not 0 < given.scale < math.inf:
+            return f"scale is {given.scale}; it must be positive and finite"
+        if not 0 <= given.softcap < math.inf:
+            return f"softcap is {given.softcap}; it must be positive and finite"
+        if trains and not self._settings.training:
             return "the plan has training=False, so it has no gradients; call it under no_grad"
         return ""
 
-    def _call(
-        self,
-        q: Tensor,
-        k: Tensor,
-        v: Tensor,
-        sinks: Tensor | None,
-        scale: float,
-        softcap: float,
-        trains: bool,
-    ) -> attention_op.Call:
+    def _call(self, given: Operands, trains: bool) -> attention_op.Call:
         """For the operator, as it runs."""
+        q, rank = given.q, given.latent_rank
         call = {
             "batch": q.shape[0] if q.dim() else 0,
             "dtype": str(q.dtype),
             "device": q.device.type,
-            "sinks": sinks is not None,
-            "softcap": repr(softcap),
+            "sinks": given.sinks is not None,
+            "softcap": repr(given.softcap),
+            "latent": (rank, given.k.shape[3] - rank) if rank else None,
+            "top_k": (given.top_k, *_indexer_shape(given)) if given.top_k else None,
             "requires_grad": trains,
             "deterministic": torch.are_deterministic_algorithms_enabled(),
         }
-        problem = self._problem_with(q, k, v, scale, sinks, trains)
-        if not 0 <= softcap < math.inf:
-            problem = f"softcap is {softcap}; it must be positive and finite"
+        problem = self._problem_with(given, trains)
         key = (*call.values(), q.device)
         if key not in self._ready:
-            self._ready[key] = self._prepare(q, call | {"scale": repr(scale)}, problem)
+            self._ready[key] = self._prepare(given, call | {"scale": repr(given.scale)}, problem)
         if problem:
             raise InputError(problem)
-        return attention_op.Call(*self._ready[key], scale, self._count_sent)
+        return attention_op.Call(*self._ready[key], given.scale, self._count_sent)
 
     def _prepare(
-        self, q: Tensor, call: Json, problem: str
+        self, given: Operands, call: Json, problem: str
     ) -> tuple[Replay, dict[Route, Communicator]]:
         """The first call of each kind compares the ranks' tensors, and connects the ranks."""
-        settings, routes = self._settings, []
+        q, routes = given.q, []
+        settings = dataclasses.replace(self._settings, latent=call["latent"], top_k=call["top_k"])
         if not problem:
             try:
-                kernels = settings.kernels_for(
-                    q.device, q.dtype, self.ranks, float(call["softcap"])
-                )
-                target = (len(q), self._peers.has_collectives(q.device), call["sinks"])
-                replay = _replay(self._schedule, self.rank, kernels, *target, settings.padding)
+                kernels = settings.kernels_for(q.device, q.dtype, self.ranks, given.softcap)
+                plans_sinks = call["sinks"] and not given.top_k  # whose one step takes them itself
+                target = (len(q), self._peers.has_collectives(q.device), plans_sinks)
+                schedule = self._schedule_of(settings)
+                replay = _replay(schedule, self.rank, kernels, *target, settings.padding)
                 routes = replay.plan.routes
             except InputError as error:
                 problem = str(error)
@@ -372,11 +458,30 @@ class ContextParallel:
         communicators = self._peers.agree_and_connect(call, problem, routes, q.device)
         return replay, communicators
 
+    def _schedule_of(self, settings: Settings) -> _core.Schedule:
+        if settings == self._settings:
+            return self._schedule
+        chooser = Chooser(settings, self.ranks, self._peers.ranks_per_node, {}, self._schedule)
+        return chooser.schedule_for(self.rank, self.algorithm)
+
     def _count_sent(self, sent_bytes: int) -> None:
         self.sent_bytes += sent_bytes
 
 
 _replay = functools.lru_cache(maxsize=16)(Replay)
+
+
+def _autocast(q: Tensor, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    if not torch.is_autocast_enabled(q.device.type) or q.dtype == torch.float64:
+        return q, k, v
+    dtype = torch.get_autocast_dtype(q.device.type)
+    return q.to(dtype), k.to(dtype), v.to(dtype)
+
+
+def _indexer_shape(given: Operands) -> tuple[int, int]:
+    """Its heads and their size. A call that reuses a choice has none."""
+    heads, dim = (0, 0) if given.index_queries is None else (0, 0, *given.index_queries.shape)[-2:]
+    return heads, dim
 
 
 class _Unshard(torch.autograd.Function):

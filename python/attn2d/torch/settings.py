@@ -67,6 +67,9 @@ class Settings:
     kernels: str
     cached: int | None
     padding: Padding
+    latent: tuple[int, int] | None  # its rank, and the rotary channels that all heads share
+    chunk: int | None = None
+    top_k: tuple[int, int, int] | None = None  # keys, index heads and index dim
 
     @classmethod
     def checked(cls, given: dict[str, Any]) -> "Settings":
@@ -80,14 +83,21 @@ class Settings:
                 raise InputError(f"documents is {documents!r}; it must be a list of lengths")
             values["documents"] = _lengths(tuple(documents))
             values["seq"] = sum(values["documents"]) if values["seq"] is None else values["seq"]
-        for name in ("seq", "heads", "kv_heads", "head_dim", "v_head_dim", "batch", "window"):
-            if name != "window" or values[name] is not None:
-                values[name] = _count(name, values[name])
+        for name in ("seq", "heads", "kv_heads", "head_dim", "v_head_dim", "batch"):
+            values[name] = _count(name, values[name])
+        for name in ("window", "chunk"):
+            values[name] = None if values.get(name) is None else _count(name, values[name])
+        if (latent := values["latent"]) is not None:
+            if not isinstance(latent, tuple | list) or len(latent) != 2:
+                raise InputError(f"latent is {latent!r}; it must be (rank, rotary dim)")
+            values["latent"] = tuple(_count("a size in latent", x, least=0) for x in latent)
         if values["cached"] is not None:
             values["cached"] = _count("cached", values["cached"], least=0)
             values["training"] = False
-            if values["documents"] is not None or values["shards"] is not None:
-                raise InputError("a cache lies in its own way; it takes no documents or shards")
+            if any(values[name] is not None for name in ("documents", "shards", "chunk")):
+                raise InputError(
+                    "a cache lies in its own way; it takes no documents or shards, and no chunk"
+                )
         values["padding"] = _ranges(values["padding"], values["seq"] + (values["cached"] or 0))
         if isinstance(values["topology"], os.PathLike):
             values["topology"] = os.fsdecode(values["topology"])
@@ -133,11 +143,14 @@ class Settings:
     def workload(
         self, ranks: int, ranks_per_node: int, like: _core.Schedule | None = None
     ) -> _core.Workload:
-        """`like` is another layer's schedule, whose tokens this layer gets."""
+        """`like` is another layer's schedule, whose tokens this layer gets.
+
+        Documents decide where tokens lie, so chunks are planned as a window that covers them.
+        """
         workload = _core.Workload(
             *(self.seq, self.heads, self.kv_heads, self.head_dim, self.v_head_dim),
             causal=self.causal,
-            window=self.window or 0,
+            window=min(filter(None, (self.window, self.chunk)), default=0),
             documents=list(self.documents or ()),
             batch=self.batch,
             training=self.training,
@@ -146,7 +159,23 @@ class Settings:
         )
         if self.cached is not None:
             workload = workload.after_cache(self.cached)
+        if self.latent:
+            workload = workload.with_latent(*self.latent)
+        if self.top_k:
+            workload = workload.with_top_k(*self.top_k)
         return workload if like is None else workload.led_by(like)
+
+    def with_chunks_as_documents(self) -> "Settings":
+        """Chunks count from the end of the padding that a document begins with."""
+        assert self.chunk
+        ends = [*itertools.accumulate(self.documents or [self.seq])]
+        edges = {0, *ends}
+        for begin, end in itertools.pairwise([0, *ends]):
+            for padding_begin, padding_end in self.padding:
+                begin = padding_end if padding_begin <= begin < padding_end else begin
+            edges.update(range(begin, end, self.chunk))
+        lengths = tuple(end - begin for begin, end in itertools.pairwise(sorted(edges)))
+        return dataclasses.replace(self, documents=lengths, chunk=None)
 
 
 def _lengths(given: tuple[Any, ...]) -> tuple[int, ...]:

@@ -9,7 +9,10 @@ from torch import nn
 from attn2d import InputError
 from attn2d.transformers import layers
 
-SHARDABLE_LAYERS = ("full_attention", "sliding_attention", "attention", *layers.LAYER_TYPES)
+SHARDABLE_LAYERS = (
+    *("full_attention", "sliding_attention", "chunked_attention", "attention"),
+    *layers.LAYER_TYPES,
+)
 
 
 @contextmanager
@@ -39,10 +42,7 @@ def _refuse_layers(config: object) -> None:
     others = sorted(set(getattr(config, "layer_types", None) or ()) - set(SHARDABLE_LAYERS))
     if others:
         raise InputError(
-            f"it has {' and '.join(others)} layers; attn2d has full and sliding-window attention, "
-            "and no state-space, linear, chunked or sparse kind"
+            f"it has {' and '.join(others)} layers; attn2d has {', '.join(SHARDABLE_LAYERS)}"
         )
-    if getattr(config, "attn_temperature_tuning", False):
-        raise InputError("attn_temperature_tuning takes a token's place in its shard for its own")
     if getattr(config, "layerdrop", 0):
         raise InputError("with layerdrop, its ranks would skip different layers; set layerdrop=0")

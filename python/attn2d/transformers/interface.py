@@ -7,18 +7,29 @@ another batch's forward pass still attends by its own batch's plan.
 
 from collections.abc import Callable
 from types import FunctionType
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch.nn.functional import pad, scaled_dot_product_attention
 from transformers import AttentionInterface, AttentionMaskInterface
-from transformers.masking_utils import causal_mask_function, sliding_window_causal_mask_function
+from transformers.masking_utils import (
+    causal_mask_function,
+    chunked_causal_mask_function,
+    sliding_window_causal_mask_function,
+)
 
 from attn2d import InputError
+from attn2d.torch import ContextParallel
+from attn2d.torch.selection import Selection
 from attn2d.transformers.shard import Shard
 from attn2d.transformers.split import Split, current_split
 
 IMPLEMENTATION = "attn2d"
+CALL_KEY = "attn2d_call"  # the keyword that takes the split to layers whose mask is not ours
+ON_ARRIVAL = (
+    "attn2d_on_arrival"  # an attribute of the audit's keys, which is called with the values
+)
+_ANY_TENSOR: Any = object()
 # Arguments that reach the attention function and do not change its result. The mask decides on
 # causality and the window, as it does in transformers' own eager attention.
 BYSTANDERS = frozenset(
@@ -26,7 +37,7 @@ BYSTANDERS = frozenset(
         *("position_ids", "cache_position", "is_causal", "sliding_window", "use_cache"),
         *("labels", "shift_labels", "num_items_in_batch", "logits_to_keep", "token_type_ids"),
         *("return_dict", "output_hidden_states", "output_router_logits"),
-        *("fused_lm_head", "skip_logits"),
+        *("fused_lm_head", "skip_logits", CALL_KEY),
     }
 )
 FEATURES = {
@@ -38,9 +49,19 @@ FEATURES = {
 class LayerMask:
     """Stands where a model expects a mask tensor. One that computes with its mask fails on it."""
 
-    def __init__(self, split: Split, window: int | None, unsupported: str | None) -> None:
+    def __init__(
+        self,
+        split: Split,
+        *,
+        window: int | None = None,
+        chunk: int | None = None,
+        selection: Selection | None = None,
+        unsupported: str | None = None,
+    ) -> None:
         self.split = split
         self.window = window
+        self.chunk = chunk
+        self.selection = selection
         # Some models make masks that no layer uses, so only a use is refused.
         self.unsupported = unsupported
 
@@ -51,6 +72,19 @@ class LayerMask:
         return self
 
 
+class Latent(NamedTuple):
+    """Stands for a layer's keys, and for its values. Tensors are [batch, 1, tokens, channels]."""
+
+    compressed: torch.Tensor
+    rotary: torch.Tensor
+    up_projection: Callable[[], tuple[torch.Tensor, int]]  # by head; and the width of a value
+    expanded: Callable[[], tuple[torch.Tensor, torch.Tensor]]
+
+    @property
+    def shape(self) -> torch.Size:
+        return self.compressed.shape[:3]
+
+
 def _same_rule(a: object, b: object) -> bool:
     """Whether two mask functions are the same code around the same values."""
     if isinstance(a, FunctionType) and isinstance(b, FunctionType):
@@ -58,6 +92,8 @@ def _same_rule(a: object, b: object) -> bool:
         return a.__code__ is b.__code__ and _same_rule(*closed)
     if isinstance(a, tuple) and isinstance(b, tuple):
         return len(a) == len(b) and all(map(_same_rule, a, b))
+    if b is _ANY_TENSOR:
+        return isinstance(a, torch.Tensor)
     return isinstance(a, int) and isinstance(b, int) and a == b
 
 
@@ -71,11 +107,15 @@ def _mask(
             "call the model that parallelize() was given, not its `forward` or a part of it; "
             "if you have wrapped it since, wrap it first"
         )
-    expected = sliding_window_causal_mask_function(local_size) if local_size else None
-    if _same_rule(mask_function, expected or causal_mask_function):
-        return LayerMask(split, local_size or None, None)
-    kind = "chunked, bidirectional or overlaid" if local_size else "bidirectional or overlaid"
-    return LayerMask(split, None, f"a {kind} mask")
+    if not local_size:
+        if _same_rule(mask_function, causal_mask_function):
+            return LayerMask(split)
+    elif _same_rule(mask_function, sliding_window_causal_mask_function(local_size)):
+        return LayerMask(split, window=local_size)
+    # A shard has no padding for it to count; the plan counts the whole row's.
+    elif _same_rule(mask_function, chunked_causal_mask_function(local_size, _ANY_TENSOR)):
+        return LayerMask(split, chunk=local_size)
+    return LayerMask(split, unsupported="a bidirectional or overlaid mask")
 
 
 def _suits_sdpa(q: torch.Tensor, v: torch.Tensor) -> bool:
@@ -92,61 +132,105 @@ def _suits_sdpa(q: torch.Tensor, v: torch.Tensor) -> bool:
 def _attention(
     module: torch.nn.Module,
     query: torch.Tensor,
-    key: torch.Tensor,
-    value: torch.Tensor,
+    key: Any,  # noqa: ANN401
+    value: Any,  # noqa: ANN401
     attention_mask: object = None,
     dropout: float = 0.0,
     scaling: float | None = None,
     s_aux: torch.Tensor | None = None,
     softcap: float | None = None,
+    indices: object = None,
     **others: object,
 ) -> tuple[torch.Tensor, None]:
+    """`key` and `value` are tensors of [batch, heads, tokens, dim], or a Latent."""
+
     def refusal(feature: str) -> InputError:
         return InputError(f"{type(module).__name__} asks for {feature}, which attn2d does not have")
 
-    split = attention_mask.split if isinstance(attention_mask, LayerMask) else None
-    carried = split.whole.tensors if isinstance(split, Shard) else ()  # for the caller's own loss
+    mask = attention_mask if isinstance(attention_mask, LayerMask) else None
+    # A batch's own per-token tensors are for the caller's loss.
+    carried = mask.split.whole.tensors if mask and isinstance(mask.split, Shard) else ()
     for name, given in others.items():
-        if (
-            name not in BYSTANDERS
-            and name not in carried
-            and given is not None
-            and given is not False
-        ):
+        is_given = given is not None and given is not False
+        if is_given and name not in BYSTANDERS and name not in carried:
             raise refusal(FEATURES.get(name, f"the attention argument '{name}'"))
+    if indices is not (mask and mask.selection):
+        raise refusal("keys that an indexer of another kind than DeepSeek-V3.2's selects")
     if dropout:
         raise InputError(
             f"{type(module).__name__} asks for attention dropout of {dropout}, which attn2d does "
             "not have; load the model with attention_dropout=0 (attn_pdrop=0 for GPT-2)"
         )
-    if not isinstance(attention_mask, LayerMask):
+    if mask is None:
         raise refusal("a mask of the model's own making")
-    split = attention_mask.split
-    if attention_mask.unsupported and (
-        isinstance(split, Shard) or not split.goes_on_with_other_mask()
-    ):
-        raise refusal(attention_mask.unsupported)
+    split = mask.split
+    if mask.unsupported and (isinstance(split, Shard) or not split.goes_on_with_other_mask()):
+        raise refusal(mask.unsupported)
     if key.shape[2] != query.shape[2]:
         raise refusal("keys that are not the sequence's own (a cache, a prefix or a memory)")
-    q, k, v = (x.transpose(1, 2) for x in (query, key, value))
     if not isinstance(split, Shard):
-        return split.attend(q, k, v, attention_mask.window).contiguous(), None
-    if split.fillers:
-        q, k, v = (x[:, : split.tokens] for x in (q, k, v))
-    layer = split.plan.for_layer(
-        heads=q.shape[2],
-        kv_heads=k.shape[2],
-        head_dim=q.shape[3],
-        v_head_dim=v.shape[3],
-        window=attention_mask.window,
-    )
-    if layer.is_one_causal_call and s_aux is None and not softcap and _suits_sdpa(q, v):
-        by_head = (x.transpose(1, 2) for x in (q, k, v))
-        options = {"is_causal": True, "scale": scaling, "enable_gqa": k.shape[2] < q.shape[2]}
-        out = scaled_dot_product_attention(*by_head, **options).transpose(1, 2)
+        if hasattr(key, ON_ARRIVAL):
+            vars(key).pop(ON_ARRIVAL)(value)
+        q, k, v = (x.transpose(1, 2) for x in (query, key, value))
+        return split.attend(q, k, v, mask.window or mask.chunk).contiguous(), None
+
+    options = {"scale": scaling, "sinks": s_aux, "softcap": softcap, "selection": mask.selection}
+    if isinstance(key, Latent) and (split.plan.ranks > 1 or mask.selection):
+        out = _attend_to_latent(split, mask, query, key, options)
     else:
-        out = layer.attention(q, k, v, scale=scaling, sinks=s_aux, softcap=softcap)
+        keys = key.expanded() if isinstance(key, Latent) else (key, value)
+        out = _attend_to_keys(split, mask, (query, *keys), options)
+    if mask.selection and split.plan.padding:  # in one process, padding selects no key
+        out = out.masked_fill(_is_padding(split).to(out.device, non_blocking=True), 0)
     return (pad(out, (0, 0, 0, 0, 0, 1)) if split.fillers else out).contiguous(), None
+
+
+def _own_rows(shard: Shard, by_head: torch.Tensor) -> torch.Tensor:
+    return (by_head[:, :, : shard.tokens] if shard.fillers else by_head).transpose(1, 2)
+
+
+def _is_padding(shard: Shard) -> torch.Tensor:
+    edges = shard.plan.positions.new_tensor(shard.plan.padding).flatten()
+    return (torch.bucketize(shard.plan.positions, edges, right=True) % 2 == 1).view(-1, 1, 1)
+
+
+def _plan_for(
+    shard: Shard, mask: LayerMask, q: torch.Tensor, kv_heads: int, v_head_dim: int
+) -> ContextParallel:
+    return shard.plan.for_layer(
+        heads=q.shape[2],
+        kv_heads=kv_heads,
+        head_dim=q.shape[3],
+        v_head_dim=v_head_dim,
+        window=mask.window,
+        chunk=mask.chunk,
+    )
+
+
+def _attend_to_keys(
+    shard: Shard, mask: LayerMask, qkv: tuple[torch.Tensor, ...], options: dict[str, Any]
+) -> torch.Tensor:
+    q, k, v = (_own_rows(shard, x) for x in qkv)
+    plan = _plan_for(shard, mask, q, *v.shape[2:])
+    is_plain = options["sinks"] is None and not options["softcap"] and not mask.selection
+    if not (plan.is_one_causal_call and is_plain and _suits_sdpa(q, v)):
+        return plan.attention(q, k, v, **options)
+    return scaled_dot_product_attention(
+        *(x.transpose(1, 2) for x in (q, k, v)),
+        is_causal=True,
+        scale=options["scale"],
+        enable_gqa=k.shape[2] < q.shape[2],
+    ).transpose(1, 2)
+
+
+def _attend_to_latent(
+    shard: Shard, mask: LayerMask, query: torch.Tensor, latent: Latent, options: dict[str, Any]
+) -> torch.Tensor:
+    joined = torch.cat([latent.compressed, latent.rotary], 3)
+    q, k = _own_rows(shard, query), _own_rows(shard, joined).squeeze(2)
+    up, v_head_dim = latent.up_projection()
+    plan = _plan_for(shard, mask, q, q.shape[2], v_head_dim)
+    return plan.latent_attention(q, k, up.flatten(0, 1), **options)
 
 
 AttentionInterface.register(IMPLEMENTATION, _attention)

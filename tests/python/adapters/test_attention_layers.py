@@ -7,10 +7,16 @@ import pytest
 
 torch = pytest.importorskip("torch")
 transformers = pytest.importorskip("transformers")
+peft = pytest.importorskip("peft")
 
+from attn2d import InputError  # noqa: E402
+from attn2d.torch import attention_op  # noqa: E402
 from attn2d.torch.replay import Replay  # noqa: E402
+from attn2d.torch.replay.top_k import TopK  # noqa: E402
 from attn2d.transformers import parallelize  # noqa: E402
-from small_models import assert_same_results, batch_of, gradients, mean, small  # noqa: E402
+from small_models import assert_same_results, batch_of, gradients, mean, shard_weights, small  # noqa: E402
+from torch.distributed.device_mesh import DeviceMesh  # noqa: E402
+from torch.distributed.fsdp import fully_shard  # noqa: E402
 
 KINDS = ("plain", "left-padded", "padded-alike", "packed", "packed-alike", "short")
 MIXED = {"sliding_window": 5, "layer_types": ["sliding_attention", "full_attention"]}
@@ -19,11 +25,24 @@ SHARED = {
     **{"num_kv_shared_layers": 2, "vocab_size_per_layer_input": 96},
     "hidden_size_per_layer_input": 4,
 }
+LATENT = {
+    **{"kv_lora_rank": 6, "q_lora_rank": 8, "qk_rope_head_dim": 4, "qk_nope_head_dim": 8},
+    **{"head_dim": 4, "v_head_dim": 5, "num_key_value_heads": 4},
+}
+# With few index heads, many scores are exactly 0, and one process breaks such ties by chance.
+INDEXED = LATENT | {"index_topk": 5, "index_n_heads": 32, "index_head_dim": 8}
 FAMILIES = {
     "gemma2": MIXED | {"attn_logit_softcapping": 0.3, "query_pre_attn_scalar": 8},
     "gemma4_text": SHARED | {"global_head_dim": 16},
     "gemma3n_text": SHARED
     | {"pad_token_id": 1, "laurel_rank": 4, "activation_sparsity_pattern": [0.5] * 4},
+    "llama4_text": {
+        **{"intermediate_size_mlp": 32, "num_local_experts": 2, "no_rope_layers": [1, 0]},
+        **{"attention_chunk_size": 4, "floor_scale": 3, "attn_scale": 0.5},
+    },
+    "deepseek_v3": LATENT,
+    "deepseek_v32": INDEXED,
+    "glm_moe_dsa": INDEXED | {"indexer_types": ["full", "shared"]},
 }
 # Imported before the ranks are forked, so that each need not.
 for family in FAMILIES:
@@ -78,6 +97,84 @@ def matches(group, family, algorithm, checkpointing=False):
 )
 def test_loss_and_gradients_match(pool, family, ranks, algorithm, checkpointing):
     pool.run(ranks, matches, family, algorithm, checkpointing)
+
+
+class Bent(torch.nn.Linear):
+    def forward(self, x):
+        return super().forward(x).tanh()
+
+
+def with_up_projection(group, family, kind):
+    """The width of the keys that the plans were given."""
+    model = model_of(family)
+    for layer in model.model.layers if kind in ("bent", "biased") else ():
+        shape = layer.self_attn.kv_b_proj.weight.shape[::-1]
+        layer.self_attn.kv_b_proj = (Bent if kind == "bent" else torch.nn.Linear)(
+            *shape, bias=kind == "biased"
+        )
+    if "lora" in kind:
+        options = {"use_dora": kind == "lora with magnitudes", "init_lora_weights": False}
+        options["lora_dropout"] = 1e-9 if kind == "lora with dropout" else 0.0
+        model = peft.get_peft_model(model, peft.LoraConfig(target_modules=["kv_b_proj"], **options))
+    whole = copy.deepcopy(model)
+    if kind == "fsdp":
+        mesh = DeviceMesh.from_group(group, "cpu")
+        fully_shard(model.model.layers[0].self_attn.kv_b_proj, mesh=mesh)
+        shard_weights(group, model)
+    cp = parallelize(model, group, "ring-zigzag")
+    model = copy.deepcopy(model) if kind == "copy" else model
+    with mock.patch.object(attention_op, "attention", wraps=attention_op.attention) as calls:
+        assert_matches(group, cp, model, whole, ["left-padded"])
+    batch = batch_of("left-padded")
+    with cp.paused(), torch.no_grad():
+        torch.testing.assert_close(model(**batch).logits, whole(**batch).logits)
+    return {call.args[1].k.shape[2:].numel() for call in calls.call_args_list}
+
+
+@pytest.mark.parametrize("family", ["deepseek_v3", "deepseek_v32"])
+def test_any_up_projection_is_right_and_a_linear_one_sends_the_latent(pool, family):
+    latent, keys = 6 + 4, 4 * (8 + 4)
+    widths = dict.fromkeys(("copy", "lora", "lora with magnitudes", "fsdp"), latent)
+    widths |= dict.fromkeys(("lora with dropout", "bent", "biased"), keys)
+    for kind, width in widths.items():
+        assert pool.run(2, with_up_projection, family, kind) == [{width}] * 2, kind
+
+
+def recomputes_two_batches(group, family, reentrant):
+    model = model_of(family)
+    whole = copy.deepcopy(model)
+    model.gradient_checkpointing_enable({"use_reentrant": reentrant})
+    cp = parallelize(model, group)
+    batches = [batch_of("plain"), batch_of("padded")]
+    batches[1] = {name: x[:, :23] for name, x in batches[1].items()}
+    sum(loss_of_one_process(whole, batch) for batch in batches).backward()
+    with mock.patch.object(TopK, "_choose", autospec=True, side_effect=TopK._choose) as choices:
+        sum(model(**cp.shard(batch)).loss for batch in batches).backward()
+    torch.testing.assert_close(mean(gradients(model), group), gradients(whole))
+    return choices.call_count
+
+
+@pytest.mark.parametrize(
+    ("family", "reentrant", "choices"),
+    [("llama4_text", False, 0), ("deepseek_v32", True, 4), ("glm_moe_dsa", False, 2)],
+)
+def test_recomputed_layers_keep_their_batch_and_their_selection(pool, family, reentrant, choices):
+    assert pool.run(2, recomputes_two_batches, family, reentrant) == [choices] * 2
+
+
+def refuses_other_indexers(_group):
+    model = model_of("deepseek_v32")
+    model.model.layers[1].self_attn.indexer.softmax_scale *= -1
+    with pytest.raises(InputError, match="does not score keys by"):
+        parallelize(model)
+    model = model_of("deepseek_v32")
+    model.model.layers[0].self_attn.indexer.k_norm = torch.nn.Softmax(dim=1)
+    with pytest.raises(InputError, match=r"indexer\.k_norm .* mixes tokens"):
+        parallelize(model)
+
+
+def test_an_indexer_that_sharding_would_change_is_refused(pool):
+    pool.run(1, refuses_other_indexers)
 
 
 def runs_alone(group):

@@ -75,6 +75,11 @@ class Case:
         q, k, v, d_o, sinks = (
             x if x is None else x.double().requires_grad_() for x in self.inputs()
         )
+        o = self.attend(q, k, v, sinks, self.visible())
+        leaves = [x for x in (q, k, v, sinks) if x is not None]
+        return [o.detach(), *torch.autograd.grad(o, leaves, d_o.detach())]
+
+    def visible(self):
         i = torch.arange(self.seq)
         distance = i[:, None] - i
         document = torch.repeat_interleave(torch.tensor(self.documents or [self.seq]))
@@ -82,16 +87,17 @@ class Case:
         visible &= distance >= (0 if self.causal else -self.seq)
         for begin, end in self.padding:
             visible[:, begin:end] = False
-        blind = ~visible.any(1, keepdim=True)  # such a row gets zeros
+        return visible
+
+    def attend(self, q, k, v, sinks, visible):
+        blind = ~visible.any(-1, keepdim=True)  # such a row gets zeros
         keys, values = (x.repeat_interleave(self.heads // self.kv_heads, 2) for x in (k, v))
         scores = torch.einsum("bqhd,bkhd->bhqk", q, keys) * (self.scale or self.head_dim**-0.5)
         scores = self.softcap * (scores / self.softcap).tanh() if self.softcap else scores
         scores = scores.masked_fill(~visible & ~blind, -math.inf)
         if self.sinks:
             scores = torch.cat([scores, sinks[:, None, None].expand(*scores.shape[:3], 1)], -1)
-        o = torch.einsum("bhqk,bkhd->bqhd", scores.softmax(-1)[..., : self.seq] * ~blind, values)
-        leaves = [x for x in (q, k, v, sinks) if x is not None]
-        return [o.detach(), *torch.autograd.grad(o, leaves, d_o.detach())]
+        return torch.einsum("bhqk,bkhd->bqhd", scores.softmax(-1)[..., : self.seq] * ~blind, values)
 
     def run(self, cp, attention=None):
         """This rank's share of the results, in the order of NAMES."""

@@ -14,12 +14,15 @@ from attn2d.torch.kernels import Kernels
 from attn2d.torch.kernels.family import CallMask, Family
 from attn2d.torch.peers import Route
 from attn2d.torch.replay import streams
+from attn2d.torch.replay.latent import Expander
 from attn2d.torch.replay.memory import Memory
 from attn2d.torch.replay.plain import Plain
+from attn2d.torch.replay.top_k import TopK, Visible
 from attn2d.torch.tensors import from_bytes, row_tables
 from attn2d.torch.transport import Communicator
 
 Padding = tuple[tuple[int, int], ...]  # ascending ranges of positions whose keys no query sees
+Local = Expander | TopK | None  # runs the steps that read what a plan has no allocation for
 
 
 class Arithmetic(Protocol):
@@ -67,6 +70,8 @@ class Replay:
         padding: Padding,
     ) -> None:
         self.kernels = kernels
+        self._padding = padding
+        self._visible: dict[int, Visible] = {}
         device = kernels.use.device
         for cut in kernels.cuts:
             self.plan = _core.RankPlan(
@@ -112,11 +117,11 @@ class Replay:
         tensors: dict[int, Tensor],
         scale: float,
         communicators: Mapping[Route, Communicator],
+        local: Local = None,
     ) -> None:
         """`tensors` has what the pass starts with by allocation, and then what it ends with."""
-        streams.run_pass(
-            self.make_pass(backward, tensors, scale, communicators), self.kernels.use.device
-        )
+        work = self.make_pass(backward, tensors, scale, communicators, local)
+        streams.run_pass(work, self.kernels.use.device)
 
     def make_pass(
         self,
@@ -124,6 +129,7 @@ class Replay:
         tensors: dict[int, Tensor],
         scale: float,
         communicators: Mapping[Route, Communicator],
+        local: Local = None,
     ) -> streams.Pass:
         use, middle = self.kernels.use, self.plan.forward_steps
         memory = Memory(self.plan, use.dtype, use.device, tensors)
@@ -131,9 +137,9 @@ class Replay:
         def run_step(index: int) -> Callable[[], None] | None:
             step = self.steps[index]
             if step.stream != streams.COMPUTE:
-                return self._start(step, memory, scale, communicators)
+                return self._start(step, memory, scale, communicators, local)
             memory.turn_over(2 * index)
-            if wait := self._start(step, memory, scale, communicators):
+            if wait := self._start(step, memory, scale, communicators, local):
                 wait()
             memory.turn_over(2 * index + 1)
             return None
@@ -147,6 +153,7 @@ class Replay:
         memory: Memory,
         scale: float,
         communicators: Mapping[Route, Communicator],
+        local: Local,
     ) -> Callable[[], None] | None:
         work, route = step.work, step.route
         if isinstance(work, _core.AttentionCall):
@@ -177,7 +184,26 @@ class Replay:
             heads = slice(work.first_head, work.first_head + lse.shape[2])
             sinks, gradient = (memory.tensors[self.ends[x][0]][heads] for x in ("sinks", "dsinks"))
             gradient.sub_((sinks[:, None] - lse).exp_().mul_(delta).sum((0, 1, 3)))
+        elif isinstance(work, _core.Expansion):
+            assert isinstance(local, Expander)
+            local.run(work, [memory.view(*view) for view in work.views])
+        elif isinstance(work, _core.SparseCall):
+            assert isinstance(local, TopK)
+            views = [view and memory.view(*view) for view in work.views]
+            local.run(work.backward, views, self._visible_in(work))
         return None
+
+    def _visible_in(self, call: _core.SparseCall) -> Visible:
+        if call.key_rows not in self._visible:
+            queries, keys = (view[1][0] for view in call.views[:2] if view)
+            tables = (self._tables, from_bytes(self.plan.tables, torch.int32))
+            ranges, on_host = (x.narrow(0, call.key_rows, 2 * queries).view(-1, 2) for x in tables)
+            is_padding = torch.zeros(keys, dtype=torch.bool, device="cpu")
+            for begin, end in self._padding:
+                is_padding[begin:end] = True
+            is_padding = is_padding.to(ranges.device, non_blocking=True)
+            self._visible[call.key_rows] = Visible(ranges, on_host, is_padding)
+        return self._visible[call.key_rows]
 
     def _attend(self, call: _core.AttentionCall, memory: Memory, scale: float) -> None:
         if (key := call.tables) not in self._calls:

@@ -7,14 +7,14 @@ from typing import Protocol
 
 from torch import nn
 
-from attn2d.transformers.layers import latent, recurrent, sparse
+from attn2d.transformers.layers import latent, recurrent, sparse, temperature
 
 
 class Removable(Protocol):
     def remove(self) -> None: ...
 
 
-_KINDS = (latent, recurrent, sparse)
+_KINDS = (latent, recurrent, sparse, temperature)
 LAYER_TYPES = tuple(name for kind in _KINDS for name in kind.LAYER_TYPES)  # of a configuration
 
 
