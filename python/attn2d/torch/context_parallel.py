@@ -48,6 +48,8 @@ class ContextParallel:
         topology: a preset or a file, for "auto". By default it is guessed from devices and hosts.
         batch, dtype, device: what "auto" plans for. `attention` takes others too.
         latent: (rank, rotary) makes "auto" plan for `latent_attention`.
+        recurrent: how a RecurrentLayer on this plan is split: by "summaries", by "heads", or as
+            the cost model says.
         training: False plans the forward pass alone.
         kernels: "auto" gives each call to the fastest that can serve it, of "cudnn", "flash3",
             "flash4", "flash-attn", "flash", "efficient", "cpu" and, for soft-capping alone,
@@ -87,6 +89,7 @@ class ContextParallel:
         cached: int | None = None,
         padding: Iterable[tuple[int, int]] | None = None,
         latent: tuple[int, int] | None = None,
+        recurrent: str = "auto",
     ) -> None:
         group = process_group(group)
         if device is None:
@@ -100,6 +103,7 @@ class ContextParallel:
             **{"documents": documents, "algorithm": algorithm, "shards": shards, "dtype": dtype},
             **{"topology": topology, "training": training, "kernels": kernels, "cached": cached},
             **{"device": torch.device(device).type, "padding": padding, "latent": latent},
+            "recurrent": recurrent,
         }
         self._make(group, given, None)
 

@@ -68,6 +68,7 @@ class Settings:
     cached: int | None
     padding: Padding
     latent: tuple[int, int] | None  # its rank, and the rotary channels that all heads share
+    recurrent: str
     chunk: int | None = None
     top_k: tuple[int, int, int] | None = None  # keys, index heads and index dim
 
@@ -110,7 +111,11 @@ class Settings:
             values[name] = bool(values[name])
         if values["dtype"] is None:
             values["dtype"] = torch.float32 if values["device"] == "cpu" else torch.bfloat16
-        for name, known in (("dtype", list(TYPE_NAMES)), ("kernels", list(KERNEL_NAMES))):
+        for name, known in (
+            ("dtype", list(TYPE_NAMES)),
+            ("kernels", list(KERNEL_NAMES)),
+            ("recurrent", ["auto", "summaries", "heads"]),
+        ):
             if values[name] not in known:
                 raise InputError(f"{name} is {values[name]!r}; it must be one of {known}")
         settings = cls(**values)

@@ -42,7 +42,8 @@ def _refuse_layers(config: object) -> None:
     others = sorted(set(getattr(config, "layer_types", None) or ()) - set(SHARDABLE_LAYERS))
     if others:
         raise InputError(
-            f"it has {' and '.join(others)} layers; attn2d has {', '.join(SHARDABLE_LAYERS)}"
+            f"it has {' and '.join(others)} layers; attn2d has {', '.join(SHARDABLE_LAYERS)}, "
+            "and no other state-space, linear or sparse kind"
         )
     if getattr(config, "layerdrop", 0):
         raise InputError("with layerdrop, its ranks would skip different layers; set layerdrop=0")

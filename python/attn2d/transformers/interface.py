@@ -37,7 +37,7 @@ BYSTANDERS = frozenset(
         *("position_ids", "cache_position", "is_causal", "sliding_window", "use_cache"),
         *("labels", "shift_labels", "num_items_in_batch", "logits_to_keep", "token_type_ids"),
         *("return_dict", "output_hidden_states", "output_router_logits"),
-        *("fused_lm_head", "skip_logits", CALL_KEY),
+        *("fused_lm_head", "skip_logits", CALL_KEY, "attn2d_split"),
     }
 )
 FEATURES = {
