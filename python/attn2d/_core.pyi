@@ -174,3 +174,33 @@ def probe(
     /,
 ) -> str: ...
 def tolerance(workload: Workload, dtype: str, /) -> float: ...
+
+# See schedule/recurrent/. Tables of rows are int64.
+class RecurrentShape:
+    def __init__(
+        self,
+        rule: str,
+        heads: int,
+        key_heads: int,
+        key_dim: int,
+        value_dim: int,
+        conv_width: int,
+        conv_channels: int,
+        hidden: int,
+    ) -> None: ...
+
+class MoveSide:
+    rows: int
+    heads: tuple[int, int]
+    pieces: list[tuple[int, int, tuple[int, int]]]  # the peer, how many rows, and which heads
+    table: bytearray  # the rows of all the pieces
+
+class RecurrentRankPlan:
+    tokens: TokenSet
+    runs: list[tuple[int, bool, bool]]  # its size; whether it continues a run; or is continued
+    moves: dict[str, tuple[MoveSide, MoveSide]]  # by stage: from, and to
+    shared_documents: list[int]  # the lengths of those that are scanned by heads
+    windows: tuple[bytearray, bytearray, bytearray]
+    def __init__(
+        self, shape: RecurrentShape, attention: Schedule, way: str, rank: int, /
+    ) -> None: ...

@@ -9,6 +9,7 @@
 
 #include "attn2d/schedule/registry.hpp"
 #include "attn2d/support/errors.hpp"
+#include "recurrent.hpp"
 #include "schedule.hpp"
 #include "simulator.hpp"
 
@@ -51,4 +52,5 @@ NB_MODULE(_core, core) {
   attn2d::bind_schedules(core);
   attn2d::bind_rank_plans(core);
   attn2d::bind_measuring(core);
+  attn2d::recurrent::bind(core);
 }

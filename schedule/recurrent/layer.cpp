@@ -1,6 +1,7 @@
 #include "attn2d/schedule/recurrent/layer.hpp"
 
 #include <algorithm>
+#include <array>
 #include <memory>
 #include <utility>
 
@@ -35,9 +36,33 @@ std::vector<Message> messages_with(const Shard& own, const std::vector<Shard>& o
 
 }  // namespace
 
+const char* name_of(Stage stage) {
+  constexpr std::array kNames{"regroup", "halos", "to heads", "from heads", "ungroup"};
+  return kNames.at(static_cast<std::size_t>(stage));
+}
+
 const Move* RankSchedule::move(Stage stage) const {
   const auto found = std::ranges::find(moves, stage, &Move::stage);
   return found == moves.end() ? nullptr : &*found;
+}
+
+Windows windows_of(const RankSchedule& own, const Shape& shape) {
+  const Move* halos = own.move(Stage::kHalos);
+  if (halos == nullptr) return {};
+  const TokenSet& held = halos->to.tokens;
+  const int reach = shape.conv_width - 1;
+  Windows windows{{held.size()}, {}, {}};  // never empty, which kernels refuse
+  for (const auto& [positions, document] : own.runs) {
+    const std::int64_t end = std::min(positions.begin + reach, positions.end);
+    for (std::int64_t token = positions.begin - reach; token < end; ++token) {
+      if (token >= positions.begin) {
+        windows.results.push_back(std::ssize(windows.sources));
+        windows.targets.push_back(own.tokens.count_below(token));
+      }
+      windows.sources.push_back(token < document.begin ? held.size() : held.count_below(token));
+    }
+  }
+  return windows;
 }
 
 Layer::Layer(const Shape& shape, Layout layout, Way way)
@@ -65,8 +90,6 @@ Layer::Layer(const Shape& shape, Layout layout, Way way)
   if (regroups) placements_.push_back({Stage::kUngroup, after, before});
 }
 
-// A rank convolves its rows as they lie, which is wrong only for the first conv_width - 1 of each
-// run. It does those again from a window that holds them and as many tokens before.
 void Layer::place_halos(const std::vector<std::vector<Run>>& runs) {
   const int reach = shape_.conv_width - 1;
   std::vector<TokenSet> windows(runs.size());

@@ -22,6 +22,7 @@ enum class Stage : std::uint8_t {
   kFromHeads,  ///< a state for each cut, or the scan's outputs for each token
   kUngroup,    ///< the layer's output, back to the attention's layout
 };
+const char* name_of(Stage stage);
 
 struct Message {
   int peer = 0;  ///< the rank itself for what stays
@@ -45,6 +46,16 @@ struct RankSchedule {
   /// Null if the layer has no such stage.
   const Move* move(Stage stage) const;
 };
+
+/// A rank convolves its rows as they lie, which is wrong for the first conv_width - 1 of each run.
+/// It does those again in windows, laid end to end, that hold them and as many tokens before.
+struct Windows {
+  /// Each row's row in the halos' array. One past its last stands for zeros.
+  std::vector<std::int64_t> sources;
+  std::vector<std::int64_t> results;  ///< the rows whose outputs are wanted
+  std::vector<std::int64_t> targets;  ///< the rank's rows that they replace
+};
+Windows windows_of(const RankSchedule& own, const Shape& shape);
 
 /// The arithmetic of one rank's forward pass, over the whole batch.
 struct Work {

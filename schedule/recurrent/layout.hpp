@@ -36,7 +36,7 @@ Layout layout_of(const Schedule& attention);
 
 /// Makes long runs of the documents whose cuts would cost more bytes than moving their tokens, as
 /// cyclic shards' do. Each rank keeps its number of tokens. Up to two cuts a rank are left alone,
-/// so zigzag shards never change.
+/// so one zigzag over the whole sequence never changes.
 std::vector<TokenSet> regrouped(const Layout& layout, std::int64_t bytes_a_cut,
                                 std::int64_t bytes_a_token);
 

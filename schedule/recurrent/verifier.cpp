@@ -3,7 +3,6 @@
 #include <fmt/core.h>
 
 #include <algorithm>
-#include <array>
 #include <map>
 #include <string>
 
@@ -88,9 +87,8 @@ class Verifier {
   }
 
   void check_messages(int rank, const Move& move) const {
-    constexpr std::array kNames{"regroup", "halos", "to heads", "from heads", "ungroup"};
     const auto fault = [&](const char* what, int peer) {
-      return fmt::format("{}: {} rank {}", kNames.at(static_cast<int>(move.stage)), what, peer);
+      return fmt::format("{}: {} rank {}", name_of(move.stage), what, peer);
     };
     for (const auto& [peer, piece] : move.sends) {
       require(holds(move.from, piece), rank, fault("it does not have what it sends to", peer));

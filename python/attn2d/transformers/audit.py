@@ -25,7 +25,9 @@ from attn2d.transformers.split import splitting
 # A prime count: other axes are seldom as long. One token comes twice, in place of the last, since a
 # mere shuffle would not change a mean over the tokens.
 SHUFFLE = (7, 2, 4, 0, 5, 9, 3, 1, 8, 6, 7)
-MIXING = "mixes tokens outside attention (as a state-space, recurrent or convolution layer does)"
+MIXING = "mixes tokens outside attention, with no scan or convolution that attn2d can split"
+# It lays out the tokens of a model that has only recurrent layers, and is never run.
+NO_ATTENTION = LayerShape(heads=1, kv_heads=1, head_dim=64, v_head_dim=64, window=1)
 
 
 def _agree(found: torch.Tensor, expected: torch.Tensor) -> bool:
@@ -42,6 +44,7 @@ class _Trial:
         self.model = model
         self.options = {"use_cache": False, "return_dict": True, **options}  # of every run
         self.layers: list[LayerShape] = []
+        self.convolutions: set[nn.Module] = set()  # that a shard can take
         self.running: list[tuple[str, nn.Module]] = []
         self.recorded: list[torch.Tensor] = []
         self.expected: Iterator[torch.Tensor] | None = None
@@ -64,11 +67,12 @@ class _Trial:
 
     def _enter(self, name: str, module: nn.Module, _: object) -> None:
         self.running.append((name, module))
-        # Even one whose weights are still zero, which a comparison would pass.
-        if any(isinstance(c, nn.Conv1d) and c.kernel_size != (1,) for c in module.children()):
-            raise InputError(f"{self.place()} {MIXING}")
 
-    def _leave(self, _module: nn.Module, _arguments: object, output: object) -> object:
+    def _leave(self, module: nn.Module, _arguments: object, output: object) -> object:
+        # Even one whose weights are still zero, which a comparison would pass.
+        others = (x for x in module.children() if x not in self.convolutions)
+        if any(isinstance(x, nn.Conv1d) and x.kernel_size != (1,) for x in others):
+            raise InputError(f"{self.place()} {MIXING}")
         output = tuple(map(self._see, output)) if type(output) is tuple else self._see(output)
         self.running.pop()
         return output
@@ -99,6 +103,14 @@ class _Trial:
         for x in (q, k, v):
             self._see(x)
         return v.repeat_interleave(q.shape[2] // v.shape[2], dim=2)
+
+    def mix(self, x: torch.Tensor, *others: torch.Tensor) -> torch.Tensor:
+        for each in (x, *others):
+            self._see(each)
+        return x
+
+    def vouch_for(self, convolution: nn.Module) -> None:
+        self.convolutions.add(convolution)
 
     def run(self, **inputs: object) -> Any:  # noqa: ANN401
         try:
@@ -183,7 +195,7 @@ def _try(model: Any, entry: nn.Module) -> Findings:  # noqa: ANN401
         labels = {"labels": ids} if scores_tokens else {}
         whole = trial.run(input_ids=ids, attention_mask=seen, **labels)
         layers = list(trial.layers)
-        if not layers:
+        if not layers and not trial.convolutions:
             raise InputError(f"no layer uses transformers' attention interface: it {MIXING}")
         trial.expected = iter(trial.recorded)
         shuffled = trial.run(input_ids=ids[:, order[0]], position_ids=order, **scoring)
@@ -200,9 +212,9 @@ def _try(model: Any, entry: nn.Module) -> Findings:  # noqa: ANN401
     trial.run(input_ids=ids, position_ids=positions % 6)
     rotary = " ".join(str(getattr(module, "rope_type", "")) for module in model.modules())
     return Findings(
-        layers,
+        layers or [NO_ATTENTION],
         positions_skip_padding=not _agree(padded, unpadded),
-        masks_documents=trial.masks_documents,
+        masks_documents=trial.masks_documents or not layers,
         rotary_follows_length="dynamic" in rotary or "longrope" in rotary,
         has_usual_router_loss=usual_routers,
     )

@@ -18,11 +18,18 @@ class Trial(Protocol):
     ) -> torch.Tensor:
         """Stands for causal attention, on tensors of [batch, tokens, heads, dim]."""
 
+    def mix(self, x: torch.Tensor, *others: torch.Tensor) -> torch.Tensor:
+        """Stands for a scan or a convolution, of x and others, each [batch, tokens, ...]."""
+
+    def vouch_for(self, convolution: torch.nn.Module) -> None:
+        """Says that `mix` stands for this module."""
+
     def goes_on_with_other_mask(self) -> bool:
         """Asked when a layer's mask is of no kind that a shard can take."""
 
 
 Split = Shard | Trial
+SPLIT_KEY = "attn2d_split"  # the keyword argument that hands it to layers that get no mask of ours
 _split: ContextVar[Split] = ContextVar("attn2d split")
 
 

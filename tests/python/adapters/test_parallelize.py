@@ -287,7 +287,7 @@ def refused_at_once(_group, family, changes, words):
 @pytest.mark.parametrize(
     ("family", "changes", "words"),
     [
-        ("mamba", {}, "state-space"),
+        ("mamba", {}, "none of the kernels"),
         ("bloom", {}, "attention interface"),
         ("opt", {"layerdrop": 0.1}, "layerdrop"),
     ],
