@@ -28,7 +28,7 @@ LaunchLine transformers_line(const Trial& trial, const Evaluation& evaluation) {
   LaunchLine line{.config = config.dump(), .config_file = "fsdp.json"};
   line.flags = fmt::format(
       "--per_device_train_batch_size {} --gradient_accumulation_steps {} --bf16 {} --fp16 {} "
-      "--fsdp true --fsdp_config {} --gradient_checkpointing {}",
+      "--fsdp --fsdp_config {} --gradient_checkpointing {}",
       scenario.step.micro_batch, step.micro_batches, type == DataType::kBf16,
       type == DataType::kFp16, line.config_file, offloads);
   if (offloads) line.flags += R"( --gradient_checkpointing_kwargs '{"offload": true}')";

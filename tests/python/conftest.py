@@ -28,3 +28,14 @@ def pool():
     ranks = RankPool()
     yield ranks
     ranks.close()
+
+
+@pytest.fixture(scope="session")
+def jobs():
+    """jobs(size, function, *args), for code that takes the whole job, as a trainer does."""
+    from rank_pool import RankPool
+
+    pools = {size: RankPool(size) for size in (1, 2, 4)}
+    yield lambda size, *call: pools[size].run(size, *call)
+    for ranks in pools.values():
+        ranks.close()

@@ -1,6 +1,7 @@
 """Gloo ranks for the tests. They are forked once, after `import torch`, which costs seconds."""
 
 import datetime
+import gc
 import io
 import multiprocessing
 import os
@@ -76,6 +77,7 @@ class RankPool:
 
 
 def _serve(rank, size, listener, pipe):
+    gc.freeze()  # trainers collect often, which would walk and copy all that was imported
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     torch.set_num_threads(1)
     timeout = datetime.timedelta(seconds=TIMEOUT_S)

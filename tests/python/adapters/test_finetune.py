@@ -1,7 +1,7 @@
-"""A pretrained model trains on 4 ranks as it does in one process."""
+"""Pretrained models train on 4 ranks as they do in one process."""
 
-import importlib.util
 import os
+import runpy
 from pathlib import Path
 
 import pytest
@@ -11,10 +11,11 @@ transformers = pytest.importorskip("transformers")
 
 from attn2d.transformers import parallelize  # noqa: E402
 from huggingface_hub import snapshot_download  # noqa: E402
+from safetensors.torch import load_file  # noqa: E402
 from small_models import mean  # noqa: E402
 from torch.distributed.device_mesh import DeviceMesh  # noqa: E402
 from torch.distributed.fsdp import fully_shard  # noqa: E402
-from transformers import AutoTokenizer, GPT2Config, GPT2LMHeadModel  # noqa: E402
+from transformers import AutoTokenizer, GPT2LMHeadModel  # noqa: E402
 
 ROOT = Path(__file__).parents[3]
 TEXT = ROOT / "CONTRIBUTING.md"
@@ -24,13 +25,12 @@ NO_DROPOUT = {"attn_pdrop": 0.0, "resid_pdrop": 0.0, "embd_pdrop": 0.0}
 ALL_WEIGHTS = "ATTN2D_TRAIN_ALL_WEIGHTS" in os.environ
 
 
-@pytest.fixture(scope="module")
-def distilgpt2():
-    files = ["config.json", "model.safetensors", "tokenizer*.json", "vocab.json", "merges.txt"]
+def downloaded(name):
+    files = ["*config.json", "model.safetensors", "tokenizer*.json", "vocab.json", "merges.txt"]
     try:
-        return snapshot_download("distilbert/distilgpt2", allow_patterns=files)
+        return snapshot_download(name, allow_patterns=files)
     except OSError as error:
-        pytest.skip(f"distilbert/distilgpt2 cannot be downloaded: {error}")
+        pytest.skip(f"{name} cannot be downloaded: {error}")
 
 
 def sequences(folder, seq):
@@ -63,7 +63,8 @@ def trains(group, folder, wrapper):
     return losses
 
 
-def test_distilgpt2_follows_one_process_under_ddp_and_fsdp(pool, distilgpt2):
+def test_distilgpt2_follows_one_process_under_ddp_and_fsdp(pool):
+    distilgpt2 = downloaded("distilbert/distilgpt2")
     (expected,) = pool.run(1, trains, distilgpt2, None)
     assert expected[-4] < expected[0] - 0.5  # the same sequence, learnt
     for wrapper in ("ddp", "fsdp"):
@@ -73,40 +74,29 @@ def test_distilgpt2_follows_one_process_under_ddp_and_fsdp(pool, distilgpt2):
         assert worst < 1e-4
 
 
-def saves_a_small_model(group, tokenizer, folder):
-    if group.rank() > 0:  # transformers saves only on the job's first rank
-        return
-    torch.manual_seed(0)
-    config = GPT2Config(n_embd=8, n_layer=1, n_head=2, initializer_range=0.2)
-    GPT2LMHeadModel(config).save_pretrained(folder)
-    AutoTokenizer.from_pretrained(tokenizer).save_pretrained(folder)
+def runs_the_example(group, argv):
+    from trainer_runs import launched
+
+    with launched(group), pytest.MonkeyPatch.context() as patch:
+        patch.setattr("sys.argv", ["finetune.py", *argv])
+        if group.size() == 1:
+            patch.setattr("attn2d.transformers.parallelize", lambda *_, **__: None)
+        trainer = runpy.run_path(ROOT / "examples/finetune/finetune.py")["trainer"]
+    assert max(map(len, trainer.train_dataset["seq_lengths"])) > 1  # some rows are packs
+    return [[x["loss"], x["grad_norm"]] for x in trainer.state.log_history[:-1]]
 
 
-def runs_the_example(_group, argv):
-    spec = importlib.util.spec_from_file_location("example", ROOT / "examples/finetune/finetune.py")
-    example = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(example)
-    return example.train(example.parse_arguments(argv), torch.device("cpu"))
-
-
-def trains_plainly(_group, folder, trained):
-    model = GPT2LMHeadModel.from_pretrained(folder, **NO_DROPOUT)
-    optimizer = torch.optim.AdamW(model.parameters(), lr=0.01)
-    losses = []
-    for ids in sequences(folder, 16)[:6].view(3, 2, 16):
-        loss = model(ids, labels=ids).loss
-        loss.backward()
-        optimizer.step()
-        optimizer.zero_grad()
-        losses.append(loss.item())
-    saved = GPT2LMHeadModel.from_pretrained(trained)
-    torch.testing.assert_close(saved(ids, labels=ids).loss, model(ids, labels=ids).loss)
-    return losses
-
-
-def test_the_example_trains_two_groups_of_three_and_saves(pool, distilgpt2, tmp_path):
-    start, end = tmp_path / "start", tmp_path / "end"
-    pool.run(6, saves_a_small_model, distilgpt2, start)
-    flags = f"--model {start} --out {end} --seq 16 --ranks 3 --steps 3 --learning-rate 0.01"
-    found = pool.run(6, runs_the_example, [str(TEXT), *flags.split()])[0]
-    assert found == pytest.approx(pool.run(1, trains_plainly, start, end)[0], abs=1e-4)
+def test_the_example_fine_tunes_smollm2_as_one_process_does(jobs, tmp_path):
+    pytest.importorskip("trl")
+    downloaded("HuggingFaceTB/SmolLM2-135M-Instruct")
+    text = tmp_path / "text.txt"
+    text.write_text(TEXT.read_text().replace(". ", ".\n\n"))
+    flags = [str(text), "--seq=48", "--steps=4", "--learning-rate=0.003"]
+    expected = jobs(1, runs_the_example, [*flags, f"--out={tmp_path}/one"])[0]
+    found = jobs(4, runs_the_example, [*flags, f"--out={tmp_path}/four"])[0]
+    errors = (torch.tensor(found) - torch.tensor(expected)).abs().amax(0)
+    print(f"loss {found[0][0]:.4f} to {found[-1][0]:.4f}; it and the norm are off by {errors}")
+    assert errors.max() < 1e-4
+    ours, theirs = (load_file(tmp_path / x / "adapter_model.safetensors") for x in ("four", "one"))
+    assert all(x.any() for x in ours.values())  # half of them start as zeros
+    assert ours.keys() == theirs.keys()

@@ -1,5 +1,8 @@
 """parallelize(trainer) on 2 x 2 ranks against the unchanged trainer on 2 processes."""
 
+import contextlib
+import shlex
+
 import pytest
 
 torch = pytest.importorskip("torch")
@@ -7,9 +10,9 @@ transformers = pytest.importorskip("transformers")
 trl = pytest.importorskip("trl")
 pytest.importorskip("peft")
 
+import attn2d  # noqa: E402
 from attn2d import InputError  # noqa: E402
 from attn2d.transformers import parallelize  # noqa: E402
-from rank_pool import RankPool  # noqa: E402
 from torch.nn.functional import cross_entropy  # noqa: E402
 from trainer_runs import (  # noqa: E402
     FSDP,
@@ -21,15 +24,6 @@ from trainer_runs import (  # noqa: E402
     run,
     trainer_of,
 )
-
-
-@pytest.fixture(scope="module")
-def jobs():
-    """A trainer takes the whole job, so each size is a job of its own."""
-    pools = {size: RankPool(size) for size in (1, 2, 4)}
-    yield lambda size, *call: pools[size].run(size, *call)
-    for pool in pools.values():
-        pool.close()
 
 
 def focal_loss(outputs, labels, num_items_in_batch=None):
@@ -196,6 +190,35 @@ def test_logits_are_gathered_only_for_a_loss_that_reads_them(jobs, tmp_path):
         ({"keywords": {"compute_loss_func": focal_loss}}, 96),
     ):
         assert jobs(2, counts_gathered_numbers, tmp_path, options) == [width] * 2
+
+
+def follows_the_plan(group, folder, launch):
+    with launched(group), contextlib.chdir(folder):
+        parser = trl.TrlParser(trl.SFTConfig)
+        flags = (
+            f"{launch['flags']} --use_cpu true --max_steps 2 --report_to none --save_strategy no"
+        )
+        (arguments,) = parser.parse_args_and_config(shlex.split(flags))
+        trainer = trainer_of("SFT", folder, fsdp=True, keywords={"args": arguments})
+        exec(launch["code"], {"attn2d": attn2d, "trainer": trainer})
+        loss = trainer.train().training_loss
+        assert isinstance(trainer.model, torch.distributed.fsdp.FSDPModule)
+        return loss, trainer.get_total_train_batch_size(arguments)
+
+
+@pytest.mark.parametrize(
+    "more", [{"recompute": "full", "zero": 2}, {"recompute": "full", "offload": "activations"}]
+)
+def test_a_plans_arguments_and_line_train(jobs, more, tmp_path):
+    model = model_for("SFT", False)
+    model.config.save_pretrained(tmp_path)
+    job = {"model": tmp_path / "config.json", "seq": 4096, "gpus": 4, "ranks": 2, "batch": 4}
+    plan = attn2d.plan(topology="dgx-h100", framework="transformers", **job, **more)
+    launch = plan.launch.to_dict()
+    (tmp_path / launch["config_file"]).write_text(launch["config"])
+    loss, batch = jobs(4, follows_the_plan, tmp_path, launch)[0]
+    assert batch == job["batch"]
+    assert loss == pytest.approx(jobs(1, run, "SFT", tmp_path, None, {})[0][0][0]["loss"], rel=0.1)
 
 
 def refuses(group, folder):

@@ -71,8 +71,8 @@ def steps(group, folder, name, options):
         ("DPO", {}),
     ],
 )
-def test_a_step_waits_only_where_the_trainer_does(pool, name, options, tmp_path):
-    assert pool.run(6, steps, tmp_path, name, options) == [[]] * 6
+def test_a_step_waits_only_where_the_trainer_does(jobs, name, options, tmp_path):
+    assert jobs(2, steps, tmp_path, name, options) == [[]] * 2
 
 
 def shards_a_batch_on_the_gpu(group):
