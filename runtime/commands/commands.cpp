@@ -24,7 +24,7 @@ int run_program(const std::vector<BackendKind>& backends, int argc, const char* 
   const int status = exit_status_of("attn2drun", [&] {
     try {
       launch.require_whole_job(mpi ? mpi->size() : 0);
-      dispatch({run_command(launcher), probe_command(launcher)}, argc, argv);
+      dispatch({run_command(launcher), probe_command(launcher), scan_command()}, argc, argv);
     } catch (const InputError&) {
       if (speaks) throw;
       silent_status = 2;
