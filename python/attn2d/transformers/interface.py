@@ -6,30 +6,23 @@ another batch's forward pass still attends by its own batch's plan.
 """
 
 from collections.abc import Callable
-from types import FunctionType
 from typing import Any, NamedTuple
 
 import torch
 from torch.nn.functional import pad, scaled_dot_product_attention
 from transformers import AttentionInterface, AttentionMaskInterface
-from transformers.masking_utils import (
-    causal_mask_function,
-    chunked_causal_mask_function,
-    sliding_window_causal_mask_function,
-)
 
 from attn2d import InputError
 from attn2d.torch import ContextParallel
-from attn2d.torch.selection import Selection
+from attn2d.transformers.masks import LayerMask, layer_mask
 from attn2d.transformers.shard import Shard
-from attn2d.transformers.split import Split, current_split
+from attn2d.transformers.split import SPLIT_KEY
 
 IMPLEMENTATION = "attn2d"
 CALL_KEY = "attn2d_call"  # the keyword that takes the split to layers whose mask is not ours
 ON_ARRIVAL = (
     "attn2d_on_arrival"  # an attribute of the audit's keys, which is called with the values
 )
-_ANY_TENSOR: Any = object()
 # Arguments that reach the attention function and do not change its result. The mask decides on
 # causality and the window, as it does in transformers' own eager attention.
 BYSTANDERS = frozenset(
@@ -37,39 +30,13 @@ BYSTANDERS = frozenset(
         *("position_ids", "cache_position", "is_causal", "sliding_window", "use_cache"),
         *("labels", "shift_labels", "num_items_in_batch", "logits_to_keep", "token_type_ids"),
         *("return_dict", "output_hidden_states", "output_router_logits"),
-        *("fused_lm_head", "skip_logits", CALL_KEY, "attn2d_split"),
+        *("fused_lm_head", "skip_logits", CALL_KEY, SPLIT_KEY),
     }
 )
 FEATURES = {
     "position_bias": "a bias on the scores, such as ALiBi (position_bias)",
     "output_attentions": "the matrix of attention weights (output_attentions)",
 }
-
-
-class LayerMask:
-    """Stands where a model expects a mask tensor. One that computes with its mask fails on it."""
-
-    def __init__(
-        self,
-        split: Split,
-        *,
-        window: int | None = None,
-        chunk: int | None = None,
-        selection: Selection | None = None,
-        unsupported: str | None = None,
-    ) -> None:
-        self.split = split
-        self.window = window
-        self.chunk = chunk
-        self.selection = selection
-        # Some models make masks that no layer uses, so only a use is refused.
-        self.unsupported = unsupported
-
-    def __getitem__(self, index: tuple[object, ...]) -> "LayerMask":
-        """Gemma 4 slices its masks before the layers that share keys, and keeps all rows."""
-        if not all(part in (slice(None), slice(0, None)) for part in index):
-            raise InputError("it takes a part of its attention mask, which a shard does not have")
-        return self
 
 
 class Latent(NamedTuple):
@@ -83,39 +50,6 @@ class Latent(NamedTuple):
     @property
     def shape(self) -> torch.Size:
         return self.compressed.shape[:3]
-
-
-def _same_rule(a: object, b: object) -> bool:
-    """Whether two mask functions are the same code around the same values."""
-    if isinstance(a, FunctionType) and isinstance(b, FunctionType):
-        closed = [tuple(cell.cell_contents for cell in f.__closure__ or ()) for f in (a, b)]
-        return a.__code__ is b.__code__ and _same_rule(*closed)
-    if isinstance(a, tuple) and isinstance(b, tuple):
-        return len(a) == len(b) and all(map(_same_rule, a, b))
-    if b is _ANY_TENSOR:
-        return isinstance(a, torch.Tensor)
-    return isinstance(a, int) and isinstance(b, int) and a == b
-
-
-@torch.compiler.disable  # type: ignore[untyped-decorator]
-def _mask(
-    *, mask_function: Callable[..., Any], local_size: int | None = None, **_: object
-) -> LayerMask:
-    split = current_split()
-    if split is None:
-        raise InputError(
-            "call the model that parallelize() was given, not its `forward` or a part of it; "
-            "if you have wrapped it since, wrap it first"
-        )
-    if not local_size:
-        if _same_rule(mask_function, causal_mask_function):
-            return LayerMask(split)
-    elif _same_rule(mask_function, sliding_window_causal_mask_function(local_size)):
-        return LayerMask(split, window=local_size)
-    # A shard has no padding for it to count; the plan counts the whole row's.
-    elif _same_rule(mask_function, chunked_causal_mask_function(local_size, _ANY_TENSOR)):
-        return LayerMask(split, chunk=local_size)
-    return LayerMask(split, unsupported="a bidirectional or overlaid mask")
 
 
 def _suits_sdpa(q: torch.Tensor, v: torch.Tensor) -> bool:
@@ -166,6 +100,8 @@ def _attention(
     split = mask.split
     if mask.unsupported and (isinstance(split, Shard) or not split.goes_on_with_other_mask()):
         raise refusal(mask.unsupported)
+    if mask.blocks and (softcap or s_aux is not None or isinstance(key, Latent)):
+        raise refusal("tokens that see each other both ways beside soft-capping, sinks or a latent")
     if key.shape[2] != query.shape[2]:
         raise refusal("keys that are not the sequence's own (a cache, a prefix or a memory)")
     if not isinstance(split, Shard):
@@ -180,6 +116,8 @@ def _attention(
     else:
         keys = key.expanded() if isinstance(key, Latent) else (key, value)
         out = _attend_to_keys(split, mask, (query, *keys), options)
+    if mask.blocks:
+        out = mask.blocks.redo(out, *(_own_rows(split, x) for x in (query, key, value)), scaling)
     if mask.selection and split.plan.padding:  # in one process, padding selects no key
         out = out.masked_fill(_is_padding(split).to(out.device, non_blocking=True), 0)
     return (pad(out, (0, 0, 0, 0, 0, 1)) if split.fillers else out).contiguous(), None
@@ -234,4 +172,4 @@ def _attend_to_latent(
 
 
 AttentionInterface.register(IMPLEMENTATION, _attention)
-AttentionMaskInterface.register(IMPLEMENTATION, _mask)
+AttentionMaskInterface.register(IMPLEMENTATION, layer_mask)

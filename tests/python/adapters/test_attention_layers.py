@@ -14,11 +14,16 @@ from attn2d.torch import attention_op  # noqa: E402
 from attn2d.torch.replay import Replay  # noqa: E402
 from attn2d.torch.replay.top_k import TopK  # noqa: E402
 from attn2d.transformers import parallelize  # noqa: E402
+from model_sweep.tiny import tiny_configuration, tiny_model  # noqa: E402
 from small_models import assert_same_results, batch_of, gradients, mean, shard_weights, small  # noqa: E402
 from torch.distributed.device_mesh import DeviceMesh  # noqa: E402
 from torch.distributed.fsdp import fully_shard  # noqa: E402
 
 KINDS = ("plain", "left-padded", "padded-alike", "packed", "packed-alike", "short")
+# Some are longer than the window, or lie across a document's edge or the padding's.
+IMAGES = torch.tensor(
+    [[*map(int, row)] for row in ("01110001111111100011100000011", "00000001111000000011111110000")]
+)
 MIXED = {"sliding_window": 5, "layer_types": ["sliding_attention", "full_attention"]}
 SHARED = {
     **{"sliding_window": 5, "layer_types": 2 * MIXED["layer_types"], "num_hidden_layers": 4},
@@ -45,7 +50,7 @@ FAMILIES = {
     "glm_moe_dsa": INDEXED | {"indexer_types": ["full", "shared"]},
 }
 # Imported before the ranks are forked, so that each need not.
-for family in FAMILIES:
+for family in (*FAMILIES, "gemma4_unified"):
     transformers.MODEL_FOR_CAUSAL_LM_MAPPING[transformers.CONFIG_MAPPING[family]]
 
 
@@ -59,15 +64,15 @@ def loss_of_one_process(whole, batch):
         return whole(**batch, use_cache=False).loss
     count = (batch["labels"] != -100).sum()
     starts = (batch["position_ids"].flatten() == 0).nonzero().flatten()[1:]
-    return sum(
-        whole(input_ids=ids[None], labels=ids[None], num_items_in_batch=count, use_cache=False).loss
-        for ids in batch["input_ids"].flatten().tensor_split(starts)
-    )
+    parts = [x.reshape(1, -1).tensor_split(starts, 1) for x in batch.values()]
+    documents = (dict(zip(batch, each, strict=True)) for each in zip(*parts, strict=True))
+    return sum(whole(**x, num_items_in_batch=count, use_cache=False).loss for x in documents)
 
 
-def assert_matches(group, cp, model, whole, kinds=KINDS):
+def assert_matches(group, cp, model, whole, kinds=KINDS, marks=None):
     for kind in kinds:
         batch = batch_of(kind)
+        batch |= {marks: IMAGES[:, : batch["input_ids"].shape[1]].contiguous()} if marks else {}
         # No first token is scored. Before it lies another document, or padding that sees no key.
         if "packed" in kind:
             batch["labels"][batch["position_ids"] == 0] = -100
@@ -97,6 +102,33 @@ def matches(group, family, algorithm, checkpointing=False):
 )
 def test_loss_and_gradients_match(pool, family, ranks, algorithm, checkpointing):
     pool.run(ranks, matches, family, algorithm, checkpointing)
+
+
+def matches_with_images(group, family, marks, algorithm):
+    configuration = tiny_configuration(transformers.CONFIG_MAPPING[family])
+    configuration.text_config.sliding_window = 5
+    if "gemma4" in family:
+        configuration.text_config.use_bidirectional_attention = "vision"
+    model = tiny_model(transformers.AutoModelForImageTextToText, configuration).train()
+    whole = copy.deepcopy(model)
+    batch = batch_of("plain")
+    assert abs(whole(**batch).loss - whole(**batch, **{marks: IMAGES}).loss) > 1e-3
+    model.gradient_checkpointing_enable()
+    cp = parallelize(model, group, algorithm)
+    assert_matches(group, cp, model, whole, [*KINDS, "padded"], marks)
+    assert_matches(group, cp, model, whole, ["plain"])
+
+
+@pytest.mark.parametrize(
+    ("family", "marks", "ranks", "algorithm"),
+    [
+        ("gemma3", "token_type_ids", 4, "ring-zigzag"),
+        ("gemma4", "mm_token_type_ids", 2, "ring-striped"),
+        ("gemma4_unified", "mm_token_type_ids", 3, "ring"),
+    ],
+)
+def test_an_images_tokens_see_each_other_both_ways(pool, family, marks, ranks, algorithm):
+    pool.run(ranks, matches_with_images, family, marks, algorithm)
 
 
 class Bent(torch.nn.Linear):

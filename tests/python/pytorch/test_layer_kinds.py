@@ -3,13 +3,17 @@
 import dataclasses
 from unittest import mock
 
+import attn2d
 import pytest
 import torch
 from attention_cases import Case, run_specs
 from attn2d import InputError
 from attn2d.torch import ContextParallel
 from attn2d.torch.kernels import matmul
+from attn2d.torch.one_device import LoneRank, run_as_threads
 from attn2d.torch.selection import Selection
+from cuda_stand_ins import StandIns
+from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.distributed.device_mesh import DeviceMesh
 
 SPECS = ["ring-zigzag", "ulysses", "attn2d-no", "attn2d-plus:grid=2x2", "attn2d-packed"]
@@ -155,6 +159,65 @@ def test_latent_and_top_k_attention(pool, latent, top_k, changes):
     specs = SPECS[::2] if top_k else [*SPECS, "allgather", "usp:ulysses=2"]
     for spec, results in zip(specs, pool.run(4, run_layer, layer, specs)[0], strict=True):
         layer.expect_exact(results, spec)
+
+
+def bytes_sent(group, layer, specs):
+    hint = {"latent": (RANK, ROTARY)} if layer.latent else {}
+    plans = [layer.case.plan(group, spec, **hint) for spec in specs]
+    for cp, spec in zip(plans, specs, strict=True):
+        layer.expect_exact(layer.run(cp), spec)
+    return [(cp.algorithm, cp.sent_bytes) for cp in plans]
+
+
+@pytest.mark.parametrize(("latent", "top_k"), [(True, False), (True, True), (False, True)])
+@pytest.mark.parametrize("documents", [None, (20, 1, 16)])
+def test_the_bytes_of_a_latent_and_of_top_k_are_the_simulators(pool, latent, top_k, documents):
+    shape = {"seq": 37, "heads": 4, "kv_heads": 4 if latent else 2, "head_dim": 8}
+    shape |= {"v_head_dim": 5, "batch": 2, "documents": documents}
+    layer = Layer(Case(**shape, dtype=torch.bfloat16), latent, top_k)
+    shape |= {"latent_rank": RANK, "rotary_dim": ROTARY} if latent else {}
+    shape |= {"top_k": TOP_K, "index_heads": 40, "index_dim": 7} if top_k else {}
+    specs = SPECS[::4] if top_k else [*SPECS, "auto"]
+    for by_rank in zip(*pool.run(4, bytes_sent, layer, specs), strict=True):
+        spec, most = max(by_rank)
+        question = {"topology": "ethernet64", "engine": "analytic", "ranks": 4, "algorithm": spec}
+        assert most == attn2d.simulate(**question, **shape).results[0].sent_bytes_per_rank, spec
+
+
+def test_deepseek_v3_sends_its_latent_of_1152_bytes_a_token():
+    with LoneRank(1, 4) as group, torch.no_grad():
+        cp = ContextParallel(8, 128, 128, 192, group, "ring-zigzag", v_head_dim=128, device="cpu")
+        shapes = ((1, 2, 128, 192), (1, 2, 576), (128 * 256, 512))
+        cp.latent_attention(*(torch.zeros(shape, dtype=torch.bfloat16) for shape in shapes))
+    assert cp.sent_bytes == 3 * 2 * 1152
+
+
+def test_a_latent_on_a_gpus_kernels():
+    case = Case(40, head_dim=16, v_head_dim=8, batch=2, dtype=torch.float16)
+    layers = [Layer(x, True, False) for x in (case, dataclasses.replace(case, documents=(9, 31)))]
+
+    def work(group):
+        for layer in layers:
+            by_token, weights, d_o, _ = layer.inputs()
+            cp = layer.case.plan(group, "ring-zigzag", device="cpu")
+            q, latent = (cp.shard(x).requires_grad_() for x in by_token.values())
+            o = cp.latent_attention(q, latent, weights["up"])
+            results = [o.detach(), *torch.autograd.grad(o, [q, latent], cp.shard(d_o))]
+            for found, true in zip(results, layer.reference(), strict=False):
+                assert (found - cp.shard(true)).abs().max() < 5e-3 * true.abs().max()
+
+    with StandIns(packages=["flash4"]).installed() as stand_ins:
+        run_as_threads(2, torch.device("cpu"), work)
+    assert {call[0] for call in stand_ins.seen} == {"cudnn", "flash4"}
+
+
+def test_products_on_a_gpu_take_narrow_operands_and_give_wide_results():
+    with StandIns().machine(), FakeTensorMode():
+        left = torch.empty(2, 3, 8, device="cuda")
+        right = torch.empty(2, 8, 5, device="cuda", dtype=torch.bfloat16)
+        with mock.patch.object(torch, "bmm", wraps=torch.bmm) as bmm:
+            assert matmul.product(left, right).dtype == torch.float32
+    assert {x.dtype for x in bmm.call_args.args} == {torch.bfloat16}
 
 
 def run_compiled(group, layer):

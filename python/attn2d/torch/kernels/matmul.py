@@ -22,7 +22,8 @@ def slabs(rows: int, elements_per_row: int, device: torch.device) -> Iterator[sl
 def product(left: Tensor, right: Tensor) -> Tensor:
     """Of batches of matrices, in the wide type. Tensor cores take both in `right`'s type."""
     wide = wide_type(right.dtype)
-    if right.is_cuda and right.dtype != wide and torch.cuda.get_device_capability() >= (8, 0):
+    is_narrow = right.is_cuda and right.dtype != wide
+    if is_narrow and torch.cuda.get_device_capability(right.device) >= (8, 0):
         return torch.bmm(left.to(right.dtype), right, out_dtype=wide)
     return torch.bmm(left.to(wide), right.to(wide))
 

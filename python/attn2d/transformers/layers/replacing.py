@@ -11,8 +11,13 @@ class Replacement:
     def __init__(self, module: nn.Module, name: str) -> None:
         self.module = module
         self.original: Any = getattr(module, name)
-        self._name = name
+        self._name, self._was_its_own = name, name in vars(module)
         setattr(module, name, self)
 
     def remove(self) -> None:
-        setattr(self.module, self._name, self.original)
+        if vars(self.module).get(self._name) is not self:  # another has wrapped it since
+            return
+        if self._was_its_own:
+            setattr(self.module, self._name, self.original)
+        else:
+            delattr(self.module, self._name)

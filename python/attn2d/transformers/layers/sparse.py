@@ -20,8 +20,9 @@ from transformers import PreTrainedModel
 
 from attn2d import InputError
 from attn2d.torch.selection import Selection
-from attn2d.transformers.interface import CALL_KEY, LayerMask
+from attn2d.transformers.interface import CALL_KEY
 from attn2d.transformers.layers.replacing import Replacement
+from attn2d.transformers.masks import LayerMask
 from attn2d.transformers.shard import Shard
 from attn2d.transformers.split import Split, current_split
 

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from torch.utils.hooks import RemovableHandle
 
 from attn2d import InputError
-from attn2d.transformers.interface import LayerMask
+from attn2d.transformers.masks import LayerMask
 from attn2d.transformers.shard import Shard
 
 LAYER_TYPES: tuple[str, ...] = ()
