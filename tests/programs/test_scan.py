@@ -22,7 +22,7 @@ class Scan(ProgramTest):
         self.assert_refused("attn2drun scan --rule detla", "did you mean 'delta'")
         self.assert_refused("attn2drun scan --rule none", "needs a rule")
         self.assert_refused("attn2drun scan --seq 1M", "lower --seq")
-        self.assert_refused("attn2drun scan --algorithm megatron", "shard of the tokens")
+        self.assert_refused("attn2drun scan --algorithm megatron-tp", "shard of the tokens")
         self.assert_refused("attn2drun scan --cached 64 --algorithm attn2d-plus", "KV cache")
 
 
