@@ -217,6 +217,7 @@ def _try(model: Any, entry: nn.Module) -> Findings:  # noqa: ANN401
         masks_documents=trial.masks_documents or not layers,
         rotary_follows_length="dynamic" in rotary or "longrope" in rotary,
         has_usual_router_loss=usual_routers,
+        has_recurrent_layers=bool(trial.convolutions),
     )
 
 

@@ -19,3 +19,4 @@ class Findings:
     masks_documents: bool  # where position ids restart, and it is given no attention mask
     rotary_follows_length: bool  # its frequencies depend on the largest position id
     has_usual_router_loss: bool  # the one that routers.py computes
+    has_recurrent_layers: bool  # or short convolutions
