@@ -4,9 +4,11 @@
 
 #include <algorithm>
 #include <nlohmann/json.hpp>
+#include <numeric>
 
 #include "attn2d/models/config.hpp"
 #include "attn2d/models/unused_keys.hpp"
+#include "attn2d/support/arithmetic.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/text.hpp"
 
@@ -52,7 +54,6 @@ Sparsity read_sparsity(Config& config) {
 Attention read_attention(Config& config) {
   Attention attention;
   attention.query_rank = config.count("QueryRank", 0).value_or(0);
-  attention.kv_rank = config.count("KvRank", 0).value_or(0);
   attention.output_rank = config.count("OutputRank", 0, Config::kLargestHidden).value_or(0);
   attention.output_groups = config.count("OutputGroups", 1, kMaxHeads).value_or(1);
   attention.shape = read_head_shape(config);
@@ -66,9 +67,20 @@ Attention read_attention(Config& config) {
 
 LinearMixer read_linear_mixer(Config& config) {
   const std::string kind = config.read("Mixer").text.value_or("");
-  return {.inputs = config.required_count(kind + "Inputs"),
-          .width = config.required_count(kind + "Width"),
-          .state = config.count(kind + "State", 0, kMaxHeadDim).value_or(0)};
+  LinearMixer mixer{.inputs = config.required_count(kind + "Inputs"),
+                    .width = config.required_count(kind + "Width"),
+                    .state = config.count(kind + "State", 0, kMaxHeadDim).value_or(0)};
+  recurrent::Shape& shape = mixer.shape;
+  shape.hidden = config.required_count("Hidden");
+  shape.conv_channels = config.count("ConvChannels", 0).value_or(0);
+  if (shape.conv_channels > 0) shape.conv_width = config.required_count("ConvWidth", kMaxHeadDim);
+  if (mixer.state == 0) return mixer;
+  shape.rule = recurrent::parse_rule(config.read("ScanRule").text.value_or(""));
+  shape.heads = config.required_count("ScanHeads");
+  shape.key_heads = std::gcd(shape.heads, config.required_count("ScanKeyHeads"));
+  shape.key_dim = mixer.state;
+  shape.value_dim = divide_up(mixer.width, shape.heads);
+  return mixer;
 }
 
 Mlp read_mlp(Config& config) {

@@ -26,6 +26,27 @@ std::vector<AttentionKind> attention_kinds(const Model& model) {
   return kinds;
 }
 
+std::optional<recurrent::Shape> mixer_shape(const Model& model, const Layer& layer) {
+  if (layer.linear_mixer) return layer.linear_mixer->shape;
+  if (!layer.attention || layer.attention->shape.sparsity.pool == 1) return std::nullopt;
+  const Sparsity& sparsity = layer.attention->shape.sparsity;
+  return recurrent::Shape{.conv_width = std::max(sparsity.local, sparsity.pool) + 1,
+                          .conv_channels = model.hidden,
+                          .hidden = model.hidden};
+}
+
+std::vector<MixerKind> mixer_kinds(const Model& model) {
+  std::vector<MixerKind> kinds;
+  for (const Layer& layer : model.layers) {
+    const std::optional<recurrent::Shape> shape = mixer_shape(model, layer);
+    if (!shape) continue;
+    auto kind = std::ranges::find(kinds, *shape, &MixerKind::shape);
+    if (kind == kinds.end()) kind = kinds.insert(kind, {*shape});
+    ++kind->layers;
+  }
+  return kinds;
+}
+
 Experts common_experts(const Model& model) {
   Experts common;
   for (const Layer& layer : model.layers) {

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "attn2d/schedule/program/workload.hpp"
+#include "attn2d/schedule/recurrent/shape.hpp"
 
 namespace attn2d {
 
@@ -54,7 +55,6 @@ struct Attention {
 
   // Bottlenecks in the projections, besides the latent; 0 for none.
   int query_rank = 0;
-  int kv_rank = 0;
   int output_rank = 0;  ///< of each of the output_groups groups of heads
   int output_groups = 1;
 
@@ -64,9 +64,10 @@ struct Attention {
 /// A recurrent layer, whose cost is linear in the sequence: state-space, linear attention or
 /// convolution.
 struct LinearMixer {
-  int inputs = 0;  ///< columns of the projection into it, gates included
-  int width = 0;   ///< channels that it mixes, and projects back
-  int state = 0;   ///< elements that a channel carries from token to token
+  int inputs = 0;          ///< columns of the projection into it, gates included
+  int width = 0;           ///< channels that it mixes, and projects back
+  int state = 0;           ///< elements that a channel carries from token to token
+  recurrent::Shape shape;  ///< what its tokens need of earlier ones
 
   bool operator==(const LinearMixer&) const = default;
 };
@@ -137,6 +138,17 @@ struct AttentionKind {
 };
 /// In the order of their first layers.
 std::vector<AttentionKind> attention_kinds(const Model& model);
+
+/// What a layer needs of earlier tokens outside attention: its recurrent part, or the rows before
+/// each run of tokens that compressed attention pools and sees one by one.
+std::optional<recurrent::Shape> mixer_shape(const Model& model, const Layer& layer);
+
+struct MixerKind {
+  recurrent::Shape shape;
+  int layers = 0;
+};
+/// In the order of their first layers.
+std::vector<MixerKind> mixer_kinds(const Model& model);
 
 /// What divides the experts of every layer, and the narrowest of them. No count without experts.
 Experts common_experts(const Model& model);

@@ -8,6 +8,11 @@ def answer(
     words: Sequence[bytes], files: dict[str, str], attn2dsim: bytes, is_main_thread: bool, /
 ) -> str: ...  # the report, as JSON
 
+# "summaries" or "heads". With `text`, `topology` is only the name of the file that holds it.
+def choose_way(
+    shape: RecurrentShape, attention: Schedule, topology: str, text: str | None
+) -> str: ...
+
 class TokenSet:
     def positions(self) -> bytearray: ...  # int64
 

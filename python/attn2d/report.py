@@ -115,6 +115,7 @@ class Result(Record):
     cache_bytes: int | None
     longest_context: int | None
     keys: str | None
+    mixers: list[Record] | None
     step: Record | None
     memory: Record | None
 

@@ -4,6 +4,7 @@
 
 #ifdef ATTN2D_HAS_SIMULATOR
 #include <nanobind/stl/map.h>
+#include <nanobind/stl/optional.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
@@ -14,6 +15,8 @@
 
 #include "attn2d/sim/commands/command_list.hpp"
 #include "attn2d/sim/engine/jobs.hpp"
+#include "attn2d/sim/engine/platform_file.hpp"
+#include "attn2d/sim/step/mixers.hpp"
 #include "attn2d/support/warnings.hpp"
 #include "attn2d/topologies/gpus.hpp"
 #include "attn2d/topologies/reader.hpp"
@@ -89,10 +92,21 @@ std::string usual_cluster(const std::string& gpu, int gpus_per_host) {
   return to_toml(cluster);
 }
 
+/// With `text`, the topology's name is only that of the file which holds it.
+std::string faster_way(const recurrent::Shape& shape, const Schedule& attention,
+                       const std::string& topology, const std::optional<std::string>& text) {
+  const WithoutGil unlocked;
+  const Session session({.simgrid_program = "attn2dsim"});  // never started, but spares a fork
+  return name_of(choose_way(shape, attention,
+                            text ? parse_topology(*text, topology) : load_cluster(topology)));
+}
+
 }  // namespace
 
 void bind_simulator(nb::module_& core) {
   core.def("answer", answer).def("switches", switches).def("usual_cluster", usual_cluster);
+  core.def("choose_way", faster_way, nb::arg("shape"), nb::arg("attention"), nb::arg("topology"),
+           nb::arg("text").none());
 }
 
 }  // namespace attn2d
@@ -100,7 +114,7 @@ void bind_simulator(nb::module_& core) {
 #else
 
 void attn2d::bind_simulator(nanobind::module_& core) {
-  for (const char* name : {"answer", "switches", "usual_cluster"}) {
+  for (const char* name : {"answer", "switches", "usual_cluster", "choose_way"}) {
     core.def(name, [](const nanobind::args&) {
       throw RunError("this copy of attn2d was built without attn2dsim");
     });

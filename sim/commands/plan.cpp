@@ -25,6 +25,11 @@ struct PlanArguments {
 std::vector<Scenario> layouts_to_search(PlanArguments arguments) {
   GpuBudget& budget = arguments.budget;
   StepOptions& step = arguments.scenario.step;
+  if (const auto& framework = arguments.scenario.framework; framework && framework->runs_attn2d()) {
+    // Its trainers take neither.
+    budget.tensor_parallel = budget.tensor_parallel.value_or(1);
+    budget.pipeline_parallel = budget.pipeline_parallel.value_or(1);
+  }
   step.tensor_parallel = budget.tensor_parallel.value_or(1);
   step.pipeline_parallel = budget.pipeline_parallel.value_or(1);
   step.data_parallel = budget.data_parallel.value_or(1);

@@ -136,7 +136,7 @@ bool torchtitan_offers(const Trial& trial) {
   if (is_plain_attention(trial)) return true;
   // Latent attention and recurrent layers have their own ways to share a sequence there.
   const auto is_latent = [](const Layer& layer) {
-    return layer.attention && layer.attention->kv_rank > 0;
+    return layer.attention && layer.attention->shape.latent;
   };
   if (workload.ranks == 1 || workload.seq % (std::int64_t{workload.ranks} * tensor) != 0 ||
       has_linear_mixers(*scenario.model) ||

@@ -9,7 +9,6 @@
 #include "attn2d/schedule/program/shards.hpp"
 #include "attn2d/sim/engine/jobs.hpp"
 #include "attn2d/sim/launch/megatron.hpp"
-#include "attn2d/topologies/kernels.hpp"
 
 namespace attn2d {
 namespace {
@@ -49,6 +48,15 @@ std::vector<Spec> leading_specs(const Search& search, const Scenario& layout, in
   return specs;
 }
 
+/// With the calls that attn2d.torch makes, and these choices where no flag has made them.
+Scenario in_adapter(Scenario scenario, bool sends_latent, std::vector<recurrent::Way> ways) {
+  use_torch_calls(scenario.topology, scenario.workload.type);
+  StepOptions& step = scenario.step;
+  step.sends_latent = step.sends_latent.value_or(sends_latent);
+  if (step.recurrent_ways.empty()) step.recurrent_ways = std::move(ways);
+  return scenario;
+}
+
 std::string group_argument(const Scenario& scenario) {
   const bool whole_job = total_gpus(scenario.workload, scenario.step) == scenario.workload.ranks;
   return whole_job ? "" : "group=context_group, ";
@@ -64,9 +72,13 @@ std::vector<std::string> torch_code(const Scenario& scenario, const std::string&
   if (!workload.mask.is_causal()) shape += " causal=False,";
   if (workload.mask.window() > 0) shape += fmt::format(" window={},", workload.mask.window());
   if (workload.mask.document_ends().size() > 1) shape += " documents=lengths,";
+  const bool has_latent =
+      workload.latent && (workload.sparsity || scenario.step.sends_latent == true);
   return {"cp = attn2d.torch.ContextParallel(" + shape,
           fmt::format("    {}algorithm=\"{}\")", group_argument(scenario), spec),
-          "out = cp.attention(q, k, v)  # of the tokens at cp.positions"};
+          fmt::format("out = cp.{}{})  # of the tokens at cp.positions",
+                      has_latent ? "latent_attention(q, latent, up" : "attention(q, k, v",
+                      workload.sparsity ? ", selection=selection" : "")};
 }
 
 std::vector<std::string> transformers_code(const Scenario& scenario, const std::string& spec) {
@@ -89,38 +101,44 @@ std::vector<std::string> megatron_code(const Scenario& scenario, const std::stri
 
 PytorchAdvice pytorch_advice(const Search& search, const Scenario& layout,
                              const std::vector<Choice>& confirmed) {
-  if (layout.workload.ranks == 1 || !layout.workload.training) return {};
-  Scenario scenario = layout;
+  const bool is_compressed = layout.workload.sparsity.pool > 1;  // which attn2d.torch lacks
+  if (layout.workload.ranks == 1 || !layout.workload.training || is_compressed) return {};
   const bool has_calls = layout.topology.attention.calls != AttentionCalls::kFused;
-  if (!has_calls) {
-    const bool flash = scenario.workload.type != DataType::kFp32;
-    use_calls(scenario.topology, flash ? AttentionCalls::kStockVarlen : AttentionCalls::kStock);
-  }
+  const Scenario scenario = in_adapter(layout, true, all_ways());
+  // attn2d.megatron is given expanded keys, and leaves recurrent layers to Megatron-LM.
+  const Scenario expanded = in_adapter(layout, false, {recurrent::Way::kHeads});
+  const bool has_choices =
+      layout.workload.expands_latent() || (layout.model && has_linear_mixers(*layout.model));
+  const Scenario& megatron = has_choices ? expanded : scenario;
   std::vector<Trial> trials;
-  for (const auto serves : {shards_tokens, has_megatrons_shards}) {
-    for (const Spec& spec : leading_specs(search, layout, kLeadersCountedAgain, serves)) {
-      trials.push_back({&scenario, spec});
-    }
+  for (const Spec& spec : leading_specs(search, layout, kLeadersCountedAgain, shards_tokens)) {
+    trials.push_back({&scenario, spec});
+  }
+  const int for_megatron = layout.workload.sparsity ? 0 : kLeadersCountedAgain;
+  for (const Spec& spec : leading_specs(search, layout, for_megatron, has_megatrons_shards)) {
+    trials.push_back({&megatron, spec});
   }
   Search counted;
   counted.estimate(trials);
 
   const std::vector<Spec> any = leading_specs(counted, scenario, 1, shards_tokens);
-  const std::vector<Spec> zigzag = leading_specs(counted, scenario, 1, has_megatrons_shards);
+  const std::vector<Spec> zigzag =
+      leading_specs(counted, megatron, std::min(for_megatron, 1), has_megatrons_shards);
   if (any.empty()) return {};
   trials = {{&scenario, any.front()}};
-  if (!zigzag.empty() && to_string(zigzag.front()) != to_string(any.front())) {
-    trials.push_back({&scenario, zigzag.front()});
+  if (!zigzag.empty() && (has_choices || to_string(zigzag.front()) != to_string(any.front()))) {
+    trials.push_back({&megatron, zigzag.front()});
   }
   std::vector<Evaluation> timed(trials.size());
   run_jobs(trials.size(), [&](std::size_t index) {
     const auto known = std::ranges::find_if(confirmed, [&](const Choice& choice) {
-      return has_calls && choice.trial.scenario == &layout &&
+      return has_calls && !has_choices && choice.trial.scenario == &layout &&
              to_string(choice.trial.spec) == to_string(trials[index].spec);
     });
     timed[index] = known != confirmed.end() ? known->evaluation : evaluate(trials[index]);
   });
-  const Evaluation& best = std::min(timed.front(), timed.back(), ranks_before);
+  const Evaluation& best =
+      has_choices ? timed.front() : std::min(timed.front(), timed.back(), ranks_before);
   const auto setting = [&](const Evaluation& evaluation, const auto& code) {
     return PytorchSetting{evaluation.spec, evaluation.time_s(), code(scenario, evaluation.spec)};
   };

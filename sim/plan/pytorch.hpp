@@ -21,8 +21,9 @@ struct PytorchAdvice {
   std::optional<PytorchSetting> torch, transformers, megatron;
 };
 
-/// The best of what was searched in `layout`. Nothing where one GPU holds a whole sequence, or
-/// nothing is trained. What is `confirmed` with such calls is not evaluated again.
+/// The best of what was searched in `layout`. Nothing where one GPU holds a whole sequence,
+/// nothing is trained, or keys are compressed. What is `confirmed` with such calls is not evaluated
+/// again.
 PytorchAdvice pytorch_advice(const Search& search, const Scenario& layout,
                              const std::vector<Choice>& confirmed);
 

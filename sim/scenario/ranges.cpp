@@ -61,11 +61,6 @@ bool is_in_doubt(const Scenario& scenario) {
   return scenario.model && !scenario.model->warnings.empty();
 }
 
-/// From GPU to GPU, in recurrent layers. Nothing is charged for that.
-bool hands_state_on(const Scenario& scenario) {
-  return scenario.model && scenario.workload.ranks > 1 && has_linear_mixers(*scenario.model);
-}
-
 }  // namespace
 
 TopologyParts parts_of_job(const Scenario& scenario) {
@@ -86,10 +81,11 @@ std::optional<TimeRange> attention_range(const Scenario& scenario, const Predict
 
 std::optional<TimeRange> step_range(const Scenario& scenario, const StepPrediction& step,
                                     const Prediction& attention) {
-  if (is_in_doubt(scenario) || hands_state_on(scenario)) return std::nullopt;
+  if (is_in_doubt(scenario)) return std::nullopt;
   const StepTimes& times = step.times;
   const double waiting_s = times.attention_s * waiting_share(attention) + times.tensor_comm_s +
-                           times.weight_comm_s + times.pipeline_comm_s + times.expert_comm_s;
+                           times.weight_comm_s + times.pipeline_comm_s + times.expert_comm_s +
+                           times.mixer_comm_s;
   const bool ideal = scenario.step.framework.is_ideal() && scenario.workload.training;
   return widened(scenario, step.step_s, ideal ? kIdealStep : kStep, waiting_s / step.step_s);
 }

@@ -7,6 +7,7 @@
 #include "attn2d/support/arithmetic.hpp"
 
 #include "attn2d/topologies/gpus.hpp"
+#include "attn2d/topologies/kernels.hpp"
 
 namespace attn2d {
 namespace {
@@ -58,6 +59,12 @@ void take_share_of_racks(Scenario& scenario) {
 void use_cuda_graphs(Scenario& scenario) {
   scenario.topology.host.issue_at_no_cost();
   scenario.step.framework.layer_issue_s = scenario.step.framework.expert_sync_s = 0;
+}
+
+void use_torch_calls(Topology& topology, DataType type) {
+  if (topology.attention.calls != AttentionCalls::kFused) return;
+  const bool flash = type != DataType::kFp32;
+  use_calls(topology, flash ? AttentionCalls::kStockVarlen : AttentionCalls::kStock);
 }
 
 bool can_split_heads(const Scenario& scenario, int tensor_parallel) {

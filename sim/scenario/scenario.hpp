@@ -40,6 +40,9 @@ struct Scenario {
 /// The host then issues work at no cost.
 void use_cuda_graphs(Scenario& scenario);
 
+/// Prices the calls that attn2d.torch makes, unless the topology prices a kind of them already.
+void use_torch_calls(Topology& topology, DataType type);
+
 /// Whether tensor parallelism of this degree can cut the heads of every layer.
 bool can_split_heads(const Scenario& scenario, int tensor_parallel);
 

@@ -1,5 +1,6 @@
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <utility>
 
 #include "attn2d/sim/step/costs/parts.hpp"
@@ -53,8 +54,24 @@ std::string describe_latent(const Workload& workload, const StepOptions& options
     return "Keys and values are expanded from their latent before they are sent.";
   }
   const std::string sentence = "The latent is sent, and expanded wherever it is used";
-  if (options.sends_latent || options.framework.is_ideal()) return sentence + '.';
+  if (options.sends_latent || !ships_algorithms(options.framework)) return sentence + '.';
   return fmt::format("{}; but {}'s own algorithms send keys and values expanded.", sentence,
+                     options.framework.name);
+}
+
+std::string describe_mixers(const Model& model, const Workload& workload,
+                            const StepOptions& options) {
+  const auto scans = [](const MixerKind& kind) {
+    return kind.shape.rule != recurrent::Rule::kNone;
+  };
+  if (workload.ranks == 1 || std::ranges::none_of(mixer_kinds(model), scans)) return {};
+  const std::vector<recurrent::Way>& ways = options.recurrent_ways;
+  if (ways.size() == 1)
+    return fmt::format("Recurrent layers are split by {}.", name_of(ways.front()));
+  const std::string sentence =
+      "Recurrent layers are split by summaries or by heads, whichever is faster";
+  if (!ways.empty() || !ships_algorithms(options.framework)) return sentence + '.';
+  return fmt::format("{}; but by heads under {}'s own algorithms.", sentence,
                      options.framework.name);
 }
 
@@ -85,9 +102,9 @@ std::vector<std::string> describe_layers(const Model& model, const Workload& sho
 std::vector<std::string> step_assumptions(const Model& model, const Workload& workload,
                                           const StepOptions& options) {
   const Layout layout = make_layout(model, workload, options);
-  std::vector<std::string> sentences{describe_micro_batches(layout),
-                                     describe_choice(options, layout),
-                                     describe_latent(workload, options)};
+  std::vector<std::string> sentences{
+      describe_micro_batches(layout), describe_choice(options, layout),
+      describe_latent(workload, options), describe_mixers(model, workload, options)};
   std::erase(sentences, "");
   if (workload.training) {
     sentences.push_back(describe_training(options, workload.type));

@@ -42,9 +42,14 @@ Workload group_workload(Workload workload, const StepOptions& options) {
   return workload;
 }
 
+bool ships_algorithms(const Framework& framework) {
+  return !framework.is_ideal() && !framework.runs_attn2d();
+}
+
 bool is_frameworks_own(const Spec& spec, const StepOptions& options) {
   constexpr std::array kShipped{"ring-zigzag", "ulysses", "usp", "allgather"};
-  return !options.framework.is_ideal() && std::ranges::count(kShipped, spec.algorithm->name) > 0;
+  return ships_algorithms(options.framework) &&
+         std::ranges::count(kShipped, spec.algorithm->name) > 0;
 }
 
 Workload as_run(Workload workload, const Spec& spec, const StepOptions& options) {

@@ -2,7 +2,9 @@
 
 #include <cstdint>
 #include <optional>
+#include <vector>
 
+#include "attn2d/schedule/recurrent/shape.hpp"
 #include "attn2d/schedule/registry.hpp"
 #include "attn2d/sim/packs/packs.hpp"
 #include "attn2d/sim/step/frameworks/framework.hpp"
@@ -44,6 +46,9 @@ struct StepOptions {
   bool fp8 = false;  ///< of the layers' GEMMs
   std::optional<bool> fp32_gradients;
   std::optional<bool> sends_latent;  ///< see as_run
+  /// Each kind of recurrent layer takes the fastest. Empty: all, but heads in a framework's own
+  /// code.
+  std::vector<recurrent::Way> recurrent_ways;
   // Left unset, these are off or the framework's default, unless `searches_all` is set.
   std::optional<int> virtual_stages, expert_parallel, expert_tensor_parallel;
   std::optional<int> recomputed_layers;  ///< of each stage, in full
@@ -80,6 +85,11 @@ int total_gpus(const Workload& workload, const StepOptions& options);
 /// it with a rank_stride of tensor_parallel. Throws InputError if heads or batch cannot be shared.
 Workload group_workload(Workload workload, const StepOptions& options);
 
+inline std::vector<recurrent::Way> all_ways() {
+  return {recurrent::Way::kSummaries, recurrent::Way::kHeads};
+}
+
+bool ships_algorithms(const Framework& framework);
 /// Whether the framework runs this algorithm with its own code, and so splits every kind of layer
 /// in the way that it ships.
 bool is_frameworks_own(const Spec& spec, const StepOptions& options);

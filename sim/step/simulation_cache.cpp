@@ -9,7 +9,9 @@
 #include <mutex>
 #include <numeric>
 
+#include "attn2d/schedule/program/shards.hpp"
 #include "attn2d/sim/cost/plan_cost.hpp"
+#include "attn2d/sim/engine/fold/representatives.hpp"
 #include "attn2d/support/arithmetic.hpp"
 
 namespace attn2d {
@@ -78,6 +80,33 @@ Schedule with_kept_programs(Schedule schedule) {
   return schedule;
 }
 
+/// To rank settings by, layouts are alike if their first and last ranks have as many runs and
+/// tokens. All cyclic ones then are.
+std::string kind_of_layout(const Schedule& schedule) {
+  std::string kind;
+  for (const int rank : {0, schedule.workload.ranks - 1}) {
+    const TokenSet shard = shard_of(schedule, rank).value_or(TokenSet());
+    const bool cyclic = std::ranges::any_of(shard.progressions(), [](const Progression& part) {
+      return part.stride > 1 && part.size > 2 * part.width;
+    });
+    kind +=
+        cyclic ? "cyclic;" : fmt::format("{} in {};", shard.size(), shard.progressions().size());
+  }
+  return kind;
+}
+
+/// Of a large job, only an even sample of the ranks is counted.
+double most_sent_bytes(const recurrent::Layer& layer, bool training) {
+  constexpr int kMostCounted = 64;
+  const int ranks = layer.layout().ranks();
+  std::int64_t most = 0;
+  for (int rank = ranks - 1; rank >= 0; rank -= divide_up(ranks, kMostCounted)) {
+    most = std::max(most, layer.sent_bytes(rank, Pass::kForward) +
+                              (training ? layer.sent_bytes(rank, Pass::kBackward) : 0));
+  }
+  return static_cast<double>(most);
+}
+
 }  // namespace
 
 Counts SimulationCache::count(const Schedule& schedule) const {
@@ -108,14 +137,55 @@ const SimulatedAttention& SimulationCache::attention(const Schedule& schedule, i
   const auto known = attention_.find(key);
   if (known != attention_.end()) return known->second;
   const Schedule kept = with_kept_programs(schedule);
+  return attention_[key] = {predict(kept, engine_, rank_stride, job_gpus), count(kept)};
+}
+
+const MixerCost& SimulationCache::mixer(const recurrent::Shape& shape, recurrent::Way way,
+                                        const Schedule& attention, int rank_stride, int job_gpus) {
+  const Workload& work = attention.workload;
+  const std::array sizes{static_cast<int>(shape.rule),
+                         shape.heads,
+                         shape.key_heads,
+                         shape.key_dim,
+                         shape.value_dim,
+                         shape.conv_width,
+                         shape.conv_channels,
+                         shape.hidden,
+                         work.batch,
+                         work.ranks,
+                         rank_stride,
+                         job_gpus};
+  const std::string key =
+      fmt::format("{} {} {} {} {} {}", name_of(way), fmt::join(sizes, ","), name_of(work.type),
+                  work.training, fmt::join(work.mask.document_ends(), ","),
+                  care_ == Care::kReport ? attention.spec : kind_of_layout(attention));
+  if (const auto known = mixers_.find(key); known != mixers_.end()) return known->second;
+
+  const recurrent::Layer layer(shape, recurrent::layout_of(attention), way);
+  // The backward pass sends the same messages the other way. They go between all pairs of ranks,
+  // which in a large job is too many for SimGrid.
+  Workload forward = work;
+  forward.training = false;
+  const bool is_large =
+      engine_ == Engine::kSimgrid && work.ranks * rank_stride > kMostGpusReadWhole;
+  const Prediction transfers =
+      predict(recurrent::transfers_of(layer, forward), is_large ? Engine::kAnalytic : engine_,
+              rank_stride, job_gpus);
+  return mixers_[key] = {way, transfers.forward_s - transfers.forward_host.wait_s,
+                         transfers.forward_host.issue_s, extra_scan(*topology_, layer),
+                         care_ == Care::kReport ? most_sent_bytes(layer, work.training) : 0};
+}
+
+Prediction SimulationCache::predict(const Schedule& schedule, Engine engine, int rank_stride,
+                                    int job_gpus) const {
   std::vector<Prediction> groups;
-  for (const Topology& view : views_of_groups(*topology_, work.ranks * rank_stride, job_gpus)) {
+  const int group_gpus = schedule.workload.ranks * rank_stride;
+  for (const Topology& view : views_of_groups(*topology_, group_gpus, job_gpus)) {
     groups.push_back(
-        simulate(kept, view,
-                 {.engine = engine_, .rank_stride = rank_stride, .rough = care_ == Care::kRough}));
+        simulate(schedule, view,
+                 {.engine = engine, .rank_stride = rank_stride, .rough = care_ == Care::kRough}));
   }
-  Prediction& slowest = *std::ranges::max_element(groups, {}, &Prediction::attention_s);
-  return attention_[key] = {std::move(slowest), count(kept)};
+  return std::move(*std::ranges::max_element(groups, {}, &Prediction::attention_s));
 }
 
 double SimulationCache::collective_s(const CollectiveRun& run, int job_gpus) {

@@ -10,6 +10,7 @@
 #include "attn2d/sim/step/costs/memory.hpp"
 #include "attn2d/sim/step/costs/pipeline.hpp"
 #include "attn2d/sim/step/frameworks/framework_limits.hpp"
+#include "attn2d/sim/step/mixers.hpp"
 #include "attn2d/sim/step/pack_means.hpp"
 #include "attn2d/sim/step/settings.hpp"
 
@@ -82,9 +83,10 @@ class SettingSearch {
         traffic_(traffic),
         wait_share_(std::move(wait_share)) {}
 
-  /// Asks for the attention of each kind of layer once.
-  StepPrediction run(const std::function<AttentionCost(const Workload&)>& cost_of,
-                     double slowdown) {
+  /// Asks for the attention of each kind of layer once. Without `mixers`, splitting them is free.
+  StepPrediction run(const std::function<AttentionCost(const Workload&)>& cost_of, double slowdown,
+                     std::span<const MixerChoice> mixers = {}) {
+    mixers_ = mixers;
     const std::vector<Setting> settings = part_settings(layout_, options_, topology_.gpu);
     const std::vector<int> chunk_counts = virtual_stage_counts(layout_, options_);
     for (const AttentionKind& kind : attention_kinds(layout_.model)) {
@@ -100,14 +102,26 @@ class SettingSearch {
   }
 
  private:
+  AttentionCost attention_of(const Layer& layer) const {
+    const auto known = std::ranges::find_if(attention_, [&](const auto& entry) {
+      return layer.attention && entry.first.describes(*layer.attention);
+    });
+    return known == attention_.end() ? AttentionCost() : known->second;
+  }
+
+  MixerCost mixer_of(const Layer& layer) const {
+    const auto known = std::ranges::find_if(mixers_, [&](const MixerChoice& choice) {
+      return choice.kind.shape == mixer_shape(layout_.model, layer);
+    });
+    return known == mixers_.end() ? MixerCost() : known->cost;
+  }
+
   /// Timing simulates collectives, so a setting that does not fit is timed only if it is `chosen`.
   void try_parts(Setting setting, const std::vector<int>& chunk_counts, double slowdown,
                  bool chosen = false) {
     const PartCosts costs(layout_, topology_.gpu, setting, traffic_, slowdown);
-    const PricedModel model(layout_, costs, [&](const Attention& attention) {
-      return std::ranges::find_if(
-                 attention_, [&](const auto& known) { return known.first.describes(attention); })
-          ->second;
+    const PricedModel model(layout_, costs, [&](const Layer& layer) {
+      return costs.layer(layer, attention_of(layer), mixer_of(layer));
     });
     for (const int chunks : chunk_counts) {
       const std::vector<Stage> stages = model.stages(layout_.stages, chunks);
@@ -167,6 +181,7 @@ class SettingSearch {
   const StepTraffic& traffic_;
   std::function<double(int)> wait_share_;
   std::vector<std::pair<AttentionKind, AttentionCost>> attention_;
+  std::span<const MixerChoice> mixers_;
   StepPrediction best_{.fullness = kUnlimited, .objection = ""};
 };
 
@@ -223,13 +238,18 @@ StepPrediction predict_step(const Model& model, const Spec& spec, const Workload
     // A sum of n packs varies sqrt(n) times as much as one, and is n times as long.
     return *one_pack_wait / std::sqrt(static_cast<double>(micro_batches) * options.micro_batch);
   };
+  std::vector<MixerChoice> mixers;
+  for (const MixerKind& kind : mixer_kinds(model)) {
+    mixers.push_back({kind, mixer_cost(kind.shape, spec, layout, options, simulations)});
+  }
   StepPrediction step =
       SettingSearch(layout, topology, options, traffic, wait_share)
           .run(
               [&](const Workload& attention) {
                 return simulated_attention(spec, attention, layout, options, simulations);
               },
-              slowest_gpu_slowdown(topology, layout.gpus()));
+              slowest_gpu_slowdown(topology, layout.gpus()), mixers);
+  step.mixers = std::move(mixers);
   step.gpus = layout.gpus();
   if (workload.latent) step.sends_latent = static_cast<bool>(layout.attention.latent);
   step.micro_batches = layout.micro_batches;

@@ -26,6 +26,7 @@ struct StepTimes {
   double expert_comm_s = 0;   ///< tokens, to their experts and back
   double offload_s = 0;       ///< copies to and from host memory, as far as nothing hides them
   double host_s = 0;          ///< waiting for the framework to issue work
+  double mixer_comm_s = 0;    ///< what recurrent and convolution layers wait for
 
   double total_s() const;
 };
@@ -35,7 +36,7 @@ struct StepPart {
   const char* field;  ///< in JSON
   const char* words;
 };
-inline constexpr std::array<StepPart, 13> kStepParts = {{
+inline constexpr std::array<StepPart, 14> kStepParts = {{
     {&StepTimes::attention_s, "attention_s", "attention"},
     {&StepTimes::gemm_s, "gemm_s", "GEMMs"},
     {&StepTimes::elementwise_s, "elementwise_s", "norms and activations"},
@@ -49,6 +50,7 @@ inline constexpr std::array<StepPart, 13> kStepParts = {{
     {&StepTimes::expert_comm_s, "expert_comm_s", "expert traffic"},
     {&StepTimes::offload_s, "offload_s", "offloading"},
     {&StepTimes::host_s, "host_s", "waiting for the host"},
+    {&StepTimes::mixer_comm_s, "mixer_comm_s", "recurrent layers' traffic"},
 }};
 
 inline double StepTimes::total_s() const {
@@ -80,6 +82,12 @@ inline constexpr double kTightShare = 0.05;
 /// and of offloading.
 inline constexpr double kTroublePenalty = 1.05;
 
+/// How one kind of recurrent or convolution layer is split.
+struct MixerChoice {
+  MixerKind kind;
+  MixerCost cost;  ///< of one layer and micro-batch
+};
+
 /// A training step, or a prefill where the workload is not training.
 struct StepPrediction {
   double step_s = 0;
@@ -95,6 +103,7 @@ struct StepPrediction {
   bool tight = false;                ///< `fullness` is within kTightShare of 1, on either side
   const char* objection = nullptr;   ///< of framework_objection, to `setting`
   std::optional<bool> sends_latent;  ///< where the model has one
+  std::vector<MixerChoice> mixers;
   Setting setting;
   StepTimes times;
   StepMemory memory;

@@ -51,6 +51,62 @@ class LayersTest(ProgramTest):
         self.assertEqual(zigzag["sent_bytes_per_rank"], contiguous["sent_bytes_per_rank"])
         self.assertLess(zigzag["attention_s"], contiguous["attention_s"])
 
+    def hybrid(self) -> str:
+        """Qwen3.5-35B's recurrent layers: 32 heads of 128 x 128, and 16 for queries and keys."""
+        return self.model(model_type="qwen3_5_moe_text", num_hidden_layers=4)
+
+    def test_summaries_send_a_small_share_of_what_heads_do(self) -> None:
+        flags = f"{self.hybrid()} --algorithm ulysses --pass forward --recurrent"
+        (heads,), (summaries,) = (
+            self.row(f"{flags} {x}")["mixers"] for x in ("heads", "summaries")
+        )
+        self.assertEqual((heads["rule"], heads["layers"], heads["way"]), ("delta", 3, "heads"))
+        halo = 3 * (2 * 16 + 32) * 128 * 2
+        token = (2 * 16 + 32 + 32) * 128 * 2 + 2 * 32 * 4  # q, k, v and o; two fp32 gates
+        self.assertEqual(heads["sent_bytes_per_rank"], halo + SHARD * token * (RANKS - 1) // RANKS)
+        # A rank sends 4 heads of its summary, two matrices each, to 7 others; and as many states.
+        matrix = 128 * 128 * 4
+        self.assertEqual(summaries["sent_bytes_per_rank"], halo + 7 * 4 * (2 + 1) * matrix)
+        self.assertLess(7 * summaries["sent_bytes_per_rank"], heads["sent_bytes_per_rank"])
+
+    def test_a_frameworks_own_algorithms_split_by_heads(self) -> None:
+        flags = f"{self.hybrid()} --algorithm ring-zigzag"
+        own, free = (self.row(f"{flags} {x}") for x in ("", "--recurrent heads,summaries"))
+        trainer = self.row(f"{flags} --framework transformers")
+        ways = [row["mixers"][0]["way"] for row in (own, free, trainer)]
+        self.assertEqual(ways, ["heads", "summaries", "summaries"])
+        self.assertLess(free["step"]["mixer_comm_s"], own["step"]["mixer_comm_s"] / 7)
+        self.assertLess(free["step_s"], own["step_s"])
+        self.assertAlmostEqual(sum(own["step"].values()), own["step_s"])
+
+    def test_heads_win_where_links_are_free_and_scanning_is_dear(self) -> None:
+        (self.folder / "slow.toml").write_text('base = "dgx-h100"\n[gpu]\npeak = "1 TFLOP/s"\n')
+        flags = f"{self.hybrid()} --topology slow.toml --framework none --algorithm ring-zigzag"
+        self.assertEqual(self.results(f"attn2dsim {JOB} {flags}")[0]["mixers"][0]["way"], "heads")
+
+    def test_cyclic_shards_are_regrouped(self) -> None:
+        flags = f"{self.hybrid()} --framework none --pass forward --algorithm"
+        contiguous, cyclic = (
+            self.row(f"{flags} {x}")["mixers"][0] for x in ("ring", "ring-striped")
+        )
+        there_and_back = 2 * SHARD * (RANKS - 1) // RANKS * 2048 * 2
+        self.assertEqual(
+            cyclic["sent_bytes_per_rank"] - contiguous["sent_bytes_per_rank"], there_and_back
+        )
+
+    def test_nothing_is_sent_where_tokens_are_not_shared_out(self) -> None:
+        for flags in ("megatron-sp", "ring --ranks 1", "tree --seq 1 --cached 8K"):
+            with self.subTest(flags):
+                row = self.row(f"{self.hybrid()} --algorithm {flags}")
+                self.assertEqual(row["step"]["mixer_comm_s"], 0)
+                self.assertEqual(row["mixers"][0]["sent_bytes_per_rank"], 0)
+
+    def test_compressed_attention_gathers_entries_and_takes_a_halo(self) -> None:
+        model = self.model(model_type="deepseek_v4", num_hidden_layers=1, compress_ratios=[4])
+        row = self.row(f"{model} --algorithm ring --pass forward")
+        self.assertEqual(row["sent_bytes_per_rank"], OTHERS * 320)
+        self.assertEqual(row["mixers"][0]["sent_bytes_per_rank"], 128 * 4096 * 2)
+
     def test_flags_that_cannot_hold_are_refused(self) -> None:
         line = f"attn2dsim {JOB}"
         self.assert_refused(f"{line} --model 13B --top-k 8", "--model")

@@ -42,6 +42,9 @@ std::vector<std::string> job_flags_of(const ScenarioFlags& flags, const Workload
   add(!workload.mask.is_causal(), "--mask", "full");
   add(flags.step.sends_latent.has_value(), "--keys",
       flags.step.sends_latent == true ? "latent" : "expanded");
+  const std::vector<recurrent::Way>& ways = flags.step.recurrent_ways;
+  if (!ways.empty())
+    add(true, "--recurrent", ways.size() > 1 ? "summaries,heads" : name_of(ways.front()));
   add(workload.cached > 0, "--cached", format_count(workload.cached));
   add(!workload.training, "--pass", "forward");
   return words;
@@ -105,7 +108,11 @@ Scenario make_scenario(const ScenarioFlags& flags) {
                           ? parse_topology(flags.files.at(flags.topology), flags.topology)
                           : load_cluster(flags.topology);
   if (!flags.torch_kernels.empty()) topology.attention.torch_kernels = flags.torch_kernels;
-  if (flags.calls) use_calls(topology, *flags.calls);
+  if (flags.calls) {
+    use_calls(topology, *flags.calls);
+  } else if (flags.framework && flags.framework->runs_attn2d()) {
+    use_torch_calls(topology, flags.workload.type.value_or(simulated_defaults().type));
+  }
   if (!flags.kernels.empty()) use_kernels(topology, flags.kernels);
   Workload defaults = simulated_defaults();
   defaults.ranks = std::max(1, topology.gpus() / flags.step.tensor_parallel);

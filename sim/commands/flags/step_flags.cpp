@@ -2,6 +2,8 @@
 
 #include <fmt/core.h>
 
+#include <set>
+
 #include "attn2d/models/model.hpp"
 #include "attn2d/support/errors.hpp"
 #include "attn2d/support/names.hpp"
@@ -20,6 +22,12 @@ Offload parse_offload(const std::string& text) {
     offload.optimizer |= *index == 2;
   }
   return offload;
+}
+
+std::vector<recurrent::Way> parse_ways(const std::string& text) {
+  std::set<recurrent::Way> ways;
+  for (const std::string& word : split(text, ',')) ways.insert(recurrent::parse_way(trim(word)));
+  return {ways.begin(), ways.end()};
 }
 
 void declare_switch(Flags& flags, const char* name, const char* help, std::optional<bool>& target) {
@@ -53,13 +61,17 @@ void declare_model_flags(Flags& flags, StepOptions& step, std::optional<Framewor
                          std::optional<int>& layers) {
   flags.count("--layers", "Layers, in place of the model's own number", layers, 1, kMaxLayers);
   flags.value("--framework", "NAME|FILE",
-              "What runs the step: megatron (the default in training), torchtitan or deepspeed; "
-              "none is the ideal step",
+              "What runs the step: megatron (the default in training), torchtitan, deepspeed or "
+              "transformers; none is the ideal step",
               [&framework](const std::string& name) { framework = load_framework(name); });
   flags.choice("--gemm-dtype", "Of the layers' GEMMs; bf16, the default, leaves them in --dtype",
                step.fp8, {{"bf16", false}, {"fp8", true}});
   flags.choice("--grad-dtype", "Of gradients, as kept and sent (default: the framework's)",
                step.fp32_gradients, {{"bf16", false}, {"fp32", true}});
+  flags.value("--recurrent", "summaries|heads[,...]",
+              "How recurrent layers may be split (default: either, but by heads under a "
+              "framework's own algorithms)",
+              [&step](const std::string& text) { step.recurrent_ways = parse_ways(text); });
   flags.count("--virtual-stages", "Interleaved pipeline chunks on each GPU", step.virtual_stages, 1,
               kMaxLayers);
   flags.count("--ep", "Expert-parallel degree; it divides a stage's GPUs and adds none",

@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 
 #include "attn2d/cli/table.hpp"
@@ -100,6 +101,20 @@ Json step_memory_record(const StepMemory& memory) {
       {"transient_bytes", memory.transient_bytes}, {"reserved_bytes", memory.reserved_bytes}};
 }
 
+Json mixers_record(const StepPrediction& step) {
+  constexpr std::array kRules{"convolution", "mamba2", "delta", "kda"};
+  std::vector<Json> records;
+  for (const auto& [kind, cost] : step.mixers) {
+    const bool scans = kind.shape.rule != recurrent::Rule::kNone;
+    records.push_back(
+        {{"rule", kRules.at(static_cast<std::size_t>(kind.shape.rule))},
+         {"layers", kind.layers},
+         {"way", scans ? Json(name_of(cost.way)) : Json()},
+         {"sent_bytes_per_rank", std::llround(cost.sent_bytes * step.micro_batches)}});
+  }
+  return records;
+}
+
 Json step_record(const StepPrediction& step) {
   const Setting& setting = step.setting;
   std::vector<std::string> offload;
@@ -129,6 +144,7 @@ Json step_record(const StepPrediction& step) {
           {"tiled_mlp", setting.tiled_mlp},
           {"offload", offload},
           {"keys", step.sends_latent ? Json(*step.sends_latent ? "latent" : "expanded") : Json()},
+          {"mixers", mixers_record(step)},
           {"micro_batches", step.micro_batches},
           {"step", step_times_record(step.times)},
           {"memory", step_memory_record(step.memory)}};

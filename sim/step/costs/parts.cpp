@@ -10,10 +10,6 @@ namespace {
 
 constexpr double kFp32Bytes = element_bytes(DataType::kFp32);
 
-/// Tokens that a recurrent layer's kernel takes at a time. Assumed: flash-linear-attention's
-/// default.
-constexpr int kScanChunk = 64;
-
 PassCost operator+(const PassCost& left, const PassCost& right) {
   return {left.attention_s + right.attention_s,
           left.gemm_s + right.gemm_s,
@@ -22,7 +18,8 @@ PassCost operator+(const PassCost& left, const PassCost& right) {
           left.expert_comm_s + right.expert_comm_s,
           left.sync_s + right.sync_s,
           left.issue_s + right.issue_s,
-          left.busy_link_s + right.busy_link_s};
+          left.busy_link_s + right.busy_link_s,
+          left.mixer_comm_s + right.mixer_comm_s};
 }
 
 Recomputation operator+(const Recomputation& left, const Recomputation& right) {
@@ -43,8 +40,7 @@ Part one_after_another(const Part& first, const Part& second) {
 }  // namespace
 
 Matrix scan_matrix(const LinearMixer& mixer) {
-  // A channel writes its state, reads it, and attends to its chunk. A convolution does none of it.
-  return {mixer.state > 0 ? 2 * mixer.state + kScanChunk : 0, mixer.width, Cut::kOutputs};
+  return {scan_multiply_adds(mixer.state), mixer.width, Cut::kOutputs};
 }
 
 double optimizer_bytes_per_parameter(DataType type) {
@@ -163,8 +159,7 @@ void PartCosts::add_attention(const Attention& attention, const AttentionCost& c
   part.backward.attention_s = cost.backward_s;
   part.forward.busy_link_s += cost.forward_s * cost.link_utilisation;
   part.backward.busy_link_s += cost.backward_s * cost.link_utilisation;
-  // The ideal training step has no host.
-  if (layout_->framework.layer_issue_s > 0 || layout_->attention.has_cache()) {
+  if (has_host()) {
     part.forward.issue_s = cost.forward_issue_s;
     part.backward.issue_s = cost.backward_issue_s;
   }
@@ -212,6 +207,19 @@ void PartCosts::add_linear_mixer(const LinearMixer& mixer, Part& part) const {
     part.saved_bytes +=
         kFp32Bytes * layout_->attention.batch * mixer.width * mixer.state / layout_->weight_split;
   }
+}
+
+void PartCosts::add_splitting(const MixerCost& cost, Part& part) const {
+  part.forward.gemm_s += slowdown_ * cost.scan.seconds;
+  part.backward.gemm_s += 2 * slowdown_ * cost.scan.seconds;
+  part.forward.mixer_comm_s = part.backward.mixer_comm_s = cost.comm_s;
+  if (has_host()) {
+    part.forward.issue_s += cost.transfer_issue_s + cost.scan.issue_s;
+    part.backward.issue_s += cost.transfer_issue_s + 2 * cost.scan.issue_s;
+  }
+  hold(2 * cost.scan.elements * layout_->element_size(), part);
+  if (!traffic_.meets_weights(layout_->attention.ranks * layout_->tensor_parallel)) return;
+  for (PassCost* pass : {&part.forward, &part.backward}) pass->busy_link_s += pass->mixer_comm_s;
 }
 
 Part PartCosts::mixer_block(const Layer& layer, const AttentionCost& attention) const {
@@ -299,10 +307,12 @@ Part PartCosts::embedding() const {
   return part;
 }
 
-Part PartCosts::layer(const Layer& layer, const AttentionCost& attention) const {
+Part PartCosts::layer(const Layer& layer, const AttentionCost& attention,
+                      const MixerCost& mixer) const {
   const Framework& framework = layout_->framework;
   Part part = one_after_another(mixer_block(layer, attention), mlp_block(layer));
   part.is_layer = true;
+  add_splitting(mixer, part);
   if (layer.earlier_residuals > 0) {
     // Each block reads them for their weights and again for the sum, which it keeps.
     const int blocks = (layer.has_mixer() ? 1 : 0) + (layer.mlp.empty() ? 0 : 1);

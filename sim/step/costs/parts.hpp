@@ -22,9 +22,11 @@ struct PassCost {
   double issue_s = 0;  ///< of the host, beside all that
   /// The time in which its own transfers fill the links that weights would take.
   double busy_link_s = 0;
+  double mixer_comm_s = 0;
 
   double total_s() const {
-    return attention_s + gemm_s + elementwise_s + tensor_comm_s + expert_comm_s + sync_s;
+    return attention_s + gemm_s + elementwise_s + tensor_comm_s + expert_comm_s + sync_s +
+           mixer_comm_s;
   }
   /// The time in which weights and gradients can travel without holding anything up.
   double idle_link_s() const { return std::max(0.0, total_s() - busy_link_s); }
@@ -74,8 +76,8 @@ class PartCosts {
         slowdown_(slowdown) {}
 
   Part embedding() const;
-  /// `attention` is all zeros for a layer without any.
-  Part layer(const Layer& layer, const AttentionCost& attention) const;
+  /// The costs are all zeros where the layer lacks that part.
+  Part layer(const Layer& layer, const AttentionCost& attention, const MixerCost& mixer) const;
   /// With the last norm and the loss. In prefill, of each sequence's last token only.
   Part logits() const;
   double optimizer_s(double parameters) const;
@@ -92,12 +94,17 @@ class PartCosts {
   void add_block(bool communicates, Part& part) const;
   void add_attention(const Attention& attention, const AttentionCost& cost, Part& part) const;
   void add_linear_mixer(const LinearMixer& mixer, Part& part) const;
+  void add_splitting(const MixerCost& cost, Part& part) const;
   Part mixer_block(const Layer& layer, const AttentionCost& attention) const;
   Part mlp_block(const Layer& layer) const;
   void add_routing(const Experts& experts, double routed_elements, Part& part) const;
   /// Activations that a block works on and, in training, keeps.
   void hold(double bytes, Part& part) const;
   double kv_cache_bytes(const Attention& attention) const;
+  /// The ideal training step has none.
+  bool has_host() const {
+    return layout_->framework.layer_issue_s > 0 || layout_->attention.has_cache();
+  }
   /// Of an activation that only a GEMM reads.
   double operand_size() const { return setting_.fp8 ? 1 : layout_->element_size(); }
   /// Tokens x the share of a cut matrix's columns that one GPU has.

@@ -12,6 +12,7 @@ void add_pass(const PassCost& pass, int count, StepTimes& times) {
   times.elementwise_s += count * pass.elementwise_s;
   times.tensor_comm_s += count * pass.tensor_comm_s;
   times.expert_comm_s += count * pass.expert_comm_s;
+  times.mixer_comm_s += count * pass.mixer_comm_s;
   times.host_s += count * pass.sync_s;
 }
 

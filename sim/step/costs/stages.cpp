@@ -12,7 +12,7 @@ bool keeps_gathered(const Layout& layout) {
 }  // namespace
 
 PricedModel::PricedModel(const Layout& layout, const PartCosts& costs,
-                         const std::function<AttentionCost(const Attention&)>& attention_of)
+                         const std::function<Part(const Layer&)>& price)
     : embedding_(costs.embedding()), logits_(costs.logits()) {
   if (layout.model.tied_embeddings && layout.stages == 1) logits_.parameters = 0;
   std::vector<const Layer*> kinds;
@@ -22,8 +22,7 @@ PricedModel::PricedModel(const Layout& layout, const PartCosts& costs,
     kind_of_layer_.push_back(static_cast<int>(known - kinds.begin()));
     if (known != kinds.end()) continue;
     kinds.push_back(&layer);
-    layers_.push_back(
-        costs.layer(layer, layer.attention ? attention_of(*layer.attention) : AttentionCost()));
+    layers_.push_back(price(layer));
   }
 }
 

@@ -22,9 +22,9 @@ using Stage = std::vector<Run>;
 /// Each distinct part of a model, priced once.
 class PricedModel {
  public:
-  /// `attention_of` is asked once for each distinct layer.
+  /// `price` is asked once for each distinct layer.
   PricedModel(const Layout& layout, const PartCosts& costs,
-              const std::function<AttentionCost(const Attention&)>& attention_of);
+              const std::function<Part(const Layer&)>& price);
   PricedModel(const PricedModel&) = delete;
   PricedModel& operator=(const PricedModel&) = delete;
 

@@ -168,6 +168,41 @@ TEST(StepTime, AHybridRunsAttentionOnlyWhereItIs) {
   EXPECT_THAT(times.gemm_s, close_to(3 * (kForwardGemmS + scans_s)));
 }
 
+TEST(StepTime, ARingExpandsTheLatentOnEveryRank) {
+  Job job;
+  job.workload.ranks = 4;
+  job.model.shape.latent = {.rank = 256, .rotary = 16};
+  for (Layer& layer : job.model.layers) layer.attention->shape = job.model.shape;
+  job.workload = with_attention(job.workload, job.model.shape, 0);
+  const StepTimes latent = job.predict().times;
+  job.options.sends_latent = false;
+  const StepTimes expanded = job.predict().times;
+
+  const double product_s = Job::kLayers * 2 * Job::kSeq * 256 * 8 * (48 + 64) / Job::kPeakFlopsPerS;
+  EXPECT_THAT(latent.attention_s - expanded.attention_s, close_to(4 * product_s));
+  EXPECT_THAT(expanded.gemm_s - latent.gemm_s, close_to(3 * product_s / 4));
+}
+
+TEST(StepTime, TopKAttentionCostsItsIndexAndItsSelection) {
+  Job job;
+  job.workload.ranks = 4;
+  for (Layer& layer : job.model.layers) layer.attention->shape.sparsity = {64, 2, 32};
+  const double index_s = Job::kLayers * 2 * Job::kSeq * Job::kSeq * 2 * 32 / Job::kPeakFlopsPerS;
+  EXPECT_THAT(job.predict().times.attention_s,
+              close_to((index_s + 3.5 * kForwardAttentionS * 64 / Job::kSeq) / 4));
+}
+
+TEST(StepTime, ARecurrentLayerWaitsForItsAllToAlls) {
+  Job job;
+  job.workload.ranks = 4;
+  job.topology.network.nic_bytes_per_s = 1e9;
+  job.options.recurrent_ways = {recurrent::Way::kHeads};
+  job.model.layers[0].linear_mixer = {1536, 512, 32, {recurrent::Rule::kMamba2, 8, 8, 32, 64}};
+  constexpr double kTokenBytes = 8 * ((2 * 32 + 2 * 64) * 2 + 4);
+  EXPECT_THAT(job.predict().times.mixer_comm_s,
+              close_to(2 * Job::kSeq / 4 * kTokenBytes * 3 / 4 / 1e9));
+}
+
 TEST(StepTime, ATableCostsMemoryButNoProduct) {
   Job job;
   const double plain_bytes = job.predict().memory.weight_bytes;

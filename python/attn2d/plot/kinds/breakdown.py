@@ -22,6 +22,7 @@ OTHER_PARTS = {
     "pipeline": ("bubble_s", "pipeline_comm_s"),
     "waiting for the slowest replica": ("replica_wait_s",),
     "expert traffic": ("expert_comm_s",),
+    "recurrent layers' traffic": ("mixer_comm_s",),
     "offloading": ("offload_s",),
     "waiting for the host": ("host_s",),
 }
