@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 
 from attn2d import _core
 from attn2d.errors import InputError
+from attn2d.torch.choice import guessed_topology
 from attn2d.torch.context_parallel import ContextParallel
 from attn2d.torch.moves import Move, Side, heads_read
 from attn2d.torch.tensors import from_bytes, wide_type
@@ -71,16 +72,25 @@ class RecurrentLayer:
 
     @_disable_current_modes()  # or selective checkpointing would miss its operators the next time
     def __init__(self, plan: ContextParallel, shape: RecurrentShape) -> None:
-        problem, way = "", plan._settings.recurrent
+        settings, choices = plan._settings, plan._peers.choices
+        # As for attention, a choice serves all lengths up to the same power of two.
+        scale = ((plan.seq - 1).bit_length(), settings.batch, settings.documents is None)
+        key = (shape, plan.algorithm, settings.topology, settings.device, scale)
+        way = choices.get(key) if settings.recurrent == "auto" else settings.recurrent
+        problem = ""
         try:
             native = _core.RecurrentShape(**vars(shape))
-            way = "summaries" if way == "auto" else way
-            self._own = _core.RecurrentRankPlan(native, plan._schedule, way, plan.rank)
         except InputError as error:
             problem = str(error)
-        plan._peers.agree(vars(shape) | {"way": way}, problem, None, lambda _: {}, pure=True)
+
+        def decide(_: object) -> dict[str, str]:
+            return {"way": way or _faster_way(native, plan)}
+
+        self.way: str = plan._peers.agree(vars(shape), problem, None, decide, pure=bool(way))["way"]
+        if way is None:
+            choices[key] = self.way
+        self._own = _core.RecurrentRankPlan(native, plan._schedule, self.way, plan.rank)
         self.shape = shape
-        self.way = way
         self._plan = plan
         self._runs = self._own.runs or [(0, False, False)]  # or weights would get no gradient
         self._ready: dict[torch.device, tuple[dict[str, Move], list[Tensor]]] = {}
@@ -226,6 +236,17 @@ class RecurrentLayer:
                 windows = [from_bytes(x).to(device, non_blocking=True) for x in self._own.windows]
             self._ready[device] = (moves, windows)
         return self._ready[device]
+
+
+def _faster_way(shape: _core.RecurrentShape, plan: ContextParallel) -> str:
+    settings = plan._settings
+    if plan.ranks == 1:
+        return "summaries"  # neither does anything
+    if settings.topology is not None:
+        return _core.choose_way(shape, plan._schedule, settings.topology, None)
+    gpu = None if settings.device == "cpu" else torch.cuda.get_device_name()
+    _, text = guessed_topology(gpu, plan._peers.ranks_per_node)
+    return _core.choose_way(shape, plan._schedule, "guess", text)
 
 
 def _scan_documents(

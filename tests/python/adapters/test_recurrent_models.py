@@ -9,7 +9,10 @@ torch = pytest.importorskip("torch")
 transformers = pytest.importorskip("transformers")
 
 import attn2d  # noqa: E402
+from attn2d.torch.peers import Peers  # noqa: E402
 from attn2d.transformers import parallelize  # noqa: E402
+from attn2d.transformers.shard import SHARD_KEY  # noqa: E402
+from attn2d.transformers.split import SPLIT_KEY  # noqa: E402
 from model_sweep import comparison, tiny  # noqa: E402
 from model_sweep.comparison import in_one_process, results_of  # noqa: E402
 from torch.distributed.algorithms._checkpoint import checkpoint_wrapper  # noqa: E402
@@ -17,6 +20,7 @@ from torch.distributed.device_mesh import DeviceMesh  # noqa: E402
 from torch.distributed.fsdp import fully_shard  # noqa: E402
 
 BATCHES = comparison.batches()
+ROUTE = (0, 0, 1, 4)  # the communicator of all four ranks
 
 
 def hybrid(family="qwen3_5_text", **changes):
@@ -42,6 +46,8 @@ def compare(group, family, algorithms):
         cp = parallelize(model, group, algorithm, recurrent=way)
         for kind, batch in (batches | {"packed": BATCHES["packed"]}).items():
             assert_same(group, results_of(model, model(**cp.shard(batch)).loss), truths[kind])
+            # DDP and FSDP would wait for one that a rank left out.
+            assert all(x.grad is not None for name, x in model.named_parameters() if "conv" in name)
         cp.undo()
 
 
@@ -58,6 +64,47 @@ def compare(group, family, algorithms):
 )
 def test_matches_one_process_by_both_ways(pool, family, ranks, algorithms):
     pool.run(ranks, compare, family, algorithms)
+
+
+def bytes_sent(group, family, algorithm, way, batch):
+    """By one recurrent layer, in both passes."""
+    model = hybrid(family)
+    inputs = parallelize(model, group, algorithm, recurrent=way).shard(batch)
+    everyone = Peers.of(group).communicators([ROUTE], torch.device("cpu"))[ROUTE]
+    mixer = next(x for x in model.modules() if hasattr(x, "conv1d"))
+    x = torch.randn(*inputs["input_ids"].shape, model.config.hidden_size, requires_grad=True)
+    before = everyone.sent_bytes
+    mixer(x, **{SPLIT_KEY: inputs[SHARD_KEY]}).sum().backward()
+    assert inputs[SHARD_KEY].plan.sent_bytes == everyone.sent_bytes - before
+    return everyone.sent_bytes - before
+
+
+@pytest.mark.parametrize("way", ["summaries", "heads"])
+@pytest.mark.parametrize(
+    ("family", "algorithm", "kind"),
+    [
+        ("qwen3_5_text", "ring-zigzag", "plain"),
+        ("qwen3_next", "ring", "packed"),
+        ("kimi_linear", "ring-zigzag", "packed"),
+        ("nemotron_h", "ring-striped", "plain"),
+    ],
+)
+def test_a_layer_sends_the_simulator_s_bytes(pool, tmp_path, family, algorithm, kind, way):
+    hybrid(family).config.save_pretrained(tmp_path)
+    batch = BATCHES[kind]
+    report = attn2d.simulate(
+        model=tmp_path / "config.json",
+        algorithm=algorithm,
+        recurrent=way,
+        ranks=4,
+        seq=comparison.SEQ,
+        batch=len(batch["input_ids"]),
+        documents=comparison.DOCUMENTS if kind == "packed" else None,
+        dtype="fp32",
+    )
+    (layer,) = report.results[0].mixers
+    sent = pool.run(4, bytes_sent, family, algorithm, way, batch)
+    assert max(sent) == layer["sent_bytes_per_rank"] > 0
 
 
 def checkpointed(group, whose, reentrant):

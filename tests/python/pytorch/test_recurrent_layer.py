@@ -119,3 +119,14 @@ def make_unlike_layers(group):
 
 def test_bad_input_is_named_on_every_rank(pool):
     pool.run(2, make_unlike_layers)
+
+
+def chosen_way(group, seq, topology):
+    cp = ContextParallel(seq, 16, 2, 256, group, "ring-zigzag", topology=topology)
+    return RecurrentLayer(cp, RecurrentShape("delta", 32, 16, 128, 128, 4, 8192, 2048)).way
+
+
+def test_the_cost_model_chooses_the_way(pool):
+    assert pool.run(4, chosen_way, 65536, "pcie-4090") == ["summaries"] * 4
+    # A summary is as large as 170 tokens.
+    assert pool.run(4, chosen_way, 64, "pcie-4090") == ["heads"] * 4
