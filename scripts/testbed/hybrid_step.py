@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from typing import Any
 
 from network import Cluster, enter_sandbox
 from testbed import RATE_BITS_PER_S
@@ -63,7 +64,8 @@ def main() -> int:
     torch.set_num_threads(1)
     torch.manual_seed(0)
     configuration = transformers.AutoConfig.for_model("qwen3_5_text", **SIZES)
-    model = transformers.AutoModelForCausalLM.from_config(configuration)
+    maker: Any = transformers.AutoModelForCausalLM
+    model = maker.from_config(configuration)
     ids = torch.randint(SIZES["vocab_size"], (1, TOKENS))
     batch = {"input_ids": ids, "labels": ids}
     with torch.no_grad():

@@ -24,7 +24,7 @@ class Side:
     def __init__(self, side: _core.MoveSide, device: torch.device) -> None:
         self.rows, self.heads, self._pieces = side.rows, side.heads, side.pieces
         table = from_bytes(side.table).to(device, non_blocking=True)
-        self._tables = table.split([rows for _, rows, _ in self._pieces])
+        self._tables = torch.split(table, [rows for _, rows, _ in self._pieces])
 
     def zeros(self, like: Tensor, group: int) -> Tensor:
         heads = len(heads_read(self.heads, group))
@@ -94,7 +94,7 @@ class _Move(torch.autograd.Function):
         return tuple(move.run(tensors[: len(groups)], groups, adds=False))
 
     @staticmethod
-    @torch.autograd.function.once_differentiable  # type: ignore[untyped-decorator]
+    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:  # noqa: ANN401
         move, groups, followed = ctx.call
         back = dataclasses.replace(move, source=move.target, target=move.source)

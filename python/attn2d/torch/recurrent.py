@@ -150,7 +150,7 @@ class RecurrentLayer:
             gates.append(beta)
         inputs = [q, k, v, *(gate.to(wide_type(gate.dtype)) for gate in gates)]
         sizes = [size for size, _, _ in self._runs]
-        runs = list(zip(*(x.split(sizes, dim=1) for x in inputs), strict=True))
+        runs = list(zip(*(torch.split(x, sizes, dim=1) for x in inputs), strict=True))
         whole = [i for i, (_, *cuts) in enumerate(self._runs) if not any(cuts)]
         shared = [i for i, (_, *cuts) in enumerate(self._runs) if any(cuts)]
         # These go first, so that a rank which has many does not start on them after a wait.
@@ -178,11 +178,13 @@ class RecurrentLayer:
                 x.repeat_interleave(group, 2).narrow(2, begin % group, end - begin) for x in (q, k)
             )
         if begin < end:
-            documents = (x.split(self._own.shared_documents, dim=1) for x in (q, k, v, *gates))
+            documents = (
+                torch.split(x, self._own.shared_documents, dim=1) for x in (q, k, v, *gates)
+            )
             outputs = _scan_documents(kernel, list(zip(*documents, strict=True)), slice(begin, end))
-            v = torch.cat(outputs, dim=1)
+            v = torch.cat([*outputs], dim=1)
         (out,) = moves["from heads"](v)
-        return out.split([*(self._runs[i][0] for i in runs), 0], dim=1)
+        return torch.split(out, [*(self._runs[i][0] for i in runs), 0], dim=1)
 
     def _by_summaries(
         self, kernel: Kernel, inputs: list[Tensor], runs: dict[int, Sequence[Tensor]]
@@ -190,9 +192,9 @@ class RecurrentLayer:
         shape, v = self.shape, inputs[2]
         moves = self._prepared(v.device)[0]
         side = 1 if shape.rule == "mamba2" else shape.key_dim
-        none = {"dtype": wide_type(v.dtype), "device": v.device}
-        transitions = [torch.empty(len(v), 0, shape.heads, side, side, **none)]
-        ends = [torch.empty(len(v), 0, shape.heads, shape.key_dim, shape.value_dim, **none)]
+        wide = wide_type(v.dtype)
+        transitions = [v.new_empty((len(v), 0, shape.heads, side, side), dtype=wide)]
+        ends = [v.new_empty((len(v), 0, shape.heads, shape.key_dim, shape.value_dim), dtype=wide)]
         outputs, readers = {}, {}
         for index, run in runs.items():
             _, continues, is_continued = self._runs[index]
@@ -203,8 +205,8 @@ class RecurrentLayer:
                 outputs[index], end = kernel(*run, heads=slice(0, shape.heads), state=None)
                 transition = end.new_zeros((len(v), shape.heads, side, side))
             if is_continued:
-                transitions.append(transition[:, None].to(**none))
-                ends.append(end[:, None].to(**none))
+                transitions.append(transition[:, None].to(wide))
+                ends.append(end[:, None].to(wide))
         summaries = moves["to heads"](torch.cat(transitions, 1), torch.cat(ends, 1), follows=inputs)
         with torch.autocast(v.device.type, enabled=False):
             (states,) = moves["from heads"](_fold(*summaries))
@@ -263,7 +265,7 @@ def _scan_documents(
     pack = [part for document in documents for part in (document, separator)]
     inputs = (torch.cat(parts, dim=1) for parts in zip(*pack, strict=True))
     out = kernel(*inputs, heads=heads, state=None)[0].to(first[2].dtype)
-    return out.split([part[0].shape[1] for part in pack], dim=1)[::2]
+    return torch.split(out, [part[0].shape[1] for part in pack], dim=1)[::2]
 
 
 # Of a run that starts from a state S which is not known yet: its outputs from zero, what S adds to
@@ -279,7 +281,10 @@ def _summarize_delta(kernel: Kernel, *run: Tensor) -> _Summary:
     identity = torch.eye(key_dim, dtype=wide_type(v.dtype), device=v.device)
     start = pad(identity, (value_dim, 0)).repeat(batch, heads, 1, 1)
     wide, last = kernel(q, k, pad(v, (0, key_dim)), *gates, heads=slice(0, heads), state=start)
-    (out, reads), (end, transition) = wide.split(widths, dim=-1), last.split(widths, dim=-1)
+    (out, reads), (end, transition) = (
+        torch.split(wide, widths, dim=-1),
+        torch.split(last, widths, dim=-1),
+    )
 
     def read(state: Tensor) -> Tensor:
         return torch.einsum("bthk,bhkv->bthv", reads, state.to(reads.dtype))
@@ -293,7 +298,7 @@ def _summarize_scalar(kernel: Kernel, *run: Tensor) -> _Summary:
     left = log_decay.cumsum(1).exp()[..., None]
 
     def read(state: Tensor) -> Tensor:
-        by_group = state.to(q.dtype).unflatten(1, (q.shape[2], -1))
+        by_group = torch.unflatten(state.to(q.dtype), 1, (q.shape[2], -1))
         return left * torch.einsum("btgk,bghkv->btghv", q, by_group).flatten(2, 3)
 
     return out, read, left[:, -1, ..., None], end

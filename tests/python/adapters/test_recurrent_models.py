@@ -94,6 +94,8 @@ def test_a_layer_sends_the_simulator_s_bytes(pool, tmp_path, family, algorithm, 
     batch = BATCHES[kind]
     report = attn2d.simulate(
         model=tmp_path / "config.json",
+        topology="dgx-h100",
+        engine="analytic",
         algorithm=algorithm,
         recurrent=way,
         ranks=4,
@@ -104,7 +106,7 @@ def test_a_layer_sends_the_simulator_s_bytes(pool, tmp_path, family, algorithm, 
     )
     (layer,) = report.results[0].mixers
     sent = pool.run(4, bytes_sent, family, algorithm, way, batch)
-    assert max(sent) == layer["sent_bytes_per_rank"] > 0
+    assert max(sent) == layer.sent_bytes_per_rank > 0
 
 
 def checkpointed(group, whose, reentrant):

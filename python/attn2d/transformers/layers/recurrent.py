@@ -146,6 +146,8 @@ _STAND_INS: dict[str, Function] = {
 
 
 def _interposed(own: Function, stand_in: Function) -> Function:
+    stand_in = torch.compiler.disable(stand_in)  # type: ignore[no-untyped-call]
+
     @functools.wraps(own, updated=())
     def function(*args: object, **kwargs: object) -> object:
         call = _under_way.call
@@ -179,7 +181,7 @@ class _Hooks:
         names = _forward_of(module).__globals__
         for name in _STAND_INS.keys() & names.keys():
             if not hasattr(names[name], SPLIT_KEY):
-                names[name] = _interposed(names[name], torch.compiler.disable(_STAND_INS[name]))
+                names[name] = _interposed(names[name], _STAND_INS[name])
         kwargs = dict(zip(self._parameters, args, strict=False)) | kwargs
         kwargs.pop(SPLIT_KEY, None)
         x = kwargs[self._parameters[0]]
