@@ -135,7 +135,9 @@ PytorchAdvice pytorch_advice(const Search& search, const Scenario& layout,
       return has_calls && !has_choices && choice.trial.scenario == &layout &&
              to_string(choice.trial.spec) == to_string(trials[index].spec);
     });
-    timed[index] = known != confirmed.end() ? known->evaluation : evaluate(trials[index]);
+    const Trial& trial = trials[index];
+    SimulationCache simulations(trial.scenario->topology, trial.scenario->engine);
+    timed[index] = known != confirmed.end() ? known->evaluation : evaluate_time(trial, simulations);
   });
   const Evaluation& best =
       has_choices ? timed.front() : std::min(timed.front(), timed.back(), ranks_before);
