@@ -18,6 +18,7 @@ import torch
 import torch.distributed as dist
 from attn2d import _core
 from attn2d.torch import ContextParallel, choice, settings
+from attn2d.torch.attention_op import Operands
 from attn2d.torch.kernels import Kernels
 from attn2d.torch.kernels.family import CallMask, Family, Use
 from attn2d.torch.one_device import LoneRank
@@ -62,10 +63,11 @@ def planning_s(spec: str, packs: list[list[int]], rank: int, ranks: int) -> list
         q, kv = (
             torch.zeros(()).expand(1, len(cp.positions), n, HEAD_DIM) for n in (HEADS, KV_HEADS)
         )
+        operands = Operands(q, kv, kv, None, None, None, None, None, None, 1.0, 0.0, 0, 0)
         for pack in packs:
             start_s = time.thread_time()
             cp = cp.replan(documents=pack)
-            cp._call(q, kv, kv, None, 1.0, True)
+            cp._call(operands, True)
             times_s.append(time.thread_time() - start_s)
     return times_s[1:]
 
