@@ -1,6 +1,8 @@
 """Compares each causal language model of transformers, built tiny, on two ranks with one process.
 
-Exits with 1 if a model is wrong, or if too few of all are exact.
+So too each vision-language model, on batches with images and video.
+
+Exits with 1 if a model is wrong, or if too few language models are exact.
 """
 
 import argparse
@@ -22,12 +24,16 @@ os.environ |= {"CUDA_VISIBLE_DEVICES": "", "GLOO_SOCKET_IFNAME": "lo", "HF_HUB_O
 import torch
 import transformers
 from attn2d.transformers import parallelize
-from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES as FAMILIES
+from transformers.models.auto import modeling_auto
 
-from model_sweep import comparison, tiny
+from model_sweep import batches, comparison, tiny
 from model_sweep.comparison import EXACT, REFUSED, TIMEOUT, UNTRIED, WRONG, Verdict
 
 FEWEST_EXACT = 135
+KINDS = {
+    "Causal language models": modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES,
+    "Vision-language models": modeling_auto.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING_NAMES,
+}
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "supported-models.md"
 MARK = "<!-- The sweep writes what follows. -->\n"
 
@@ -36,18 +42,18 @@ def warm_up() -> None:
     """What PyTorch and transformers import at first use, each forked process would import again."""
     configuration = tiny.tiny_configuration(transformers.MixtralConfig)
     model = tiny.tiny_model(transformers.AutoModelForCausalLM, configuration)
-    comparison.in_one_process(model, comparison.batches()["padded"])
+    comparison.cases_of(model, batches.text_documents())
     parallelize(model)
 
 
-def _answer(pipe: Connection, family: str, store_path: str) -> None:
-    pipe.send(comparison.verdict_on(family, store_path))
+def _answer(pipe: Connection, family: str, vision: bool, store_path: str) -> None:
+    pipe.send(comparison.verdict_on(family, vision, store_path))
 
 
-def in_own_process(family: str) -> Verdict:
+def in_own_process(family: str, vision: bool) -> Verdict:
     ours, theirs = multiprocessing.Pipe()
     with tempfile.TemporaryDirectory() as folder:
-        arguments = (theirs, family, f"{folder}/store")
+        arguments = (theirs, family, vision, f"{folder}/store")
         process = multiprocessing.get_context("fork").Process(target=_answer, args=arguments)
         process.start()
         theirs.close()
@@ -69,7 +75,7 @@ def _cause(reason: str) -> str:
     return re.sub(r" \(\w+(Error|Exception): .*|; .*", "", reason, flags=re.DOTALL)
 
 
-def table(verdicts: dict[str, Verdict]) -> str:
+def table(kind: str, verdicts: dict[str, Verdict]) -> str:
     def named(status: str, cause: str | None = None) -> str:
         return ", ".join(
             f"`{family}`"
@@ -87,9 +93,11 @@ def table(verdicts: dict[str, Verdict]) -> str:
         WRONG: named(WRONG) + "\n",
     }
     summary = ", ".join(f"{counts[status]} {status.lower()}" for status in sections)
-    text = f"\ntransformers {transformers.__version__} has {len(verdicts)}: {summary}.\n"
+    text = (
+        f"\n## {kind}\n\ntransformers {transformers.__version__} has {len(verdicts)}: {summary}.\n"
+    )
     return text + "".join(
-        f"\n## {status.capitalize()}\n\n{body}"
+        f"\n### {status.capitalize()}\n\n{body}"
         for status, body in sections.items()
         if counts[status]
     )
@@ -98,10 +106,10 @@ def table(verdicts: dict[str, Verdict]) -> str:
 def main() -> int:
     parser = argparse.ArgumentParser(prog="model_sweep", description=__doc__)
     parser.add_argument("families", nargs="*", metavar="MODEL_TYPE", help="default: all")
-    parser.add_argument("--write", action="store_true", help=f"rewrite the table in {PAGE.name}")
+    parser.add_argument("--write", action="store_true", help=f"rewrite the tables in {PAGE.name}")
     arguments = parser.parse_args()
-    if unknown := set(arguments.families) - set(FAMILIES):
-        parser.error(f"transformers has no causal language model of type {sorted(unknown)}")
+    if unknown := set(arguments.families).difference(*KINDS.values()):
+        parser.error(f"transformers has no such model of type {', '.join(sorted(unknown))}")
     if arguments.write and arguments.families:
         parser.error("--write needs all model types")
     torch.set_num_threads(1)
@@ -109,17 +117,23 @@ def main() -> int:
     warnings.simplefilter("ignore")
     warm_up()
     gc.freeze()  # or each process would walk, and so copy, all that was imported
-    verdicts = {}
-    for family in arguments.families or sorted(FAMILIES):
-        verdict = verdicts[family] = in_own_process(family)
-        print(f"{family:28}{verdict.status:9}{verdict.reason}".rstrip(), flush=True)
-    counts = Counter(verdict.status for verdict in verdicts.values())
+    tables, failed = "", False
+    for kind, families in KINDS.items():
+        vision, verdicts = kind.startswith("Vision"), {}
+        for family in sorted(families.keys() & (arguments.families or families)):
+            verdict = verdicts[family] = in_own_process(family, vision)
+            print(f"{family:28}{verdict.status:9}{verdict.reason}".rstrip(), flush=True)
+        counts = Counter(verdict.status for verdict in verdicts.values())
+        if counts:
+            print(f"{kind}:", ", ".join(f"{n} {status}" for status, n in counts.most_common()))
+        tables += table(kind, verdicts)
+        too_few = not (vision or arguments.families) and counts[EXACT] < FEWEST_EXACT
+        failed |= too_few or counts[WRONG] > 0
     gc.unfreeze()
-    print(", ".join(f"{count} {status}" for status, count in counts.most_common()))
     if arguments.write:
         introduction = PAGE.read_text(encoding="utf-8").split(MARK)[0]
-        PAGE.write_text(introduction + MARK + table(verdicts), encoding="utf-8")
-    return int(counts[WRONG] > 0 or (not arguments.families and counts[EXACT] < FEWEST_EXACT))
+        PAGE.write_text(introduction + MARK + tables, encoding="utf-8")
+    return int(failed)
 
 
 if __name__ == "__main__":

@@ -9,15 +9,17 @@ import transformers
 from torch import nn
 
 VOCABULARY = 96
-MOST_PARAMETERS = 5_000_000
+IMAGE_TOKEN, VIDEO_TOKEN = 3, 4
+MOST_PARAMETERS = 20_000_000
 # A pattern of a configuration's keys, and their value. The first that matches counts.
 SIZES: dict[str, Any] = {
     r".*(dropout|pdrop|layerdrop|jitter|drop_path).*": 0.0,
     r"is_decoder": True,
     r".*vocab(_size.*)?": VOCABULARY,
     r"hidden_size|n_embd|d_model|emb_dim|(in|out)put_embedding_size|embedding_(size|dim)": 32,
-    r"word_embed_proj_dim|lru_width|embed_dim|(out|mm|pooler)_hidden_size": 32,
-    r"projection_dim|adapter_(in|out)_dim": 32,
+    r"word_embed_proj_dim|lru_width|embed_dim|(out|mm|pooler|text)_hidden_size": 32,
+    r"projection_(dim|hidden_size)|(vision|projector)_output_dim": 32,
+    r"adapter_(in|out)(_dim|put_size)": 32,
     r".*(intermediate_size|ffn_dim|ffn_hidden_size).*|n_inner|d_inner|dff|d_ff|dim_ff": 32,
     r"(num|n)_(key_value|kv)_heads|.*_key_value_heads|kv_n_heads|num_query_groups": 2,
     r"mamba_(n_heads|num_heads)|n_mamba_heads": 8,
@@ -29,11 +31,16 @@ SIZES: dict[str, Any] = {
     r".*lora_rank|hidden_size_per_layer_input|laurel_rank|time_step_rank|mamba_dt_rank": 8,
     r"rotary_dim|linear_conv_kernel_dim": 4,
     r"mamba_d_ssm": 64,
+    r"image_size": 16,
+    r"patch_size|mm_tokens_per_image": 4,
+    r"image_token_(id|index)": IMAGE_TOKEN,
+    r"video_token_(id|index)": VIDEO_TOKEN,
     r"indexer_kv_heads": 1,
     r"indexer_budget": 8,
     r"indexer_compress_ratio|floor_scale": 4,
     r"num_(local_|routed_)?experts|n_routed_experts|moe_num_experts": 4,
     r"num_experts_per_tok(en)?|moe_topk|moe_k|moe_top_k|top_k_experts|zero_expert_num": 2,
+    r"index_kpool": 2,
     r"n_group|topk_group|num_expert_group|first_k_dense_replace|num_dense_layers": 1,
     r".*(sliding_window|window_size)(_size)?|attention_chunk_size|index_topk": 6,
     r"(mamba_)?chunk_size": 8,
@@ -46,6 +53,8 @@ DEPTHS = r"num_hidden_layers|n_layers?|num_layers|(de|en)coder_layers|depth|num_
 # What a family needs besides, by model type.
 HYBRID = {"layer_types": ["linear_attention", "full_attention"]}
 CONVOLVING = {"layer_types": ["conv", "full_attention"], "full_attn_idxs": [1]}
+TILED = {"image_grid_pinpoints": [[16, 16]]}
+DEEPSTACK = {"deepstack_visual_indexes": [0, 1]}
 GEMMA_4 = {
     "num_hidden_layers": 4,
     "layer_types": ["sliding_attention", "full_attention"] * 2,
@@ -76,6 +85,14 @@ REPAIRS: dict[str, dict[str, Any]] = {
     "lfm2_moe": CONVOLVING,
     "mamba2": {"num_heads": 8},
     "reformer": {"axial_pos_embds": False, "attn_layers": ["local", "local"]},
+    "gemma4_vision": {"pooling_kernel_size": 2},
+    "llama4_vision_model": {"intermediate_size": 128, "projector_input_dim": 32},
+    "llava_next": TILED,
+    "llava_next_video": TILED,
+    "llava_onevision": TILED,
+    "qwen2_5_vl_vision": {"window_size": 8, "fullatt_block_indexes": [1]},
+    "qwen3_vl_vision": DEEPSTACK,
+    "qwen3_vl_moe_vision": DEEPSTACK,
     "xmod": {"default_language": "en_XX"},
     "zamba": {"num_hidden_layers": 3, "layers_block_type": ["linear_attention", *["hybrid"] * 2]},
     "zaya": {"num_experts_per_tok": 1},
@@ -117,6 +134,12 @@ def _tiny_keys(kind: Any) -> dict[str, Any]:  # noqa: ANN401
         elif size is not None and isinstance(value, type(size) | int | None):
             is_switch = isinstance(value, bool) and not isinstance(size, bool)
             keys[name] = value if is_switch else type(size if value is None else value)(size)
+        elif name == "vision_config" and value is None:  # Gemma 4 has no tower by default
+            keys[name] = tiny_configuration(
+                transformers.CONFIG_MAPPING[f"{kind.model_type}_vision"]
+            )
+        elif name in ("image_size", "patch_size") and isinstance(value, list | tuple):
+            keys[name] = [size] * len(value)
     if "kv_lora_rank" in keys:  # latent attention expands its keys for every head
         keys["num_key_value_heads"] = 4
     return keys
@@ -134,6 +157,10 @@ def tiny_model(maker: Any, configuration: Any) -> nn.Module:  # noqa: ANN401
         raise ValueError(f"it still has {count:,} parameters")
     torch.manual_seed(0)
     model: nn.Module = maker.from_config(configuration, dtype=torch.float32)
+    for module in model.modules():
+        if isinstance(vars(module).get("mrope_section"), list | tuple):  # its default is for 128
+            pairs, axes = len(module.get_buffer("inv_freq")), len(vars(module)["mrope_section"])
+            vars(module)["mrope_section"] = [(pairs + axis) // axes for axis in range(axes)]
     for parameter in model.parameters():
         if parameter.is_floating_point():
             parameter.data += 0.15 * torch.randn_like(parameter)

@@ -5,12 +5,10 @@ Exits with 1 unless algorithm="auto" is at least twice as fast as the ring.
 """
 
 import copy
-import multiprocessing
-import os
 import statistics
+import subprocess
 import sys
 import time
-from multiprocessing.connection import wait
 
 from network import Cluster, enter_sandbox
 from testbed import RATE_BITS_PER_S
@@ -30,6 +28,7 @@ import torch  # noqa: E402
 import torch.distributed as dist  # noqa: E402
 from attn2d.diffusers import parallelize  # noqa: E402
 from diffusers.models.transformers.transformer_wan import WanTransformer3DModel  # noqa: E402
+from gloo_ranks import run_ranks  # noqa: E402
 
 
 def step_s(model: torch.nn.Module, inputs: list[torch.Tensor], expected: torch.Tensor) -> float:
@@ -44,20 +43,14 @@ def step_s(model: torch.nn.Module, inputs: list[torch.Tensor], expected: torch.T
     return elapsed
 
 
-def serve(cluster: Cluster, rank: int, whole: torch.nn.Module, *tensors: torch.Tensor) -> None:
-    cluster.enter_host(rank)
-    os.environ["GLOO_SOCKET_IFNAME"] = "nic"
-    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))  # see docs/testbed.md
-    store = dist.FileStore("/run/wan-block", RANKS)
-    dist.init_process_group("gloo", store=store, rank=rank, world_size=RANKS)
-    expected, *inputs = tensors
+def compare(whole: torch.nn.Module, inputs: list[torch.Tensor], expected: torch.Tensor) -> None:
     times_s = {}
     for algorithm in ALGORITHMS:
         model = copy.deepcopy(whole)
         parallelize(model, algorithm=algorithm)
         _, *timed = (step_s(model, inputs, expected) for _ in range(1 + TIMED_STEPS))
         times_s[algorithm] = statistics.median(timed)
-    if rank == 0:
+    if dist.get_rank() == 0:
         for algorithm, seconds in times_s.items():
             print(f"{algorithm:24}{seconds:6.2f} s{times_s['ring'] / seconds:6.1f} times the ring")
         sys.exit(times_s["ring"] < LEAST_SPEEDUP * times_s["auto"])
@@ -69,20 +62,14 @@ def main() -> int:
     torch.set_num_threads(1)
     torch.manual_seed(0)
     model = WanTransformer3DModel(**SIZES, num_layers=1)
-    inputs = (torch.randn(LATENTS), torch.tensor([500.0]), torch.randn(TEXT))
+    inputs = [torch.randn(LATENTS), torch.tensor([500.0]), torch.randn(TEXT)]
     with torch.no_grad():
         expected = model(*inputs).sample
-    fork = multiprocessing.get_context("fork")
-    running = [
-        fork.Process(target=serve, args=(cluster, rank, model, expected, *inputs), daemon=True)
-        for rank in range(RANKS)
-    ]
-    for process in running:
-        process.start()
-    while running and not any(process.exitcode for process in running):
-        wait([process.sentinel for process in running])
-        running = [process for process in running if process.exitcode != 0]
-    return int(bool(running))
+    try:
+        run_ranks(cluster, RANKS, lambda: compare(model, inputs, expected))
+    except subprocess.CalledProcessError:
+        return 1
+    return 0
 
 
 if __name__ == "__main__":

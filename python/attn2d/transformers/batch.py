@@ -8,6 +8,7 @@ import torch
 from torch.nn.functional import pad
 
 from attn2d import InputError
+from attn2d.torch.tensors import checksum, true_ranges
 from attn2d.transformers.host import host_copy
 
 IGNORED = -100  # the label that transformers' losses skip
@@ -16,6 +17,7 @@ Tensors = dict[str, torch.Tensor]
 # What a backbone reads for each token. Any other tensor of [batch, seq, ...] is sharded too.
 BACKBONE_INPUTS = ("input_ids", "inputs_embeds", "attention_mask", "position_ids", "token_type_ids")
 PER_TOKEN = (*BACKBONE_INPUTS, "labels", "shift_labels")
+POSITION_ROWS = "rows of position_ids"  # [batch, seq, rows], for a model with M-RoPE
 # A flattening collator adds these to position ids that say the same.
 PACKING_HINTS = ("cu_seq_lens_q", "cu_seq_lens_k", "max_length_q", "max_length_k", "seq_idx")
 SHIFTED_WITH_LABELS = ("support_ids", "score_ids")  # by TRL's fused head
@@ -108,9 +110,8 @@ def _kept(given: object, seq: int) -> torch.Tensor | None:
 def _checksum(*parts: object) -> int:
     total = 0
     for part in parts:
-        if isinstance(part, torch.Tensor):
-            part = int((part.flatten() * torch.arange(1, part.numel() + 1)).sum())
-        total = zlib.crc32(repr(part).encode(), total)
+        text = repr(checksum(part) if isinstance(part, torch.Tensor) else part)
+        total = zlib.crc32(text.encode(), total)
     return total
 
 
@@ -157,10 +158,10 @@ def read_batch(
         real = mask.bool()
         hidden = _hidden_keys(host, real, positions_skip_padding)
     positions = host.get("position_ids", torch.arange(seq).expand(rows, seq))
-    starts = _document_starts(positions, real, masks_documents, flash)
+    # The audit gave one row of positions, which a model with several may not search for documents.
+    starts = _document_starts(positions, real, masks_documents or POSITION_ROWS in tensors, flash)
     if (starts != starts[:1]).any() or (hidden != hidden[:1]).any():
         starts, hidden = starts.reshape(1, -1), hidden.reshape(1, -1)
-    edges = pad(hidden[0], (1, 1)).diff().nonzero().view(-1, 2)
     firsts = starts[0].nonzero().flatten()
     lengths = firsts.diff(append=firsts.new_tensor([starts.shape[1]])).tolist()
 
@@ -179,7 +180,7 @@ def read_batch(
         (rows, seq),
         {name: x.reshape(*starts.shape, *x.shape[2:]) for name, x in tensors.items()},
         documents=lengths if len(lengths) > 1 else None,
-        padding=[(begin, end) for begin, end in edges.tolist()],
+        padding=true_ranges(hidden[0]),
         label_count=torch.as_tensor(label_count).clamp(min=1),
         has_count=count is not None,
         came_shifted=came_shifted,

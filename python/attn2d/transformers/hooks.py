@@ -7,13 +7,16 @@ from typing import Any
 
 import torch
 from torch import nn
+from torch.distributed.fsdp import FSDPModule
 from transformers import PretrainedConfig, PreTrainedModel
 
 from attn2d import InputError
 from attn2d.torch.randomness import random_numbers_of_rank
 from attn2d.transformers import layers, routers
 from attn2d.transformers.batch import IGNORED
+from attn2d.transformers.encoders import Encoders
 from attn2d.transformers.interface import IMPLEMENTATION
+from attn2d.transformers.media import FEATURES, host_of_encoders, refuse_pixels
 from attn2d.transformers.misled_trainer import refuse_misled_trainer
 from attn2d.transformers.noise import neftune_of_whole_rows
 from attn2d.transformers.shard import SHARD_KEY, Shard
@@ -25,8 +28,16 @@ Arguments = tuple[tuple[Any, ...], dict[str, Any]]
 
 
 def backbone_of(model: PreTrainedModel) -> PreTrainedModel:
-    """The model without its head."""
-    return next((x for x in model.children() if isinstance(x, PreTrainedModel)), model)
+    """The model without its head. A vision tower may lie beside it."""
+    parts = (x for x in model.children() if isinstance(x, PreTrainedModel))
+    return next((x for x in parts if not _is_of_tower(x.config, model)), model)
+
+
+def _is_of_tower(configuration: PretrainedConfig, model: PreTrainedModel) -> bool:
+    """Whether it is of an encoder of images or sound, which takes whole ones."""
+    text = model.config.get_text_config()
+    of_text = (type(model.config), type(text), *text.sub_configs.values())
+    return text is not model.config and type(configuration) not in of_text
 
 
 def takes_whole_states(model: PreTrainedModel) -> bool:
@@ -57,6 +68,10 @@ class Hooks:
         self._router_logits: Sequence[torch.Tensor] = ()  # of that call; TRL's output lacks them
         self._handles = layers.hook(model)
         self.attach(self._backbone)
+        host = host_of_encoders(model)
+        self.encoders = None if host is None else Encoders(host)
+        if host is not None:
+            self.attach(host)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy of the model, such as DPO's reference, takes shards and whole sequences alike."""
@@ -81,7 +96,8 @@ class Hooks:
             if configuration._attn_implementation != IMPLEMENTATION:  # the user may have set it
                 self._own_attention[index] = configuration._attn_implementation
         for configuration, own in zip(self._configurations, self._own_attention, strict=True):
-            configuration._attn_implementation = IMPLEMENTATION if sharded else own
+            is_ours = sharded and not _is_of_tower(configuration, self._model)
+            configuration._attn_implementation = IMPLEMENTATION if is_ours else own
 
     @property
     def is_sharding(self) -> bool:
@@ -89,20 +105,28 @@ class Hooks:
 
     @property
     def has_flash_attention(self) -> bool:
-        return any("flash" in (own or "") for own in self._own_attention)
+        pairs = zip(self._configurations, self._own_attention, strict=True)
+        return any("flash" in (own or "") and not _is_of_tower(x, self._model) for x, own in pairs)
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def _before(
         self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Arguments | None:
-        if SHARD_KEY in kwargs:
-            return args, self._enter(module, args, kwargs)
+        if SHARD_KEY in kwargs:  # otherwise a wrapper's hook may have taken it
+            kwargs = self._enter(module, args, kwargs)
         split = current_split()
         if split is None:
             self._enter_whole(module)
-        elif isinstance(split, Shard) and self._gathers and module is self._backbone:
+        if not isinstance(split, Shard):
+            return None
+        if self._gathers and module is self._backbone:
             return (), _backbone_arguments(split, args, kwargs)
-        return None  # a wrapper's hook took the shard, or this is the audit
+        if split.media and self.encoders and module is self.encoders.host:
+            # Here DDP, FSDP and autocast have begun the call.
+            kwargs = kwargs | {
+                FEATURES: self.encoders.features(split, _tokens(args, kwargs).device)
+            }
+        return args, kwargs
 
     def _enter(
         self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]
@@ -150,6 +174,10 @@ class Hooks:
             if self._gathers:
                 for name, value in output.items():
                     output[name] = shard.gathered(name, value)
+            elif isinstance(head := self._model.get_output_embeddings(), FSDPModule):
+                # TRL's fused head would gather the weight itself, and FSDP then not sum its
+                # gradient over the ranks.
+                head.unshard()
         if module is not self._caller:
             return
         router_logits, self._router_logits, self._caller = self._router_logits, (), None
@@ -182,6 +210,7 @@ def _model_arguments(shard: Shard, given: dict[str, Any], has_head: bool) -> dic
         raise InputError("logits_to_keep would count within the shard; put it in cp.shard's batch")
     if given.get("labels") is not None and given.get("shift_labels") is None:
         raise InputError("labels would be shifted within the shard; put them in cp.shard's batch")
+    refuse_pixels(given, "images go in cp.shard's batch, of a model with a language-model head")
     kwargs = given | {"use_cache": False}
     if not has_head:
         return {name: x for name, x in kwargs.items() if name not in HEAD_ARGUMENTS}
@@ -208,7 +237,9 @@ def _backbone_arguments(
         for name, x in shard.inputs().items()
         if name not in (SHARD_KEY, "input_ids", "inputs_embeds")
     }
-    own["inputs_embeds" if tokens.is_floating_point() else "input_ids"] = shard.part(tokens)
+    own["inputs_embeds" if tokens.is_floating_point() else "input_ids"] = shard.part_of_tokens(
+        tokens
+    )
     return _model_arguments(shard, given | own | {"return_dict": True}, has_head=False)
 
 

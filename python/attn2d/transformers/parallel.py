@@ -19,6 +19,7 @@ from attn2d.transformers.batch import BACKBONE_INPUTS, WholeBatch, read_batch
 from attn2d.transformers.configuration import refuse_by_configuration
 from attn2d.transformers.findings import Findings
 from attn2d.transformers.hooks import Hooks, takes_whole_states
+from attn2d.transformers.media import rotary_axes, with_rows_by_token, without_media
 from attn2d.transformers.shard import SHARD_KEY, Shard
 
 
@@ -50,6 +51,7 @@ class ParallelModel:
         if self._hooks.parallelized:
             raise InputError("this model is parallelized already")
         self._entry = _entry(given, model)
+        self._rotary_axes = rotary_axes(model)
         self._group = group
         self._options = options
         self._plans: dict[int, ContextParallel] = {}  # the latest for each number of rows
@@ -131,18 +133,23 @@ class ParallelModel:
         transformers takes them), attention_mask, position_ids, logits_to_keep, and any other
         tensors of [batch, seq, ...]. Without an attention_mask, position ids that restart mark
         packed documents. The result has no labels: each token's target is in shift_labels.
+
+        A vision-language model's batch is its processor's. Each rank encodes some of the images.
         """
         return self.inputs_for(batch, self.prepare())
 
     def inputs_for(self, batch: Mapping[str, object], findings: Findings) -> dict[str, Any]:
         """`shard`, once the model is prepared."""
         self._hooks.set_attention(sharded=not self._hooks.paused)
+        encoders = self._hooks.encoders
         gathers, peers = takes_whole_states(self._model), self._peers()
         try:
             if not isinstance(batch, Mapping):
                 raise InputError(f"a batch is a dict with input_ids, not a {type(batch).__name__}")
+            taken = {name: x for name, x in batch.items() if name in BACKBONE_INPUTS or not gathers}
+            rest, media = without_media(encoders and encoders.host, taken)
             whole = read_batch(
-                {name: x for name, x in batch.items() if name in BACKBONE_INPUTS or not gathers},
+                with_rows_by_token(rest, self._rotary_axes),
                 positions_skip_padding=findings.positions_skip_padding,
                 masks_documents=findings.masks_documents,
                 flash=self._hooks.has_flash_attention,
@@ -150,8 +157,10 @@ class ParallelModel:
         except InputError as error:
             peers.agree({}, str(error), None, _require_same_batch)  # so that no rank waits
             raise
-        peers.agree({}, "", whole.checksum, _require_same_batch, pure=True)
-        shard = Shard(self._plan(whole, findings), whole, findings)
+        checksums = [whole.checksum, *(x.checksums() for x in media)]
+        peers.agree({}, "", checksums, _require_same_batch, pure=True)
+        filler_id = len(self._model.get_input_embeddings().weight) // 2  # far from special tokens
+        shard = Shard(self._plan(whole, findings), whole, findings, filler_id, media)
         self.algorithm = shard.plan.algorithm
         return {**batch, SHARD_KEY: shard} if gathers else shard.inputs()
 
@@ -196,7 +205,7 @@ class ParallelModel:
         return plan
 
 
-def _require_same_batch(checksums: list[int]) -> Json:
+def _require_same_batch(checksums: list[object]) -> Json:
     others = [rank for rank, checksum in enumerate(checksums) if checksum != checksums[0]]
     if others:
         raise InputError(

@@ -1,5 +1,6 @@
 """One rank's part of one batch."""
 
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import torch
@@ -9,8 +10,9 @@ from attn2d import InputError
 from attn2d.torch import ContextParallel
 from attn2d.torch.peers import Peers
 from attn2d.torch.transport import Communicator
-from attn2d.transformers.batch import IGNORED, WholeBatch, shifted
+from attn2d.transformers.batch import IGNORED, POSITION_ROWS, WholeBatch, shifted
 from attn2d.transformers.findings import Findings
+from attn2d.transformers.media import Media
 
 SHARD_KEY = "attn2d_shard"
 
@@ -34,10 +36,20 @@ class Inputs(dict[str, Any]):
 class Shard:
     """Travels with the model's inputs. It is no dataclass, whose tensors FSDP would cast."""
 
-    def __init__(self, plan: ContextParallel, whole: WholeBatch, findings: Findings) -> None:
+    def __init__(
+        self,
+        plan: ContextParallel,
+        whole: WholeBatch,
+        findings: Findings,
+        filler_id: int = 0,
+        media: Sequence[Media] = (),
+    ) -> None:
+        """`filler_id` is an ordinary token: the embedding of padding may be all zeros."""
         self.plan = plan
         self.whole = whole
         self.findings = findings
+        self.media = media
+        self._filler_id = filler_id
         self.tokens = len(plan.positions)
         # One more token, unseen and unscored, where the model needs it: it cannot run on none,
         # and some rotary embeddings take the sequence's length from the largest position id.
@@ -58,27 +70,37 @@ class Shard:
         own = self.part(targets, IGNORED)
         return own.contiguous() if self.whole.kept is None else own[:, self._kept(own.device)[0]]
 
+    def part_of_tokens(self, tokens: torch.Tensor) -> torch.Tensor:
+        """Of input_ids or inputs_embeds."""
+        return self.part(tokens, 1 if tokens.is_floating_point() else self._filler_id)
+
     def inputs(self) -> Inputs:
         inputs = Inputs(self.whole.options | {SHARD_KEY: self})
         for name, x in self.whole.tensors.items():
-            if name != "attention_mask":
+            if name in ("input_ids", "inputs_embeds"):
+                inputs[name] = self.part_of_tokens(x)
+            elif name != "attention_mask":
                 inputs[name] = self.kept_part(x) if name == "shift_labels" else self.part(x)
+            if self.fillers and name in ("position_ids", POSITION_ROWS):
+                inputs[name][:, -1] = x.max()
         positions = inputs["position_ids"]
-        if self.fillers:
-            positions[:, -1] = self.whole.tensors["position_ids"].max()
+        if POSITION_ROWS in inputs:
+            inputs["position_ids"] = inputs.pop(POSITION_ROWS).movedim(2, 0)
         if self.whole.kept is not None:
             inputs["logits_to_keep"] = self._kept(positions.device)[0]
         # Without one, transformers would take the gaps in a shard's positions for documents.
         inputs["attention_mask"] = torch.ones_like(positions)
         return inputs
 
+    def everyone(self, device: torch.device) -> Communicator:
+        route = (0, 0, 1, self.plan.ranks)
+        return Peers.of(self.plan.group).communicators([route], device)[route]
+
     def sum(self, x: torch.Tensor) -> torch.Tensor:
         """Over the ranks; so is its gradient."""
         if self.plan.ranks == 1:
             return x
-        route = (0, 0, 1, self.plan.ranks)
-        everyone = Peers.of(self.plan.group).communicators([route], x.device)[route]
-        total: torch.Tensor = _Sum.apply(x, everyone)
+        total: torch.Tensor = _Sum.apply(x, self.everyone(x.device))
         return total
 
     def unshard(self, x: torch.Tensor) -> torch.Tensor:

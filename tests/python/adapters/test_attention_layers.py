@@ -39,8 +39,7 @@ INDEXED = LATENT | {"index_topk": 5, "index_n_heads": 32, "index_head_dim": 8}
 FAMILIES = {
     "gemma2": MIXED | {"attn_logit_softcapping": 0.3, "query_pre_attn_scalar": 8},
     "gemma4_text": SHARED | {"global_head_dim": 16},
-    "gemma3n_text": SHARED
-    | {"pad_token_id": 1, "laurel_rank": 4, "activation_sparsity_pattern": [0.5] * 4},
+    "gemma3n_text": SHARED | {"laurel_rank": 4, "activation_sparsity_pattern": [0.5] * 4},
     "llama4_text": {
         **{"intermediate_size_mlp": 32, "num_local_experts": 2, "no_rope_layers": [1, 0]},
         **{"attention_chunk_size": 4, "floor_scale": 3, "attn_scale": 0.5},
