@@ -21,10 +21,10 @@ def _whole_flags(shard: Shard, ids: Tensor) -> Tensor:
     flags = ids >= 0
     is_odd = flags & (ids != _starts(flags).cumsum(1) - 1)
     own = torch.stack([flags, is_odd], 2)[:, : shard.tokens].to(torch.uint8)
-    flags, is_odd = shard.plan.unshard(own).cpu().bool().unbind(2)
-    if is_odd.any():
+    whole: Tensor = shard.plan.unshard(own).cpu().bool()
+    if whole[..., 1].any():
         raise InputError("attn2d lets tokens see each other both ways only within unbroken runs")
-    return flags
+    return whole[..., 0]
 
 
 class Blocks:
@@ -68,7 +68,7 @@ class Blocks:
     def _runs(self, flags: Tensor) -> list[tuple[int, int, int, int]]:
         """Each block's row, its document's first position, and its own first and end."""
         runs, first = [], 0
-        for document in flags.split(list(self._plan.documents or [self._plan.seq]), 1):
+        for document in flags.split_with_sizes(self._plan.documents or [self._plan.seq], 1):
             edges = pad(document, (1, 1)).diff().nonzero().reshape(-1, 4).tolist()
             runs += [(row, first, first + begin, first + end) for row, begin, _, end in edges]
             first += document.shape[1]
@@ -79,16 +79,16 @@ class Blocks:
         whole = self._plan.unshard(torch.cat([k, v], 3)).flatten(0, 1)
         if self._is_windowed:  # the gradient of each slice would be as large as the whole
             near = whole.index_select(0, self._key_rows)
-            keys = [*near.split([x.stop - x.start for x in self._keys])]
+            keys = [*near.split_with_sizes([x.stop - x.start for x in self._keys])]
         else:
             keys = [whole[rows] for rows in self._keys]
-        queries = (
-            q.flatten(0, 1).index_select(0, self._query_rows).split([*map(len, self._queries)])
-        )
+        queries = q.flatten(0, 1).index_select(0, self._query_rows)
+        calls = zip(queries.split_with_sizes([*map(len, self._queries)]), keys, strict=True)
         # Even a rank that has no part of a block must take part in the gather's backward pass.
         parts = [out.flatten(0, 1)[:0] + whole[:0].sum().to(out.dtype)]
-        for own, seen, visible in zip(queries, keys, self._visible, strict=True):
-            qkv = (x.transpose(0, 1)[None] for x in (own, *seen.tensor_split([k.shape[3]], 2)))
+        for (own, seen), visible in zip(calls, self._visible, strict=True):
+            own_k, own_v = seen.transpose(0, 1)[None].tensor_split([k.shape[3]], 3)
+            qkv = (own.transpose(0, 1)[None], own_k, own_v)
             part = scaled_dot_product_attention(*qkv, visible, scale=scale, enable_gqa=True)
             parts.append(part[0].transpose(0, 1))
         return out.flatten(0, 1).index_copy(0, self._query_rows, torch.cat(parts)).view(out.shape)

@@ -117,7 +117,8 @@ def _attention(
         keys = key.expanded() if isinstance(key, Latent) else (key, value)
         out = _attend_to_keys(split, mask, (query, *keys), options)
     if mask.blocks:
-        out = mask.blocks.redo(out, *(_own_rows(split, x) for x in (query, key, value)), scaling)
+        q, k, v = (_own_rows(split, x) for x in (query, key, value))
+        out = mask.blocks.redo(out, q, k, v, scaling)
     if mask.selection and split.plan.padding:  # in one process, padding selects no key
         out = out.masked_fill(_is_padding(split).to(out.device, non_blocking=True), 0)
     return (pad(out, (0, 0, 0, 0, 0, 1)) if split.fillers else out).contiguous(), None
@@ -154,7 +155,7 @@ def _attend_to_keys(
     if not (plan.is_one_causal_call and is_plain and _suits_sdpa(q, v)):
         return plan.attention(q, k, v, **options)
     return scaled_dot_product_attention(
-        *(x.transpose(1, 2) for x in (q, k, v)),
+        *(q.transpose(1, 2), k.transpose(1, 2), v.transpose(1, 2)),
         is_causal=True,
         scale=options["scale"],
         enable_gqa=k.shape[2] < q.shape[2],

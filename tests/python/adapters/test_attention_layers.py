@@ -1,6 +1,7 @@
 """Models with soft-capped, chunked, shared, latent and top-k attention, against one process."""
 
 import copy
+from functools import partial
 from unittest import mock
 
 import pytest
@@ -11,13 +12,16 @@ peft = pytest.importorskip("peft")
 
 from attn2d import InputError  # noqa: E402
 from attn2d.torch import attention_op  # noqa: E402
+from attn2d.torch.kernels import matmul  # noqa: E402
 from attn2d.torch.replay import Replay  # noqa: E402
 from attn2d.torch.replay.top_k import TopK  # noqa: E402
 from attn2d.transformers import parallelize  # noqa: E402
+from attn2d.transformers.layers import latent  # noqa: E402
 from model_sweep.tiny import tiny_configuration, tiny_model  # noqa: E402
 from small_models import assert_same_results, batch_of, gradients, mean, shard_weights, small  # noqa: E402
 from torch.distributed.device_mesh import DeviceMesh  # noqa: E402
 from torch.distributed.fsdp import fully_shard  # noqa: E402
+from torch.utils._python_dispatch import TorchDispatchMode  # noqa: E402
 
 KINDS = ("plain", "left-padded", "padded-alike", "packed", "packed-alike", "short")
 # Some are longer than the window, or lie across a document's edge or the padding's.
@@ -51,6 +55,17 @@ FAMILIES = {
 # Imported before the ranks are forked, so that each need not.
 for family in (*FAMILIES, "gemma4_unified"):
     transformers.MODEL_FOR_CAUSAL_LM_MAPPING[transformers.CONFIG_MAPPING[family]]
+
+
+needs_indexers = pytest.mark.skipif(
+    not hasattr(transformers.masking_utils, "build_attention_mask_from_topk"),
+    reason="this transformers has indexers of an older form, which are refused",
+)
+
+
+def with_skips(*families):
+    marks = {x: needs_indexers for x in families if "index_topk" in FAMILIES[x]}
+    return [pytest.param(x, marks=marks.get(x, ())) for x in families]
 
 
 def model_of(family, **changes):
@@ -95,7 +110,7 @@ def matches(group, family, algorithm, checkpointing=False):
     assert_matches(group, parallelize(model, group, algorithm), model, whole)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", with_skips(*FAMILIES))
 @pytest.mark.parametrize(
     ("ranks", "algorithm", "checkpointing"), [(4, "auto", False), (3, "attn2d-packed", True)]
 )
@@ -135,14 +150,24 @@ class Bent(torch.nn.Linear):
         return super().forward(x).tanh()
 
 
+class Quantised(torch.nn.Module):
+    def __init__(self, *shape):
+        super().__init__()
+        self.register_buffer("codes", torch.randint(-127, 128, shape, dtype=torch.int8))
+
+    def forward(self, x):
+        return x @ self.codes.to(x.dtype) / 300
+
+
+PROJECTIONS = {"bent": partial(Bent, bias=False), "biased": torch.nn.Linear, "quantised": Quantised}
+
+
 def with_up_projection(group, family, kind):
     """The width of the keys that the plans were given."""
     model = model_of(family)
-    for layer in model.model.layers if kind in ("bent", "biased") else ():
+    for layer in model.model.layers if kind in PROJECTIONS else ():
         shape = layer.self_attn.kv_b_proj.weight.shape[::-1]
-        layer.self_attn.kv_b_proj = (Bent if kind == "bent" else torch.nn.Linear)(
-            *shape, bias=kind == "biased"
-        )
+        layer.self_attn.kv_b_proj = PROJECTIONS[kind](*shape)
     if "lora" in kind:
         options = {"use_dora": kind == "lora with magnitudes", "init_lora_weights": False}
         options["lora_dropout"] = 1e-9 if kind == "lora with dropout" else 0.0
@@ -162,11 +187,10 @@ def with_up_projection(group, family, kind):
     return {call.args[1].k.shape[2:].numel() for call in calls.call_args_list}
 
 
-@pytest.mark.parametrize("family", ["deepseek_v3", "deepseek_v32"])
+@pytest.mark.parametrize("family", with_skips("deepseek_v3", "deepseek_v32"))
 def test_any_up_projection_is_right_and_a_linear_one_sends_the_latent(pool, family):
-    latent, keys = 6 + 4, 4 * (8 + 4)
-    widths = dict.fromkeys(("copy", "lora", "lora with magnitudes", "fsdp"), latent)
-    widths |= dict.fromkeys(("lora with dropout", "bent", "biased"), keys)
+    widths = dict.fromkeys(("copy", "lora", "lora with magnitudes", "quantised", "fsdp"), 6 + 4)
+    widths |= dict.fromkeys(("lora with dropout", "bent", "biased"), 4 * (8 + 4))
     for kind, width in widths.items():
         assert pool.run(2, with_up_projection, family, kind) == [{width}] * 2, kind
 
@@ -187,10 +211,67 @@ def recomputes_two_batches(group, family, reentrant):
 
 @pytest.mark.parametrize(
     ("family", "reentrant", "choices"),
-    [("llama4_text", False, 0), ("deepseek_v32", True, 4), ("glm_moe_dsa", False, 2)],
+    [
+        ("llama4_text", False, 0),
+        pytest.param("deepseek_v32", True, 4, marks=needs_indexers),
+        pytest.param("glm_moe_dsa", False, 2, marks=needs_indexers),
+    ],
 )
 def test_recomputed_layers_keep_their_batch_and_their_selection(pool, family, reentrant, choices):
     assert pool.run(2, recomputes_two_batches, family, reentrant) == [choices] * 2
+
+
+class Largest(TorchDispatchMode):
+    elements = 0
+
+    def __torch_dispatch__(self, function, _, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        self.elements = max(self.elements, result.numel() if torch.is_tensor(result) else 0)
+        return result
+
+
+def largest_tensor(group, seq):
+    """In the model, and in the plan's step, which an operator hides from it."""
+    model, largest, run = model_of("glm_moe_dsa", index_n_heads=2), Largest(), TopK.run
+    ids = torch.arange(seq)[None] % 96
+    inputs = parallelize(model, group).shard({"input_ids": ids, "labels": ids})
+
+    def watched(*arguments):
+        with largest:
+            run(*arguments)
+
+    slabs = mock.patch.dict(matmul.SLAB_ELEMENTS, cpu=40 * seq)
+    with slabs, mock.patch.object(TopK, "run", watched), largest:
+        model(**inputs).loss.backward()
+    return largest.elements
+
+
+@needs_indexers
+def test_a_top_k_model_makes_nothing_larger_than_its_logits(pool):
+    assert pool.run(2, largest_tensor, 600) == [300 * 96] * 2
+
+
+def trains_in_bf16(group, family, autocast):
+    """And compiled. Rounding may change a selection, so only the loss is compared."""
+    model = model_of(family).to(torch.float32 if autocast else torch.bfloat16)
+    batch = batch_of("plain")
+    with torch.autocast("cpu", enabled=autocast):
+        expected = model(**batch).loss
+    cp = parallelize(model, group)
+    model.model.layers[0].compile(backend="eager")
+    with torch.autocast("cpu", enabled=autocast):
+        found = model(**cp.shard(batch)).loss
+    found.backward()
+    assert mean(found, group).item() == pytest.approx(expected.item(), 0.01)
+    assert gradients(model).isfinite().all() and latent.sent_by(model) == (6, 4)
+
+
+@pytest.mark.parametrize(
+    ("family", "autocast"),
+    [("deepseek_v3", False), pytest.param("glm_moe_dsa", True, marks=needs_indexers)],
+)
+def test_a_latent_is_sent_in_bf16_and_from_a_compiled_layer(pool, family, autocast):
+    pool.run(2, trains_in_bf16, family, autocast)
 
 
 def refuses_other_indexers(_group):
@@ -204,6 +285,7 @@ def refuses_other_indexers(_group):
         parallelize(model)
 
 
+@needs_indexers
 def test_an_indexer_that_sharding_would_change_is_refused(pool):
     pool.run(1, refuses_other_indexers)
 

@@ -196,8 +196,8 @@ class Replay:
     def _visible_in(self, call: _core.SparseCall) -> Visible:
         if call.key_rows not in self._visible:
             queries, keys = (view[1][0] for view in call.views[:2] if view)
-            tables = (self._tables, from_bytes(self.plan.tables, torch.int32))
-            ranges, on_host = (x.narrow(0, call.key_rows, 2 * queries).view(-1, 2) for x in tables)
+            ranges = self._tables.narrow(0, call.key_rows, 2 * queries).view(-1, 2)
+            on_host = memoryview(self.plan.tables).cast("i")[call.key_rows :]
             is_padding = torch.zeros(keys, dtype=torch.bool, device="cpu")
             for begin, end in self._padding:
                 is_padding[begin:end] = True

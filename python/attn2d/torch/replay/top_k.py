@@ -4,7 +4,7 @@ It takes a slab of queries at a time. Tensors are [token, batch, head, dim], as 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +19,7 @@ class Visible:
     """The keys that the mask leaves to each of a rank's queries."""
 
     ranges: Tensor  # [queries, 2]: the first position, and the end. Both rise with the query
-    ranges_on_host: Tensor
+    ranges_on_host: Sequence[int]  # the same, flat
     is_padding: Tensor  # [keys]
 
 
@@ -51,10 +51,10 @@ class TopK:
         positions = torch.arange(len(keys), device=keys.device)
         self.chosen.fill_(-1)
         for rows in slabs(tokens, batch * heads * len(keys), keys.device):
-            bounds = visible.ranges_on_host[rows].numpy()
-            near = slice(bounds[0, 0], bounds[-1, 1])
+            bounds = visible.ranges_on_host[2 * rows.start : 2 * rows.stop]
+            near = slice(bounds[0], bounds[-1])
             dots = product(queries[:, rows].flatten(1, 2), keys[near, :, :dim].permute(1, 2, 0))
-            dots = dots.relu_().view(batch, len(bounds), heads, -1)
+            dots = dots.relu_().view(batch, rows.stop - rows.start, heads, -1)
             scores = (weights[:, rows, None].to(dots.dtype) @ dots).squeeze(2)
             begin, end = visible.ranges[rows, :, None].unbind(1)
             hidden = (positions[near] < begin) | (positions[near] >= end) | visible.is_padding[near]
