@@ -46,7 +46,7 @@ def _owner_of(handle: Tensor) -> Any:  # noqa: ANN401
 
 
 class Operands(NamedTuple):
-    """Of one call. Tensors are [batch, token, head, dim], and those up to `up` have gradients."""
+    """Of one call. Tensors are [batch, token, head, dim]."""
 
     q: Tensor
     k: Tensor  # or the latent, as one head
@@ -61,6 +61,11 @@ class Operands(NamedTuple):
     softcap: float  # 0 is none, as for the next two
     latent_rank: int
     top_k: int
+
+    @property
+    def learning(self) -> tuple[Tensor | None, ...]:
+        """As _LEARNING names them."""
+        return self.q, self.k, self.v, self.sinks, self.up
 
 
 @dataclass(eq=False)
@@ -115,8 +120,8 @@ _calls: weakref.WeakKeyDictionary[torch.UntypedStorage, Call] = weakref.WeakKeyD
 
 def attention(plan: Tensor, operands: Operands) -> tuple[Tensor, Tensor | None]:
     """O, and the positions that it chose. `plan` is the handle of a ContextParallel."""
-    learning = (x is not None and x.requires_grad for x in operands[: len(_LEARNING)])
-    trains = torch.is_grad_enabled() and any(learning)
+    learns = any(x is not None and x.requires_grad for x in operands.learning)
+    trains = torch.is_grad_enabled() and learns
     saves = _COMPILED_SAVES if trains and torch.compiler.is_compiling() else 0
     results = _forward(plan, *operands, trains, saves)
     return results[0], None if operands.index_queries is None else results[-1]
@@ -232,7 +237,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:  # n
     o, handle, *saved = output
     operands = Operands(*inputs[1:-2])
     chosen = operands.chosen if operands.index_queries is None else saved.pop()
-    given = [*operands[: len(_LEARNING)], chosen, o]
+    given = [*operands.learning, chosen, o]
     ctx.learns = [0 < i <= len(_LEARNING) and x is not None for i, x in enumerate(inputs)]
     if type(handle) is Tensor:  # no compiler is tracing, so the plan can say what it needs
         call = ctx.call = _owner_of(handle)

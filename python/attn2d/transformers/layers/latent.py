@@ -30,7 +30,8 @@ class _Expansion(Replacement):
         if split is not None and not isinstance(split, Shard):
             return self._try(compressed, rotary)
         config: Any = self.module.config
-        if not self.sent or config._attn_implementation != IMPLEMENTATION or self._drops_out():
+        is_sharded = config._attn_implementation == IMPLEMENTATION
+        if not (self.sent and is_sharded) or any(x.training for x in self.dropouts()):
             return self.original(compressed, rotary)
         expanded = partial(self.original, compressed, rotary)
         latent = Latent(compressed, rotary, partial(self._matrix, compressed, rotary), expanded)
@@ -40,9 +41,8 @@ class _Expansion(Replacement):
     def _projection(self) -> nn.Module:
         return getattr(self.module, "kv_b_proj", self.module)
 
-    def _drops_out(self) -> bool:
-        parts = self._projection.modules()
-        return any(isinstance(x, nn.Dropout) and x.training and x.p > 0 for x in parts)
+    def dropouts(self) -> list[nn.Dropout]:
+        return [x for x in self._projection.modules() if isinstance(x, nn.Dropout) and x.p > 0]
 
     def _matrix(self, compressed: Tensor, rotary: Tensor) -> tuple[Tensor, int]:
         """[heads, a key's own channels and then a value's, rank], and the width of a value."""
@@ -82,4 +82,4 @@ def hook(model: nn.Module) -> list[Replacement]:
 def sent_by(model: nn.Module) -> tuple[int, int] | None:
     """ContextParallel's `latent` for an audited model."""
     methods = (vars(module).get("expand_kv") for module in model.modules())
-    return next((x.sent for x in methods if isinstance(x, _Expansion)), None)
+    return next((x.sent for x in methods if isinstance(x, _Expansion) and not x.dropouts()), None)
