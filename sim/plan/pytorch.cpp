@@ -72,12 +72,10 @@ std::vector<std::string> torch_code(const Scenario& scenario, const std::string&
   if (!workload.mask.is_causal()) shape += " causal=False,";
   if (workload.mask.window() > 0) shape += fmt::format(" window={},", workload.mask.window());
   if (workload.mask.document_ends().size() > 1) shape += " documents=lengths,";
-  const bool has_latent =
-      workload.latent && (workload.sparsity || scenario.step.sends_latent == true);
   return {"cp = attn2d.torch.ContextParallel(" + shape,
           fmt::format("    {}algorithm=\"{}\")", group_argument(scenario), spec),
           fmt::format("out = cp.{}{})  # of the tokens at cp.positions",
-                      has_latent ? "latent_attention(q, latent, up" : "attention(q, k, v",
+                      workload.latent ? "latent_attention(q, latent, up" : "attention(q, k, v",
                       workload.sparsity ? ", selection=selection" : "")};
 }
 

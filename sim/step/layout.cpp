@@ -28,12 +28,13 @@ Sharing sharing_of(const Schedule& schedule) {
 }  // namespace
 
 Workload Layout::attention_of(const HeadShape& shape, std::int64_t window) const {
-  Workload share = group_workload(with_attention(attention, shape, window),
-                                  {.tensor_parallel = tensor_parallel});
+  Workload share =
+      group_workload(with_attention(attention, shape, window),
+                     {.tensor_parallel = tensor_parallel, .sends_latent = sends_latent});
   if (window > 0) share.cached = std::min(share.cached, window);  // older keys are dropped
   share.ranks_per_node = attention.ranks_per_node;
   share.leading_layer = std::make_shared<const Workload>(attention);
-  return sends_latent ? share : with_expanded_keys(std::move(share));
+  return share;
 }
 
 std::vector<int> layers_of_chunks(int layers, int chunks) {

@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <array>
+#include <utility>
 
 #include "attn2d/support/errors.hpp"
 
@@ -39,7 +40,9 @@ Workload group_workload(Workload workload, const StepOptions& options) {
   workload.kv_heads = std::max(1, workload.kv_heads / tensor);
   workload.batch /= options.data_parallel;
   workload.ranks_per_node = std::max(1, workload.ranks_per_node / tensor);
-  return workload;
+  const bool sends_latent =
+      options.sends_latent.value_or(workload.ranks > 1 && !workload.has_cache());
+  return sends_latent ? workload : with_expanded_keys(std::move(workload));
 }
 
 bool ships_algorithms(const Framework& framework) {
@@ -53,10 +56,9 @@ bool is_frameworks_own(const Spec& spec, const StepOptions& options) {
 }
 
 Workload as_run(Workload workload, const Spec& spec, const StepOptions& options) {
-  if (!workload.expands_latent()) return workload;
-  const bool by_default = workload.ranks > 1 && !workload.has_cache() &&
-                          !spec.algorithm->splits_weights && !is_frameworks_own(spec, options);
-  return options.sends_latent.value_or(by_default) ? workload : with_expanded_keys(workload);
+  const bool expands = spec.algorithm->splits_weights || is_frameworks_own(spec, options);
+  return options.sends_latent.value_or(!expands) ? workload
+                                                 : with_expanded_keys(std::move(workload));
 }
 
 }  // namespace attn2d

@@ -45,7 +45,7 @@ struct StepOptions {
   Framework framework;
   bool fp8 = false;  ///< of the layers' GEMMs
   std::optional<bool> fp32_gradients;
-  std::optional<bool> sends_latent;  ///< see as_run
+  std::optional<bool> sends_latent;  ///< see group_workload and as_run
   /// Each kind of recurrent layer takes the fastest. Empty: all, but heads in a framework's own
   /// code.
   std::vector<recurrent::Way> recurrent_ways;
@@ -83,6 +83,7 @@ int total_gpus(const Workload& workload, const StepOptions& options);
 
 /// The attention of one context-parallel group: its share of the heads and of the batch. Simulate
 /// it with a rank_stride of tensor_parallel. Throws InputError if heads or batch cannot be shared.
+/// Unless the options say otherwise, a latent is expanded on one rank and after a cache.
 Workload group_workload(Workload workload, const StepOptions& options);
 
 inline std::vector<recurrent::Way> all_ways() {
@@ -94,8 +95,8 @@ bool ships_algorithms(const Framework& framework);
 /// in the way that it ships.
 bool is_frameworks_own(const Spec& spec, const StepOptions& options);
 
-/// With expanded keys in place of a latent, unless the options say otherwise: on one rank, after a
-/// cache, under tensor parallelism, and in a framework's own code.
+/// A group's attention under one algorithm. Unless the options say otherwise, tensor parallelism
+/// and a framework's own code expand a latent.
 Workload as_run(Workload workload, const Spec& spec, const StepOptions& options);
 
 }  // namespace attn2d
