@@ -70,7 +70,7 @@ def in_own_process(family: str, vision: bool) -> Verdict:
 def _cause(reason: str) -> str:
     """Without the names of modules and Python's own errors, so that families share a row."""
     reason = re.sub(
-        r"^[\w.]+ \([\w ]+\) |^the model \(\w+\) |^[A-Z]\w+ (?=asks)", "a layer ", reason
+        r"^[\w.]+ \([\w ]+\) |^the model \(\w+\) |^[A-Z]\w+ (?=asks|scans)", "a layer ", reason
     )
     return re.sub(r" \(\w+(Error|Exception): .*|; .*", "", reason, flags=re.DOTALL)
 
@@ -83,13 +83,14 @@ def table(kind: str, verdicts: dict[str, Verdict]) -> str:
             if verdict.status == status and cause in (None, _cause(verdict.reason))
         )
 
+    wrapped = textwrap.TextWrapper(120, break_on_hyphens=False).fill
     counts = Counter(verdict.status for verdict in verdicts.values())
     causes = Counter(_cause(x.reason) for x in verdicts.values() if x.status == REFUSED)
     refusals = "".join(f"| {x} | {named(REFUSED, x)} |\n" for x, _ in causes.most_common())
     sections = {
-        EXACT: textwrap.fill(named(EXACT), 120) + "\n",
+        EXACT: wrapped(named(EXACT)) + "\n",
         REFUSED: f"| Why | Model types |\n|---|---|\n{refusals}",
-        UNTRIED: textwrap.fill(named(UNTRIED), 120) + "\n",
+        UNTRIED: wrapped(named(UNTRIED)) + "\n",
         WRONG: named(WRONG) + "\n",
     }
     summary = ", ".join(f"{counts[status]} {status.lower()}" for status in sections)

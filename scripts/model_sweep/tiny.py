@@ -17,7 +17,7 @@ SIZES: dict[str, Any] = {
     r"is_decoder": True,
     r".*vocab(_size.*)?": VOCABULARY,
     r"hidden_size|n_embd|d_model|emb_dim|(in|out)put_embedding_size|embedding_(size|dim)": 32,
-    r"word_embed_proj_dim|lru_width|embed_dim|(out|mm|pooler|text)_hidden_size": 32,
+    r"word_embed_proj_dim|lru_width|(mm_)?embed_dim|(out|mm|pooler|text)_hidden_size": 32,
     r"projection_(dim|hidden_size)|(vision|projector)_output_dim": 32,
     r"adapter_(in|out)(_dim|put_size)": 32,
     r".*(intermediate_size|ffn_dim|ffn_hidden_size).*|n_inner|d_inner|dff|d_ff|dim_ff": 32,
@@ -53,6 +53,7 @@ DEPTHS = r"num_hidden_layers|n_layers?|num_layers|(de|en)coder_layers|depth|num_
 # What a family needs besides, by model type.
 HYBRID = {"layer_types": ["linear_attention", "full_attention"]}
 CONVOLVING = {"layer_types": ["conv", "full_attention"], "full_attn_idxs": [1]}
+WINDOWED = {"window_size": 8, "fullatt_block_indexes": [1]}
 TILED = {"image_grid_pinpoints": [[16, 16]]}
 DEEPSTACK = {"deepstack_visual_indexes": [0, 1]}
 GEMMA_4 = {
@@ -75,6 +76,8 @@ REPAIRS: dict[str, dict[str, Any]] = {
     "dbrx": {"attn_config": {"kv_n_heads": 2, "rope_theta": 1e4, "clip_qkv": 8.0}},
     "dots1": {"n_shared_experts": 1},
     "dots3_note_text": {"per_layer_config": {}, "head_dim": 16},
+    "exaone4_5_vision": WINDOWED,
+    "flint": {"mlp_only_layers": [0]},
     "gemma4_text": GEMMA_4,
     "gemma4_unified_text": GEMMA_4,
     "gpt_neo": {"attention_types": [[["global", "local"], 1]]},
@@ -85,14 +88,16 @@ REPAIRS: dict[str, dict[str, Any]] = {
     "lfm2_moe": CONVOLVING,
     "mamba2": {"num_heads": 8},
     "reformer": {"axial_pos_embds": False, "attn_layers": ["local", "local"]},
+    "gemma4_unified_vision": {"pooling_kernel_size": 1, "output_proj_dims": 32},
     "gemma4_vision": {"pooling_kernel_size": 2},
     "llama4_vision_model": {"intermediate_size": 128, "projector_input_dim": 32},
     "llava_next": TILED,
     "llava_next_video": TILED,
     "llava_onevision": TILED,
-    "qwen2_5_vl_vision": {"window_size": 8, "fullatt_block_indexes": [1]},
+    "qwen2_5_vl_vision": WINDOWED,
     "qwen3_vl_vision": DEEPSTACK,
     "qwen3_vl_moe_vision": DEEPSTACK,
+    "vipllava": {"vision_feature_layer": [-2, -1]},
     "xmod": {"default_language": "en_XX"},
     "zamba": {"num_hidden_layers": 3, "layers_block_type": ["linear_attention", *["hybrid"] * 2]},
     "zaya": {"num_experts_per_tok": 1},
@@ -161,7 +166,9 @@ def tiny_model(maker: Any, configuration: Any) -> nn.Module:  # noqa: ANN401
         if isinstance(vars(module).get("mrope_section"), list | tuple):  # its default is for 128
             pairs, axes = len(module.get_buffer("inv_freq")), len(vars(module)["mrope_section"])
             vars(module)["mrope_section"] = [(pairs + axis) // axes for axis in range(axes)]
-    for parameter in model.parameters():
+    for name, parameter in model.named_parameters():
+        if "A_log" in name:  # or a state would fade within a token or two, and hide a wrong fold
+            parameter.data.fill_(-3)
         if parameter.is_floating_point():
             parameter.data += 0.15 * torch.randn_like(parameter)
     return model.train()

@@ -45,8 +45,11 @@ class _Items:
 def _items(media: Media, by_frames: bool) -> _Items:
     """Arguments that are laid out in no way known here are one item."""
     given = media.arguments
-    rows = len(given[PIXELS[media.kind]])
-    lists = {name: x for name, x in given.items() if isinstance(x, Tensor | list | tuple)}
+    pixels = given[PIXELS[media.kind]]
+    rows = len(pixels)
+    lists: dict[str, Any] = {
+        name: x for name, x in given.items() if isinstance(x, Tensor | list | tuple)
+    }
     lists.pop("vision_feature_layer", None)
     fixed = {name: x for name, x in given.items() if name not in lists}
     whole = _Items(given, {}, {}, torch.tensor([0, rows]))
@@ -61,7 +64,11 @@ def _items(media: Media, by_frames: bool) -> _Items:
     # A flat list of numbers may count the rows of something else.
     if sizes.sum() != rows or any(len(x) != rows or _is_flat(x) for x in lists.values()):
         return whole
-    return _Items(fixed, by_item, lists, nn.functional.pad(sizes.cumsum(0), (1, 0)))
+    ends = sizes.cumsum(0)
+    if pixels.dim() == 5 and not by_item:
+        # [batch, images, ...], with zeros where a row has none. An encoder fails on zeros alone.
+        ends = torch.cat([ends[on_host(pixels).flatten(1).any(1)][:-1], ends[-1:]])
+    return _Items(fixed, by_item, lists, nn.functional.pad(ends, (1, 0)))
 
 
 def _is_flat(x: Any) -> bool:  # noqa: ANN401
@@ -102,6 +109,8 @@ def _output_like(output: Any, columns: tuple[Tensor, ...]) -> Any:  # noqa: ANN4
 def _encodes_frames_apart(encode: Encode, media: Media) -> bool:
     """Whether a frame gives the same features alone, and before and after another in a video."""
     frame = _items(media, by_frames=True)
+    if not frame.by_item:
+        return False
     alone = frame.arguments(0, 1)
     (name, count), pixels = *frame.by_item.items(), alone[PIXELS[media.kind]]
     twice = alone | {key: torch.cat([alone[key]] * 2) for key in frame.by_row}
@@ -131,7 +140,7 @@ class Encoders:
 
     def __init__(self, host: nn.Module) -> None:
         self.host = host
-        self._by_frames: dict[str, bool] = {}  # for each kind, from its first batch with a video
+        self._by_frames: bool | None = None  # from the first video
 
     def features(self, shard: Shard, device: torch.device) -> dict[str, Any]:
         """Of this rank's placeholder tokens, as the model takes them."""
@@ -143,11 +152,9 @@ class Encoders:
             return encoder_of(self.host, media.kind)(**moved, return_dict=True)
 
         plan = shard.plan
-        items, frames = _items(media, by_frames=False), _items(media, by_frames=True)
-        if plan.ranks > 1 and len(frames.edges) > len(items.edges):
-            if media.kind not in self._by_frames:
-                self._by_frames[media.kind] = _encodes_frames_apart(encode, media)
-            items = frames if self._by_frames[media.kind] else items
+        if media.kind == "video" and self._by_frames is None:
+            self._by_frames = plan.ranks > 1 and _encodes_frames_apart(encode, media)
+        items = _items(media, by_frames=media.kind == "video" and bool(self._by_frames))
         first, end = items.run_of(plan.rank, plan.ranks)
         smallest = int(items.edges.diff().argmin())
         output = encode(

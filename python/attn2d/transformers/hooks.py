@@ -57,7 +57,7 @@ class Hooks:
     def __init__(self, model: PreTrainedModel) -> None:
         self.parallelized = False
         self.paused = False
-        self._model = model
+        self._model: Any = model
         self._backbone = backbone_of(model)
         self._gathers = takes_whole_states(model)
         self._configurations = _own_configurations(model)
@@ -211,7 +211,7 @@ def _model_arguments(shard: Shard, given: dict[str, Any], has_head: bool) -> dic
     if given.get("labels") is not None and given.get("shift_labels") is None:
         raise InputError("labels would be shifted within the shard; put them in cp.shard's batch")
     refuse_pixels(given, "images go in cp.shard's batch, of a model with a language-model head")
-    kwargs = given | {"use_cache": False}
+    kwargs: dict[str, Any] = given | {"use_cache": False}
     if not has_head:
         return {name: x for name, x in kwargs.items() if name not in HEAD_ARGUMENTS}
     if kwargs.get("shift_labels") is not None:

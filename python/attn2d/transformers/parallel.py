@@ -54,7 +54,7 @@ class ParallelModel:
         self._rotary_axes = rotary_axes(model)
         self._group = group
         self._options = options
-        self._plans: dict[int, ContextParallel] = {}  # the latest for each number of rows
+        self._plans: dict[object, ContextParallel] = {}  # the latest for each kind of batch
         self._findings: Findings | None = None
         self._audited_parts: list[object] = []
         self.algorithm: str | None = None  # the latest batch's, with its options filled in
@@ -159,7 +159,8 @@ class ParallelModel:
             raise
         checksums = [whole.checksum, *(x.checksums() for x in media)]
         peers.agree({}, "", checksums, _require_same_batch, pure=True)
-        filler_id = len(self._model.get_input_embeddings().weight) // 2  # far from special tokens
+        embeddings: Any = self._model.get_input_embeddings()
+        filler_id = len(embeddings.weight) // 2  # far from the special tokens
         shard = Shard(self._plan(whole, findings), whole, findings, filler_id, media)
         self.algorithm = shard.plan.algorithm
         return {**batch, SHARD_KEY: shard} if gathers else shard.inputs()
@@ -184,8 +185,11 @@ class ParallelModel:
 
     def _plan(self, whole: WholeBatch, findings: Findings) -> ContextParallel:
         rows, seq = whole.tensors["position_ids"].shape
-        if rows in self._plans:
-            plan = self._plans[rows].replan(seq, whole.documents, whole.padding)
+        # Recurrent layers want long runs of tokens. A pack's own layouts have them.
+        is_open = self._options["algorithm"] == "auto" and whole.documents is None
+        shards = "zigzag" if findings.has_recurrent_layers and is_open else None
+        if (rows, shards) in self._plans:
+            plan = self._plans[rows, shards].replan(seq, whole.documents, whole.padding)
         else:
             # The layer that sees furthest costs most, so it chooses the algorithm for all.
             layer = max(findings.layers, key=lambda x: (x.window or math.inf, -x.kv_heads))
@@ -199,9 +203,9 @@ class ParallelModel:
                 documents=whole.documents,
                 padding=whole.padding,
                 group=self._group,
-                **{"batch": rows, "dtype": self._model.dtype, **self._options},
+                **{"shards": shards, "batch": rows, "dtype": self._model.dtype, **self._options},
             )
-        self._plans[rows] = plan
+        self._plans[rows, shards] = plan
         return plan
 
 

@@ -13,7 +13,7 @@ import datasets  # noqa: E402
 from attn2d import InputError  # noqa: E402
 from attn2d.transformers import parallelize  # noqa: E402
 from model_sweep.batches import batches, labelled, text_documents, vision_documents  # noqa: E402
-from model_sweep.comparison import cases_of, first_difference  # noqa: E402
+from model_sweep.comparison import cases_of, first_difference, in_one_process  # noqa: E402
 from model_sweep.tiny import tiny_configuration, tiny_model  # noqa: E402
 from small_models import gradients, shard_weights  # noqa: E402
 from trainer_runs import (  # noqa: E402
@@ -27,7 +27,7 @@ from trainer_runs import (  # noqa: E402
 RANKS = {"qwen2_5_vl": 4, "qwen3_vl": 3, "llava": 4, "gemma4": 2, "mistral3": 2}
 RANKS |= {"qwen3_5": 3, "gemma3": 3, "llama4": 4}
 # Imported before the ranks are forked, so that each need not.
-for family in (*RANKS, "kimi_k25"):
+for family in (*RANKS, "kimi_k25", "idefics3"):
     transformers.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING[transformers.CONFIG_MAPPING[family]]
 
 
@@ -71,6 +71,23 @@ def test_ranks_share_images_and_the_frames_that_an_encoder_keeps_apart(
     two_images, image, video = zip(*pool.run(3, encodes, family, tower), strict=True)
     assert sorted(two_images) == [8, 8, 16]  # a rank without one takes the smallest
     assert (image, video) == ((8,) * 3, (of_video,) * 3)
+
+
+def has_rows_without_an_image(group):
+    model = small("idefics3")
+    batch = labelled(model, vision_documents(model)[2])
+    text = batch["input_ids"].clamp(min=10)
+    blank = torch.zeros_like(batch["pixel_values"])
+    rows = {"input_ids": torch.cat([text, batch["input_ids"], text])}
+    batch = labelled(
+        model, rows | {"pixel_values": torch.cat([blank, batch["pixel_values"], blank])}
+    )
+    cases = {"blank": (batch, [in_one_process(model, batch)])}
+    return first_difference(model, parallelize(model, group), cases, group)
+
+
+def test_no_rank_gets_only_the_blank_images_that_fill_up_a_row(pool):
+    assert pool.run(3, has_rows_without_an_image) == [""] * 3
 
 
 def trains_wrapped(group, wrapper):
