@@ -97,7 +97,7 @@ def labelled(model: Any, batch: Batch, scored: Tensor | bool = True) -> Batch:  
 
 def _positions(model: Any, document: Batch) -> Tensor:  # noqa: ANN401
     text = torch.arange(document["input_ids"].shape[1])[None]
-    number = getattr(model.base_model, "compute_3d_position_ids", None)
+    number = getattr(host_of_encoders(model), "compute_3d_position_ids", None) if model else None
     if number is None:
         return text
     given = labelled(model, document)
@@ -106,6 +106,7 @@ def _positions(model: Any, document: Batch) -> Tensor:  # noqa: ANN401
 
 
 def batches(model: Any, documents: list[Batch]) -> dict[str, Batch]:  # noqa: ANN401
+    """`model` may be None for text."""
     row = _joined(documents)
     seq = row["input_ids"].shape[1]
 
