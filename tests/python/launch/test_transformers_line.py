@@ -18,6 +18,7 @@ SMALL = {
     "num_key_value_heads": 4,
     "pad_token_id": 0,
 }
+LATENT = {"q_lora_rank": 16, "kv_lora_rank": 16, "index_n_heads": 2, "index_topk": 4}
 
 
 @pytest.fixture(scope="module")
@@ -36,13 +37,16 @@ def one_rank():
         ("llama", {}, True),
         ("llama", {"attention_dropout": 0.1}, False),
         ("gemma3_text", {}, True),
-        ("gemma2", {}, False),
+        ("gemma2", {}, True),
         ("gpt_oss", {"num_local_experts": 4}, True),
         ("mixtral", {}, True),
-        ("mixtral", {"output_router_logits": True}, False),
-        ("llama4_text", {"intermediate_size_mlp": 32}, False),
-        ("qwen3_5_text", {}, False),
-        ("lfm2", {"full_attn_idxs": [1]}, False),
+        ("mixtral", {"output_router_logits": True}, True),
+        ("llama4_text", {"intermediate_size_mlp": 32}, True),
+        ("qwen3_5_text", {"linear_num_key_heads": 2, "linear_num_value_heads": 2}, True),
+        ("lfm2", {"full_attn_idxs": [1]}, True),
+        ("deepseek_v32", LATENT | {"first_k_dense_replace": 4}, True),
+        ("jamba", {"attn_layer_period": 2, "attn_layer_offset": 1, "num_experts": 2}, False),
+        ("minimax", {"num_local_experts": 2}, False),
         ("falcon", {"alibi": True}, False),
         ("bloom", {}, False),
     ],
