@@ -33,6 +33,8 @@ constexpr OtherNames kOtherFlagNames[] = {
     {"--head-dim", "head-size kv-channels d-head"},
     {"--layers", "num-layers n-layers n-layer num-hidden-layers"},
     {"--window", "sliding-window"},
+    {"--index-topk", "top-k"},
+    {"--latent-rank", "kv-lora-rank"},
     {"--documents", "docs doc-lens document-lengths"},
     {"--model", "model-name model-path model-name-or-path"},
     {"--algorithm", "algo algorithms cp-comm-type"},

@@ -71,7 +71,7 @@ void choose_latent_and_sparsity(HeadShape& shape, const WorkloadFlags& flags) {
   if (!shape.latent && shape.latent.rotary > 0)
     throw InputError("--rotary-dim needs --latent-rank");
   if (!shape.sparsity && shape.sparsity != Sparsity{}) {
-    throw InputError("--index-heads and --index-dim need --top-k");
+    throw InputError("--index-heads and --index-dim need --index-topk");
   }
   if (with_attention({}, shape, 0).latent != shape.latent) {
     throw InputError(
@@ -143,7 +143,7 @@ void declare_latent_and_sparse_flags(Flags& flags, WorkloadFlags& target) {
               0, kMaxLatentRank);
   flags.count("--rotary-dim", "The further part of that latent, which every head's key ends with",
               latent.rotary, 0, kMaxHeadDim);
-  flags.count("--top-k", "Keys that each query selects and attends to", sparsity.top_k, 0,
+  flags.count("--index-topk", "Keys that each query selects and attends to", sparsity.top_k, 0,
               kMaxTokens);
   flags.count("--index-heads", "Heads of the indexer that selects them", sparsity.index_heads, 0,
               kMaxHeads);

@@ -39,7 +39,7 @@ class LayersTest(ProgramTest):
     def test_flags_give_the_layer_of_a_model(self) -> None:
         model = self.model(model_type="deepseek_v32", num_hidden_layers=2)
         flags = "--heads 128 --head-dim 192 --v-head-dim 128 --latent-rank 512 --rotary-dim 64"
-        flags += " --top-k 2048 --index-heads 64 --index-dim 128"
+        flags += " --index-topk 2048 --index-heads 64 --index-dim 128"
         of_model, of_flags = (self.row(f"{x} --algorithm ring-zigzag") for x in (model, flags))
         self.assertEqual(of_model["sent_bytes_per_rank"], OTHERS * (3 * 1152 + 256))
         for field in ("sent_bytes_per_rank", "attention_flops_per_rank", "attention_s"):
@@ -109,9 +109,9 @@ class LayersTest(ProgramTest):
 
     def test_flags_that_cannot_hold_are_refused(self) -> None:
         line = f"attn2dsim {JOB}"
-        self.assert_refused(f"{line} --model 13B --top-k 8", "--model")
+        self.assert_refused(f"{line} --model 13B --index-topk 8", "--model")
         self.assert_refused(f"{line} --rotary-dim 8", "--latent-rank")
-        self.assert_refused(f"{line} --index-dim 8", "--top-k")
+        self.assert_refused(f"{line} --index-dim 8", "--index-topk")
         self.assert_refused(f"{line} --latent-rank 64 --kv-heads 2", "kv heads")
 
 

@@ -26,7 +26,7 @@ OTHER_PARTS = {
     "offloading": ("offload_s",),
     "waiting for the host": ("host_s",),
 }
-OTHER_COLOURS = "#BBBBBB #777777 #AA3377 #EECC66 #222222 #44AA99 #EE8866 #999933 #DDAACC"
+OTHER_COLOURS = "#BBBBBB #777777 #AA3377 #EECC66 #222222 #44AA99 #EE8866 #882255 #999933 #DDAACC"
 COLOURS = {
     KERNELS: ACTIVITY_COLOURS["backward"],
     WAITING: ACTIVITY_COLOURS["transfer"],
@@ -47,7 +47,10 @@ def parts_of(result: Result, field: str) -> dict[str, float]:
     parts = {KERNELS: attention_s * (1 - waiting), WAITING: attention_s * waiting}
     if field == "step_s":
         for name, fields in OTHER_PARTS.items():
-            parts[name] = sum(result.number(f"step.{part}") for part in fields)
+            columns = (f"step.{part}" for part in fields)
+            # Older reports have no such column.
+            given = (x for x in columns if x != "step.mixer_comm_s" or x in result.fields)
+            parts[name] = sum(map(result.number, given))
     return parts
 
 
