@@ -86,6 +86,8 @@ def without_media(host: Any, batch: Mapping[str, Any]) -> tuple[dict[str, Any], 
         rest = {name: x for name, x in rest.items() if name not in given or _is_per_token(x, ids)}
         if batch.get("position_ids") is None:
             rest["position_ids"] = number(**given)
+    elif found and hasattr(host, "get_rope_index") and batch.get("position_ids") is None:
+        raise InputError("this model numbers image tokens in a way of its own: give position_ids")
     return rest, found
 
 

@@ -11,7 +11,9 @@ peft = pytest.importorskip("peft")
 from attn2d import InputError  # noqa: E402
 from attn2d.diffusers import parallelize  # noqa: E402
 from diffusers import (  # noqa: E402
+    FluxPipeline,
     FluxTransformer2DModel,
+    HunyuanVideoPipeline,
     HunyuanVideoTransformer3DModel,
     WanPipeline,
     WanTransformer3DModel,
@@ -190,31 +192,42 @@ def test_ranks_drop_out_independently_and_stay_in_step(pool):
     assert torch.equal(state, other_state)
 
 
-def generates(group):
+def pipeline_of(family, scheduler):
+    """Without its text encoders and VAE."""
+    torch.manual_seed(0)
+    settings = {"height": 48, "width": 80, "prompt_embeds": torch.randn(1, 7, 8)}
+    if family == "Wan":
+        settings |= {"negative_prompt_embeds": torch.randn(1, 5, 8), "num_frames": 9}
+        return WanPipeline(None, None, None, scheduler, wan()), settings
+    settings["pooled_prompt_embeds"] = torch.randn(1, 8)
+    if family == "Flux":
+        return FluxPipeline(scheduler, None, None, None, None, None, flux()), settings
+    settings |= {"prompt_attention_mask": (torch.arange(7) < 4)[None].long(), "num_frames": 9}
+    return HunyuanVideoPipeline(None, None, hunyuan(), None, scheduler, None, None), settings
+
+
+def generates(group, family):
     scheduler = diffusers.FlowMatchEulerDiscreteScheduler()
-    pipeline = WanPipeline(None, None, None, scheduler, wan().eval())
+    pipeline, settings = pipeline_of(family, scheduler)
     pipeline.set_progress_bar_config(disable=True)
-    prompts = {
-        "prompt_embeds": torch.randn(1, 7, 8),
-        "negative_prompt_embeds": torch.randn(1, 5, 8),
-    }
-    settings = prompts | {"height": 48, "width": 80, "num_frames": 9, "num_inference_steps": 2}
+    settings["num_inference_steps"] = 2
 
-    def video(seed):
+    def latents(seed):
         generator = torch.Generator().manual_seed(seed)
-        return pipeline(**settings, generator=generator, output_type="latent").frames
+        return pipeline(**settings, generator=generator, output_type="latent")[0]
 
-    expected = video(0)
+    expected = latents(0)
     with pytest.raises(InputError, match="give its transformer"):
         parallelize(pipeline, group)
     parallelize(pipeline.transformer, group)
     with pytest.raises(InputError, match="in hidden_states; seed all ranks alike"):
-        video(group.rank())
-    torch.testing.assert_close(video(0), expected, atol=1e-4, rtol=1e-4)
+        latents(group.rank())
+    torch.testing.assert_close(latents(0), expected, atol=1e-4, rtol=1e-4)
 
 
-def test_a_pipeline_makes_the_same_video_or_says_that_seeds_differ(pool):
-    pool.run(4, generates)
+@pytest.mark.parametrize(("family", "ranks"), [("Wan", 4), ("HunyuanVideo", 2), ("Flux", 3)])
+def test_a_pipeline_makes_the_same_latents_or_says_that_seeds_differ(pool, family, ranks):
+    pool.run(ranks, generates, family)
 
 
 class Smear(torch.nn.Module):

@@ -48,6 +48,17 @@ def test_plain_padded_and_packed_batches_match(pool, family, ranks):
     assert pool.run(ranks, matches, family) == [""] * ranks
 
 
+def numbers_images_as_text(group):
+    model = small("qwen3_vl")
+    cases = cases_of(model, vision_documents(model))
+    model.model.compute_3d_position_ids = lambda **_: None
+    return first_difference(model, parallelize(model, group), cases, group)
+
+
+def test_the_sweep_notices_wrong_positions(pool):
+    assert pool.run(2, numbers_images_as_text)[0].startswith("plain: the loss is off")
+
+
 def encodes(group, family, tower):
     model = small(family)
     first, _, last = (labelled(model, x) for x in vision_documents(model))

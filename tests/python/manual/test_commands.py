@@ -25,6 +25,7 @@ ELSEWHERE = {
     r"pip install|scripts/(setup|test)\b|^ctest": ".ci/run runs it",
     r"cmake|cpack|apt-get|build-example": "tests/install runs it",
     r"testbed": "takes minutes; tests/programs/test_testbed.py runs a small one",
+    r"model_sweep": "takes minutes; scripts/slow-checks runs it",
     r"validation/": "takes minutes; tests/programs/test_validation.py runs its parts",
     r"benchmarks/|mutations.py": "a benchmark of many minutes",
     r"cluster.toml probe.json times.json": "needs the records of a GPU job",
