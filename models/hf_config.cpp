@@ -159,7 +159,8 @@ HeadShape shape_to_show(Config& config, const Model& model) {
   std::vector<AttentionKind> kinds = attention_kinds(model);
   if (kinds.empty()) return read_head_shape(config);
   const HeadShape first = kinds.front().shape;
-  std::ranges::stable_partition(kinds, [](const AttentionKind& kind) { return kind.window == 0; });
+  std::stable_partition(kinds.begin(), kinds.end(),
+                        [](const AttentionKind& kind) { return kind.window == 0; });
   for (const AttentionKind& kind : kinds) {
     if (config.read("Heads").number == kind.shape.heads &&
         config.read("KvHeads").number == kind.shape.kv_heads &&

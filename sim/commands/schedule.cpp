@@ -49,6 +49,7 @@ Scenario schedule_scenario(ScenarioFlags flags) {
     flags.topology = kDefaultScheduleTopology;
     flags.workload.ranks = flags.workload.ranks.value_or(kDefaultScheduleRanks);
   }
+  flags.framework = Framework();
   return make_scenario(flags);
 }
 
@@ -165,6 +166,7 @@ Command schedule_command() {
       flags, arguments->scenario.workload,
       {format_count(simulated_defaults().seq), name_of(simulated_defaults().type),
        fmt::format("{}, or all of --topology", kDefaultScheduleRanks)});
+  declare_layer_flags(flags, arguments->scenario);
   declare_algorithm_flag(flags, arguments->specs, "all");
   declare_format_flag(flags, arguments->format);
   command.run = [arguments] { run_schedule(*arguments); };

@@ -45,6 +45,17 @@ class LayersTest(ProgramTest):
         for field in ("sent_bytes_per_rank", "attention_flops_per_rank", "attention_s"):
             self.assertEqual(of_model[field], of_flags[field])
 
+    def test_their_schedules_are_listed_and_proved(self) -> None:
+        line = "attn2dsim schedule --verify --ranks 4 --seq 40 --algorithm ring-zigzag"
+        top_k = self.model(model_type="deepseek_v32")
+        for model, token_bytes in (("--model deepseek-v3", 3 * 1152), (top_k, 3 * 1152 + 256)):
+            (row,) = self.results(f"{line} {model}")
+            self.assertEqual(row["sent_bytes_per_rank"], 30 * token_bytes)
+
+    def test_attn2drun_says_that_it_expands_keys(self) -> None:
+        line = "attn2drun --model deepseek-v3 --heads 2 --ranks 2 --seq 8 --algorithm ring"
+        self.assertIn("expanded", self.start(line).stderr)
+
     def test_the_indexer_wants_balanced_shards(self) -> None:
         model = self.model(model_type="glm_moe_dsa", num_hidden_layers=2)
         zigzag, contiguous = (self.row(f"{model} --algorithm {x}") for x in ("ring-zigzag", "ring"))

@@ -52,6 +52,14 @@ std::vector<std::string> job_flags_of(const ScenarioFlags& flags, const Workload
 
 }  // namespace
 
+void declare_layer_flags(Flags& flags, ScenarioFlags& target) {
+  declare_latent_and_sparse_flags(flags, target.workload);
+  flags.choice("--keys",
+               "What latent attention sends (default: the latent, but expanded keys under a "
+               "framework's own algorithms and after a cache)",
+               target.step.sends_latent, {{"latent", true}, {"expanded", false}});
+}
+
 void declare_scenario_flags(Flags& flags, ScenarioFlags& target) {
   flags.section("Cluster");
   flags
@@ -91,11 +99,7 @@ void declare_scenario_flags(Flags& flags, ScenarioFlags& target) {
       flags, target.workload,
       {format_count(simulated_defaults().seq), name_of(simulated_defaults().type),
        "the topology's, over --tp; another number adds or drops nodes"});
-  declare_latent_and_sparse_flags(flags, target.workload);
-  flags.choice("--keys",
-               "What latent attention sends (default: the latent, but expanded keys under a "
-               "framework's own algorithms and after a cache)",
-               target.step.sends_latent, {{"latent", true}, {"expanded", false}});
+  declare_layer_flags(flags, target);
   declare_pack_flags(flags, target.packs);
   declare_step_flags(flags, target.step, target.framework, target.layers, target.model_flag);
 }

@@ -27,6 +27,8 @@ struct ScenarioFlags {
   GivenFiles files;
 };
 
+/// Those of latent and top-k attention.
+void declare_layer_flags(Flags& flags, ScenarioFlags& target);
 /// Declares --topology, --engine, the workload flags and the step flags; not --algorithm.
 void declare_scenario_flags(Flags& flags, ScenarioFlags& target);
 
