@@ -15,6 +15,11 @@ std::optional<std::string> cp_comm_type(const Spec& spec, const Workload& worklo
   if (workload.type == DataType::kFp32) return std::nullopt;
   const bool packed = workload.mask.document_ends().size() > 1;
   if (packed && options.has("balance") && options.is("balance", "sequence")) return std::nullopt;
+  if (workload.sparsity) {
+    // Megatron-LM's own code gathers a latent, and has other shards for compressed keys.
+    const bool gathers = name == "allgather" && workload.latent && workload.sparsity.pool == 1;
+    return gathers ? std::optional<std::string>("all_gather") : std::nullopt;
+  }
   if (name == "ulysses" && workload.kv_heads % workload.ranks == 0) return "a2a";
   if (name == "allgather" && options.count("head-chunk") >= workload.heads) return "all_gather";
   if (workload.mask.window() > 0) return std::nullopt;

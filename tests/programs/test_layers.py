@@ -56,6 +56,12 @@ class LayersTest(ProgramTest):
         line = "attn2drun --model deepseek-v3 --heads 2 --ranks 2 --seq 8 --algorithm ring"
         self.assertIn("expanded", self.start(line).stderr)
 
+    def test_megatron_takes_top_k_only_as_an_all_gather(self) -> None:
+        model = self.model(model_type="deepseek_v32", num_hidden_layers=2)
+        report = self.report(f"attn2dsim plan {JOB} {model} --algorithm ring-zigzag,allgather")
+        self.assertIn("--cp-comm-type all_gather", report["launch"]["flags"])
+        self.assertIsNone(report["pytorch"]["megatron"])
+
     def test_the_indexer_wants_balanced_shards(self) -> None:
         model = self.model(model_type="glm_moe_dsa", num_hidden_layers=2)
         zigzag, contiguous = (self.row(f"{model} --algorithm {x}") for x in ("ring-zigzag", "ring"))
