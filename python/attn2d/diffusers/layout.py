@@ -27,15 +27,15 @@ class _JointAttention:
         self._keys = sum(stream.seq for stream in streams)
         parts, first = [], 0
         for stream in streams:
-            parts.append([first + positions for positions in stream._all_positions])
+            parts.append([first + positions for positions in stream.all_positions])
             first += stream.seq
         tokens = [torch.cat(own) for own in zip(*parts, strict=True)]  # of each rank
         plan = plan.replan(self._keys)
-        while any(len(a) > len(b) for a, b in zip(tokens, plan._all_positions, strict=True)):
+        while any(len(a) > len(b) for a, b in zip(tokens, plan.all_positions, strict=True)):
             plan = plan.replan(plan.seq + plan.ranks)
         # The token at each place of the plan. A spare place has the one after the last.
         self._tokens = torch.full((plan.seq,), self._keys, device="cpu")
-        for own, places in zip(tokens, plan._all_positions, strict=True):
+        for own, places in zip(tokens, plan.all_positions, strict=True):
             self._tokens[places[: len(own)]] = own
         self._plan = plan
         self._unmasked = [self._hiding(torch.zeros(self._keys, dtype=torch.bool, device="cpu"))]
@@ -87,7 +87,7 @@ class Layout:
         plan = make_plan(longest, **settings, algorithm=make_plan(longest, **settings).algorithm)
         self._shards = {stream: plan.replan(stream) for stream in self.streams}
         for stream, shards in self._shards.items():
-            if not all(map(len, shards._all_positions)):
+            if not all(map(len, shards.all_positions)):
                 raise InputError(
                     f"its {stream} image or text tokens are too few for {plan.ranks} ranks"
                 )

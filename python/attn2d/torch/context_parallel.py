@@ -182,8 +182,7 @@ class ContextParallel:
         rest = {"other dims": list(by_token.shape[1:]), "dtype": str(shard.dtype)}
         problem = "" if len(by_token) == rows else problem
         self._peers.agree(rest, problem, None, lambda _: {}, pure=True)
-        route = (0, 0, 1, self.ranks)
-        everyone = self._peers.communicators([route], shard.device)[route]
+        everyone = self._peers.everyone(shard.device)
         order = self._rows("gathered", shard.device)
         whole: Tensor = _Unshard.apply(by_token, everyone, order, self._longest_shard)
         return whole.movedim(0, dim)
@@ -354,14 +353,14 @@ class ContextParallel:
         return len(range(self.rank, self._cached, self.ranks)) + len(self.positions)
 
     @functools.cached_property
-    def _all_positions(self) -> list[Tensor]:
-        """Counted from the first new token."""
+    def all_positions(self) -> list[Tensor]:
+        """Each rank's `positions`, counted from the first new token."""
         tokens = (self._schedule.tokens(rank) for rank in range(self.ranks))
         return [from_bytes(each.positions()) - self._cached for each in tokens]
 
     @functools.cached_property
     def _longest_shard(self) -> int:
-        return max(map(len, self._all_positions))
+        return max(map(len, self.all_positions))
 
     def _rows(self, which: str, device: torch.device) -> Tensor:
         """The rows of a whole that are "own" or "keys", or each token's among "gathered" shards."""
@@ -373,7 +372,7 @@ class ContextParallel:
     def _upload_rows(self, which: str, device: torch.device) -> None:
         with _disable_current_modes(), torch.inference_mode(False), torch.device("cpu"):
             if which == "gathered":
-                padded = pad_sequence(self._all_positions, True, self.seq)
+                padded = pad_sequence(self.all_positions, True, self.seq)
                 rows = padded.view(-1).argsort()[: self.seq]
             else:
                 rows = (

@@ -219,6 +219,11 @@ class Peers:
             found[route] = self._communicators[key]
         return found
 
+    def everyone(self, device: torch.device) -> Communicator:
+        """Of all ranks, on the compute stream."""
+        route = (0, 0, 1, self.size)
+        return self.communicators([route], device)[route]
+
     def _connect(self, route: Route, member: int, device: torch.device) -> Communicator:
         store = dist.PrefixStore(str((device.type, route)), self._store)
         return connect(store, member, route[3], device, self._timeout)

@@ -20,6 +20,7 @@ from attn2d.transformers import routers
 from attn2d.transformers.batch import IGNORED
 from attn2d.transformers.configuration import naming, refuse_by_configuration
 from attn2d.transformers.findings import Findings, LayerShape
+from attn2d.transformers.shard import token_log_probs
 from attn2d.transformers.split import splitting
 
 # A prime count: other axes are seldom as long. One token comes twice, in place of the last, since a
@@ -160,6 +161,11 @@ def _check_loss(trial: _Trial, ids: torch.Tensor, whole: Any, shuffled: Any) -> 
         )
 
 
+def _is_cross_entropy(whole: Any, ids: torch.Tensor) -> bool:  # noqa: ANN401
+    plain = -token_log_probs(whole.logits[:, :-1], ids[:, 1:]).mean()
+    return _agree(plain.view(1, 1, 1), whole.loss.view(1, 1, 1))
+
+
 def _unscored(ids: torch.Tensor) -> dict[str, object]:
     unlabelled = torch.full_like(ids, IGNORED)
     scoring = {"labels": unlabelled, "shift_labels": unlabelled, "num_items_in_batch": 1}
@@ -167,12 +173,16 @@ def _unscored(ids: torch.Tensor) -> dict[str, object]:
 
 
 def _has_usual_router_loss(trial: _Trial, model: Any, ids: torch.Tensor) -> bool:  # noqa: ANN401
-    found = trial.run(input_ids=ids, **_unscored(ids), output_router_logits=True)
+    try:
+        found = trial.run(input_ids=ids, **_unscored(ids), output_router_logits=True)
+    except InputError:  # as where its configuration leaves it no experts
+        return False
     without = trial.run(input_ids=ids, **_unscored(ids)).loss
     top_k, weight = routers.settings(model)
     if not (found.get("router_logits") and torch.is_tensor(found.get("aux_loss")) and top_k):
         return False
-    loss = routers.balancing_loss(found.router_logits, torch.ones_like(ids), top_k, lambda x: x)
+    counted = torch.ones_like(ids.T, dtype=torch.float32)
+    loss = routers.balancing_loss(found.router_logits, counted, top_k, lambda x: x)
     pairs = ((found.aux_loss, loss), (found.loss, without + weight * loss))
     return all(_agree(a.view(1, 1, 1), b.view(1, 1, 1)) for a, b in pairs)
 
@@ -216,6 +226,7 @@ def _try(model: Any, entry: nn.Module) -> Findings:  # noqa: ANN401
         positions_skip_padding=not _agree(padded, unpadded),
         masks_documents=trial.masks_documents or not layers,
         rotary_follows_length="dynamic" in rotary or "longrope" in rotary,
+        has_plain_loss=scores_tokens and _is_cross_entropy(whole, ids),
         has_usual_router_loss=usual_routers,
         has_recurrent_layers=bool(trial.convolutions),
     )

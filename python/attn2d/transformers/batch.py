@@ -31,6 +31,7 @@ class WholeBatch:
     documents: list[int] | None
     # (begin, end). Empty where the causal mask alone hides it from every token that counts.
     padding: list[tuple[int, int]]
+    real: torch.Tensor | None  # on the host: the attention_mask, as given
     label_count: torch.Tensor
     has_count: bool  # the batch gave it, as num_items_in_batch
     came_shifted: bool  # it gave shift_labels, so a row's last token may have a target
@@ -181,6 +182,7 @@ def read_batch(
         {name: x.reshape(*starts.shape, *x.shape[2:]) for name, x in tensors.items()},
         documents=lengths if len(lengths) > 1 else None,
         padding=true_ranges(hidden[0]),
+        real=real,
         label_count=torch.as_tensor(label_count).clamp(min=1),
         has_count=count is not None,
         came_shifted=came_shifted,

@@ -13,8 +13,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from attn2d import InputError
-from attn2d.torch.peers import Peers
-from attn2d.torch.transport import Communicator
+from attn2d.transformers.collectives import all_to_all
 from attn2d.transformers.media import PIXELS, Media, encoder_of, on_host
 from attn2d.transformers.shard import Shard
 
@@ -167,11 +166,10 @@ class Encoders:
 
 def _to_ranks_of_tokens(table: Tensor, media: Media, shard: Shard) -> Tensor:
     """The ranks' tables, one after the other, have a row for each placeholder token."""
-    plan = shard.plan
-    peers = Peers.of(plan.group)
+    plan, peers = shard.plan, shard.peers
     counts = peers.agree({}, "", len(table), lambda all_: {"rows": all_})["rows"]
     rank_of = torch.empty(plan.seq, dtype=torch.int64)
-    for rank, positions in enumerate(plan._all_positions):
+    for rank, positions in enumerate(plan.all_positions):
         rank_of[positions] = rank
     placeholders = media.placeholders.reshape(-1, plan.seq)
     targets = rank_of.expand_as(placeholders)[placeholders]
@@ -186,28 +184,4 @@ def _to_ranks_of_tokens(table: Tensor, media: Media, shard: Shard) -> Tensor:
     sent = by_sender[plan.rank].bincount(minlength=plan.ranks).tolist()
     received = [int((x == plan.rank).sum()) for x in by_sender]
     order = by_sender[plan.rank].argsort(stable=True).to(table.device, non_blocking=True)
-    own: Tensor = _AllToAll.apply(table[order], shard.everyone(table.device), sent, received)
-    return own
-
-
-class _AllToAll(torch.autograd.Function):
-    """Of rows. `sent` and `received` count them for each rank."""
-
-    @staticmethod
-    def forward(
-        ctx: Any,  # noqa: ANN401
-        rows: Tensor,
-        everyone: Communicator,
-        sent: list[int],
-        received: list[int],
-    ) -> Tensor:
-        ctx.way_back = (everyone, received, sent)
-        width = rows.shape[1]
-        arrived = rows.new_empty((sum(received), width))
-        splits = ([[count * width for count in counts]] for counts in (received, sent))
-        everyone.all_to_all([arrived.view(-1)], [rows.contiguous().view(-1)], *splits)()
-        return arrived
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:  # noqa: ANN401
-        return _AllToAll.apply(gradient, *ctx.way_back), None, None, None
+    return all_to_all(table[order], peers, sent, received)

@@ -18,5 +18,6 @@ class Findings:
     positions_skip_padding: bool  # where it is given no position ids
     masks_documents: bool  # where position ids restart, and it is given no attention mask
     rotary_follows_length: bool  # its frequencies depend on the largest position id
+    has_plain_loss: bool  # the cross-entropy of its logits, besides its routers' loss
     has_usual_router_loss: bool  # the one that routers.py computes
     has_recurrent_layers: bool  # or short convolutions

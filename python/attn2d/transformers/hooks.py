@@ -183,7 +183,7 @@ class Hooks:
         router_logits, self._router_logits, self._caller = self._router_logits, (), None
         self._call.close()
         if isinstance(shard, Shard) and router_logits and output is not None and not self._gathers:
-            weight = kwargs.get("router_aux_loss_coef")
+            weight = routers.weight_of(self._model, kwargs)
             routers.correct_loss(self._model, shard, output, router_logits, weight)
 
 

@@ -111,11 +111,12 @@ def _attention(
         return split.attend(q, k, v, mask.window or mask.chunk).contiguous(), None
 
     options = {"scale": scaling, "sinks": s_aux, "softcap": softcap, "selection": mask.selection}
-    if isinstance(key, Latent) and (split.plan.ranks > 1 or mask.selection):
-        out = _attend_to_latent(split, mask, query, key, options)
-    else:
-        keys = key.expanded() if isinstance(key, Latent) else (key, value)
-        out = _attend_to_keys(split, mask, (query, *keys), options)
+    with mask.keeper_of(module):
+        if isinstance(key, Latent) and (split.plan.ranks > 1 or mask.selection):
+            out = _attend_to_latent(split, mask, query, key, options)
+        else:
+            keys = key.expanded() if isinstance(key, Latent) else (key, value)
+            out = _attend_to_keys(split, mask, (query, *keys), options)
     if mask.blocks:
         q, k, v = (_own_rows(split, x) for x in (query, key, value))
         out = mask.blocks.redo(out, q, k, v, scaling)
@@ -152,7 +153,7 @@ def _attend_to_keys(
     q, k, v = (_own_rows(shard, x) for x in qkv)
     plan = _plan_for(shard, mask, q, *v.shape[2:])
     is_plain = options["sinks"] is None and not options["softcap"] and not mask.selection
-    if not (plan.is_one_causal_call and is_plain and _suits_sdpa(q, v)):
+    if shard.keeps_attention or not (plan.is_one_causal_call and is_plain and _suits_sdpa(q, v)):
         return plan.attention(q, k, v, **options)
     return scaled_dot_product_attention(
         *(q.transpose(1, 2), k.transpose(1, 2), v.transpose(1, 2)),

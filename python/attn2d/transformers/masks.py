@@ -1,6 +1,7 @@
 """Reads transformers' mask functions, which it composes from a few parts, into a LayerMask."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from types import FunctionType
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 from transformers import masking_utils as rules
 
 from attn2d import InputError
+from attn2d.torch.keeping import Keeper
 from attn2d.torch.selection import Selection
 from attn2d.transformers.blocks import Blocks
 from attn2d.transformers.shard import Shard
@@ -34,6 +36,17 @@ class LayerMask:
         self.selection = selection
         # Some models make masks that no layer uses, so only a use is refused.
         self.unsupported = unsupported
+        # They live as long as the mask, which only a checkpoint holds past the forward pass.
+        self._keepers: dict[object, Keeper | None] = {}
+        self._keeps = isinstance(split, Shard) and split.keeps_attention and torch.is_grad_enabled()
+
+    def keeper_of(self, layer: object) -> AbstractContextManager[object]:
+        """To enter round the layer's attention, in the forward pass and when it is run again."""
+        if current_split() is None:
+            return self._keepers.pop(layer, None) or nullcontext()
+        # Of a layer that the model calls twice, we could not tell which call is run again.
+        self._keepers[layer] = Keeper() if self._keeps and layer not in self._keepers else None
+        return self._keepers[layer] or nullcontext()
 
     def __getitem__(self, index: tuple[object, ...]) -> "LayerMask":
         """Gemma 4 slices its masks before the layers that share keys, and keeps all rows."""

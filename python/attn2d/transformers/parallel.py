@@ -1,7 +1,7 @@
 """What `parallelize` returns for a model."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -19,7 +19,9 @@ from attn2d.transformers.batch import BACKBONE_INPUTS, WholeBatch, read_batch
 from attn2d.transformers.configuration import refuse_by_configuration
 from attn2d.transformers.findings import Findings
 from attn2d.transformers.hooks import Hooks, takes_whole_states
-from attn2d.transformers.media import rotary_axes, with_rows_by_token, without_media
+from attn2d.transformers.layers.latent import sent_by
+from attn2d.transformers.media import Media, rotary_axes, with_rows_by_token, without_media
+from attn2d.transformers.pool import Pool, PooledShard
 from attn2d.transformers.shard import SHARD_KEY, Shard
 
 
@@ -53,7 +55,8 @@ class ParallelModel:
         self._entry = _entry(given, model)
         self._rotary_axes = rotary_axes(model)
         self._group = group
-        self._options = options
+        self._options = dict(options)
+        self._keeps_attention = bool(self._options.pop("keep_attention", False))
         self._plans: dict[object, ContextParallel] = {}  # the latest for each kind of batch
         self._findings: Findings | None = None
         self._audited_parts: list[object] = []
@@ -91,7 +94,7 @@ class ParallelModel:
         return findings
 
     def _peers(self) -> Peers:
-        return Peers.of(self._group or dist.group.WORLD)
+        return Peers.of(self._group)
 
     def _obstacle_to_audit(self) -> str:
         if self._model.get_input_embeddings().weight.is_meta:
@@ -138,32 +141,69 @@ class ParallelModel:
         """
         return self.inputs_for(batch, self.prepare())
 
-    def inputs_for(self, batch: Mapping[str, object], findings: Findings) -> dict[str, Any]:
-        """`shard`, once the model is prepared."""
+    def pool(self, batch: Mapping[str, object]) -> dict[str, Any]:
+        """This rank's arguments for the model. Every rank gives a batch of its own, of any shape.
+
+        The group shares the work of all their rows. The loss is the mean over all their scored
+        tokens; `unshard` and `log_probs` give each rank the results for its own batch.
+        """
+        return self.inputs_for(batch, self.prepare(), replica_ranks=1)
+
+    def inputs_for(
+        self, batch: Mapping[str, object], findings: Findings, replica_ranks: int | None = None
+    ) -> dict[str, Any]:
+        """For a prepared model. It pools, if told how many neighbours give the same batch."""
         self._hooks.set_attention(sharded=not self._hooks.paused)
-        encoders = self._hooks.encoders
-        gathers, peers = takes_whole_states(self._model), self._peers()
+        peers = self._peers()
         try:
-            if not isinstance(batch, Mapping):
-                raise InputError(f"a batch is a dict with input_ids, not a {type(batch).__name__}")
-            taken = {name: x for name, x in batch.items() if name in BACKBONE_INPUTS or not gathers}
-            rest, media = without_media(encoders and encoders.host, taken)
-            whole = read_batch(
-                with_rows_by_token(rest, self._rotary_axes),
-                positions_skip_padding=findings.positions_skip_padding,
-                masks_documents=findings.masks_documents,
-                flash=self._hooks.has_flash_attention,
-            )
+            whole, media = self._read(batch, findings)
+            if replica_ranks:
+                self._refuse_to_pool(whole, media, findings)
         except InputError as error:
             peers.agree({}, str(error), None, _require_same_batch)  # so that no rank waits
             raise
-        checksums = [whole.checksum, *(x.checksums() for x in media)]
-        peers.agree({}, "", checksums, _require_same_batch, pure=True)
-        embeddings: Any = self._model.get_input_embeddings()
-        filler_id = len(embeddings.weight) // 2  # far from the special tokens
-        shard = Shard(self._plan(whole, findings), whole, findings, filler_id, media)
+        filler_id = len(self._model.get_input_embeddings().weight) // 2  # far from special tokens
+        shard: Shard
+        if replica_ranks:
+            pool = Pool(whole, peers, replica_ranks)
+            shard = PooledShard(self._plan(pool.whole, findings), pool, findings, filler_id)
+        else:
+            checksums = [whole.checksum, *(x.checksums() for x in media)]
+            peers.agree({}, "", checksums, _require_same_batch, pure=True)
+            shard = Shard(self._plan(whole, findings), whole, findings, filler_id, media)
+        shard.keeps_attention = self._keeps_attention
         self.algorithm = shard.plan.algorithm
-        return {**batch, SHARD_KEY: shard} if gathers else shard.inputs()
+        return {**batch, SHARD_KEY: shard} if takes_whole_states(self._model) else shard.inputs()
+
+    def _read(
+        self, batch: Mapping[str, object], findings: Findings
+    ) -> tuple[WholeBatch, Sequence[Media]]:
+        if not isinstance(batch, Mapping):
+            raise InputError(f"a batch is a dict with input_ids, not a {type(batch).__name__}")
+        if takes_whole_states(self._model):
+            batch = {name: x for name, x in batch.items() if name in BACKBONE_INPUTS}
+        encoders = self._hooks.encoders
+        rest, media = without_media(encoders and encoders.host, batch)
+        whole = read_batch(
+            with_rows_by_token(rest, self._rotary_axes),
+            positions_skip_padding=findings.positions_skip_padding,
+            masks_documents=findings.masks_documents,
+            flash=self._hooks.has_flash_attention,
+        )
+        return whole, media
+
+    def _refuse_to_pool(self, own: WholeBatch, media: Sequence[Media], findings: Findings) -> None:
+        noise = hasattr(self._model.get_input_embeddings(), "neftune_noise_alpha")
+        for holds, what in (
+            (bool(media), "images or video"),
+            ("inputs_embeds" in own.tensors, "inputs_embeds"),
+            (own.kept is not None, "logits_to_keep"),
+            (takes_whole_states(self._model), "a head that is no language model's"),
+            (findings.rotary_follows_length, "a rotary embedding that follows a batch's length"),
+            (noise and self._model.training, "NEFTune, whose noise follows a batch's length"),
+        ):
+            if holds:
+                raise InputError(f"attn2d cannot pool batches with {what}; it can shard them")
 
     def unshard(self, x: torch.Tensor, inputs: Mapping[str, Any]) -> torch.Tensor:
         """Gathers logits or hidden states into [batch, seq, ...]. `inputs` came from `shard`."""
@@ -203,6 +243,7 @@ class ParallelModel:
                 documents=whole.documents,
                 padding=whole.padding,
                 group=self._group,
+                latent=sent_by(self._model) if layer.kv_heads == layer.heads else None,
                 **{"shards": shards, "batch": rows, "dtype": self._model.dtype, **self._options},
             )
         self._plans[rows, shards] = plan

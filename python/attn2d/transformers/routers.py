@@ -4,12 +4,14 @@ It is the number of experts times the sum, over them, of two means over tokens: 
 is chosen, and the probability that it is given. Only the first, which has no gradient, is shared.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 
 from attn2d import InputError
+from attn2d.transformers.collectives import all_sum
 from attn2d.transformers.shard import Shard
 
 
@@ -25,21 +27,26 @@ def settings(model: Any) -> tuple[int, float]:  # noqa: ANN401
 
 def balancing_loss(
     router_logits: Sequence[torch.Tensor],
-    real: torch.Tensor,
+    counted: torch.Tensor,
     top_k: int,
     sum_over_ranks: Callable[[torch.Tensor], torch.Tensor],
 ) -> torch.Tensor:
-    """This rank's term. Each layer's logits are [tokens, experts]; `real` is 0 for padding."""
-    experts = router_logits[0].shape[-1]
-    real = real.to(router_logits[0].device, torch.float32, non_blocking=True).reshape(-1, 1)
-    chosen, probability = real.new_zeros(experts), real.new_zeros(experts)
-    for logits in router_logits:
-        weights = logits.softmax(-1)
-        choices = weights.topk(top_k).indices
-        chosen.index_add_(0, choices.flatten(), real.expand_as(choices).flatten())
-        probability = probability + (weights.float() * real).sum(0)
+    """This rank's term for each batch. Logits are [tokens, experts]; see Shard.counted_tokens."""
+    chosen = probability = counted.new_zeros(())
+    with torch.autocast(counted.device.type, enabled=False):
+        for logits in router_logits:
+            weights = logits.softmax(-1).float()
+            choices = torch.zeros_like(weights).scatter_(1, weights.topk(top_k).indices, 1)
+            chosen, probability = chosen + counted.T @ choices, probability + counted.T @ weights
     chosen = sum_over_ranks(chosen)
-    return experts * (chosen * probability).sum() / (chosen.sum() / top_k) ** 2
+    tokens = (chosen.sum(1) / top_k).clamp(min=1)
+    return chosen.shape[1] * (chosen * probability).sum(1) / tokens**2
+
+
+def weight_of(model: Any, arguments: Mapping[str, Any]) -> float:  # noqa: ANN401
+    """In the loss of a call. TRL's fused head takes it as an argument."""
+    given: float | None = arguments.get("router_aux_loss_coef")
+    return settings(model)[1] if given is None else given
 
 
 def correct_loss(
@@ -47,9 +54,9 @@ def correct_loss(
     shard: Shard,
     output: Any,  # noqa: ANN401
     router_logits: Sequence[torch.Tensor],
-    weight: float | None,
+    weight: float,
 ) -> None:
-    """Replaces the loss that the model took over its shard alone. `weight` is the caller's."""
+    """Replaces the loss that the model took over its shard alone."""
     if not isinstance(output, dict):
         raise InputError("the routers' load-balancing loss needs return_dict=True on a shard")
     if not torch.is_tensor(own := output.get("aux_loss")):
@@ -59,10 +66,9 @@ def correct_loss(
             f"the routers of {type(model).__name__} have a load-balancing loss of their own, which "
             "attn2d cannot take over all ranks' tokens; set output_router_logits=False"
         )
-    top_k, usual_weight = settings(model)
-    tensors = shard.whole.tensors
-    real = shard.part(tensors.get("attention_mask", torch.ones_like(tensors["position_ids"])))
-    output.aux_loss = shard.plan.ranks * balancing_loss(router_logits, real, top_k, shard.sum)
+    counted = shard.counted_tokens(router_logits[0].device)
+    sum_over_ranks = partial(all_sum, peers=shard.peers)
+    terms = balancing_loss(router_logits, counted, settings(model)[0], sum_over_ranks)
+    output.aux_loss = shard.loss_of(terms)
     if output.get("loss") is not None:
-        weight = usual_weight if weight is None else weight
         output.loss = output.loss + weight * (output.aux_loss - own)

@@ -9,8 +9,8 @@ from torch.nn.functional import cross_entropy, pad
 from attn2d import InputError
 from attn2d.torch import ContextParallel
 from attn2d.torch.peers import Peers
-from attn2d.torch.transport import Communicator
 from attn2d.transformers.batch import IGNORED, POSITION_ROWS, WholeBatch, shifted
+from attn2d.transformers.collectives import all_sum
 from attn2d.transformers.findings import Findings
 from attn2d.transformers.media import Media
 
@@ -31,6 +31,18 @@ class Inputs(dict[str, Any]):
             "a shard has no labels, which a loss would shift within the shard. Score its logits "
             "against shift_labels as they are, or cp.unshard(logits, inputs) against the labels"
         )
+
+
+def token_log_probs(
+    logits: torch.Tensor, targets: torch.Tensor, temperature: float = 1.0
+) -> torch.Tensor:
+    """In fp32 at least; 0 where a target is ignored."""
+    if logits.shape[:-1] != targets.shape:
+        raise InputError(f"logits of {list(logits.shape)} are not this shard's")
+    scores = logits.flatten(0, 1).to(torch.promote_types(logits.dtype, torch.float32))
+    scores = scores if temperature == 1 else scores / temperature
+    flat = targets.to(logits.device, non_blocking=True).flatten()
+    return -cross_entropy(scores, flat, reduction="none").view(targets.shape)
 
 
 class Shard:
@@ -54,7 +66,12 @@ class Shard:
         # One more token, unseen and unscored, where the model needs it: it cannot run on none,
         # and some rotary embeddings take the sequence's length from the largest position id.
         self.fillers = int(findings.rotary_follows_length or self.tokens == 0)
+        self.keeps_attention = False  # for the layers that checkpointing runs again
         self.is_hidden = False  # from the model's caller, who gives and gets whole batches
+
+    @property
+    def peers(self) -> Peers:
+        return Peers.of(self.plan.group)
 
     def to(self, *_: object, **__: object) -> "Shard":
         """So that a loop that moves each value of a batch to a device needs no exception."""
@@ -92,16 +109,15 @@ class Shard:
         inputs["attention_mask"] = torch.ones_like(positions)
         return inputs
 
-    def everyone(self, device: torch.device) -> Communicator:
-        route = (0, 0, 1, self.plan.ranks)
-        return Peers.of(self.plan.group).communicators([route], device)[route]
+    def counted_tokens(self, device: torch.device) -> torch.Tensor:
+        """[tokens, batches]: 1 where a token is no padding, and is of that batch."""
+        tensors = self.whole.tensors
+        real = self.part(tensors.get("attention_mask", torch.ones_like(tensors["position_ids"])))
+        return real.to(device, torch.float32, non_blocking=True).reshape(-1, 1)
 
-    def sum(self, x: torch.Tensor) -> torch.Tensor:
-        """Over the ranks; so is its gradient."""
-        if self.plan.ranks == 1:
-            return x
-        total: torch.Tensor = _Sum.apply(x, self.everyone(x.device))
-        return total
+    def loss_of(self, terms: torch.Tensor) -> torch.Tensor:
+        """From this rank's term of each batch's loss. The gradients are averaged over ranks."""
+        return self.plan.ranks * terms[0]
 
     def unshard(self, x: torch.Tensor) -> torch.Tensor:
         if self.whole.kept is not None and self._has_only_kept_tokens(x):
@@ -116,7 +132,7 @@ class Shard:
         if not isinstance(value, torch.Tensor):
             return value
         if value.dim() == 0:
-            return self.sum(value) / self.plan.ranks
+            return all_sum(value, self.peers) / self.plan.ranks
         if name == "router_logits":  # [tokens, experts]
             by_row = value.view(-1, self.tokens + self.fillers, value.shape[-1])
             return self.unshard(by_row).flatten(0, 1)
@@ -130,13 +146,8 @@ class Shard:
         targets = tensors.get("shift_labels")
         if targets is None:
             targets = shifted(tensors["input_ids"].reshape(self.whole.shape))
-        targets = self.kept_part(targets).to(logits.device, non_blocking=True)
-        if logits.shape[:-1] != targets.shape:
-            raise InputError(f"logits of {list(logits.shape)} are not this shard's")
-        scores = logits.flatten(0, 1).to(torch.promote_types(logits.dtype, torch.float32))
-        scores = scores if temperature == 1 else scores / temperature
-        own = -cross_entropy(scores, targets.flatten(), reduction="none").view_as(targets)
-        whole = self.unshard(own)
+        targets = self.kept_part(targets)
+        whole = self.unshard(token_log_probs(logits, targets, temperature))
         ends_rows = kept is None or kept[-1] == self.whole.shape[1] - 1
         return whole[:, :-1] if ends_rows and not self.whole.came_shifted else whole
 
@@ -153,25 +164,12 @@ class Shard:
     def _has_only_kept_tokens(self, x: torch.Tensor) -> bool:
         """As logits have, and hidden states not. A rank that keeps all its tokens cannot tell."""
         fits = x.shape[1] == self._kept(torch.device("cpu")).shape[1]
-        peers = Peers.of(self.plan.group)
-        return bool(peers.agree({}, "", fits, lambda all_: {"kept": all(all_)}, pure=True)["kept"])
+        verdict = self.peers.agree({}, "", fits, lambda all_: {"kept": all(all_)}, pure=True)
+        return bool(verdict["kept"])
 
     def _unshard_kept(self, x: torch.Tensor) -> torch.Tensor:
         assert self.whole.kept is not None
         rows, kept = self.whole.shape[0], len(self.whole.kept)
         whole = x.new_zeros((len(x), rows * kept // len(x), *x.shape[2:]))
-        whole = self.sum(whole.index_copy(1, self._kept(x.device)[1], x))
+        whole = all_sum(whole.index_copy(1, self._kept(x.device)[1], x), self.peers)
         return whole.view(rows, kept, *x.shape[2:])
-
-
-class _Sum(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: torch.Tensor, everyone: Communicator) -> torch.Tensor:  # noqa: ANN401
-        ctx.everyone = everyone
-        total = x.clone(memory_format=torch.contiguous_format)
-        everyone.all_reduce([total])()
-        return total
-
-    @staticmethod
-    def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor, None]:  # noqa: ANN401
-        return _Sum.apply(gradient, ctx.everyone), None

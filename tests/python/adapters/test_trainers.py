@@ -116,6 +116,31 @@ def test_logs_evaluation_and_weights_are_the_unchanged_trainers(jobs, title, tmp
     assert_same_runs(jobs(4, run, name, tmp_path, 2, options)[0], expected)
 
 
+POOLED = {
+    "Trainer takes each replica's mean": RUNS["Trainer takes each replica's mean"],
+    "Trainer balances experts": RUNS["Trainer balances experts"],
+    "Trainer smooths labels": RUNS["Trainer smooths labels"] | {"keywords": MEASURED},
+    "Trainer has recurrent layers": {"hybrid": True, **ACCUMULATED},
+    "SFT under FSDP2": RUNS["SFT under FSDP2"],
+    "DPO smooths labels": RUNS["DPO smooths labels"],
+}
+
+
+@pytest.mark.parametrize("title", POOLED)
+def test_pooled_training_is_the_unchanged_trainers_on_the_same_processes(jobs, title, tmp_path):
+    name, options = title.split()[0], POOLED[title]
+    expected = jobs(2, run, name, tmp_path, None, options)[0]
+    split = {"pool": True, "keep_attention": True}
+    assert_same_runs(jobs(2, run, name, tmp_path, split, options)[0], expected)
+
+
+def test_replicas_of_two_ranks_pool_and_so_do_pairs_of_four(jobs, tmp_path):
+    options = RUNS["SFT balances experts"]
+    for processes, split in ((2, {"ranks": 2, "pool": True}), (4, {"pool": 2})):
+        expected = jobs(processes, run, "SFT", tmp_path, None, options)[0]
+        assert_same_runs(jobs(4, run, "SFT", tmp_path, split, options)[0], expected)
+
+
 def test_one_group_trains_as_one_process(jobs, tmp_path):
     options = ACCUMULATED | {"keywords": MEASURED}
     expected = jobs(1, run, "SFT", tmp_path, None, options)[0]
@@ -226,6 +251,7 @@ def refuses(group, folder):
         trainer = trainer_of("Trainer", folder)
         for call, words in (
             (lambda: parallelize(trainer, ranks=3), r"must divide the job's processes \(2\)"),
+            (lambda: parallelize(trainer, pool=3), "must be True, or divide 2 replicas"),
             (lambda: parallelize(trainer, group), "ranks=8"),
             (lambda: parallelize(trainer.model, ranks=2), "for a trainer"),
             (lambda: parallelize(trainer.args), "no model or Trainer"),

@@ -52,12 +52,12 @@ def our_waits():
     return found
 
 
-def steps(group, folder, name, options):
+def steps(group, folder, name, options, pool):
     with launched(group):
         trainer = trainer_of(name, folder, max_steps=2, **options)
         collate = trainer.data_collator
         trainer.data_collator = lambda rows: Moving(collate(rows))
-        parallelize(trainer)
+        parallelize(trainer, pool=pool)
         trainer.train()
     assert waits  # the trainer's own
     return our_waits()
@@ -72,7 +72,8 @@ def steps(group, folder, name, options):
     ],
 )
 def test_a_step_waits_only_where_the_trainer_does(jobs, name, options, tmp_path):
-    assert jobs(2, steps, tmp_path, name, options) == [[]] * 2
+    for pool in (False, True):
+        assert jobs(2, steps, tmp_path, name, options, pool) == [[]] * 2
 
 
 def shards_a_batch_on_the_gpu(group):

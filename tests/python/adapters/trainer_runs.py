@@ -30,9 +30,11 @@ ARGUMENTS = {
 }
 FSDP = {"fsdp": True, "fsdp_config": {"version": 2, "cpu_ram_efficient_loading": False}}
 EXPERTS = {"num_local_experts": 4, "num_experts_per_tok": 2, "router_aux_loss_coef": 1.0}
+HYBRID = {"layer_types": ["linear_attention", "full_attention"], "linear_num_key_heads": 2}
+HYBRID |= {"linear_num_value_heads": 4, "linear_key_head_dim": 8, "linear_value_head_dim": 8}
 TIMINGS = ("runtime", "per_second", "preparation_time")
 datasets.disable_progress_bars()
-for family in ("llama", "mixtral"):  # before the ranks are forked
+for family in ("llama", "mixtral", "qwen3_5_text"):  # before the ranks are forked
     transformers.MODEL_FOR_CAUSAL_LM_MAPPING[transformers.CONFIG_MAPPING[family]]
 
 
@@ -61,7 +63,9 @@ def rows_for(name, count, seed):
     return datasets.Dataset.from_list([row() for _ in range(count)])
 
 
-def model_for(name, experts):
+def model_for(name, experts=False, hybrid=False):
+    if hybrid:
+        return small("qwen3_5_text", **HYBRID)
     if name == "Reward":
         torch.manual_seed(0)
         config = transformers.LlamaConfig(**SMALL, num_labels=1)
@@ -89,21 +93,23 @@ def launched(group):
         os.environ.update(before)
 
 
-def trainer_of(name, folder, *, base=None, experts=False, lora=None, keywords=None, **changes):
+def trainer_of(
+    name, folder, *, base=None, experts=False, hybrid=False, lora=None, keywords=None, **changes
+):
     """`keywords` go to the trainer, and `changes` to its arguments."""
     usual, configuration = TRAINERS[name]
     unpadded = {} if name == "Trainer" else {"pad_to_multiple_of": None}
     arguments = configuration(str(folder), **ARGUMENTS | unpadded | changes)
     if changes.get("fsdp"):  # accelerate offers it only where it has found GPUs
         PartialState._shared_state["distributed_type"] = DistributedType.MULTI_GPU
-    model = model_for(name, experts)
+    model = model_for(name, experts, hybrid)
     # Neither count is a multiple of a step's, so the last batches are filled up.
     given = {"train_dataset": rows_for(name, 13, 0), "eval_dataset": rows_for(name, 5, 1)}
     given |= {"processing_class": tokenizer(), "args": arguments}
     if name == "Trainer":
         given["data_collator"] = transformers.DataCollatorForLanguageModeling(tokenizer(), False)
     if name == "DPO" and not lora:
-        given["ref_model"] = model_for(name, experts)
+        given["ref_model"] = model_for(name, experts, hybrid)
     given["model"] = with_lora(model) if lora == "before" else model
     return (base or usual)(**given | (keywords or {}))
 
@@ -119,10 +125,12 @@ def results_of(trainer, resume=None):
     return logs, torch.cat([x.detach().flatten() for x in weights])
 
 
-def run(group, name, folder, ranks, options, resume=None):
+def run(group, name, folder, split, options, resume=None):
+    """`split` is parallelize's `ranks`, or all its keywords; None leaves the trainer unchanged."""
     with launched(group):
         trainer = trainer_of(name, folder, **options)
-        cp = attn2d.transformers.parallelize(trainer, ranks=ranks) if ranks else None
+        keywords = split if isinstance(split, dict) else {"ranks": split}
+        cp = attn2d.transformers.parallelize(trainer, **keywords) if split else None
         if options.get("lora") == "after":
             trainer.model = trainer.model_wrapped = with_lora(trainer.model)
         results = results_of(trainer, resume)

@@ -47,10 +47,10 @@ def _refuse(trainer: Any) -> None:  # noqa: ANN401
 class ParallelTrainer:
     """Makes groups of ranks share a trainer's batches. Make it with `parallelize`."""
 
-    def __init__(self, trainer: Any, ranks: int | None, options: dict[str, Any]) -> None:  # noqa: ANN401
+    def __init__(self, trainer: Any, ranks: int | None, pool: int, options: dict[str, Any]) -> None:  # noqa: ANN401
         _refuse(trainer)
         self._trainer = trainer
-        self._replicas = Replicas(trainer, ranks)
+        self._replicas = Replicas(trainer, ranks, pool)
         if trainer.args.bf16 or trainer.args.fp16:
             options.setdefault("dtype", torch.bfloat16 if trainer.args.bf16 else torch.float16)
         self._options = options
@@ -100,7 +100,7 @@ class ParallelTrainer:
         with ExitStack() as step:
             for given, cp in self._parallel_models().items():
                 step.enter_context(cp.paused())  # its end restores the model's own attention
-                calls = WholeCalls(cp, given, loss_only)
+                calls = WholeCalls(cp, given, self._replicas.pooled_ranks, loss_only)
                 step.enter_context(calls.on(wrapped if given is trainer.model else given))
             if trainer.label_smoother is not None:
                 smoother = smoothing_on_shards(trainer.label_smoother)

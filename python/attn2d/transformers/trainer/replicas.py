@@ -41,22 +41,29 @@ def replaced(owner: object, **attributes: object) -> Iterator[None]:
 
 
 class Replicas:
-    """A group is `ranks` neighbours, so that it lies within a node where it can."""
+    """A replica is `ranks` neighbours, so that it lies within a node where it can."""
 
-    def __init__(self, trainer: Any, ranks: int | None) -> None:  # noqa: ANN401
+    def __init__(self, trainer: Any, ranks: int | None, pool: int) -> None:  # noqa: ANN401
+        """`pool` neighbouring replicas share their work; True is all."""
         job = trainer.accelerator.num_processes
-        ranks = job if ranks is None else ranks
+        ranks = (1 if pool else job) if ranks is None else ranks
         if not isinstance(ranks, int) or ranks < 1 or job % ranks:
             raise InputError(f"ranks is {ranks!r}; it must divide the job's processes ({job})")
+        pooled = job // ranks if pool is True else pool or 1
+        if not isinstance(pooled, int) or pooled < 1 or job // ranks % pooled:
+            raise InputError(
+                f"pool is {pool!r}; it must be True, or divide {job // ranks} replicas"
+            )
+        self.pooled_ranks = ranks if pool else None
         self._trainer = trainer
         self._ranks, self._count = ranks, job // ranks
         self._index, self._member = divmod(trainer.accelerator.process_index, ranks)
-        self.group: dist.ProcessGroup | None = None
+        self.group: dist.ProcessGroup | None = None  # that shares attention
         self._across: dist.ProcessGroup | None = None  # one rank of each replica
         if job > 1:
-            grid = torch.arange(job).view(-1, ranks)
-            self.group, _ = dist.new_subgroups_by_enumeration(grid.tolist())
-            self._across, _ = dist.new_subgroups_by_enumeration(grid.T.tolist())
+            self.group, _ = dist.new_subgroups(ranks * pooled)
+            members = torch.arange(job).view(-1, ranks).T.tolist()
+            self._across, _ = dist.new_subgroups_by_enumeration(members)
         elif dist.is_initialized() and dist.get_world_size() > 1:
             raise InputError("the trainer runs on its own, though the job has several processes")
 

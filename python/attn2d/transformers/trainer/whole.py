@@ -8,10 +8,12 @@ import torch
 from torch import nn
 
 from attn2d import InputError
+from attn2d.transformers import routers
 from attn2d.transformers.batch import IGNORED, shifted
 from attn2d.transformers.hooks import Arguments, backbone_of, takes_whole_states
 from attn2d.transformers.parallel import ParallelModel, model_in
-from attn2d.transformers.shard import SHARD_KEY, Shard
+from attn2d.transformers.pool import PooledShard
+from attn2d.transformers.shard import SHARD_KEY, Shard, token_log_probs
 from attn2d.transformers.split import current_split
 
 
@@ -21,11 +23,20 @@ class WholeOutput(dict[str, Any]):
     All ranks of a group run the same code on the same values, so they read the same fields.
     """
 
-    def __init__(self, own: Any, shard: Shard, drops_last: bool, loss_only: bool) -> None:  # noqa: ANN401
-        """`drops_last`: one process's results would lack a row's last token."""
-        super().__init__(own)
-        vars(self).update(own=own, shard=shard, _unread=set(own), _has_grad=torch.is_grad_enabled())
+    def __init__(
+        self,
+        own: Any,  # noqa: ANN401
+        shard: Shard,
+        losses: dict[str, torch.Tensor],
+        *,
+        drops_last: bool,
+        loss_only: bool,
+    ) -> None:
+        """`losses` are whole. `drops_last`: one process's results would lack a row's last token."""
+        super().__init__({**losses, **own, **losses})
+        vars(self).update(own=own, shard=shard, _unread=own.keys() - losses.keys())
         vars(self).update(_drops_last=drops_last, _loss_only=loss_only)
+        vars(self).update(_has_grad=torch.is_grad_enabled())
 
     def __getitem__(self, key: str | int | slice) -> Any:  # noqa: ANN401
         if isinstance(key, slice):
@@ -71,7 +82,11 @@ class WholeOutput(dict[str, Any]):
 class WholeCalls:
     """Forward hooks for one step. They lie outside all others, so DDP and FSDP see only shards."""
 
-    def __init__(self, cp: ParallelModel, given: nn.Module, loss_only: bool) -> None:
+    def __init__(
+        self, cp: ParallelModel, given: nn.Module, replica_ranks: int | None, loss_only: bool
+    ) -> None:
+        """`replica_ranks` is set where replicas pool their batches."""
+        self._replica_ranks = replica_ranks
         self._cp = cp
         self._loss_only = loss_only
         self._given = given
@@ -101,8 +116,15 @@ class WholeCalls:
         if len(args) > 1:
             raise InputError("call a parallelized model with keywords, as in model(**inputs)")
         batch = dict(zip(["input_ids"], args, strict=False)) | kwargs
-        inputs = self._cp.inputs_for(batch, self._findings)
+        inputs = self._cp.inputs_for(batch, self._findings, self._replica_ranks)
         inputs[SHARD_KEY].is_hidden = True
+        if self._replica_ranks and "shift_labels" in inputs and not batch.get("fused_lm_head"):
+            del inputs["shift_labels"]  # the model's loss would mix the replicas' tokens
+            if not self._findings.has_plain_loss:
+                raise InputError(
+                    "attn2d cannot pool a trainer's batches for this model, whose loss is more "
+                    "than cross-entropy; it can shard them"
+                )
         if not takes_whole_states(self._model):
             self._call = (module, inputs[SHARD_KEY], batch)
             inputs["return_dict"] = True
@@ -117,21 +139,40 @@ class WholeCalls:
             return None
         # TRL's fused head scores each token but the last, unless it is given shift_labels.
         drops_last = bool(batch.get("fused_lm_head")) and not shard.whole.came_shifted
-        whole = WholeOutput(output, shard, drops_last, self._loss_only)
+        losses = self._own_losses(output, shard, batch) if isinstance(shard, PooledShard) else {}
+        whole = WholeOutput(output, shard, losses, drops_last=drops_last, loss_only=self._loss_only)
         return whole.to_tuple() if batch.get("return_dict") is False else whole
+
+    def _own_losses(
+        self,
+        output: Any,  # noqa: ANN401
+        shard: PooledShard,
+        batch: dict[str, Any],
+    ) -> dict[str, torch.Tensor]:
+        """Of this replica's batch alone."""
+        losses = {"aux_loss": output.aux_loss} if torch.is_tensor(output.get("aux_loss")) else {}
+        targets, log_probs = shard.whole.tensors.get("shift_labels"), output.get("log_probs")
+        if targets is None or (log_probs is None and "logits" not in output):
+            return losses
+        if log_probs is None:
+            log_probs = token_log_probs(output.logits, shard.kept_part(targets))
+        total = shard.loss_of((log_probs.T * shard.replicas(log_probs.device)).sum(0))
+        balancing = routers.weight_of(self._model, batch) * losses["aux_loss"] if losses else 0
+        return {"loss": balancing - total / shard.pool.own.label_count, **losses}
 
 
 def smoothing_on_shards(smoother: Callable[..., torch.Tensor]) -> Callable[..., torch.Tensor]:
     """The trainer's label smoother, which is a sum over tokens, without gathering the logits."""
 
     def smoothed(
-        output: object,
+        output: Any,  # noqa: ANN401
         labels: torch.Tensor,
         shift_labels: bool = False,
         num_items_in_batch: torch.Tensor | None = None,
     ) -> torch.Tensor:
         count = num_items_in_batch
-        if not isinstance(output, WholeOutput) or "logits" not in output._unread:
+        is_sharded = isinstance(output, WholeOutput) and "logits" in output._unread
+        if not is_sharded or isinstance(output.shard, PooledShard):
             return smoother(output, labels, shift_labels=shift_labels, num_items_in_batch=count)
         shard: Shard = output.shard
         targets = shifted(labels) if shift_labels else labels
