@@ -10,6 +10,7 @@
 #include "attn2d/support/names.hpp"
 #include "attn2d/support/text.hpp"
 #include "attn2d/support/units.hpp"
+#include "attn2d/support/warnings.hpp"
 
 namespace attn2d {
 namespace {
@@ -18,6 +19,14 @@ namespace {
 constexpr int kMaxKernelThreads = 4096;
 
 }  // namespace
+
+ChosenWorkload choose_job_workload(const World& world, const WorkloadFlags& flags,
+                                   const Workload& defaults) {
+  const HeldWarnings held;
+  ChosenWorkload chosen = choose_workload(flags, defaults);
+  if (world.rank() != 0) take_warnings();
+  return chosen;
+}
 
 double parse_duration_flag(const std::string& text) {
   constexpr double kLongestS = 7 * 24 * 3600;

@@ -19,6 +19,9 @@ struct JobFlags {
 };
 void declare_job_flags(Flags& flags, JobFlags& target);
 DefaultsHelp workload_defaults_help();
+/// choose_workload, with rank 0 alone giving its warnings.
+ChosenWorkload choose_job_workload(const World& world, const WorkloadFlags& flags,
+                                   const Workload& defaults);
 /// Seconds, or a time with its unit, as in "30" or "2 min".
 double parse_duration_flag(const std::string& text);
 

@@ -30,10 +30,11 @@ std::string probe_summary(const Worker& worker, std::size_t measurements, const 
 void probe_on(Worker& worker, const ProbeArguments& arguments) {
   ProbeSettings settings = arguments.settings;
   agree(worker.world, [&] {
-    settings.shape = choose_workload(arguments.workload, {.heads = 8,
-                                                          .head_dim = 128,
-                                                          .type = worker.kind.default_type,
-                                                          .ranks = worker.world.size()})
+    settings.shape = choose_job_workload(worker.world, arguments.workload,
+                                         {.heads = 8,
+                                          .head_dim = 128,
+                                          .type = worker.kind.default_type,
+                                          .ranks = worker.world.size()})
                          .workload;
   });
   worker.choose_kernels(settings.shape, arguments.job.wants_cudnn);

@@ -89,12 +89,13 @@ class RunJob {
     if (!arguments_.input_folder.empty()) {
       input_folder_.emplace(arguments_.input_folder, flags, arguments_.layout).set_shape(flags);
     }
-    chosen_ = choose_workload(flags, {.seq = 2048,
-                                      .heads = 8,
-                                      .head_dim = 64,
-                                      .type = worker_.kind.default_type,
-                                      .ranks = world_.size(),
-                                      .ranks_per_node = worker_.layout.ranks_per_node});
+    chosen_ = choose_job_workload(world_, flags,
+                                  {.seq = 2048,
+                                   .heads = 8,
+                                   .head_dim = 64,
+                                   .type = worker_.kind.default_type,
+                                   .ranks = world_.size(),
+                                   .ranks_per_node = worker_.layout.ranks_per_node});
     if (settings_.lone_rank &&
         (world_.size() > 1 || *settings_.lone_rank >= chosen_.workload.ranks)) {
       throw InputError("--rank times one of --ranks, counted from 0, in one process");

@@ -161,7 +161,7 @@ class Verifier {
   /// A summary or a state stands for the interval of tokens that went into it, and a gradient for
   /// those whose outputs did. Two intervals join only where they meet, so order is proved too.
   void check_fold(int rank, const TokenSet& cuts) const {
-    const std::vector<std::int32_t> marks = cuts.positions();
+    std::vector<std::int32_t> marks = cuts.positions();
     const auto before = [&](std::int32_t cut) { return std::prev(runs_.upper_bound(cut))->second; };
     Interval state;
     for (const std::int32_t cut : marks) {
@@ -173,10 +173,11 @@ class Verifier {
               fmt::format("the state after token {} is not its document's so far", cut));
     }
     Interval gradient;
-    for (auto cut = marks.rbegin(); cut != marks.rend(); ++cut) {
-      const Run& run = runs_.at(*cut + 1);
+    std::ranges::reverse(marks);
+    for (const std::int32_t cut : marks) {
+      const Run& run = runs_.at(cut + 1);
       require(!run.is_continued() || gradient.begin == run.positions.end, rank,
-              fmt::format("the gradient of the state after token {} skips a run", *cut));
+              fmt::format("the gradient of the state after token {} skips a run", cut));
       gradient = {run.positions.begin, run.is_continued() ? gradient.end : run.positions.end};
     }
   }

@@ -5,6 +5,7 @@ Exits with 1 unless the cost model's choice is at least 1.5 times as fast as hea
 layers and a ring for attention.
 """
 
+import copy
 import statistics
 import subprocess
 import sys
@@ -15,7 +16,7 @@ from typing import Any
 from network import Cluster, enter_sandbox
 from testbed import RATE_BITS_PER_S
 
-RANKS, TOKENS, TIMED_STEPS = 8, 2048, 3
+RANKS, TOKENS, TIMED_STEPS = 8, 2048, 5
 SPLITS = (("heads", "ring-zigzag"), ("summaries", "ring-zigzag"), ("auto", "auto"))
 LEAST_SPEEDUP = 1.5
 # The heads of Qwen3.5-35B at an eighth of their size, and one of its periods of four layers.
@@ -36,26 +37,29 @@ from attn2d.transformers import parallelize  # noqa: E402
 from gloo_ranks import run_ranks  # noqa: E402
 
 
-def compare(model: torch.nn.Module, batch: dict[str, torch.Tensor], expected: torch.Tensor) -> None:
-    times_s = []
+def compare(whole: torch.nn.Module, batch: dict[str, torch.Tensor], expected: torch.Tensor) -> None:
+    topology = Path(__file__).with_name("base.toml")
+    splits = []
     for way, algorithm in SPLITS:
-        topology = Path(__file__).with_name("base.toml")
+        model = copy.deepcopy(whole)
         cp = parallelize(model, algorithm=algorithm, recurrent=way, topology=topology)
-        steps_s = []
-        for _ in range(1 + TIMED_STEPS):
-            dist.barrier()
-            start = time.perf_counter()
-            loss = model(**cp.shard(batch)).loss
-            loss.backward()
-            dist.all_reduce(loss := loss.detach())  # so that the last rank has ended
-            steps_s.append(time.perf_counter() - start)
-            torch.testing.assert_close(loss / RANKS, expected)
-        times_s.append(statistics.median(steps_s[1:]))
-        if dist.get_rank() == 0:
-            print(f"{times_s[-1]:5.2f} s {times_s[0] / times_s[-1]:4.1f}x  {way:10}{cp.algorithm}")
-        cp.undo()
+        splits.append((way, model, cp))
+    steps_s: dict[str, list[float]] = {way: [] for way, _ in SPLITS}
+    for way, model, cp in splits * (1 + TIMED_STEPS):  # in turn, so that other work slows all alike
+        dist.barrier()
+        start = time.perf_counter()
+        loss = model(**cp.shard(batch)).loss
+        loss.backward()
+        dist.all_reduce(loss := loss.detach())  # so that the last rank has ended
+        steps_s[way].append(time.perf_counter() - start)
+        torch.testing.assert_close(loss / RANKS, expected)
     dist.barrier()
-    sys.exit(dist.get_rank() == 0 and times_s[0] < LEAST_SPEEDUP * times_s[-1])
+    if dist.get_rank() == 0:
+        times_s = {way: statistics.median(steps[1:]) for way, steps in steps_s.items()}
+        for way, _, cp in splits:
+            speedup = times_s["heads"] / times_s[way]
+            print(f"{times_s[way]:5.2f} s {speedup:5.2f}x  {way:10}{cp.algorithm}")
+        sys.exit(times_s["heads"] < LEAST_SPEEDUP * times_s["auto"])
 
 
 def main() -> int:

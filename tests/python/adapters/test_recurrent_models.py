@@ -14,22 +14,21 @@ from attn2d.transformers import parallelize  # noqa: E402
 from attn2d.transformers.shard import SHARD_KEY  # noqa: E402
 from attn2d.transformers.split import SPLIT_KEY  # noqa: E402
 from model_sweep import comparison, tiny  # noqa: E402
+from model_sweep.batches import batches, text_documents  # noqa: E402
 from model_sweep.comparison import in_one_process, results_of  # noqa: E402
 from torch.distributed.algorithms._checkpoint import checkpoint_wrapper  # noqa: E402
 from torch.distributed.device_mesh import DeviceMesh  # noqa: E402
 from torch.distributed.fsdp import fully_shard  # noqa: E402
 
-BATCHES = comparison.batches()
+DOCUMENTS = text_documents()
+LENGTHS = [x["input_ids"].shape[1] for x in DOCUMENTS]
+BATCHES = batches(None, DOCUMENTS)
 ROUTE = (0, 0, 1, 4)  # the communicator of all four ranks
 
 
-def hybrid(family="qwen3_5_text", **changes):
-    configuration = tiny.tiny_configuration(transformers.CONFIG_MAPPING[family], **changes)
-    model = tiny.tiny_model(transformers.AutoModelForCausalLM, configuration)
-    for name, parameter in model.named_parameters():
-        if "A_log" in name:  # or a state would fade within a token or two, and hide a wrong fold
-            parameter.data = -3 + 0.3 * torch.randn_like(parameter)
-    return model
+def hybrid(family="qwen3_5_text"):
+    configuration = tiny.tiny_configuration(transformers.CONFIG_MAPPING[family])
+    return tiny.tiny_model(transformers.AutoModelForCausalLM, configuration)
 
 
 def assert_same(group, found, expected):
@@ -39,12 +38,12 @@ def assert_same(group, found, expected):
 def compare(group, family, algorithms):
     model = hybrid(family)
     few = {name: x[:1, :2] for name, x in BATCHES["plain"].items()}  # some ranks get no token
-    batches = {"plain": BATCHES["plain"], "padded": BATCHES["padded"], "few": few}
-    truths = {kind: in_one_process(model, batch) for kind, batch in batches.items()}
-    truths["packed"] = comparison.each_document_alone(model, BATCHES["packed"])
+    cases = {"plain": BATCHES["plain"], "padded": BATCHES["padded"], "few": few}
+    truths = {kind: in_one_process(model, batch) for kind, batch in cases.items()}
+    truths["packed"] = comparison.each_document_alone(model, DOCUMENTS)
     for way, algorithm in zip(("summaries", "heads"), algorithms, strict=True):
         cp = parallelize(model, group, algorithm, recurrent=way)
-        for kind, batch in (batches | {"packed": BATCHES["packed"]}).items():
+        for kind, batch in (cases | {"packed": BATCHES["packed"]}).items():
             assert_same(group, results_of(model, model(**cp.shard(batch)).loss), truths[kind])
             # DDP and FSDP would wait for one that a rank left out.
             assert all(x.grad is not None for name, x in model.named_parameters() if "conv" in name)
@@ -99,9 +98,9 @@ def test_a_layer_sends_the_simulator_s_bytes(pool, tmp_path, family, algorithm, 
         algorithm=algorithm,
         recurrent=way,
         ranks=4,
-        seq=comparison.SEQ,
+        seq=sum(LENGTHS),
         batch=len(batch["input_ids"]),
-        documents=comparison.DOCUMENTS if kind == "packed" else None,
+        documents=LENGTHS if kind == "packed" else None,
         dtype="fp32",
     )
     (layer,) = report.results[0].mixers

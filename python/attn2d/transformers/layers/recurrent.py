@@ -187,7 +187,8 @@ class _Hooks:
         x = kwargs[self._parameters[0]]
         call = _Call(split, x.shape[-1])
         if isinstance(split, Shard):
-            assert self._shape is not None
+            if self._shape is None:
+                raise InputError("this model was copied before its first batch; parallelize it too")
             call.plan(split, self._shape)
             kwargs[self._parameters[0]] = call.on_tokens(call.layer.regroup, x)
             if (mask := split.whole.tensors.get("attention_mask")) is not None:
