@@ -115,8 +115,18 @@ std::int64_t count_plan(const Program& program, const Workload& workload, lowere
   });
   counts.peak_bytes = plan.peak_bytes() + plan.reserved_bytes;
   counts.saved_bytes = workload.training ? plan.reserved_bytes : 0;
-  for (const lowered::Allocation& allocation : plan.allocations) {
-    if (plan.is_saved(allocation)) counts.saved_bytes += allocation.bytes();
+  counts.kept_bytes = 0;
+  for (int index = 0; index < std::ssize(plan.allocations); ++index) {
+    const lowered::Allocation& allocation = plan.allocations[index];
+    const auto is_among = [&](const std::vector<lowered::End>& ends) {
+      return std::ranges::count(ends, index, &lowered::End::allocation) > 0;
+    };
+    if (allocation.born >= 2 * plan.forward_steps) continue;
+    const bool is_saved = plan.is_saved(allocation);
+    if (is_saved) counts.saved_bytes += allocation.bytes();
+    if (is_saved ? !is_among(plan.inputs) : is_among(plan.outputs)) {
+      counts.kept_bytes += allocation.bytes();
+    }
   }
   return std::transform_reduce(plan.steps.begin(), plan.steps.end(), 0, std::plus(),
                                std::mem_fn(&lowered::Step::launches));
@@ -155,7 +165,8 @@ Counts count_some_plans(const Schedule& schedule, const std::set<int>& ranks, st
 void keep_largest(Counts& most, const Counts& counts) {
   most.flops = std::max(most.flops, counts.flops);
   for (std::int64_t Counts::*count :
-       {&Counts::sent_bytes, &Counts::kernel_calls, &Counts::peak_bytes, &Counts::saved_bytes}) {
+       {&Counts::sent_bytes, &Counts::kernel_calls, &Counts::peak_bytes, &Counts::saved_bytes,
+        &Counts::kept_bytes}) {
     most.*count = std::max(most.*count, counts.*count);
   }
 }

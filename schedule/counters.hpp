@@ -15,6 +15,8 @@ struct Counts {
   std::int64_t peak_bytes = 0;
   /// What the forward pass leaves for the backward pass.
   std::int64_t saved_bytes = 0;
+  /// What spares a recomputed layer the forward pass: its results, and all it saves but its inputs.
+  std::int64_t kept_bytes = 0;
 };
 
 /// Raises each count of `most` to that of `counts`.

@@ -107,6 +107,7 @@ class Result(Record):
     mfu: float | None
     peak_memory_bytes: int | None
     host_memory_bytes: int | None
+    keep_attention: bool | None
     fits: bool | None
     tight: bool | None
     step_range_s: list[float] | None
@@ -134,6 +135,7 @@ class Report(Record):
     engine: str
     gpus: int
     nodes: int
+    pool: int
     assumptions: list[str]
     warnings: list[str]
     results: list[Result]

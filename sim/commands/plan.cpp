@@ -39,8 +39,11 @@ std::vector<Scenario> layouts_to_search(PlanArguments arguments) {
         "--ranks");
   }
   step.searches_all = !arguments.scenario.workload.model.empty();
+  budget.pool = arguments.scenario.pooling.replicas.value_or(1);
+  if (!arguments.gpus && !budget.data_parallel) step.data_parallel = budget.pool;
   budget.ranks = arguments.scenario.workload.ranks;
   if (arguments.gpus) arguments.scenario.workload.ranks = 1;
+  arguments.scenario.pooling = {};  // it follows the choice of a layout
   Scenario scenario = make_scenario(arguments.scenario);
   budget.gpus = arguments.gpus.value_or(total_gpus(scenario.workload, step));
   if (budget.gpus > kMaxPlannedGpus) {
@@ -57,14 +60,15 @@ std::vector<Scenario> layouts_to_search(PlanArguments arguments) {
   if (!layouts.empty()) return layouts;
   if (!arguments.gpus) return {scenario};  // whose step then names the flag at fault
   throw InputError(fmt::format(
-      "no --ranks x --tp x --pp x --dp makes --gpus {} for this model and --batch {}; leave one "
+      "no --ranks x --tp x --pp x --dp makes --gpus {} for this model and --batch {}{}; leave one "
       "of them out",
-      budget.gpus, scenario.workload.batch));
+      budget.gpus, scenario.workload.batch,
+      budget.pool > 1 ? fmt::format(" with --pool {}", budget.pool) : ""));
 }
 
 void run_plan(const PlanArguments& arguments, const ReportSink& deliver) {
-  std::vector<Scenario> layouts = layouts_to_search(arguments);
-  const Plan plan = make_plan(layouts, arguments.specs.empty() ? all_specs() : arguments.specs);
+  const Plan plan = make_plan(layouts_to_search(arguments), arguments.scenario.pooling,
+                              arguments.specs.empty() ? all_specs() : arguments.specs);
   deliver(plan_report(plan), arguments.format);
 }
 

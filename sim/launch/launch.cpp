@@ -40,8 +40,12 @@ bool is_even_ulysses(const Trial& trial) {
 bool framework_offers(const Trial& trial) {
   if (!has_launcher(*trial.scenario)) return false;
   const Launcher launcher = trial.scenario->step.framework.launcher;
-  if (launcher == Launcher::kMegatron) return megatron_offers(trial);
+  const Scenario& scenario = *trial.scenario;
+  if (scenario.pooling.dynamic && launcher != Launcher::kMegatron) return false;
   if (launcher == Launcher::kTransformers) return transformers_offers(trial);
+  const bool is_pooled = scenario.pooling.replicas > 1 || scenario.pooling.deals;
+  if (is_pooled || scenario.step.keeps_attention == true) return false;
+  if (launcher == Launcher::kMegatron) return megatron_offers(trial);
   if (!trial.spec.options.is("accumulate", "input")) return false;
   if (pipe_chunks(trial.spec.options) > 1) return false;
   return launcher == Launcher::kTorchtitan ? torchtitan_offers(trial) : deepspeed_offers(trial);

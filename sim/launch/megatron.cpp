@@ -51,7 +51,7 @@ std::int64_t length_multiple(const MegatronSplit& split) {
 bool splits_matrices(const MegatronSplit& split, const Scenario& scenario) {
   const Workload& workload = scenario.workload;
   const int tensor = split.tensor;
-  if (workload.heads % tensor != 0) return false;
+  if (workload.heads % tensor != 0 || (workload.sparsity.pool > 1 && tensor > 1)) return false;
   // With fewer kv heads than ranks, the fused QKV matrix is cut through its heads.
   const int qkv_width = (workload.heads + 2 * workload.kv_heads) * workload.head_dim;
   if (workload.kv_heads % tensor != 0 &&
@@ -66,6 +66,18 @@ bool splits_matrices(const MegatronSplit& split, const Scenario& scenario) {
     return mlp.width % tensor == 0 && mlp.experts.width % tensor == 0 &&
            (split.sequence_parallel || !trains_experts);
   });
+}
+
+/// It splits a recurrent layer's heads over tensor and context ranks together.
+bool splits_recurrent_heads(const MegatronSplit& split, const Scenario& scenario) {
+  const int shares = split.tensor * split.context;
+  return !scenario.model ||
+         std::ranges::all_of(mixer_kinds(*scenario.model), [&](const MixerKind& kind) {
+           const recurrent::Shape& shape = kind.shape;
+           return shape.rule == recurrent::Rule::kNone ||
+                  (shape.heads % shares == 0 &&
+                   (shape.rule == recurrent::Rule::kMamba2 || shape.key_heads % shares == 0));
+         });
 }
 
 /// E is the embedding, t a layer and L the loss.
@@ -190,9 +202,12 @@ std::vector<std::string> split_notes(const MegatronSplit& split, const Workload&
 }  // namespace
 
 bool megatron_offers(const Trial& trial) {
+  if (const auto& loaded = trial.scenario->loaded)
+    return megatron_offers({loaded.get(), trial.spec});
   const std::optional<MegatronSplit> split = whole_split(trial);
   return split && trial.scenario->workload.seq % length_multiple(*split) == 0 &&
-         splits_matrices(*split, *trial.scenario);
+         splits_matrices(*split, *trial.scenario) &&
+         splits_recurrent_heads(*split, *trial.scenario);
 }
 
 std::int64_t megatron_padded_seq(const Scenario& scenario) {
@@ -203,12 +218,21 @@ std::int64_t megatron_padded_seq(const Scenario& scenario) {
 }
 
 LaunchLine megatron_line(const Trial& trial, const Evaluation& evaluation) {
-  const Scenario& scenario = *trial.scenario;
-  const MegatronSplit split = whole_split(trial).value();
+  const Scenario& scenario = trial.scenario->as_loaded();
+  const MegatronSplit split = whole_split({&scenario, trial.spec}).value();
   const Setting setting = evaluation.step ? evaluation.step->setting : Setting();
   LaunchLine line{.flags = layout_flags(split, scenario, setting.virtual_stages),
                   .environment = {{"CUDA_DEVICE_MAX_CONNECTIONS", "1"}},
                   .notes = split_notes(split, scenario.workload)};
+  if (trial.scenario->pooling.dynamic) {
+    line.flags += fmt::format(
+        " --dynamic-context-parallel --max-seqlen-per-dp-cp-rank {} --calculate-per-token-loss "
+        "--dataloader-type single",
+        trial.scenario->workload.seq);
+  } else if (scenario.step.packs && scenario.step.data_parallel > 1) {
+    line.notes.emplace_back(
+        "Its dynamic context parallelism is not searched; plan with --dynamic-cp yes to see it.");
+  }
   if (!evaluation.step) return line;
   add_layer_settings(scenario, setting, split, line);
   line.flags += kernel_flags(scenario);

@@ -9,4 +9,7 @@ namespace attn2d {
 bool transformers_offers(const Trial& trial);
 LaunchLine transformers_line(const Trial& trial, const Evaluation& evaluation);
 
+/// The call of Python that deals a step's documents as this scenario does.
+std::string dealing_call(const Scenario& scenario);
+
 }  // namespace attn2d

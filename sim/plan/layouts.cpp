@@ -56,7 +56,8 @@ std::vector<Scenario> layouts_within(const Scenario& scenario, const GpuBudget& 
                0;
   };
   const auto splits_batch = [&](int replicas) {
-    return workload.batch % (std::int64_t{replicas} * scenario.step.micro_batch) == 0;
+    return replicas % budget.pool == 0 &&
+           workload.batch % (std::int64_t{replicas} * scenario.step.micro_batch) == 0;
   };
 
   std::vector<Scenario> layouts;

@@ -11,6 +11,7 @@ namespace attn2d {
 struct GpuBudget {
   int gpus = 1;
   std::optional<int> ranks, tensor_parallel, pipeline_parallel, data_parallel;
+  int pool = 1;  ///< divides the data-parallel degree
 };
 
 /// The sequences of a step that people would train with, which replicas can share.

@@ -6,10 +6,12 @@
 #include <numeric>
 #include <set>
 
+#include "attn2d/schedule/algorithms/parts/layouts.hpp"
 #include "attn2d/sim/engine/jobs.hpp"
 #include "attn2d/sim/launch/launch.hpp"
 #include "attn2d/sim/plan/layouts.hpp"
 #include "attn2d/sim/plan/search.hpp"
+#include "attn2d/support/errors.hpp"
 
 namespace attn2d {
 namespace {
@@ -54,7 +56,7 @@ double time_to_beat_s(const Search& search) {
 
 /// The algorithms that lead in the first layout probe the others with their default options, in the
 /// order of their bounds. The best layouts are then explored.
-void search_layouts(Search& search, const std::vector<Scenario>& layouts,
+void search_layouts(Search& search, const std::deque<Scenario>& layouts,
                     const std::vector<Spec>& specs) {
   constexpr std::size_t kLayoutsPerRound = 16;
   std::vector<Trial> leaders = best_by(search, kProbeAlgorithms, algorithm_of, any_estimate);
@@ -85,21 +87,105 @@ void search_layouts(Search& search, const std::vector<Scenario>& layouts,
   search.explore(best, specs);
 }
 
+/// The layouts that would be fastest if no replica waited for another, of those where some do.
+std::vector<const Scenario*> layouts_that_wait(const Search& search) {
+  constexpr std::size_t kMostLayouts = 4;
+  constexpr double kNotableWaitShare = 0.02;
+  std::multimap<double, const Scenario*> by_work;
+  for (const EstimatedTrial& estimate : search.ranked()) {
+    const double work_s = estimate.time_s - estimate.wait_s;
+    if (estimate.fits && estimate.wait_s > kNotableWaitShare * estimate.time_s &&
+        work_s < search.ranked().front().time_s) {
+      by_work.emplace(work_s, estimate.trial.scenario);
+    }
+  }
+  std::vector<const Scenario*> layouts;
+  for (const auto& [work_s, layout] : by_work) {
+    if (layouts.size() < kMostLayouts && std::ranges::count(layouts, layout) == 0) {
+      layouts.push_back(layout);
+    }
+  }
+  return layouts;
+}
+
+/// Adds to `layouts` the other ways to share out this one's documents, and returns them.
+std::vector<const Scenario*> add_poolings(const Scenario& layout, const PoolingOptions& options,
+                                          std::deque<Scenario>& layouts) {
+  // Larger pools even out little more, and take long to simulate.
+  constexpr int kMostReplicas = 16;
+  constexpr int kMostRanks = 128;
+  const Scenario& loaded = layout.as_loaded();
+  const int all = loaded.step.data_parallel;
+  std::vector<const Scenario*> added;
+  for (const int replicas : divisors_of(all)) {
+    const bool is_small =
+        replicas <= kMostReplicas && replicas * loaded.workload.ranks <= kMostRanks;
+    if (options.replicas ? replicas != options.replicas : !is_small && replicas > 1) continue;
+    for (const bool deals : {false, true}) {
+      const Pooling pooling{replicas, deals};
+      const bool is_open = options.deals ? deals == options.deals : !deals || replicas < all;
+      if (!is_open || pooling == layout.pooling) continue;
+      try {
+        added.push_back(&layouts.emplace_back(pooled(loaded, pooling)));
+      } catch (const InputError&) {
+        continue;  // the step is too large for it
+      }
+    }
+  }
+  return added;
+}
+
+/// Pools and deals in the layouts that wait, with the leader of the algorithms that attn2d.torch
+/// would run. A framework's own keep to what it ships.
+void search_pooling(Search& search, std::deque<Scenario>& layouts, const PoolingOptions& options,
+                    std::vector<Spec> specs) {
+  std::erase_if(specs,
+                [&](const Spec& spec) { return !runs_in_attn2d(spec, layouts.front().step); });
+  if (options.dynamic || specs.empty()) return;
+  std::vector<const Scenario*> added;
+  for (const Scenario* layout : layouts_that_wait(search)) {
+    std::ranges::copy(add_poolings(*layout, options, layouts), std::back_inserter(added));
+  }
+  if (added.empty()) return;
+
+  // Algorithms differ only on several ranks.
+  const Scenario* judge = layouts.front().workload.ranks > 1 ? &layouts.front() : added.back();
+  search.try_defaults({judge}, specs);
+  const std::vector<Trial> leader =
+      best_by(search, 1, algorithm_of, [&](const EstimatedTrial& any) {
+        return any.trial.scenario == judge && runs_in_attn2d(any.trial.spec, judge->step);
+      });
+  if (leader.empty()) return;
+  std::erase_if(specs,
+                [&](const Spec& spec) { return spec.algorithm != algorithm_of(leader.front()); });
+  search.try_defaults(added, specs);
+  const auto is_added = [&](const EstimatedTrial& estimate) {
+    return std::ranges::count(added, estimate.trial.scenario) > 0;
+  };
+  std::vector<const Scenario*> best;
+  for (const Trial& trial : best_by(search, kLayoutsExplored, layout_of, is_added))
+    best.push_back(trial.scenario);
+  search.explore(best, specs);
+}
+
 /// The settings near the best, each algorithm's best, and the framework's best. Estimates see one
-/// pack alone, so on several the winner may be any of the leaders.
+/// pack alone, so on several the winner may be any of the leaders, or of the leading layouts.
 std::vector<Trial> finalists(const Search& search) {
   const EstimatedTrial& first = search.ranked().front();
   if (!first.fits) return {first.trial};
   const auto fits = [](const EstimatedTrial& estimate) { return estimate.fits; };
-  std::vector<Trial> trials =
-      best_by(search, kMostLeaders, identity_of, [&](const EstimatedTrial& estimate) {
-        return estimate.fits && estimate.time_s <= kConfirmedMargin * first.time_s;
-      });
+  const auto near = [&](const EstimatedTrial& estimate) {
+    return estimate.fits && estimate.time_s <= kConfirmedMargin * first.time_s;
+  };
+  std::vector<Trial> trials = best_by(search, kMostLeaders, identity_of, near);
+  const std::size_t layouts = first.trial.scenario->step.packs ? kLayoutsExplored : 0;
   const auto offered = [](const EstimatedTrial& estimate) {
     return estimate.fits && in_framework(estimate);
   };
-  for (const std::vector<Trial>& more : {best_by(search, kRankedRows - 1, algorithm_of, fits),
-                                         best_by(search, 2, identity_of, offered)}) {
+  for (const std::vector<Trial>& more :
+       {best_by(search, kRankedRows - 1, algorithm_of, fits),
+        best_by(search, 2, identity_of, offered), best_by(search, layouts, layout_of, near),
+        best_by(search, layouts, layout_of, offered)}) {
     for (const Trial& trial : more) {
       if (std::ranges::count(trials, identity_of(trial), identity_of) == 0) trials.push_back(trial);
     }
@@ -160,7 +246,7 @@ Trial baseline_of(const Search& search, const Scenario& first_layout) {
   return {best.empty() ? &first_layout : best.front().scenario, parse_spec(kBaselineAlgorithm)};
 }
 
-Search searched(const std::vector<Scenario>& layouts, const std::vector<Spec>& specs) {
+Search searched(const std::deque<Scenario>& layouts, const std::vector<Spec>& specs) {
   Search search;
   if (layouts.size() > 1) {
     search.try_defaults({&layouts.front()}, specs);
@@ -173,7 +259,11 @@ Search searched(const std::vector<Scenario>& layouts, const std::vector<Spec>& s
 
 }  // namespace
 
-Plan make_plan(std::vector<Scenario>& layouts, const std::vector<Spec>& specs) {
+Plan make_plan(const std::vector<Scenario>& loaded, const PoolingOptions& pooling,
+               const std::vector<Spec>& specs) {
+  const auto owner = std::make_shared<std::deque<Scenario>>();
+  std::deque<Scenario>& layouts = *owner;
+  for (const Scenario& layout : loaded) layouts.push_back(pooled(layout, pooling.or_none()));
   Search search = searched(layouts, specs);
   if (!search.ranked().empty() && !search.ranked().front().fits) {
     for (Scenario& layout : layouts) layout.step.exceeds_framework = true;
@@ -186,11 +276,14 @@ Plan make_plan(std::vector<Scenario>& layouts, const std::vector<Spec>& specs) {
     require_feasible(evaluate_all(refused, "confirming"));
   }
 
+  const Trial ring = baseline_of(search, layouts.front());
+  search_pooling(search, layouts, pooling, specs);
+
   std::vector<Trial> trials = finalists(search);
-  Plan plan{.estimated = static_cast<int>(search.ranked().size()),
+  Plan plan{.layouts = owner,
+            .estimated = static_cast<int>(search.ranked().size()),
             .confirmed = static_cast<int>(trials.size())};
   for (const EstimatedTrial& estimate : search.ranked()) plan.dropped += estimate.fits ? 0 : 1;
-  const Trial ring = baseline_of(search, layouts.front());
   const auto ring_at = std::ranges::find(trials, identity_of(ring), identity_of) - trials.begin();
   if (ring_at == plan.confirmed) trials.push_back(ring);
   Confirmed confirmed(trials);

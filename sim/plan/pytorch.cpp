@@ -9,6 +9,7 @@
 #include "attn2d/schedule/program/shards.hpp"
 #include "attn2d/sim/engine/jobs.hpp"
 #include "attn2d/sim/launch/megatron.hpp"
+#include "attn2d/sim/launch/transformers.hpp"
 
 namespace attn2d {
 namespace {
@@ -18,6 +19,10 @@ namespace {
 constexpr int kLeadersCountedAgain = 4;
 constexpr double kMostBehindCountedAgain = 2;
 constexpr int kRanksCompared = 8;
+
+bool keeps_attention(const Evaluation& evaluation) {
+  return evaluation.step && evaluation.step->setting.keeps_attention;
+}
 
 bool shards_tokens(const Trial& trial) {
   return shard_of(group_schedule(*trial.scenario, trial.spec), 0).has_value();
@@ -57,6 +62,25 @@ Scenario in_adapter(Scenario scenario, bool sends_latent, std::vector<recurrent:
   return scenario;
 }
 
+/// Each rank of cp.pool gives a batch of its own.
+bool pools_single_ranks(const Scenario& scenario) {
+  return scenario.pooling.replicas > 1 && scenario.as_loaded().workload.ranks == 1;
+}
+
+/// What the line's time assumes of the data loader, as comments before it.
+std::vector<std::string> after_loader_notes(const Scenario& scenario, bool joins_packs,
+                                            const std::vector<std::string>& code) {
+  std::vector<std::string> lines;
+  if (scenario.pooling.deals) lines.push_back("# load each step through " + dealing_call(scenario));
+  if (scenario.pooling.replicas > 1 && !joins_packs) {
+    lines.push_back(
+        fmt::format("# join the micro-batches of {} replicas into one sequence, for their {} ranks",
+                    scenario.pooling.replicas, scenario.workload.ranks));
+  }
+  lines.insert(lines.end(), code.begin(), code.end());
+  return lines;
+}
+
 std::string group_argument(const Scenario& scenario) {
   const bool whole_job = total_gpus(scenario.workload, scenario.step) == scenario.workload.ranks;
   return whole_job ? "" : "group=context_group, ";
@@ -79,10 +103,13 @@ std::vector<std::string> torch_code(const Scenario& scenario, const std::string&
                       workload.sparsity ? ", selection=selection" : "")};
 }
 
-std::vector<std::string> transformers_code(const Scenario& scenario, const std::string& spec) {
+std::vector<std::string> transformers_code(const Scenario& scenario, const std::string& spec,
+                                           bool keeps) {
   return {"cp = attn2d.transformers.parallelize(model,",
-          fmt::format("    {}algorithm=\"{}\")", group_argument(scenario), spec),
-          "loss = model(**cp.shard(batch)).loss"};
+          fmt::format("    {}{}algorithm=\"{}\")", group_argument(scenario),
+                      keeps ? "keep_attention=True, " : "", spec),
+          fmt::format("loss = model(**cp.{}(batch)).loss",
+                      pools_single_ranks(scenario) ? "pool" : "shard")};
 }
 
 std::vector<std::string> megatron_code(const Scenario& scenario, const std::string& spec) {
@@ -127,7 +154,8 @@ PytorchAdvice pytorch_advice(const Search& search, const Scenario& layout,
   if (!zigzag.empty() && (has_choices || to_string(zigzag.front()) != to_string(any.front()))) {
     trials.push_back({&megatron, zigzag.front()});
   }
-  std::vector<Evaluation> timed(trials.size());
+  // Only attn2d.transformers keeps attention, so the other lines are timed again without that.
+  std::vector<Evaluation> timed(trials.size()), recomputing(trials.size());
   run_jobs(trials.size(), [&](std::size_t index) {
     const auto known = std::ranges::find_if(confirmed, [&](const Choice& choice) {
       return has_calls && !has_choices && choice.trial.scenario == &layout &&
@@ -136,18 +164,32 @@ PytorchAdvice pytorch_advice(const Search& search, const Scenario& layout,
     const Trial& trial = trials[index];
     SimulationCache simulations(trial.scenario->topology, trial.scenario->engine);
     timed[index] = known != confirmed.end() ? known->evaluation : evaluate_time(trial, simulations);
+    Scenario plain = *trial.scenario;
+    plain.step.keeps_attention = false;
+    recomputing[index] = keeps_attention(timed[index])
+                             ? evaluate_time({&plain, trial.spec}, simulations)
+                             : timed[index];
   });
-  const Evaluation& best =
-      has_choices ? timed.front() : std::min(timed.front(), timed.back(), ranks_before);
-  const auto setting = [&](const Evaluation& evaluation, const auto& code) {
-    return PytorchSetting{evaluation.spec, evaluation.time_s(), code(scenario, evaluation.spec)};
+  const auto best_of = [&](const std::vector<Evaluation>& all) {
+    return has_choices ? all.front() : std::min(all.front(), all.back(), ranks_before);
   };
+  const auto setting = [&](const Evaluation& evaluation, const std::vector<std::string>& code,
+                           bool joins_packs = false) {
+    return PytorchSetting{evaluation.spec, evaluation.time_s(),
+                          after_loader_notes(scenario, joins_packs, code)};
+  };
+  const Evaluation plain = best_of(recomputing);
   PytorchAdvice advice{.kernels = scenario.topology.attention.kernels,
-                       .torch = setting(best, torch_code)};
+                       .torch = setting(plain, torch_code(scenario, plain.spec))};
   if (scenario.workload.mask.is_causal() && (!scenario.model || scenario.model->adapter_takes_it)) {
-    advice.transformers = setting(best, transformers_code);
+    const Evaluation best = best_of(timed);
+    advice.transformers =
+        setting(best, transformers_code(scenario, best.spec, keeps_attention(best)),
+                pools_single_ranks(scenario));
   }
-  if (!zigzag.empty()) advice.megatron = setting(timed.back(), megatron_code);
+  if (!zigzag.empty()) {
+    advice.megatron = setting(recomputing.back(), megatron_code(scenario, recomputing.back().spec));
+  }
   return advice;
 }
 

@@ -21,7 +21,7 @@ constexpr double kRefinedMargin = 1.3;
 /// Estimates of jobs this small are so cheap that every candidate is refined.
 constexpr int kMostGpusRefinedWhole = 16;
 
-/// The pack of median work ranks the settings; the fastest are confirmed on all.
+/// One pack ranks the settings; the fastest are confirmed on all.
 constexpr std::size_t kMostPacksEstimated = 1;
 
 /// Nothing folds under many documents, and long rings take longest to estimate. So an algorithm
@@ -58,7 +58,9 @@ double sent_bytes_of_last_rank(const Spec& spec, const Workload& workload) {
 /// Of those that are feasible. The trials are of one scenario, so they share its collectives.
 std::vector<EstimatedTrial> estimates_of(const std::vector<Trial>& trials, Care care) {
   Scenario scenario = *trials.front().scenario;
-  scenario.step.packs = thinned(scenario.step.packs, kMostPacksEstimated);
+  // A step's layouts differ in how long they wait for the heaviest packs.
+  Packs& packs = scenario.step.packs;
+  packs = (scenario.model ? standing_for : thinned)(packs, kMostPacksEstimated);
   SimulationCache simulations(scenario.topology, Engine::kAnalytic, care);
   std::vector<EstimatedTrial> estimates;
   for (const Trial& trial : trials) {
@@ -68,6 +70,7 @@ std::vector<EstimatedTrial> estimates_of(const std::vector<Trial>& trials, Care 
         const StepPrediction step = predict_step(*scenario.model, trial.spec, scenario.workload,
                                                  scenario.step, simulations);
         estimate.time_s = step.planned_s(scenario.step);
+        estimate.wait_s = step.times.replica_wait_s;
         estimate.fits = step.fits;
         estimate.fullness = step.fullness;
         estimate.has_objection = step.objection != nullptr;
@@ -117,7 +120,8 @@ void Search::estimate(const std::vector<Trial>& trials) {
   std::vector<Trial> fresh;
   for (const Trial& trial : trials) {
     try {
-      const Spec spec = resolved(trial.spec, trial.scenario->group());
+      const Spec spec =
+          resolved(trial.spec, as_run(trial.scenario->group(), trial.spec, trial.scenario->step));
       if (tried_.emplace(trial.scenario, to_string(spec)).second)
         fresh.push_back({trial.scenario, spec});
     } catch (const Infeasible&) {

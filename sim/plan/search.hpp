@@ -13,6 +13,7 @@ namespace attn2d {
 struct EstimatedTrial {
   Trial trial;
   double time_s = 0;
+  double wait_s = 0;  ///< its part that is spent waiting for the slowest replica
   bool fits = false;
   double fullness = 0;         ///< as in StepPrediction
   bool has_objection = false;  ///< of the framework, to the step's setting

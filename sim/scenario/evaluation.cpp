@@ -7,11 +7,24 @@
 
 #include "attn2d/sim/engine/jobs.hpp"
 #include "attn2d/sim/engine/limits.hpp"
+#include "attn2d/sim/step/imbalance.hpp"
 #include "attn2d/sim/step/pack_means.hpp"
 #include "attn2d/support/errors.hpp"
 
 namespace attn2d {
 namespace {
+
+/// Dynamic groups differ so much that their mean says little of a layer's time.
+void add_wait_for_groups(const Scenario& scenario, PackedPrediction& mean) {
+  const StepOptions& step = scenario.step;
+  const Imbalance imbalance(step.packs, scenario.workload.seq, step.data_parallel,
+                            mean.pack_seconds);
+  const double share = imbalance.wait_s(1, 0, step.packs->micro_batches);
+  Prediction& attention = mean.attention;
+  attention.exposed_comm_s += share * attention.attention_s();
+  attention.forward_s *= 1 + share;
+  attention.backward_s *= 1 + share;
+}
 
 Evaluation evaluated(const Trial& trial, SimulationCache& simulations, bool with_attention) {
   const Scenario& scenario = *trial.scenario;
@@ -25,6 +38,7 @@ Evaluation evaluated(const Trial& trial, SimulationCache& simulations, bool with
     }
     if (with_attention) {
       PackedPrediction mean = predict_on_packs(spec, schedule.workload, scenario.step, simulations);
+      if (scenario.pooling.dynamic && !scenario.model) add_wait_for_groups(scenario, mean);
       evaluation.attention = std::move(mean.attention);
       evaluation.attention_range = attention_range(scenario, evaluation.attention);
       if (evaluation.step) {

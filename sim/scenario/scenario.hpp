@@ -19,6 +19,15 @@ struct Rack {
   double host_memory_bytes_per_s = 0;
 };
 
+/// How a step's documents are shared out, where not as they were loaded.
+struct Pooling {
+  int replicas = 1;      ///< so many join their micro-batches, and run them as one group
+  bool deals = false;    ///< see deal_documents
+  bool dynamic = false;  ///< see dynamic_groups
+
+  bool operator==(const Pooling&) const = default;
+};
+
 /// Everything that a prediction needs but the algorithm.
 struct Scenario {
   Topology topology;  ///< with as many nodes as the job needs
@@ -32,7 +41,12 @@ struct Scenario {
   bool assumes_batch = false;  ///< no flag gave the batch, and a plan chose a usual one
   /// Where the cluster's nodes are racks. The topology's are then the job's share of each.
   std::optional<Rack> rack;
+  // Set by pooled().
+  Pooling pooling;
+  std::shared_ptr<const Scenario> loaded;
 
+  /// The job as its flags and its data loader describe it.
+  const Scenario& as_loaded() const { return loaded ? *loaded : *this; }
   /// The attention of one context-parallel group.
   Workload group() const { return group_workload(workload, step); }
 };

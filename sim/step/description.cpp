@@ -21,9 +21,10 @@ std::string describe_micro_batches(const Layout& layout) {
 std::string describe_choice(const StepOptions& options, const Layout& layout) {
   if (options.searches_all) {
     return fmt::format(
-        "What no flag sets is the fastest that fits. Tiling, offloading and a tight fit, within "
+        "What no flag sets is the fastest that fits. {}, offloading and a tight fit, within "
         "{:.0f}% of the limit, must each gain {:.0f}% to win.",
-        100 * kTightShare, 100 * (kTroublePenalty - 1));
+        options.packs ? "Dealing, tiling" : "Tiling", 100 * kTightShare,
+        100 * (kTroublePenalty - 1));
   }
   const bool chooses_recompute =
       layout.attention.training && !options.recompute && !options.recomputed_layers;
@@ -141,6 +142,7 @@ std::string setting_flags(const Setting& setting, const StepOptions& options, bo
       "--recompute", name_of(setting.recompute));
   add(setting.recomputes_mlp, "--recompute-mlp", "yes");
   add(setting.recomputed_layers > 0, "--recompute-layers", setting.recomputed_layers);
+  add(setting.keeps_attention, "--keep-attention", "yes");
   add(setting.virtual_stages > 1, "--virtual-stages", setting.virtual_stages);
   add(setting.expert_parallel > 1, "--ep", setting.expert_parallel);
   add(setting.expert_parallel > 1, "--expert-tp", setting.expert_tensor_parallel);

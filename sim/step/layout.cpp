@@ -56,6 +56,7 @@ Layout make_layout(const Model& model, const Workload& workload, const StepOptio
   layout.model = model;
   layout.framework = options.framework;
   layout.tensor_parallel = options.tensor_parallel;
+  layout.has_dynamic_groups = options.packs && options.packs->is_dynamic;
 
   layout.stages = options.pipeline_parallel;
   layout.stage_gpus = total_gpus(workload, options) / layout.stages;
@@ -86,6 +87,7 @@ Layout make_layout(const Model& model, const Workload& workload, const StepOptio
 Layout with_algorithm(Layout layout, const Spec& spec, const StepOptions& options) {
   layout.attention = as_run(layout.attention, spec, options);
   layout.sends_latent = layout.attention.expands_latent();
+  layout.can_keep_attention = layout.attention.ranks > 1 && runs_in_attn2d(spec, options);
   const Sharing sharing = sharing_of(make_schedule(spec, layout.attention));
   if (sharing == Sharing::kTokens) return layout;
   if (layout.weight_split > 1) {

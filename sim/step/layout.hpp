@@ -23,6 +23,8 @@ struct Layout {
   int tensor_parallel = 1;
   Sharing sharing = Sharing::kTokens;
   bool sends_latent = false;  ///< and expands it within attention
+  bool can_keep_attention = false;
+  bool has_dynamic_groups = false;
   int stages = 1;
   int stage_gpus = 1;
   int micro_batches = 1;

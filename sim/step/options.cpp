@@ -55,10 +55,14 @@ bool is_frameworks_own(const Spec& spec, const StepOptions& options) {
          std::ranges::count(kShipped, spec.algorithm->name) > 0;
 }
 
+bool runs_in_attn2d(const Spec& spec, const StepOptions& options) {
+  return !spec.algorithm->splits_weights && !is_frameworks_own(spec, options);
+}
+
 Workload as_run(Workload workload, const Spec& spec, const StepOptions& options) {
-  const bool expands = spec.algorithm->splits_weights || is_frameworks_own(spec, options);
-  return options.sends_latent.value_or(!expands) ? workload
-                                                 : with_expanded_keys(std::move(workload));
+  return options.sends_latent.value_or(runs_in_attn2d(spec, options))
+             ? workload
+             : with_expanded_keys(std::move(workload));
 }
 
 }  // namespace attn2d

@@ -54,6 +54,7 @@ struct StepOptions {
   std::optional<int> recomputed_layers;  ///< of each stage, in full
   std::optional<bool> recomputes_mlp, tensor_overlap, weight_overlap, tiled_loss, tiled_mlp;
   std::optional<Offload> offload;
+  std::optional<bool> keeps_attention;  ///< searched only where attn2d.torch runs the attention
   /// Tries all that is left unset. A tight fit, tiling or offloading must be clearly faster to win.
   bool searches_all = false;
   /// The search also tiles and offloads where the framework cannot.
@@ -66,6 +67,7 @@ struct Setting {
   Recompute recompute = Recompute::kNone;  ///< of the layers besides `recomputed_layers`
   bool recomputes_mlp = false;             ///< as a part of selective recomputation
   int recomputed_layers = 0;
+  bool keeps_attention = false;  ///< a layer that is recomputed in full reuses attention's results
   int virtual_stages = 1;
   int expert_parallel = 1;
   int expert_tensor_parallel = 1;  ///< only with expert_parallel above 1
@@ -94,6 +96,8 @@ bool ships_algorithms(const Framework& framework);
 /// Whether the framework runs this algorithm with its own code, and so splits every kind of layer
 /// in the way that it ships.
 bool is_frameworks_own(const Spec& spec, const StepOptions& options);
+/// Whether attn2d.torch would run it, and so could pool its packs and keep its results.
+bool runs_in_attn2d(const Spec& spec, const StepOptions& options);
 
 /// A group's attention under one algorithm. Unless the options say otherwise, tensor parallelism
 /// and a framework's own code expand a latent.

@@ -139,6 +139,14 @@ std::vector<Zero> zero_stages(const Layout& layout, const StepOptions& options) 
   return stages;
 }
 
+std::vector<bool> attention_keeping(const Layout& layout, const StepOptions& options) {
+  if (options.keeps_attention) return {*options.keeps_attention};
+  if (options.searches_all && layout.attention.training && layout.can_keep_attention) {
+    return {false, true};
+  }
+  return {false};
+}
+
 std::vector<Setting> recomputations(const Setting& setting, const Layout& layout,
                                     const StepOptions& options) {
   if (!layout.attention.training) return {setting};
@@ -148,6 +156,7 @@ std::vector<Setting> recomputations(const Setting& setting, const Layout& layout
     settings.back().recompute = recompute;
     settings.back().recomputes_mlp = mlp;
     settings.back().recomputed_layers = layers;
+    settings.back().keeps_attention &= recompute == Recompute::kFull || layers > 0;
   };
   const auto add_selective = [&](int layers) {
     add(Recompute::kSelective, options.recomputes_mlp.value_or(false), layers);

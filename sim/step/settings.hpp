@@ -20,6 +20,8 @@ std::vector<Setting> memory_savers(const Setting& setting, const Layout& layout,
 /// Throws InputError for more chunks than layers.
 std::vector<int> virtual_stage_counts(const Layout& layout, const StepOptions& options);
 std::vector<Zero> zero_stages(const Layout& layout, const StepOptions& options);
+std::vector<bool> attention_keeping(const Layout& layout, const StepOptions& options);
+/// The last keeps the least.
 std::vector<Setting> recomputations(const Setting& setting, const Layout& layout,
                                     const StepOptions& options);
 

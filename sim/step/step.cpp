@@ -10,6 +10,7 @@
 #include "attn2d/sim/step/costs/memory.hpp"
 #include "attn2d/sim/step/costs/pipeline.hpp"
 #include "attn2d/sim/step/frameworks/framework_limits.hpp"
+#include "attn2d/sim/step/imbalance.hpp"
 #include "attn2d/sim/step/mixers.hpp"
 #include "attn2d/sim/step/pack_means.hpp"
 #include "attn2d/sim/step/settings.hpp"
@@ -19,7 +20,8 @@ namespace {
 
 AttentionCost attention_memory(const Counts& counts) {
   return {.saved_bytes = static_cast<double>(counts.saved_bytes),
-          .peak_bytes = static_cast<double>(counts.peak_bytes)};
+          .peak_bytes = static_cast<double>(counts.peak_bytes),
+          .kept_bytes = static_cast<double>(counts.kept_bytes)};
 }
 
 AttentionCost simulated_attention(const Spec& spec, const Workload& workload, const Layout& layout,
@@ -41,22 +43,25 @@ AttentionCost simulated_attention(const Spec& spec, const Workload& workload, co
   return cost;
 }
 
-/// One kernel over the whole sequence, shared out evenly.
 AttentionCost ideal_attention(const Workload& workload, const Packs& packs,
                               const Topology& topology) {
   const auto share_s = [&](Pass pass) {
     return mean_on_packs(workload, packs, [&](const Workload& pack) {
-      const TokenSet queries = TokenSet::range(pack.query_positions());
-      const TokenSet keys = TokenSet::range(pack.key_positions());
-      if (pack.sparsity) {
-        return sparse_seconds(topology, pack, pass, queries, keys, pack.heads) / pack.ranks;
-      }
-      return attention_seconds(topology, kernel_shape(topology.attention, pass, queries, keys,
-                                                      pack.heads, pack)) /
-             pack.ranks;
+      return even_attention_s(pack, pass, topology);
     });
   };
-  return {share_s(Pass::kForward), workload.training ? share_s(Pass::kBackward) : 0};
+  return {share_s(Pass::kForward), share_s(Pass::kBackward)};
+}
+
+/// Attention's time in recomputation, over its time in the two passes.
+double attention_run_again(const Stage& stage, const Setting& setting, const Layout& layout) {
+  double again_s = 0;
+  double passes_s = 0;
+  for (const TreatedRun& run : treated(stage, setting, layout)) {
+    again_s += run.count * run.again.attention_s;
+    passes_s += run.count * (run.part->forward.attention_s + run.part->backward.attention_s);
+  }
+  return again_s > 0 ? again_s / passes_s : 0;
 }
 
 /// GPUs wait for each other in every layer, so the slowest sets the pace.
@@ -74,14 +79,13 @@ double slowest_gpu_slowdown(const Topology& topology, int gpus) {
 /// run only if the options leave no other.
 class SettingSearch {
  public:
-  /// `wait_share` gives the wait for other replicas, which meet after so many micro-batches.
   SettingSearch(const Layout& layout, const Topology& topology, const StepOptions& options,
-                const StepTraffic& traffic, std::function<double(int)> wait_share)
+                const StepTraffic& traffic, Imbalance imbalance = {})
       : layout_(layout),
         topology_(topology),
         options_(options),
         traffic_(traffic),
-        wait_share_(std::move(wait_share)) {}
+        imbalance_(std::move(imbalance)) {}
 
   /// Asks for the attention of each kind of layer once. Without `mixers`, splitting them is free.
   StepPrediction run(const std::function<AttentionCost(const Workload&)>& cost_of, double slowdown,
@@ -130,20 +134,24 @@ class SettingSearch {
       setting.virtual_stages = chunks;
       for (const Zero zero : zero_stages(layout_, options_)) {
         setting.zero = zero;
-        const std::vector<Setting> trials = recomputations(setting, layout_, options_);
-        // The last keeps the least.
-        if (const StepPrediction leanest = sized(pipeline, trials.back()); !leanest.fits) {
-          keep_if_best(leanest);
-          continue;
-        }
-        for (const Setting& trial : trials) {
-          StepPrediction step = sized(pipeline, trial);
-          if (step.fits) add_times(pipeline, step);
-          keep_if_best(step);
-          // Recomputing more layers than fit safely only costs time.
-          if (step.fits && !step.tight && trial.recompute == Recompute::kNone) break;
+        for (const bool keeps : attention_keeping(layout_, options_)) {
+          setting.keeps_attention = keeps;
+          try_recomputations(pipeline, recomputations(setting, layout_, options_));
         }
       }
+    }
+  }
+
+  void try_recomputations(const Pipeline& pipeline, const std::vector<Setting>& trials) {
+    if (const StepPrediction leanest = sized(pipeline, trials.back()); !leanest.fits) {
+      return keep_if_best(leanest);
+    }
+    for (const Setting& trial : trials) {
+      StepPrediction step = sized(pipeline, trial);
+      if (step.fits) add_times(pipeline, step);
+      keep_if_best(step);
+      // Recomputing more layers than fit safely only costs time.
+      if (step.fits && !step.tight && trial.recompute == Recompute::kNone) break;
     }
   }
 
@@ -169,17 +177,37 @@ class SettingSearch {
 
   void add_times(const Pipeline& pipeline, StepPrediction& step) const {
     step.times = step_times(pipeline, step.setting);
-    // Replicas that meet only once a step let their micro-batches even out.
-    const int between_meetings = reduces_often(step.setting, layout_) ? 1 : layout_.micro_batches;
-    step.times.replica_wait_s = step.times.attention_s * wait_share_(between_meetings);
+    if (options_.packs && layout_.attention.training)
+      add_imbalance(pipeline, step.setting, step.times);
     step.step_s = step.times.total_s();
+  }
+
+  /// Parts are priced for the longest micro-batch, but attention for the mean one.
+  void add_imbalance(const Pipeline& pipeline, const Setting& setting, StepTimes& times) const {
+    const double again_s =
+        times.attention_s * attention_run_again(pipeline.stages.back(), setting, layout_);
+    const double attention_again_s = std::min(again_s, times.recompute_s);
+    const double busy_s = times.total_s() - times.bubble_s;
+    times.recompute_s -= attention_again_s;
+    double token_s = 0;
+    for (double* seconds : {&times.gemm_s, &times.elementwise_s, &times.recompute_s,
+                            &times.tensor_comm_s, &times.expert_comm_s, &times.pipeline_comm_s}) {
+      *seconds *= imbalance_.fill();
+      token_s += *seconds;
+    }
+    times.recompute_s += attention_again_s;
+    times.bubble_s *= (times.total_s() - times.bubble_s) / busy_s;
+    // Replicas that meet only once a step let their micro-batches even out.
+    const int between_meetings = reduces_often(setting, layout_) ? 1 : layout_.micro_batches;
+    times.replica_wait_s = imbalance_.wait_s(times.attention_s + attention_again_s, token_s,
+                                             between_meetings * layout_.attention.batch);
   }
 
   const Layout& layout_;
   const Topology& topology_;
   const StepOptions& options_;
   const StepTraffic& traffic_;
-  std::function<double(int)> wait_share_;
+  Imbalance imbalance_;
   std::vector<std::pair<AttentionKind, AttentionCost>> attention_;
   std::span<const MixerChoice> mixers_;
   StepPrediction best_{.fullness = kUnlimited, .objection = ""};
@@ -216,8 +244,13 @@ double model_flops(const Model& model, const Workload& workload) {
 
 double StepPrediction::planned_s(const StepOptions& options) const {
   if (!options.searches_all) return step_s;
-  const std::array troubles = {tight, setting.tiled_loss, setting.tiled_mlp,
-                               setting.offload.activations, setting.offload.optimizer};
+  const bool deals = options.packs && !whole_of(options.packs)->places.empty();
+  const std::array troubles = {tight,
+                               setting.tiled_loss,
+                               setting.tiled_mlp,
+                               setting.offload.activations,
+                               setting.offload.optimizer,
+                               deals};
   return step_s * std::pow(kTroublePenalty, std::ranges::count(troubles, true));
 }
 
@@ -227,23 +260,19 @@ StepPrediction predict_step(const Model& model, const Spec& spec, const Workload
   const Layout layout = with_algorithm(make_layout(model, workload, options), spec, options);
 
   const StepTraffic traffic(layout, &simulations);
-  // For the slowest replica, as a share of attention's time, if replicas met after every pack.
-  std::optional<double> one_pack_wait;
-  const auto wait_share = [&](int micro_batches) {
-    if (!options.packs || !workload.training) return 0.0;
-    if (!one_pack_wait) {
-      const PackedPrediction packs = predict_on_packs(spec, layout.attention, options, simulations);
-      one_pack_wait = excess_of_slowest(packs.pack_seconds, options.data_parallel);
-    }
-    // A sum of n packs varies sqrt(n) times as much as one, and is n times as long.
-    return *one_pack_wait / std::sqrt(static_cast<double>(micro_batches) * options.micro_batch);
-  };
+  Imbalance imbalance;
+  if (options.packs && workload.training) {
+    imbalance = {options.packs, workload.seq, options.data_parallel,
+                 options.data_parallel == 1
+                     ? std::vector<double>()
+                     : predict_on_packs(spec, layout.attention, options, simulations).pack_seconds};
+  }
   std::vector<MixerChoice> mixers;
   for (const MixerKind& kind : mixer_kinds(model)) {
     mixers.push_back({kind, mixer_cost(kind.shape, spec, layout, options, simulations)});
   }
   StepPrediction step =
-      SettingSearch(layout, topology, options, traffic, wait_share)
+      SettingSearch(layout, topology, options, traffic, imbalance)
           .run(
               [&](const Workload& attention) {
                 return simulated_attention(spec, attention, layout, options, simulations);
@@ -253,9 +282,12 @@ StepPrediction predict_step(const Model& model, const Spec& spec, const Workload
   step.gpus = layout.gpus();
   if (workload.latent) step.sends_latent = static_cast<bool>(layout.attention.latent);
   step.micro_batches = layout.micro_batches;
-  step.tokens_per_s = static_cast<double>(workload.seq) * workload.batch / step.step_s;
+  step.tokens_per_s =
+      imbalance.fill() * static_cast<double>(workload.seq) * workload.batch / step.step_s;
   step.mfu = mean_on_packs(workload, options.packs,
-                           [&](const Workload& pack) { return model_flops(layout.model, pack); }) /
+                           [&](const Workload& pack) {
+                             return model_flops(layout.model, pack) * workload.ranks / pack.ranks;
+                           }) /
              (step.step_s * step.gpus * peak_flops_per_s(topology.gpu, workload.type));
   return step;
 }
@@ -264,7 +296,7 @@ double step_memory_bytes(const Model& model, const Spec& spec, const Workload& w
                          const StepOptions& options, const Topology& topology) {
   const Layout layout = with_algorithm(make_layout(model, workload, options), spec, options);
   const StepTraffic free_links(layout, nullptr);
-  return SettingSearch(layout, topology, options, free_links, [](int) { return 0.0; })
+  return SettingSearch(layout, topology, options, free_links)
       .run(
           [&](const Workload& attention) {
             constexpr int kFirstAndLastRank = 2;
@@ -293,7 +325,8 @@ double compute_only_step_s(const Model& model, const Workload& workload, const S
   Topology roomy = topology;
   roomy.gpu.memory_bytes = kUnlimited;
   const StepTraffic free_links(layout, nullptr);
-  return SettingSearch(layout, roomy, ideal, free_links, [](int) { return 0.0; })
+  const Imbalance no_wait(workload.training ? options.packs : Packs(), workload.seq, 1);
+  return SettingSearch(layout, roomy, ideal, free_links, no_wait)
       .run(
           [&](const Workload& attention) {
             return ideal_attention(attention, options.packs, topology);

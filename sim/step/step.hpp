@@ -78,8 +78,8 @@ struct StepMemory {
 
 /// The model's error in memory: a setting this near the limit may or may not fit.
 inline constexpr double kTightShare = 0.05;
-/// A plan counts a setting as so many times as long for a tight fit, and for each kind of tiling
-/// and of offloading.
+/// A plan counts a setting as so many times as long for a tight fit, for dealing documents, and for
+/// each kind of tiling and of offloading.
 inline constexpr double kTroublePenalty = 1.05;
 
 /// How one kind of recurrent or convolution layer is split.

@@ -50,6 +50,21 @@ std::vector<std::string> job_flags_of(const ScenarioFlags& flags, const Workload
   return words;
 }
 
+void declare_pooling_flags(Flags& flags, PoolingOptions& target) {
+  flags.section("Sharing a step's documents among replicas");
+  flags.count("--pool",
+              "Replicas that join their micro-batches and run them as one group (default 1)",
+              target.replicas, 1, kMaxRanks);
+  flags.choice(
+      "--deal",
+      "Whether the data loader deals documents to micro-batches by their cost (default no)",
+      target.deals, {{"yes", true}, {"no", false}});
+  flags.choice(
+      "--dynamic-cp",
+      "Megatron-LM's dynamic context parallelism, with --seq / --ranks tokens a rank (default no)",
+      target.dynamic, {{"yes", true}, {"no", false}});
+}
+
 }  // namespace
 
 void declare_layer_flags(Flags& flags, ScenarioFlags& target) {
@@ -101,6 +116,7 @@ void declare_scenario_flags(Flags& flags, ScenarioFlags& target) {
        "the topology's, over --tp; another number adds or drops nodes"});
   declare_layer_flags(flags, target);
   declare_pack_flags(flags, target.packs);
+  declare_pooling_flags(flags, target.pooling);
   declare_step_flags(flags, target.step, target.framework, target.layers, target.model_flag);
 }
 
@@ -157,7 +173,7 @@ Scenario make_scenario(const ScenarioFlags& flags) {
   } else if (flags.cuda_graphs.value_or(false)) {
     use_cuda_graphs(scenario);
   }
-  return scenario;
+  return pooled(scenario, flags.pooling.or_none());
 }
 
 }  // namespace attn2d

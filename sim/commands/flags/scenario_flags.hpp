@@ -6,7 +6,7 @@
 
 #include "attn2d/cli/workload_flags.hpp"
 #include "attn2d/sim/commands/flags/pack_flags.hpp"
-#include "attn2d/sim/scenario/scenario.hpp"
+#include "attn2d/sim/scenario/pooling.hpp"
 
 namespace attn2d {
 
@@ -24,6 +24,7 @@ struct ScenarioFlags {
   std::vector<std::string> torch_kernels;
   std::optional<bool> cuda_graphs;
   PackFlags packs;
+  PoolingOptions pooling;
   GivenFiles files;
 };
 

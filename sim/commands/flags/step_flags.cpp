@@ -83,6 +83,10 @@ void declare_model_flags(Flags& flags, StepOptions& step, std::optional<Framewor
   declare_switch(flags, "--recompute-mlp",
                  "Whether selective recomputation takes the whole MLP (default: if it must)",
                  step.recomputes_mlp);
+  declare_switch(
+      flags, "--keep-attention",
+      "Whether a layer that is recomputed in full reuses attention's results (default no)",
+      step.keeps_attention);
   declare_switch(flags, "--tp-overlap", "Tensor-parallel collectives beside GEMMs (default no)",
                  step.tensor_overlap);
   declare_switch(flags, "--dp-overlap",
@@ -121,6 +125,7 @@ void refuse_idle_step_flags(const StepOptions& step, bool training) {
   const Offload offload = step.offload.value_or(Offload());
   const std::pair<const char*, bool> uses[] = {
       {"--recompute-layers", step.recomputed_layers > 0},
+      {"--keep-attention", step.keeps_attention.value_or(false)},
       {"--offload", offload.activations || offload.optimizer}};
   for (const auto& [name, used] : uses) {
     if (used) throw InputError(fmt::format("{} is for training, not for --pass forward", name));

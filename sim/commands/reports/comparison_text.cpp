@@ -44,8 +44,9 @@ const char* fit_cell(const StepPrediction& step) {
 }
 
 std::string recompute_cell(const Setting& setting) {
-  if (setting.recomputed_layers == 0) return name_of(setting.recompute);
-  return counted(setting.recomputed_layers, "layer");
+  const int layers = setting.recomputed_layers;
+  return (layers == 0 ? name_of(setting.recompute) : counted(layers, "layer")) +
+         (setting.keeps_attention ? " but attention" : "");
 }
 
 std::string winner_sentence(const Scenario& scenario, const std::vector<Evaluation>& ranked,
@@ -256,7 +257,7 @@ std::string verdict_text(const Scenario& scenario, const std::vector<Evaluation>
                                            limit_sentence(winner.attention)));
   if (winner.step) text += paragraph(breakdown_sentence(scenario, *winner.step));
   text += serving_text(scenario, ranked);
-  if (winner.step) text += remedy_text(scenario, *winner.step);
+  if (winner.step) text += remedy_text(scenario.as_loaded(), *winner.step);
   if (winner.fits() && winner.step && winner.step->memory.host_bytes > 0) {
     text += paragraph(fmt::format("It offloads {} to each node's host.",
                                   format_binary_bytes(winner.step->memory.host_bytes)));

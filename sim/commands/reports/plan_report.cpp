@@ -22,14 +22,19 @@ const std::string& algorithm_name(const Choice& choice) {
 /// The attention of one context-parallel group, as attn2drun executes it.
 std::string run_line(const Choice& choice) {
   const Scenario& scenario = *choice.trial.scenario;
-  return fmt::format("attn2drun --algorithm {} {}", choice.evaluation.spec,
-                     workload_arguments(scenario.group()));
+  return fmt::format(
+      "attn2drun --algorithm {} {}", choice.evaluation.spec,
+      workload_arguments((scenario.pooling.dynamic ? scenario.as_loaded() : scenario).group()));
 }
 
 std::string degrees_text(const Scenario& scenario) {
-  const StepOptions& step = scenario.step;
-  return fmt::format("--ranks {} --tp {} --pp {} --dp {}", scenario.workload.ranks,
-                     step.tensor_parallel, step.pipeline_parallel, step.data_parallel);
+  const StepOptions& step = scenario.as_loaded().step;
+  const Pooling& pooling = scenario.pooling;
+  return fmt::format(
+      "--ranks {} --tp {} --pp {} --dp {}{}{}{}", scenario.as_loaded().workload.ranks,
+      step.tensor_parallel, step.pipeline_parallel, step.data_parallel,
+      pooling.replicas > 1 ? fmt::format(" --pool {}", pooling.replicas) : "",
+      pooling.deals ? " --deal yes" : "", pooling.dynamic ? " --dynamic-cp yes" : "");
 }
 
 /// The flags that make a comparison give this row.
@@ -37,7 +42,8 @@ std::string choice_flags(const Choice& choice) {
   const Scenario& scenario = *choice.trial.scenario;
   std::string flags = "--algorithm " + choice.evaluation.spec;
   if (!scenario.step.searches_all || !choice.evaluation.step) return flags;
-  if (scenario.assumes_batch) flags += fmt::format(" --batch {}", scenario.workload.batch);
+  if (scenario.assumes_batch)
+    flags += fmt::format(" --batch {}", scenario.as_loaded().workload.batch);
   return fmt::format(
       "{} {} {}", flags, degrees_text(scenario),
       setting_flags(choice.evaluation.step->setting, scenario.step, scenario.workload.training));
@@ -76,8 +82,8 @@ std::string why_it_wins(const Plan& plan) {
   const double lead = rival->evaluation.time_s() / winner.evaluation.time_s();
   if (lead < 1 / kTie) {
     return fmt::format(
-        "{} is {:.1f}% faster, but its memory is tight, or it tiles or offloads more.", rival_name,
-        100 * (1 / lead - 1));
+        "{} is {:.1f}% faster, but its memory is tight, or it deals, tiles or offloads more.",
+        rival_name, 100 * (1 / lead - 1));
   }
   if (lead < kTie) return fmt::format("It ties with {}; either will do.", rival_name);
   const auto ours = span_parts(winner.evaluation);
@@ -97,10 +103,11 @@ std::string why_it_wins(const Plan& plan) {
 Json choice_record(const Choice& choice, const Plan& plan) {
   const Scenario& scenario = *choice.trial.scenario;
   Json record = result_record(choice.evaluation, &plan.baseline.evaluation);
-  record.update({{"ranks", scenario.workload.ranks},
+  record.update(pooling_record(scenario.pooling));
+  record.update({{"ranks", scenario.as_loaded().workload.ranks},
                  {"tp", scenario.step.tensor_parallel},
                  {"pp", scenario.step.pipeline_parallel},
-                 {"dp", scenario.step.data_parallel},
+                 {"dp", scenario.as_loaded().step.data_parallel},
                  {"settings", choice_flags(choice)},
                  {"compute_only_s", compute_only_s(scenario)},
                  {"command", run_line(choice)}});
@@ -165,8 +172,11 @@ std::string winner_text(const Plan& plan) {
              "With free links and even kernels it would take {}, so it is {:.1f}% "
              "above that compute-only bound.",
              format_seconds(bound_s), 100 * (winner.evaluation.time_s() / bound_s - 1))) +
-         fmt::format("\nTo run its attention, here or under mpirun or srun:\n  {}\n",
-                     run_line(winner)) +
+         // attn2drun would run sparse attention as dense.
+         (scenario.workload.sparsity
+              ? ""
+              : fmt::format("\nTo run its attention, here or under mpirun or srun:\n  {}\n",
+                            run_line(winner))) +
          (plan.launch && scenario.step.framework.runs_attn2d() ? "" : pytorch_text(plan));
 }
 
@@ -191,9 +201,10 @@ bool launches_megatron(const Scenario& scenario) {
 std::string launch_text(const Plan& plan) {
   const Choice& winner = plan.ranking.front();
   if (!has_launcher(*winner.trial.scenario)) return "";
+  const Scenario& loaded = winner.trial.scenario->as_loaded();
   std::string padding;
-  if (const std::int64_t seq = megatron_padded_seq(*winner.trial.scenario);
-      seq != winner.trial.scenario->workload.seq && launches_megatron(*winner.trial.scenario)) {
+  if (const std::int64_t seq = megatron_padded_seq(loaded);
+      seq != loaded.workload.seq && launches_megatron(*winner.trial.scenario)) {
     padding = fmt::format(
         " It cannot split this length in the winner's layout; plan again with --seq {}.", seq);
   }
@@ -207,7 +218,8 @@ std::string launch_text(const Plan& plan) {
   }
   const Choice& best = *plan.launch;
   const LaunchLine line = launch_line(best.trial, best.evaluation);
-  const bool shares_sequence = best.trial.scenario->workload.ranks > 1;
+  const bool shares_sequence =
+      best.trial.scenario->workload.ranks > 1 || best.trial.scenario->pooling.dynamic;
   std::string text = paragraph(fmt::format(
       "The best that {} offers is {}, at {}: {:.2f} times the winner's time.{} Add to your model's "
       "own flags:",
@@ -240,7 +252,7 @@ Report plan_report(const Plan& plan) {
                       {"launch", launch},
                       {"megatron", launches_megatron(scenario) ? launch : Json()},
                       {"pytorch", pytorch_record(plan)},
-                      {"megatron_seq", megatron_padded_seq(scenario)}});
+                      {"megatron_seq", megatron_padded_seq(scenario.as_loaded())}});
   for (const Choice& choice : plan.ranking) report.results.push_back(choice_record(choice, plan));
 
   if (!plan.ranking.front().evaluation.fits()) {
@@ -252,9 +264,9 @@ Report plan_report(const Plan& plan) {
       "The analytic engine estimated {} settings, of which {} do not fit; {} were then confirmed.",
       plan.estimated, plan.dropped, plan.confirmed));
   if (scenario.step.searches_all) {
-    assumptions.push_back(
-        fmt::format("Ring is timed at {}. --batch {} bounds --dp and fills the pipeline.",
-                    degrees_text(*plan.baseline.trial.scenario), scenario.workload.batch));
+    assumptions.push_back(fmt::format(
+        "Ring is timed at {}. --batch {} bounds --dp and fills the pipeline.",
+        degrees_text(*plan.baseline.trial.scenario), scenario.as_loaded().workload.batch));
   }
   report.text =
       fmt::format("{}\n{}\n{}\n{}\n{}", scenario_text(scenario), ranking_text(plan),

@@ -35,8 +35,11 @@ std::string pytorch_text(const Plan& plan) {
                         timed(*advice.torch)),
             *advice.torch);
   if (advice.transformers)
-    text += lines("or with transformers (for Trainer and TRL, plan with --framework transformers)",
-                  *advice.transformers);
+    text += lines(
+        fmt::format(
+            "or with transformers ({}; for Trainer and TRL, plan with --framework transformers)",
+            format_seconds(advice.transformers->time_s)),
+        *advice.transformers);
   if (advice.megatron) {
     text += lines(fmt::format("or in Megatron-LM, on its own shards ({})", timed(*advice.megatron)),
                   *advice.megatron);

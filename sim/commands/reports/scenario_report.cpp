@@ -71,6 +71,37 @@ Json packs_record(const PackSample& sample) {
       {"count", std::ssize(sample.packs)}, {"origin", sample.origin}, {"documents", sample.packs}};
 }
 
+/// The micro-batches that pooling makes, in the order of pack_attention_s.
+Json pooled_packs_record(const PackSample& sample) {
+  std::vector<Json> records;
+  for (std::size_t index = 0; index < sample.packs.size(); ++index) {
+    Json& record = records.emplace_back(Json{{"documents", sample.packs[index]}});
+    if (sample.places.empty()) continue;
+    const Place& place = sample.places[index];
+    record.update({{"step", place.step},
+                   {"micro_batch", place.micro_batch},
+                   {"first", place.first},
+                   {"width", place.width}});
+  }
+  return records;
+}
+
+std::string pooling_sentence(const Scenario& scenario) {
+  const Pooling& pooling = scenario.pooling;
+  const std::string tokens = format_grouped(scenario.workload.seq);
+  if (pooling.dynamic) {
+    return fmt::format(
+        "Megatron-LM's scheduler forms groups of a power of two of ranks, with up to {} tokens a "
+        "rank.",
+        tokens);
+  }
+  return fmt::format(
+      "{}{} a micro-batch of up to {} tokens.",
+      pooling.deals ? "The data loader deals each step's documents by their cost. " : "",
+      pooling.replicas > 1 ? fmt::format("{} replicas share", pooling.replicas) : "A replica gets",
+      tokens);
+}
+
 Json range_value(const std::optional<TimeRange>& range) {
   return range ? Json(std::vector{range->low_s, range->high_s}) : Json();
 }
@@ -133,6 +164,7 @@ Json step_record(const StepPrediction& step) {
           {"recompute", name_of(setting.recompute)},
           {"recompute_mlp", setting.recomputes_mlp},
           {"recompute_layers", setting.recomputed_layers},
+          {"keep_attention", setting.keeps_attention},
           {"virtual_stages", setting.virtual_stages},
           {"ep", setting.expert_parallel},
           {"expert_tp", setting.expert_tensor_parallel},
@@ -152,27 +184,38 @@ Json step_record(const StepPrediction& step) {
 
 }  // namespace
 
+Json pooling_record(const Pooling& pooling) {
+  return {{"pool", pooling.replicas}, {"deal", pooling.deals}, {"dynamic_cp", pooling.dynamic}};
+}
+
 Json scenario_record(const Scenario& scenario) {
   for (const std::string& doubt : provenance_warnings(scenario.topology, parts_of_job(scenario))) {
     warn(doubt);
   }
-  return {{"workload", workload_record({scenario.workload, scenario.model})},
-          {"packs", scenario.step.packs ? Json(packs_record(*scenario.step.packs)) : Json()},
-          {"topology", scenario.topology.name},
-          {"provenance", provenance_name(scenario)},
-          {"kernels", scenario.topology.attention.kernels},
-          {"engine", name_of(scenario.engine)},
-          {"gpus", total_gpus(scenario.workload, scenario.step)},
-          {"nodes", scenario.topology.nodes},
-          {"tp", scenario.step.tensor_parallel},
-          {"pp", scenario.step.pipeline_parallel},
-          {"dp", scenario.step.data_parallel},
-          {"framework", scenario.step.framework.name},
-          {"micro_batch", scenario.step.micro_batch},
-          {"assumptions", assumptions_of(scenario)}};
+  const Scenario& loaded = scenario.as_loaded();
+  Json record = {{"workload", workload_record({loaded.workload, scenario.model})},
+                 {"packs", loaded.step.packs ? Json(packs_record(*loaded.step.packs)) : Json()},
+                 {"topology", scenario.topology.name},
+                 {"provenance", provenance_name(scenario)},
+                 {"kernels", scenario.topology.attention.kernels},
+                 {"engine", name_of(scenario.engine)},
+                 {"gpus", total_gpus(scenario.workload, scenario.step)},
+                 {"nodes", scenario.topology.nodes},
+                 {"tp", scenario.step.tensor_parallel},
+                 {"pp", scenario.step.pipeline_parallel},
+                 {"dp", loaded.step.data_parallel},
+                 {"framework", scenario.step.framework.name},
+                 {"micro_batch", loaded.step.micro_batch},
+                 {"assumptions", assumptions_of(scenario)}};
+  record.update(pooling_record(scenario.pooling));
+  if (scenario.loaded) record["pooled_packs"] = pooled_packs_record(*whole_of(scenario.step.packs));
+  return record;
 }
 
 std::string scenario_text(const Scenario& scenario) {
+  if (scenario.loaded) {
+    return scenario_text(*scenario.loaded) + paragraph(pooling_sentence(scenario), "Pooling   ");
+  }
   const StepOptions& step = scenario.step;
   std::string text = paragraph(cluster_sentence(scenario), "Cluster   ");
   if (scenario.topology.nodes > 1)

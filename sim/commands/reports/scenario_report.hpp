@@ -19,4 +19,6 @@ std::vector<std::string> assumptions_of(const Scenario& scenario);
 /// A result of a report. `baseline` may be null.
 Json result_record(const Evaluation& evaluation, const Evaluation* baseline);
 
+Json pooling_record(const Pooling& pooling);
+
 }  // namespace attn2d

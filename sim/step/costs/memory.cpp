@@ -18,16 +18,19 @@ double micro_batches_held(int stage, const Setting& setting, const Layout& layou
 void add_activations(const Stage& stage, double held, const Setting& setting, const Layout& layout,
                      StepMemory& memory) {
   double largest_kept_bytes = 0;
+  double attention_bytes = 0;
   for (const TreatedRun& run : treated(stage, setting, layout)) {
     memory.activation_bytes += held * run.count * run.kept_bytes;
     memory.transient_bytes = std::max(
         memory.transient_bytes, run.part->working_bytes + run.part->saved_bytes - run.kept_bytes);
-    largest_kept_bytes = std::max(largest_kept_bytes, run.kept_bytes);
+    largest_kept_bytes = std::max(largest_kept_bytes, run.kept_bytes - run.attention_bytes);
+    attention_bytes += held * run.count * run.attention_bytes;
   }
   if (!setting.offload.activations) return;
   // One layer's are in use, and the next one's on their way.
-  memory.offloaded_bytes += memory.activation_bytes;
-  memory.activation_bytes = std::min(memory.activation_bytes, 2 * largest_kept_bytes);
+  const double offloaded_bytes = memory.activation_bytes - attention_bytes;
+  memory.offloaded_bytes += offloaded_bytes;
+  memory.activation_bytes = attention_bytes + std::min(offloaded_bytes, 2 * largest_kept_bytes);
 }
 
 void add_model_state(const Stage& stage, const Setting& setting, const Layout& layout,

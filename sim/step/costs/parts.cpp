@@ -34,7 +34,9 @@ Part one_after_another(const Part& first, const Part& second) {
           .saved_bytes = first.saved_bytes + second.saved_bytes,
           .working_bytes = std::max(first.working_bytes, second.working_bytes),
           .selective = first.selective + second.selective,
-          .selective_with_mlp = first.selective_with_mlp + second.selective_with_mlp};
+          .selective_with_mlp = first.selective_with_mlp + second.selective_with_mlp,
+          .attention = first.attention + second.attention,
+          .attention_bytes = first.attention_bytes + second.attention_bytes};
 }
 
 }  // namespace
@@ -155,14 +157,14 @@ void PartCosts::add_attention(const Attention& attention, const AttentionCost& c
     add_elementwise(outputs, 3, 5, part);
     hold(2 * outputs * layout_->element_size(), part);
   }
-  part.forward.attention_s = cost.forward_s;
+  part.attention = {.attention_s = cost.forward_s,
+                    .issue_s = has_host() ? cost.forward_issue_s : 0,
+                    .busy_link_s = cost.forward_s * cost.link_utilisation};
+  part.attention_bytes = cost.kept_bytes;
+  part.forward = part.forward + part.attention;
   part.backward.attention_s = cost.backward_s;
-  part.forward.busy_link_s += cost.forward_s * cost.link_utilisation;
   part.backward.busy_link_s += cost.backward_s * cost.link_utilisation;
-  if (has_host()) {
-    part.forward.issue_s = cost.forward_issue_s;
-    part.backward.issue_s = cost.backward_issue_s;
-  }
+  if (has_host()) part.backward.issue_s = cost.backward_issue_s;
 
   double scores_bytes = 0;
   if (shape.sparsity.index_dim > 0) {

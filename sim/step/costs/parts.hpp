@@ -46,6 +46,9 @@ struct Part {
   double saved_bytes = 0;        ///< for the backward pass; in prefill, the cache
   double working_bytes = 0;      ///< besides, while it runs
   Recomputation selective, selective_with_mlp;
+  // Attention's share of `forward`, and what a layer must keep to be spared it.
+  PassCost attention;
+  double attention_bytes = 0;
 
   double all_parameters() const { return parameters + expert_parameters; }
 };
@@ -59,6 +62,7 @@ struct AttentionCost {
   double peak_bytes = 0;
   double forward_issue_s = 0;
   double backward_issue_s = 0;
+  double kept_bytes = 0;  ///< as in Counts
 };
 
 /// Prices parts on one kind of GPU. Of the setting, only its types, experts, tensor overlap and

@@ -39,15 +39,15 @@ class StageTimer {
     const std::vector<TreatedRun> runs = treated(stage, setting_, layout_);
     StepTimes times;
     double issue_s = 0;
-    double kept_bytes = 0;
+    double offloaded_bytes = 0;
     for (const TreatedRun& run : runs) {
       const Part& part = *run.part;
       add_pass(part.forward, run.count, times);
       if (training_) add_pass(part.backward, run.count, times);
-      times.recompute_s += run.count * run.recompute_s;
-      issue_s += run.count * (part.forward.issue_s * (run.runs_twice ? 2 : 1) +
+      times.recompute_s += run.count * run.again.total_s();
+      issue_s += run.count * (part.forward.issue_s + run.again.issue_s +
                               (training_ ? part.backward.issue_s : 0));
-      kept_bytes += run.count * run.kept_bytes;
+      offloaded_bytes += run.count * (run.kept_bytes - run.attention_bytes);
     }
     const bool gathers = gathers_often(setting_, layout_);
     times.weight_comm_s = update_s + exposed_weights_s(runs, Pass::kForward, gathers, false);
@@ -66,7 +66,7 @@ class StageTimer {
                   hides_transfers ? times.total_s() : 0);
     if (setting_.offload.activations) {
       // Out during the forward pass, which is about a third of the time, and back afterwards.
-      const double one_way_s = kept_bytes / host_link_bytes_per_s();
+      const double one_way_s = offloaded_bytes / host_link_bytes_per_s();
       const double beside_s = layout_.framework.overlaps_offload ? times.total_s() / 3 : 0;
       times.offload_s =
           std::max(0.0, one_way_s - beside_s) + std::max(0.0, one_way_s - 2 * beside_s);
@@ -132,9 +132,8 @@ class StageTimer {
           part.parameters * rate(dense_) + part.expert_parameters * rate(experts_);
       seconds += exposed_s(comm_s, idle_s);
       if (overlaps_weights()) {
-        const double again_s = run.runs_twice ? part.forward.idle_link_s() : run.recompute_s;
         idle_s = pass == Pass::kForward ? part.forward.idle_link_s()
-                                        : part.backward.idle_link_s() + again_s;
+                                        : part.backward.idle_link_s() + run.again.idle_link_s();
       }
       seconds += (run.count - 1) * exposed_s(comm_s, idle_s);
     }

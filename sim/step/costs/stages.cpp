@@ -9,6 +9,14 @@ bool keeps_gathered(const Layout& layout) {
   return layout.framework.keeps_stage_gathered && layout.stages > 1;
 }
 
+void keep_attention(TreatedRun& run) {
+  run.again.attention_s = 0;
+  run.again.issue_s -= run.part->attention.issue_s;
+  run.again.busy_link_s -= run.part->attention.busy_link_s;
+  run.attention_bytes = run.part->attention_bytes;
+  run.kept_bytes += run.attention_bytes;
+}
+
 }  // namespace
 
 PricedModel::PricedModel(const Layout& layout, const PartCosts& costs,
@@ -59,14 +67,17 @@ std::vector<TreatedRun> treated(const Stage& stage, const Setting& setting, cons
   for (const auto& [part, count, order] : stage) {
     const auto end = all ? order.end() : std::ranges::lower_bound(order, setting.recomputed_layers);
     const auto full = static_cast<int>(end - order.begin());
-    if (full > 0)
-      runs.push_back({part, full, part->forward.total_s(), layout.residual_bytes(), true});
+    if (full > 0) {
+      runs.push_back({part, full, part->forward, layout.residual_bytes()});
+      if (setting.keeps_attention) keep_attention(runs.back());
+    }
     if (full == count) continue;
     Recomputation redone;
     if (part->is_layer && setting.recompute == Recompute::kSelective) {
       redone = setting.recomputes_mlp ? part->selective_with_mlp : part->selective;
     }
-    runs.push_back({part, count - full, redone.seconds, part->saved_bytes - redone.freed_bytes});
+    runs.push_back(
+        {part, count - full, {.gemm_s = redone.seconds}, part->saved_bytes - redone.freed_bytes});
   }
   return runs;
 }

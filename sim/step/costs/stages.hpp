@@ -43,9 +43,9 @@ class PricedModel {
 struct TreatedRun {
   const Part* part = nullptr;
   int count = 1;
-  double recompute_s = 0;
-  double kept_bytes = 0;  ///< of each, between the passes
-  bool runs_twice = false;
+  PassCost again;              ///< what each runs forward once more
+  double kept_bytes = 0;       ///< of each, between the passes
+  double attention_bytes = 0;  ///< those of them that attn2d.torch keeps, which nothing offloads
 };
 std::vector<TreatedRun> treated(const Stage& stage, const Setting& setting, const Layout& layout);
 

@@ -29,6 +29,8 @@ const char* megatron_objection(const Setting& setting, const Layout& layout) {
         "cannot offload activations with a pipeline or with recomputation"},
        {setting.offload.optimizer && setting.zero == Zero::kOff,
         "offloads the optimizer only with --zero 1 or more"},
+       {layout.has_dynamic_groups && setting.zero >= Zero::kGradients,
+        "has no dynamic context parallelism under ZeRO 2 or 3"},
        {needs_layout && has_linear_mixers(layout.model),
         "takes no uneven or interleaved stages for a hybrid model from a flag"}});
 }
