@@ -48,6 +48,7 @@ def main() -> None:
         return trainer
 
     def seconds(trainer: Trainer, batch: dict[str, torch.Tensor]) -> float:
+        assert trainer.model is not None
         start = clock()
         trainer.training_step(trainer.model, dict(batch)).item()
         return clock() - start

@@ -97,6 +97,21 @@ def first_difference(
     return ""
 
 
+def pooled_difference(model: Any, cp: ParallelModel, padded: Case) -> str:  # noqa: ANN401
+    """Each rank gives one row, and the layers are checkpointed."""
+    batch, (truth,) = padded
+    if model.supports_gradient_checkpointing:
+        model.gradient_checkpointing_enable()
+    try:
+        inputs = cp.pool({name: x[dist.get_rank() :: 2] for name, x in batch.items()})
+    except InputError as error:
+        if "cannot pool" in str(error) or "give position_ids" in str(error):
+            return ""
+        raise
+    fault = difference(mean_of_ranks(results_of(model, model(**inputs).loss)), truth)
+    return fault and f"pooled: {fault}"
+
+
 def _one_line(error: Exception) -> str:
     return re.sub(r"\s+", " ", f"{type(error).__name__}: {error}")[:200]
 
@@ -116,7 +131,10 @@ def verdict_on(family: str, vision: bool, store_path: str) -> Verdict:
     try:
         store: Any = dist.FileStore(store_path, 2)
         dist.init_process_group("gloo", store=store, rank=rank, world_size=2, timeout=TIMEOUT)
-        fault = first_difference(model, parallelize(model), cases)
+        cp = parallelize(model, keep_attention=True)
+        fault = first_difference(model, cp, cases)
+        if not (fault or vision):
+            fault = pooled_difference(model, cp, cases["padded"])
         return Verdict(WRONG if fault else EXACT, fault)
     except InputError as error:
         return Verdict(REFUSED, str(error).split("cannot be sharded by tokens: ")[-1])

@@ -12,14 +12,15 @@ import torch.distributed as dist
 from network import Cluster
 
 
-def run_ranks(cluster: Cluster, ranks: int, work: Callable[[], None]) -> None:
-    """One rank on each of the first hosts. They are forked, so that torch is imported once."""
+def run_ranks(cluster: Cluster | None, ranks: int, work: Callable[[], None]) -> None:
+    """One on each of the first hosts, or all on this one. Forked, they import torch once."""
     # Meeting through a file, the ranks need no name lookups.
-    meeting = f"{tempfile.mkdtemp(dir='/run')}/store"
+    meeting = f"{tempfile.mkdtemp(dir='/run' if cluster else None)}/store"
 
     def serve(rank: int) -> None:
-        cluster.enter_host(rank)
-        os.environ["GLOO_SOCKET_IFNAME"] = "nic"
+        if cluster:
+            cluster.enter_host(rank)
+        os.environ["GLOO_SOCKET_IFNAME"] = "nic" if cluster else "lo"
         torch.set_num_threads(1)
         # A woken gloo thread would preempt the holder of its lock, and spin for a whole time slice.
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))

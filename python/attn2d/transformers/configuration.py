@@ -4,11 +4,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import transformers
+from packaging.version import Version
 from torch import nn
 
 from attn2d import InputError
 from attn2d.transformers import layers
 
+# Layers are found by the functions that they call, which earlier releases name otherwise.
+IS_OLD = Version(transformers.__version__) < Version("5.27")
 SHARDABLE_LAYERS = (
     *("full_attention", "sliding_attention", "chunked_attention", "attention"),
     *layers.LAYER_TYPES,
@@ -21,6 +25,8 @@ def naming(model: nn.Module) -> Iterator[None]:
         yield
     except InputError as error:
         message = f"{type(model).__name__} cannot be sharded by tokens: {error}"
+        if IS_OLD:
+            message += ". Recurrent and top-k layers need transformers 5.27 or later"
         raise InputError(message) from error.__cause__
 
 

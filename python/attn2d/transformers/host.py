@@ -18,5 +18,4 @@ def host_copy(x: torch.Tensor) -> torch.Tensor | None:
     """None if only the GPU has these values."""
     if x.is_cpu:
         return x
-    version, copy = _copies.get(x, (0, None))
-    return copy if copy is not None and x._version == version else None
+    return _copies[x][1] if x in _copies and _copies[x][0] == x._version else None

@@ -162,7 +162,8 @@ class ParallelModel:
         except InputError as error:
             peers.agree({}, str(error), None, _require_same_batch)  # so that no rank waits
             raise
-        filler_id = len(self._model.get_input_embeddings().weight) // 2  # far from special tokens
+        embeddings: Any = self._model.get_input_embeddings()
+        filler_id = len(embeddings.weight) // 2  # far from special tokens
         shard: Shard
         if replica_ranks:
             pool = Pool(whole, peers, replica_ranks)

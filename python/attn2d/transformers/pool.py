@@ -96,7 +96,7 @@ class PooledShard(Shard):
         rest = {"other dims": list(x.shape[2:]), "dtype": str(x.dtype)}
         problem = "" if x.shape[:2] == (1, tokens) else problem
         self.peers.agree(rest, problem, None, lambda _: {}, pure=True)
-        pieces = x[0, : self.tokens].split(self._tokens_by_replica)
+        pieces = torch.split(x[0, : self.tokens], self._tokens_by_replica)
         leaving = [piece for piece in pieces for _ in range(pool.ranks)]
         begin, end = pool.starts[pool.replica : pool.replica + 2]
         arriving = [y[(begin <= y) & (y < end)] - begin for y in self.plan.all_positions]

@@ -57,7 +57,7 @@ def correct_loss(
     weight: float,
 ) -> None:
     """Replaces the loss that the model took over its shard alone."""
-    if not isinstance(output, dict):
+    if isinstance(output, tuple):
         raise InputError("the routers' load-balancing loss needs return_dict=True on a shard")
     if not torch.is_tensor(own := output.get("aux_loss")):
         return

@@ -11,6 +11,7 @@ transformers = pytest.importorskip("transformers")
 
 from attn2d import InputError  # noqa: E402
 from attn2d.transformers import parallelize  # noqa: E402
+from attn2d.transformers.configuration import IS_OLD  # noqa: E402
 from small_models import (  # noqa: E402
     SEQ,
     assert_matches_one_process,
@@ -287,7 +288,7 @@ def refused_at_once(_group, family, changes, words):
 @pytest.mark.parametrize(
     ("family", "changes", "words"),
     [
-        ("mamba", {}, "none of the kernels"),
+        ("mamba", {}, "need transformers 5.27" if IS_OLD else "none of the kernels"),
         ("bloom", {}, "attention interface"),
         ("opt", {"layerdrop": 0.1}, "layerdrop"),
     ],

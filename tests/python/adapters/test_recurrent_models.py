@@ -11,6 +11,7 @@ transformers = pytest.importorskip("transformers")
 import attn2d  # noqa: E402
 from attn2d.torch.peers import Peers  # noqa: E402
 from attn2d.transformers import parallelize  # noqa: E402
+from attn2d.transformers.configuration import IS_OLD  # noqa: E402
 from attn2d.transformers.shard import SHARD_KEY  # noqa: E402
 from attn2d.transformers.split import SPLIT_KEY  # noqa: E402
 from model_sweep import comparison, tiny  # noqa: E402
@@ -20,6 +21,7 @@ from torch.distributed.algorithms._checkpoint import checkpoint_wrapper  # noqa:
 from torch.distributed.device_mesh import DeviceMesh  # noqa: E402
 from torch.distributed.fsdp import fully_shard  # noqa: E402
 
+pytestmark = pytest.mark.skipif(IS_OLD, reason="recurrent layers need transformers 5.27")
 DOCUMENTS = text_documents()
 LENGTHS = [x["input_ids"].shape[1] for x in DOCUMENTS]
 BATCHES = batches(None, DOCUMENTS)

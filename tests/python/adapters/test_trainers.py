@@ -13,6 +13,7 @@ pytest.importorskip("peft")
 import attn2d  # noqa: E402
 from attn2d import InputError  # noqa: E402
 from attn2d.transformers import parallelize  # noqa: E402
+from attn2d.transformers.configuration import IS_OLD  # noqa: E402
 from torch.nn.functional import cross_entropy  # noqa: E402
 from trainer_runs import (  # noqa: E402
     FSDP,
@@ -111,6 +112,8 @@ RUNS = {
 @pytest.mark.parametrize("title", RUNS)
 def test_logs_evaluation_and_weights_are_the_unchanged_trainers(jobs, title, tmp_path):
     name, options = title.split()[0], RUNS[title]
+    if IS_OLD and "rebalances" in title:
+        pytest.skip("the unchanged trainer fails with this sampler in transformers 5.17")
     expected = jobs(2, run, name, tmp_path, None, options)[0]
     assert len({log["loss"] for log in expected[0] if "loss" in log}) == 3
     assert_same_runs(jobs(4, run, name, tmp_path, 2, options)[0], expected)
@@ -129,6 +132,8 @@ POOLED = {
 @pytest.mark.parametrize("title", POOLED)
 def test_pooled_training_is_the_unchanged_trainers_on_the_same_processes(jobs, title, tmp_path):
     name, options = title.split()[0], POOLED[title]
+    if IS_OLD and "hybrid" in options:
+        pytest.skip("recurrent layers need transformers 5.27")
     expected = jobs(2, run, name, tmp_path, None, options)[0]
     split = {"pool": True, "keep_attention": True}
     assert_same_runs(jobs(2, run, name, tmp_path, split, options)[0], expected)

@@ -34,6 +34,8 @@ HYBRID = {"layer_types": ["linear_attention", "full_attention"], "linear_num_key
 HYBRID |= {"linear_num_value_heads": 4, "linear_key_head_dim": 8, "linear_value_head_dim": 8}
 TIMINGS = ("runtime", "per_second", "preparation_time")
 datasets.disable_progress_bars()
+# In a job on CPUs, transformers 5.17 loads the optimizer to a place that PyTorch does not know.
+torch.serialization.register_package(99, lambda _: None, lambda x, to: x if to == "cpu:0" else None)
 for family in ("llama", "mixtral", "qwen3_5_text"):  # before the ranks are forked
     transformers.MODEL_FOR_CAUSAL_LM_MAPPING[transformers.CONFIG_MAPPING[family]]
 

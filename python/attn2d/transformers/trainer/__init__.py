@@ -56,7 +56,7 @@ class ParallelTrainer:
         self._options = options
         self._models: dict[str, tuple[nn.Module, ParallelModel, ExitStack]] = {}  # by attribute
         with ExitStack() as changes:
-            changes.callback(lambda: [undo.close() for *_, undo in self._models.values()])
+            changes.callback(self._undo_models)
             self._parallel_models()
             changes.enter_context(self._replicas.installed())
             steps = {
@@ -74,6 +74,10 @@ class ParallelTrainer:
     def undo(self) -> None:
         """Leaves the trainer and its models as they were, but for what they have learnt."""
         self._changes.close()
+
+    def _undo_models(self) -> None:
+        for *_, undo in self._models.values():
+            undo.close()
 
     def _parallel_models(self) -> dict[nn.Module, ParallelModel]:
         """The trainer's models as they are now: `model_init`, PEFT and FSDP may replace them."""

@@ -58,12 +58,14 @@ class Replicas:
         self._trainer = trainer
         self._ranks, self._count = ranks, job // ranks
         self._index, self._member = divmod(trainer.accelerator.process_index, ranks)
-        self.group: dist.ProcessGroup | None = None  # that shares attention
-        self._across: dist.ProcessGroup | None = None  # one rank of each replica
+        self.group: Any = None  # that shares attention
+        self._across: Any = None  # one rank of each replica
         if job > 1:
-            self.group, _ = dist.new_subgroups(ranks * pooled)
-            members = torch.arange(job).view(-1, ranks).T.tolist()
-            self._across, _ = dist.new_subgroups_by_enumeration(members)
+            everyone = torch.arange(job)
+            self.group, self._across = (
+                dist.new_subgroups_by_enumeration(members.tolist())[0]
+                for members in (everyone.view(-1, ranks * pooled), everyone.view(-1, ranks).T)
+            )
         elif dist.is_initialized() and dist.get_world_size() > 1:
             raise InputError("the trainer runs on its own, though the job has several processes")
 
@@ -118,7 +120,7 @@ class Replicas:
         def gathered(x: torch.Tensor) -> torch.Tensor:
             if self._count == 1:
                 return x
-            x = torch.atleast_1d(x.detach()).contiguous()
+            x = x.detach().reshape(x.shape or 1).contiguous()
             pieces = [torch.empty_like(x) for _ in range(self._count)]
             dist.all_gather(pieces, x, group=self._across)
             return torch.cat(pieces)
@@ -170,7 +172,7 @@ class _OneStream(IterableDataset[Any]):
         self._dataset = dataset
 
     def __iter__(self) -> Iterator[Any]:
-        return iter(self._dataset)
+        yield from self._dataset
 
     def __len__(self) -> int:
         return len(self._dataset)
