@@ -7,7 +7,8 @@ file(GLOB_RECURSE sources CONFIGURE_DEPENDS
 attn2d_library(planner
   SOURCES ${sources}
   PUBLIC attn2d::cli attn2d::models attn2d::schedule attn2d::support attn2d::topologies
-  PRIVATE Threads::Threads tomlplusplus::tomlplusplus ${ATTN2D_CSV_LIBRARY})
+  PRIVATE Threads::Threads tomlplusplus::tomlplusplus ${ATTN2D_CSV_LIBRARY}
+          $<BUILD_INTERFACE:Eigen3::Eigen>)
 attn2d_embed(attn2d_planner framework_presets step/frameworks/*.toml)
 target_include_directories(attn2d_planner SYSTEM PRIVATE ${ATTN2D_CSV_INCLUDE_DIR})
 

@@ -12,6 +12,7 @@ import statistics
 import time
 from collections.abc import Callable
 from multiprocessing.queues import Queue
+from typing import Any
 from unittest import mock
 
 import torch
@@ -25,7 +26,9 @@ from attn2d.torch.one_device import LoneRank
 from attn2d.torch.peers import Peers
 
 HEADS, KV_HEADS, HEAD_DIM = 64, 8, 128
-SPECS = ("attn2d-packed", "attn2d-plus", "usp", "ring-zigzag")
+SPECS = ("auto", "attn2d-packed", "attn2d-plus", "usp", "ring-zigzag")
+CLUSTER: dict[str, Any] = {"topology": "dgx-h100", "dtype": torch.bfloat16, "device": "cpu"}
+CHOICES: dict[object, Any] = {}  # which the first rank of a job sends to the others
 LENGTHS: dict[str, Callable[[random.Random], float]] = {
     "uniform": lambda draw: draw.random(),
     "log-normal": lambda draw: draw.lognormvariate(0, 2),
@@ -39,6 +42,7 @@ class AsOnAGpu(Kernels):
     def __init__(self, use: Use, name: str) -> None:
         super().__init__(use, name)
         self.cuts = [_core.varlen_kernels()]
+        self.calls = "stock-varlen"
 
     def family_for(self, mask: CallMask) -> Family:
         return self.families[0]
@@ -57,9 +61,10 @@ def planning_s(spec: str, packs: list[list[int]], rank: int, ranks: int) -> list
     """Processor time for each pack after the first, on one rank of a job that does not exist."""
     times_s = []
     with LoneRank(rank, ranks) as group:
-        shards = None if spec == "attn2d-packed" else "zigzag"
+        Peers.of(group).choices = CHOICES
+        shards = None if spec in ("auto", "attn2d-packed") else "zigzag"
         shape = (sum(packs[0]), HEADS, KV_HEADS, HEAD_DIM)
-        cp = ContextParallel(*shape, group, spec, documents=packs[0], shards=shards, device="cpu")
+        cp = ContextParallel(*shape, group, spec, documents=packs[0], shards=shards, **CLUSTER)
         q, kv = (
             torch.zeros(()).expand(1, len(cp.positions), n, HEAD_DIM) for n in (HEADS, KV_HEADS)
         )
@@ -75,6 +80,7 @@ def planning_s(spec: str, packs: list[list[int]], rank: int, ranks: int) -> list
 def print_planning(ranks: int, documents: int, count: int) -> None:
     print(f"\n{ranks} ranks: the slowest of 4 ranks, in ms, as median / most of {count} packs")
     print("tokens a rank, lengths", *SPECS, sep=" | ")
+    CHOICES.clear()
     for tokens, lengths in itertools.product((2048, 8192, 32768), LENGTHS):
         cells = []
         for spec in SPECS:

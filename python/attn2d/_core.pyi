@@ -13,6 +13,22 @@ def choose_way(
     shape: RecurrentShape, attention: Schedule, topology: str, text: str | None
 ) -> str: ...
 
+# Specs, sample packs, and each spec's lag on each: sim/plan/pack_choice.hpp.
+PackTable = tuple[list[str], list[list[float]], list[list[float]]]
+
+def search_packs(
+    workload: Workload,
+    topology: str,
+    text: str | None,
+    is_fp32: bool,
+    varlen: bool,
+    torch_kernels: list[str],
+    shards_like: str | None,
+    long_runs: bool,
+    in_use: list[str],
+) -> PackTable: ...
+def ranked_for_pack(table: PackTable, pack: Workload, /) -> list[str]: ...
+
 class TokenSet:
     def positions(self) -> bytearray: ...  # int64
 

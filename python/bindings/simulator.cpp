@@ -3,9 +3,11 @@
 #include "attn2d/support/errors.hpp"
 
 #ifdef ATTN2D_HAS_SIMULATOR
+#include <nanobind/stl/array.h>
 #include <nanobind/stl/map.h>
 #include <nanobind/stl/optional.h>
 #include <nanobind/stl/string.h>
+#include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
 #include <algorithm>
@@ -16,9 +18,12 @@
 #include "attn2d/sim/commands/command_list.hpp"
 #include "attn2d/sim/engine/jobs.hpp"
 #include "attn2d/sim/engine/platform_file.hpp"
+#include "attn2d/sim/plan/pack_choice.hpp"
+#include "attn2d/sim/scenario/scenario.hpp"
 #include "attn2d/sim/step/mixers.hpp"
 #include "attn2d/support/warnings.hpp"
 #include "attn2d/topologies/gpus.hpp"
+#include "attn2d/topologies/kernels.hpp"
 #include "attn2d/topologies/reader.hpp"
 #include "attn2d/topologies/writer.hpp"
 #include "gil.hpp"
@@ -92,13 +97,41 @@ std::string usual_cluster(const std::string& gpu, int gpus_per_host) {
   return to_toml(cluster);
 }
 
-/// With `text`, the topology's name is only that of the file which holds it.
+/// With `text`, the name is only that of the file which holds it.
+Topology cluster_of(const std::string& name, const std::optional<std::string>& text) {
+  return text ? parse_topology(*text, name) : load_cluster(name);
+}
+
 std::string faster_way(const recurrent::Shape& shape, const Schedule& attention,
                        const std::string& topology, const std::optional<std::string>& text) {
   const WithoutGil unlocked;
   const Session session({.simgrid_program = "attn2dsim"});  // never started, but spares a fork
-  return name_of(choose_way(shape, attention,
-                            text ? parse_topology(*text, topology) : load_cluster(topology)));
+  return name_of(choose_way(shape, attention, cluster_of(topology, text)));
+}
+
+/// PackChoices, as plain values that the first rank can send to the others.
+using PackTable =
+    std::tuple<std::vector<std::string>, std::vector<PackTraits>, std::vector<std::vector<double>>>;
+
+PackTable search_packs(const Workload& workload, const std::string& topology,
+                       const std::optional<std::string>& text, bool is_fp32, bool varlen,
+                       const std::vector<std::string>& torch_kernels,
+                       const std::optional<std::string>& shards_like, bool long_runs,
+                       const std::vector<std::string>& in_use) {
+  SessionOptions options{.simgrid_program = "attn2dsim"};
+  options.check_interrupt = signal_checker();  // which does nothing off the main thread
+  const WithoutGil unlocked;
+  const Session session(std::move(options));
+  Scenario job;
+  job.topology = cluster_of(topology, text);
+  job.topology.attention.torch_kernels = torch_kernels;
+  use_calls(job.topology, varlen ? AttentionCalls::kStockVarlen : AttentionCalls::kStock);
+  job.workload = workload;
+  if (is_fp32) job.workload.type = DataType::kFp32;
+  job = with_layout(job, workload.ranks, job.step);
+  const PackChoices found =
+      search_pack_choices(job.topology, job.group(), {shards_like.value_or(""), long_runs, in_use});
+  return {found.specs, found.samples, found.lags};
 }
 
 }  // namespace
@@ -107,6 +140,13 @@ void bind_simulator(nb::module_& core) {
   core.def("answer", answer).def("switches", switches).def("usual_cluster", usual_cluster);
   core.def("choose_way", faster_way, nb::arg("shape"), nb::arg("attention"), nb::arg("topology"),
            nb::arg("text").none());
+  core.def("search_packs", search_packs, nb::arg("workload"), nb::arg("topology"),
+           nb::arg("text").none(), nb::arg("is_fp32"), nb::arg("varlen"), nb::arg("torch_kernels"),
+           nb::arg("shards_like").none(), nb::arg("long_runs"), nb::arg("in_use"));
+  core.def("ranked_for_pack", [](const PackTable& table, const Workload& pack) {
+    const auto& [specs, samples, lags] = table;
+    return ranked_for_pack({specs, samples, lags}, pack);
+  });
 }
 
 }  // namespace attn2d
@@ -114,8 +154,9 @@ void bind_simulator(nb::module_& core) {
 #else
 
 void attn2d::bind_simulator(nanobind::module_& core) {
-  for (const char* name : {"answer", "switches", "usual_cluster", "choose_way"}) {
-    core.def(name, [](const nanobind::args&) {
+  for (const char* name :
+       {"answer", "switches", "usual_cluster", "choose_way", "search_packs", "ranked_for_pack"}) {
+    core.def(name, [](const nanobind::args&, const nanobind::kwargs&) {
       throw RunError("this copy of attn2d was built without attn2dsim");
     });
   }

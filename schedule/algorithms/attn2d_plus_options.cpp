@@ -163,12 +163,18 @@ std::vector<Options> cache_candidates(const Workload& workload) {
   return candidates;
 }
 
+/// On zigzag shards, tiles mix each document's queries and keys, which takes masked calls.
+bool tiles_interleave_documents(const Workload& workload) {
+  return workload.mask.document_ends().size() > 1;
+}
+
 void resolve_place(const Workload& workload, Options& options) {
   const GridShape grid = options.shape("grid");
   const bool one_column = has_one_column(options);
   const GridShape best_tile = placed_grids(workload, options.count("ulysses"), {grid}).front().tile;
-  options.set_default("place",
-                      to_string(one_column || workload.has_cache() ? GridShape{} : best_tile));
+  const bool untiled = one_column || workload.has_cache() ||
+                       (options.is("layout", "zigzag") && tiles_interleave_documents(workload));
+  options.set_default("place", to_string(untiled ? GridShape{} : best_tile));
   if (options.is("place", "ulysses-first")) options.set("place", "1x1");
   if (options.is("place", "grid-first")) options.set("place", to_string(grid));
   const GridShape tile = options.shape("place");
@@ -210,7 +216,8 @@ std::vector<OptionInfo> attn2d_plus_options() {
            .form = OptionInfo::Form::kShape,
            .choices = {"ulysses-first", "grid-first"},
            .help = "the tile of the grid that neighbouring ranks hold; collectives run across "
-                   "tiles and within them (default: least traffic out of a node)"},
+                   "tiles and within them (default: least traffic out of a node; for "
+                   "zigzag shards of a pack, 1x1)"},
           head_chunk_option(),
           {.name = "overlap",
            .choices = {"yes", "no"},
@@ -281,9 +288,12 @@ std::vector<Options> attn2d_plus_candidates(const Workload& workload) {
     candidates.back().set("head-chunk", std::to_string(head_load(workload, members).heads));
     // The same traffic as cyclic, on Megatron-LM's shards and in few calls of a stock kernel.
     if (workload.ranks <= kMostRanksTriedOnZigzag) {
-      add(grids.front(), "zigzag");
-      add(placed_grids(workload, members, {cheapest_grid_behind(workload, members)}).front(),
-          "zigzag");
+      const GridShape cheapest = cheapest_grid_behind(workload, members);
+      for (const PlacedGrid placed :
+           {grids.front(), placed_grids(workload, members, {cheapest}).front()}) {
+        add(placed, "zigzag");
+        if (tiles_interleave_documents(workload)) add({placed.grid, {1, 1}}, "zigzag");
+      }
     }
     const GridShape column{workload.ranks / members, 1};
     if (mask_reach(workload) < workload.seq && members < workload.ranks) {

@@ -1,16 +1,22 @@
-"""The choice of a schedule. For algorithm="auto" the first rank asks the cost model."""
+"""The choice of a schedule. For algorithm="auto" the first rank asks the cost model.
+
+Its answer serves all lengths up to the same power of two. For packs it is a table, in which every
+rank looks each pack up.
+"""
 
 import contextlib
 import dataclasses
 import functools
 import logging
+from typing import Any
 
 import torch
 
 from attn2d import _core
 from attn2d.errors import InputError
-from attn2d.simulator import FileText, Item, plan
-from attn2d.torch.settings import TYPE_NAMES, ZIGZAG, Settings
+from attn2d.simulator import FileText, plan
+from attn2d.torch.peers import Json
+from attn2d.torch.settings import LONG_RUNS, TYPE_NAMES, ZIGZAG, Settings
 
 _log = logging.getLogger("attn2d")
 
@@ -58,7 +64,7 @@ class Chooser:
     """Each rank proposes a spec. The first rank decides where they have none, or differ.
 
     Args:
-        earlier: the choices of "auto", which serve all lengths up to the same power of two.
+        earlier: what the searches of "auto" have found.
         like: another layer's schedule, whose shards this one must have.
     """
 
@@ -67,7 +73,7 @@ class Chooser:
         settings: Settings,
         ranks: int,
         ranks_per_node: int,
-        earlier: dict[object, str],
+        earlier: dict[object, Any],
         like: _core.Schedule | None = None,
     ) -> None:
         self._settings = settings
@@ -76,34 +82,42 @@ class Chooser:
         self._earlier = earlier
         self._like = like
         self._workload = settings.workload(ranks, ranks_per_node)
-        self._shards = like or (self._schedule(settings.shards) if settings.shards else None)
+        self._is_pack = len(settings.documents or ()) > 1
+        self._demand = settings.shards
+        if self._demand == LONG_RUNS:  # on a pack, zigzag shards cut every document
+            self._demand = ZIGZAG if settings.algorithm == "auto" and not self._is_pack else None
+        self._shards = like or (self._schedule(self._demand) if self._demand else None)
         self._checked_ranks = range(ranks)
         self._last: _core.Schedule | None = None  # that passed the checks
         cached = settings.cached and settings.cached.bit_length()
-        scale = (settings.seq - 1).bit_length()
-        alike = dataclasses.replace(settings, seq=scale, cached=cached, documents=None, padding=())
-        self._key = (alike, settings.documents is None, not settings.padding)
+        alike = dataclasses.replace(settings, seq=0, cached=cached, documents=None, padding=())
+        self._in_use_key = ("specs in use", alike)
+        self._key = (alike, (settings.seq - 1).bit_length(), self._is_pack, not settings.padding)
 
     def proposal(self, rank: int) -> str | None:
         """Quick, since it looks at this rank's shard alone and never searches."""
         self._checked_ranks = range(rank, rank + 1)
         with contextlib.suppress(InputError):
-            return None if self._needs_search() else self._chosen().spec
+            return None if self._needs_search() else self._chosen(self._earlier.get(self._key))
         return None
 
-    def decision(self) -> str:
+    def decision(self) -> Json:
         self._checked_ranks = range(self._ranks)
-        return (self._checked(self._search()) if self._needs_search() else self._chosen()).spec
+        found = self._search() if self._needs_search() else self._earlier.get(self._key)
+        return {"spec": self._chosen(found), "found": found}
 
     def schedule_for(self, rank: int, spec: str) -> _core.Schedule:
         """Where the spec is settled already. Raises InputError if it would move `rank`'s tokens."""
         self._checked_ranks = range(rank, rank + 1)
         return self._checked(spec)
 
-    def adopt(self, spec: str) -> _core.Schedule:
-        """Every rank calls it with the spec that they agreed on."""
+    def adopt(self, verdict: Json) -> _core.Schedule:
+        """Every rank calls it with the decision, or with the "spec" that all proposed."""
+        spec = verdict["spec"]
         if self._needs_search():
-            self._earlier[self._key] = spec
+            self._earlier[self._key] = verdict["found"]
+        if self._key in self._earlier:
+            self._earlier.setdefault(self._in_use_key, set()).add(spec)
         return self._last if self._last and self._last.spec == spec else self._schedule(spec)
 
     def _needs_search(self) -> bool:
@@ -113,22 +127,18 @@ class Chooser:
     def _schedule(self, spec: str) -> _core.Schedule:
         return _schedule(spec, self._settings, self._ranks, self._ranks_per_node, self._like)
 
-    def _chosen(self) -> _core.Schedule:
-        settings = self._settings
-        spec, fallbacks = settings.algorithm, []
-        if spec == "auto":  # a choice fails too rarely to need another search
-            spec, fallbacks = self._earlier.get(self._key, ZIGZAG), [settings.shards or ZIGZAG]
-        elif settings.shards:  # an option that was left open may give the demanded shards
-            # Other places interleave each document's queries and keys, which takes masked calls.
-            places = (":place=1x1", "") if settings.documents else ("",)
-            fallbacks = [f"{spec}:layout=zigzag{place}" for place in places]
-        try:
-            return self._checked(spec)
-        except InputError:
-            for fallback in fallbacks:
-                with contextlib.suppress(InputError):
-                    return self._checked(fallback)
-            raise
+    def _chosen(self, found: Any) -> str:  # noqa: ANN401
+        """`found` is what a search gave: a spec, or for packs a table."""
+        specs = [self._settings.algorithm]
+        if specs == ["auto"]:  # a choice fails too rarely to need another search
+            specs = [found] if found else []
+            if found and self._is_pack:
+                specs = _core.ranked_for_pack(found, self._workload)
+            specs.append(self._demand or ZIGZAG)
+        elif self._demand:  # an option that was left open may give the demanded shards
+            specs.append(f"{specs[0]}:layout=zigzag")
+        # If none serves, the first one says why.
+        return next(filter(None, map(self._serving, specs)), None) or self._checked(specs[0]).spec
 
     def _checked(self, spec: str) -> _core.Schedule:
         schedule, wanted = self._schedule(spec), self._shards
@@ -147,33 +157,59 @@ class Chooser:
         self._last = schedule
         return schedule
 
-    def _serves(self, spec: str) -> bool:
+    def _serving(self, spec: str) -> str | None:
+        """With its options filled in, or None if it cannot serve."""
         try:
-            self._checked(spec)
+            return self._checked(spec).spec
         except InputError:
-            return False
-        return True
+            return None
 
-    def _search(self) -> str:
+    def _search(self) -> "str | _core.PackTable":
         settings = self._settings
-        specs = self._workload.candidate_specs() if self._shards else _core.algorithm_names()
         device = torch.device(settings.device)
         if device.type == "cuda":
             device = torch.device("cuda", torch.cuda.current_device())
         kernels = settings.kernels_for(device, settings.dtype, self._ranks)
         families = [x for x in kernels.families if not (settings.padding and x.name == "cudnn")]
-        topology: Item
-        if settings.topology is None:
+        priced = [family.priced_as for family in families]
+        cluster, text = settings.topology, None
+        if cluster is None:
             gpu = None if device.type == "cpu" else torch.cuda.get_device_name()
             cluster, text = guessed_topology(gpu, self._ranks_per_node)
-            topology = FileText("guess", text)
+        found: str | _core.PackTable
+        if self._is_pack:
+            found = _core.search_packs(
+                *(self._workload, cluster, text),
+                is_fp32=settings.dtype.itemsize > 2,
+                varlen=kernels.calls == "stock-varlen",
+                torch_kernels=priced,
+                shards_like=self._demand,
+                long_runs=settings.shards == LONG_RUNS,
+                in_use=sorted(self._earlier.get(self._in_use_key, ())),
+            )
+            specs = ", ".join(found[0]) or self._demand or ZIGZAG
+            said = f"chooses among {specs} for each pack of about"
         else:
-            cluster = topology = settings.topology
+            topology = cluster if text is None else FileText("guess", text)
+            found = self._winner(topology, kernels.calls, priced)
+            said = f"chose {found} for"
+        said = f"attn2d {said} {settings.seq} tokens on {self._ranks} ranks"
+        if text is None:
+            _log.info("%s of %s", said, cluster)
+        else:  # once is warning enough
+            level = logging.INFO if self._in_use_key in self._earlier else logging.WARNING
+            _log.log(level, "%s, guessing %s; topology= replaces the guess", said, cluster)
+        return found
+
+    def _winner(self, topology: str | FileText, calls: str, torch_kernels: list[str]) -> str:
+        """For one document."""
+        settings = self._settings
+        specs = self._workload.candidate_specs() if self._shards else _core.algorithm_names()
         report = plan(
             topology=topology,
-            algorithm=[spec for spec in dict.fromkeys(specs) if self._serves(spec)],
-            calls=kernels.calls,
-            torch_kernels=[family.priced_as for family in families],
+            algorithm=list(filter(self._serving, dict.fromkeys(specs))),
+            calls=calls,
+            torch_kernels=torch_kernels,
             ranks=self._ranks,
             seq=settings.seq,
             cached=settings.cached,
@@ -186,15 +222,8 @@ class Chooser:
             dtype=TYPE_NAMES[settings.dtype].replace("fp64", "fp32"),
             mask="causal" if settings.causal else "full",
             window=settings.window,
-            documents=settings.documents,
             pass_="train" if settings.training else "forward",
         )
         # Refining a setting may have moved its tokens.
         ranking = (result.algorithm for result in report.results)
-        spec = next(filter(self._serves, ranking), settings.shards or ZIGZAG)
-        said = f"attn2d chose {spec} for {settings.seq} tokens on {self._ranks} ranks"
-        if settings.topology is None:
-            _log.warning("%s, guessing %s; topology= replaces the guess", said, cluster)
-        else:
-            _log.info("%s of %s", said, cluster)
-        return spec
+        return next(filter(self._serving, ranking), self._demand or ZIGZAG)

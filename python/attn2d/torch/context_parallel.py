@@ -45,6 +45,7 @@ class ContextParallel:
         window: query i sees key j only where |i - j| < window.
         documents: the lengths of packed documents, the same in each sequence of the batch.
         shards: demands that tokens lie as under this spec. "zigzag" is Megatron-LM's way.
+            "runs" asks "auto" for long runs of tokens, as recurrent layers need.
         topology: a preset or a file, for "auto". By default it is guessed from devices and hosts.
         batch, dtype, device: what "auto" plans for. `attention` takes others too.
         latent: (rank, rotary) makes "auto" plan for `latent_attention`.
@@ -311,7 +312,7 @@ class ContextParallel:
             problem = str(error)
 
         def decide(specs: list[str | None]) -> Json:
-            return {"spec": spec if spec and len(set(specs)) == 1 else chooser.decision()}
+            return {"spec": spec} if spec and len(set(specs)) == 1 else chooser.decision()
 
         verdict = peers.agree(arguments, problem, spec, decide, pure=spec is not None)
         self.group = group
@@ -325,7 +326,7 @@ class ContextParallel:
         self._peers = peers
         self._settings = settings
         self._cached = settings.cached or 0
-        self._schedule = chooser.adopt(self.algorithm)
+        self._schedule = chooser.adopt(verdict)
         with torch.inference_mode(False):
             self.positions = from_bytes(shard_of(self._schedule, self.rank).positions())
             self._handle = attention_op.handle_of(self)

@@ -44,7 +44,7 @@ class Peers:
         self.rank = 0 if group is None else group.rank()
         self.size = 1 if group is None else group.size()
         self.speaks = self.rank == 0  # for the group, to the user
-        self.choices: dict[object, str] = {}  # of algorithm="auto"; the same on every rank
+        self.choices: dict[object, Any] = {}  # of algorithm="auto"; the same on every rank
         self._communicators: dict[tuple[str, Route], Communicator] = {}
         self._round = 0
         self._spent_keys: list[str] = []  # of the last round, which some rank may still read

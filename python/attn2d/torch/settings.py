@@ -19,6 +19,7 @@ from attn2d.torch.kernels.family import Use
 from attn2d.torch.replay import Padding
 
 ZIGZAG = "ring-zigzag"  # its shards are Megatron-LM's
+LONG_RUNS = "runs"  # as `shards`: any that "auto" finds with long runs, for recurrent layers
 TYPE_NAMES = {
     torch.bfloat16: "bf16",
     torch.float16: "fp16",

@@ -226,9 +226,7 @@ class ParallelModel:
 
     def _plan(self, whole: WholeBatch, findings: Findings) -> ContextParallel:
         rows, seq = whole.tensors["position_ids"].shape
-        # Recurrent layers want long runs of tokens. A pack's own layouts have them.
-        is_open = self._options["algorithm"] == "auto" and whole.documents is None
-        shards = "zigzag" if findings.has_recurrent_layers and is_open else None
+        shards = "runs" if findings.has_recurrent_layers else None
         if (rows, shards) in self._plans:
             plan = self._plans[rows, shards].replan(seq, whole.documents, whole.padding)
         else:

@@ -12,6 +12,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from attention_cases import Case
+from attn2d.simulator import FileText
 from attn2d.torch import ContextParallel, choice, context_parallel, peers
 from attn2d.torch.one_device import LoneRank
 from cuda_stand_ins import StandIns
@@ -159,6 +160,81 @@ def test_auto_keeps_to_megatrons_shards(pool):
     for rank, (spec, _, (positions, _)) in enumerate(outcomes):
         assert "layout=zigzag" in spec  # which sends less than the ring
         assert torch.equal(positions, torch.cat([chunks[rank], chunks[11 - rank]]))
+
+
+def run_packs(group, cases):
+    peers.Peers.of(group).choices.clear()  # of earlier tests
+    records, outcomes = [], []
+    log = logging.getLogger("attn2d")
+    with mock.patch.multiple(log, isEnabledFor=lambda _: True, handle=records.append):
+        cp = cases[0].plan(group, "auto")
+        for case in cases:
+            cp = cp.replan(documents=case.documents)
+            outcomes.append((cp.algorithm, (cp.positions, case.run(cp))))
+    return outcomes, [record.levelname for record in records]
+
+
+def test_auto_searches_once_for_the_packs_of_a_scale(pool):
+    packs = [(250, 3), (5,) * 40, (30, 40, 50, 60), (70, 30)]
+    cases = [Case(sum(pack), kv_heads=2, documents=pack) for pack in packs]
+    outcomes, logs = zip(*pool.run(4, run_packs, cases), strict=True)
+    assert logs == (["WARNING", "INFO"], [], [], [])
+    for case, of_ranks in zip(cases, zip(*outcomes, strict=True), strict=True):
+        specs, shares = zip(*of_ranks, strict=True)
+        assert len(set(specs)) == 1
+        case.expect_exact(shares)
+
+
+LAYER = {"heads": 8, "kv_heads": 2, "head_dim": 64}
+LONG_PACK, SHORT_PACK = [29000, 700, 300], [200 + 37 * index % 300 for index in range(70)]
+
+
+def test_auto_is_near_each_packs_own_winner():
+    flags = {"ranks": 4, "dtype": "fp32", "calls": "stock", **LAYER}
+    flags["topology"] = FileText("guess", choice.guessed_topology(None, 4)[1])
+    with LoneRank(0, 4) as group:
+        cp = ContextParallel(30000, group=group, device="cpu", **LAYER)
+        specs = [cp.replan(documents=pack).algorithm for pack in (LONG_PACK, SHORT_PACK)]
+    lags = []
+    for pack in (LONG_PACK, SHORT_PACK):
+        flags |= {"seq": sum(pack), "documents": pack, "engine": "analytic"}
+        best_s = attn2d.plan(**flags).results[0].attention_s
+        results = (attn2d.simulate(algorithm=spec, **flags).results[0] for spec in specs)
+        lags.append([result.attention_s / best_s for result in results])
+    assert lags[0][0] < 1.05 and lags[1][1] < 1.05
+    assert lags[1][0] > 1.5  # so one choice would not have done for both
+
+
+def plans_of_packs(shards, algorithm="auto", ranks=4):
+    arguments = {"topology": "dgx-h100", "device": "cpu", "shards": shards, **LAYER}
+    with LoneRank(1, ranks) as group:
+        return [
+            ContextParallel(sum(x), group=group, algorithm=algorithm, documents=x, **arguments)
+            for x in (LONG_PACK, SHORT_PACK, [9000, *SHORT_PACK[:60]])
+        ]
+
+
+def test_auto_keeps_packs_on_megatrons_shards():
+    rings = plans_of_packs(None, "ring-zigzag")
+    for cp, ring in zip(plans_of_packs("zigzag"), rings, strict=True):
+        assert cp.algorithm != ring.algorithm
+        assert torch.equal(cp.positions, ring.positions)
+
+
+def test_auto_cuts_documents_seldom_for_recurrent_layers():
+    def most_cuts(plans):
+        counts = []
+        for cp in plans:
+            starts = cp.positions[cp.positions.diff(prepend=torch.tensor([-1])) != 1]
+            counts.append(int((~torch.isin(starts, torch.tensor(cp.documents).cumsum(0))).sum()))
+        return max(counts)
+
+    assert most_cuts(plans_of_packs("runs")) < 30 < most_cuts(plans_of_packs("zigzag"))
+
+
+def test_zigzag_shards_of_a_pack_are_not_tiled():
+    packs = plans_of_packs("zigzag", "attn2d-plus:ulysses=1", ranks=16)
+    assert all(":place=1x1:" in cp.algorithm for cp in packs)
 
 
 @pytest.mark.parametrize(
