@@ -99,7 +99,7 @@ def chosen(job: Job, packs: list[list[int]]) -> tuple[list[str], list[float]]:
     kernels = gpu_kernels if job.topology else functools.cache(Kernels)
     with mock.patch.object(settings, "choose_kernels", kernels), LoneRank(0, job.ranks) as group:
         dtype = torch.bfloat16 if job.topology else torch.float32
-        arguments = vars(job) | {"dtype": dtype, "device": "cpu"}
+        arguments: dict[str, Any] = vars(job) | {"dtype": dtype, "device": "cpu"}
         del arguments["ranks"], arguments["tokens_a_rank"]
         with mock.patch.object(LoneRank, "ranks_per_node", CPU_RANKS_A_HOST):
             for pack in packs:

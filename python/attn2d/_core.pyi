@@ -28,6 +28,9 @@ def search_packs(
     in_use: list[str],
 ) -> PackTable: ...
 def ranked_for_pack(table: PackTable, pack: Workload, /) -> list[str]: ...
+def deal(
+    lengths: list[int], replicas: int, micro_batches: int, max_tokens: int, hidden: int, /
+) -> list[list[int]] | None: ...
 
 class TokenSet:
     def positions(self) -> bytearray: ...  # int64

@@ -18,6 +18,7 @@
 #include "attn2d/sim/commands/command_list.hpp"
 #include "attn2d/sim/engine/jobs.hpp"
 #include "attn2d/sim/engine/platform_file.hpp"
+#include "attn2d/sim/packs/dealing.hpp"
 #include "attn2d/sim/plan/pack_choice.hpp"
 #include "attn2d/sim/scenario/scenario.hpp"
 #include "attn2d/sim/step/mixers.hpp"
@@ -143,6 +144,10 @@ void bind_simulator(nb::module_& core) {
   core.def("search_packs", search_packs, nb::arg("workload"), nb::arg("topology"),
            nb::arg("text").none(), nb::arg("is_fp32"), nb::arg("varlen"), nb::arg("torch_kernels"),
            nb::arg("shards_like").none(), nb::arg("long_runs"), nb::arg("in_use"));
+  core.def("deal", [](const std::vector<std::int64_t>& lengths, int replicas, int micro_batches,
+                      std::int64_t max_tokens, int hidden) {
+    return deal_documents(lengths, {replicas, micro_batches, max_tokens, hidden});
+  });
   core.def("ranked_for_pack", [](const PackTable& table, const Workload& pack) {
     const auto& [specs, samples, lags] = table;
     return ranked_for_pack({specs, samples, lags}, pack);
@@ -154,8 +159,8 @@ void bind_simulator(nb::module_& core) {
 #else
 
 void attn2d::bind_simulator(nanobind::module_& core) {
-  for (const char* name :
-       {"answer", "switches", "usual_cluster", "choose_way", "search_packs", "ranked_for_pack"}) {
+  for (const char* name : {"answer", "switches", "usual_cluster", "choose_way", "search_packs",
+                           "ranked_for_pack", "deal"}) {
     core.def(name, [](const nanobind::args&, const nanobind::kwargs&) {
       throw RunError("this copy of attn2d was built without attn2dsim");
     });
