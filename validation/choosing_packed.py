@@ -84,12 +84,14 @@ def lead_table(simulator: Simulator) -> str:
     return markdown_table(header, rows)
 
 
-def predicted_tflops(simulator: Simulator, ranks: int, specs: list[str]) -> list[list[float]]:
+def predicted_tflops(
+    simulator: Simulator, ranks: int, specs: list[str], *words: str
+) -> list[list[float]]:
     """For each spec, forward and backward: the mean of 20 packs' rates a GPU."""
     rates = []
     for pack in islice(draw_packs(ranks, midpoints=True), 20):
         tflop = 2 * HEADS * HEAD_DIM * sum(n * (n + 1) for n in pack) / ranks / 1e12
-        report = ask(simulator, [pack], "--algorithm", ",".join(specs))
+        report = ask(simulator, [pack], "--algorithm", ",".join(specs), *words)
         rates.append(
             [(tflop / x["forward_s"], 2.5 * tflop / x["backward_s"]) for x in report["results"]]
         )
@@ -105,6 +107,9 @@ def magi_table(simulator: Simulator) -> str:
         specs[PACKED] = PACKED
         predicted = dict(
             zip(specs, predicted_tflops(simulator, ranks, [*specs.values()]), strict=True)
+        )
+        (predicted["hybrid_dcp"],) = predicted_tflops(
+            simulator, ranks, ["ring-zigzag"], "--dynamic-cp", "yes"
         )
         for index, name in enumerate(("forward", "backward")):
             header.append(f"{ranks} GPUs, {name}")

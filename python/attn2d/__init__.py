@@ -9,7 +9,7 @@
 
 from attn2d.errors import InputError, ReportWarning, RunError
 from attn2d.report import Plan, Record, Report, Result, Workload
-from attn2d.simulator import plan, simulate, sweep
+from attn2d.simulator import deal, plan, simulate, sweep
 
 __version__ = "0.1.0"
 __all__ = [
@@ -21,6 +21,7 @@ __all__ = [
     "Result",
     "RunError",
     "Workload",
+    "deal",
     "plan",
     "simulate",
     "sweep",

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import operator
 import os
 import threading
 import warnings
@@ -55,6 +56,31 @@ def sweep(*, topology: Item | Iterable[Item], **flags: Flag) -> Report:
     >>> pandas.DataFrame(report.rows())
     """
     return Report(_run(("sweep",), {"topology": topology, **flags}))
+
+
+def deal(
+    lengths: Iterable[int], *, replicas: int, micro_batches: int, max_tokens: int, hidden: int
+) -> list[list[list[int]]]:
+    """Deals one step's documents by their cost, as `attn2dsim --deal yes` does.
+
+    Returns indices into `lengths`, by micro-batch and then by replica. No micro-batch gets more
+    than `max_tokens`. `hidden` is the model's width. Raises InputError if the documents do not fit.
+
+    >>> attn2d.deal([900, 50, 800, 60], replicas=2, micro_batches=1, max_tokens=1024, hidden=64)
+    [[[0], [2, 3, 1]]]
+    """
+    try:
+        hands = _core.deal(
+            [*map(operator.index, lengths)], replicas, micro_batches, max_tokens, hidden
+        )
+    except TypeError as error:
+        raise InputError("deal takes whole numbers, and a list of them for lengths") from error
+    if hands is None:
+        raise InputError(
+            f"these documents cannot fill {replicas} x {micro_batches} micro-batches of 1 to "
+            f"{max_tokens} tokens; raise max_tokens, or change micro_batches"
+        )
+    return [hands[first : first + replicas] for first in range(0, len(hands), replicas)]
 
 
 def _run(command: tuple[str, ...], flags: Mapping[str, Flag]) -> Json:

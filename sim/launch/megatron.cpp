@@ -229,9 +229,11 @@ LaunchLine megatron_line(const Trial& trial, const Evaluation& evaluation) {
         " --dynamic-context-parallel --max-seqlen-per-dp-cp-rank {} --calculate-per-token-loss "
         "--dataloader-type single",
         trial.scenario->workload.seq);
-  } else if (scenario.step.packs && scenario.step.data_parallel > 1) {
+  } else if (scenario.step.packs && split.context * scenario.step.data_parallel > 1 &&
+             !(scenario.model && has_linear_mixers(*scenario.model))) {
     line.notes.emplace_back(
-        "Its dynamic context parallelism is not searched; plan with --dynamic-cp yes to see it.");
+        "Its dynamic context parallelism is not searched, and is often faster on packs; plan with "
+        "--dynamic-cp yes to see it.");
   }
   if (!evaluation.step) return line;
   add_layer_settings(scenario, setting, split, line);

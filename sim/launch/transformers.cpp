@@ -4,6 +4,8 @@
 
 #include <nlohmann/json.hpp>
 
+#include "attn2d/sim/scenario/pooling.hpp"
+
 namespace attn2d {
 
 bool transformers_offers(const Trial& trial) {
@@ -14,10 +16,10 @@ bool transformers_offers(const Trial& trial) {
 }
 
 std::string dealing_call(const Scenario& scenario) {
-  const int pools = scenario.step.data_parallel;
+  const DealingTable table = dealing_table(scenario.as_loaded(), scenario.pooling.replicas);
   return fmt::format(
-      "attn2d.deal(lengths, replicas={}, micro_batches={}, max_tokens={}, hidden={})", pools,
-      scenario.workload.batch / pools, scenario.workload.seq, scenario.model.value().hidden);
+      "attn2d.deal(lengths, replicas={}, micro_batches={}, max_tokens={}, hidden={})",
+      table.replicas, table.micro_batches, table.max_tokens, table.hidden);
 }
 
 LaunchLine transformers_line(const Trial& trial, const Evaluation& evaluation) {

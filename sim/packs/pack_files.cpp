@@ -251,8 +251,9 @@ PackSample read_packs(const DataFile& file, std::optional<std::int64_t> seq) {
   const auto [shortest, longest] = std::ranges::minmax_element(sample.packs, {}, tokens_of);
   if (tokens_of(*shortest) < tokens_of(*longest)) {
     warn(fmt::format(
-        "{}: packs have from {} to {} tokens. Attention is timed on each as it is, and the rest of "
-        "the step on {}.{}",
+        "{}: packs have from {} to {} tokens. Attention and a training step are timed on each as "
+        "it "
+        "is, and memory and a prefill's other work on {}.{}",
         source, tokens_of(*shortest), tokens_of(*longest), tokens_of(leading_pack(sample)),
         leading_pack(sample).size() == 1 ? " For one document a line, use --lengths." : ""));
   }

@@ -89,7 +89,7 @@ void search_layouts(Search& search, const std::deque<Scenario>& layouts,
 
 /// The layouts that would be fastest if no replica waited for another, of those where some do.
 std::vector<const Scenario*> layouts_that_wait(const Search& search) {
-  constexpr std::size_t kMostLayouts = 4;
+  constexpr std::size_t kMostLayouts = 6;
   constexpr double kNotableWaitShare = 0.02;
   std::multimap<double, const Scenario*> by_work;
   for (const EstimatedTrial& estimate : search.ranked()) {
@@ -115,15 +115,14 @@ std::vector<const Scenario*> add_poolings(const Scenario& layout, const PoolingO
   constexpr int kMostReplicas = 16;
   constexpr int kMostRanks = 128;
   const Scenario& loaded = layout.as_loaded();
-  const int all = loaded.step.data_parallel;
   std::vector<const Scenario*> added;
-  for (const int replicas : divisors_of(all)) {
+  for (const int replicas : divisors_of(loaded.step.data_parallel)) {
     const bool is_small =
         replicas <= kMostReplicas && replicas * loaded.workload.ranks <= kMostRanks;
     if (options.replicas ? replicas != options.replicas : !is_small && replicas > 1) continue;
     for (const bool deals : {false, true}) {
       const Pooling pooling{replicas, deals};
-      const bool is_open = options.deals ? deals == options.deals : !deals || replicas < all;
+      const bool is_open = options.deals.value_or(deals) == deals;
       if (!is_open || pooling == layout.pooling) continue;
       try {
         added.push_back(&layouts.emplace_back(pooled(loaded, pooling)));
@@ -136,17 +135,17 @@ std::vector<const Scenario*> add_poolings(const Scenario& layout, const PoolingO
 }
 
 /// Pools and deals in the layouts that wait, with the leader of the algorithms that attn2d.torch
-/// would run. A framework's own keep to what it ships.
-void search_pooling(Search& search, std::deque<Scenario>& layouts, const PoolingOptions& options,
-                    std::vector<Spec> specs) {
+/// would run. A framework's own keep to what it ships. Returns the trials to confirm.
+std::vector<Trial> search_pooling(Search& search, std::deque<Scenario>& layouts,
+                                  const PoolingOptions& options, std::vector<Spec> specs) {
   std::erase_if(specs,
                 [&](const Spec& spec) { return !runs_in_attn2d(spec, layouts.front().step); });
-  if (options.dynamic || specs.empty()) return;
+  if (options.dynamic || specs.empty()) return {};
   std::vector<const Scenario*> added;
   for (const Scenario* layout : layouts_that_wait(search)) {
     std::ranges::copy(add_poolings(*layout, options, layouts), std::back_inserter(added));
   }
-  if (added.empty()) return;
+  if (added.empty()) return {};
 
   // Algorithms differ only on several ranks.
   const Scenario* judge = layouts.front().workload.ranks > 1 ? &layouts.front() : added.back();
@@ -155,22 +154,43 @@ void search_pooling(Search& search, std::deque<Scenario>& layouts, const Pooling
       best_by(search, 1, algorithm_of, [&](const EstimatedTrial& any) {
         return any.trial.scenario == judge && runs_in_attn2d(any.trial.spec, judge->step);
       });
-  if (leader.empty()) return;
+  if (leader.empty()) return {};
   std::erase_if(specs,
                 [&](const Spec& spec) { return spec.algorithm != algorithm_of(leader.front()); });
+  // What suits the links in one layout mostly does in the next.
+  const Spec best_so_far = best_by(search, 1, algorithm_of,
+                                   [&](const EstimatedTrial& any) {
+                                     return algorithm_of(any.trial) == algorithm_of(leader.front());
+                                   })
+                               .front()
+                               .spec;
   search.try_defaults(added, specs);
-  const auto is_added = [&](const EstimatedTrial& estimate) {
-    return std::ranges::count(added, estimate.trial.scenario) > 0;
+  search.try_defaults(added, {best_so_far});
+
+  // An estimate from one pack cannot see what it gains that dealing evens the packs out. So the
+  // best layouts with dealing and the best without are both explored.
+  const auto leaders = [&] {
+    std::vector<Trial> trials;
+    for (const bool deals : {false, true}) {
+      const auto is_of_kind = [&](const EstimatedTrial& estimate) {
+        const Scenario* layout = estimate.trial.scenario;
+        return estimate.fits && layout->pooling.deals == deals &&
+               std::ranges::count(added, layout) > 0;
+      };
+      std::ranges::copy(best_by(search, kLayoutsExplored - (deals ? 0 : 1), layout_of, is_of_kind),
+                        std::back_inserter(trials));
+    }
+    return trials;
   };
   std::vector<const Scenario*> best;
-  for (const Trial& trial : best_by(search, kLayoutsExplored, layout_of, is_added))
-    best.push_back(trial.scenario);
+  std::ranges::transform(leaders(), std::back_inserter(best), layout_of);
   search.explore(best, specs);
+  return leaders();
 }
 
 /// The settings near the best, each algorithm's best, and the framework's best. Estimates see one
 /// pack alone, so on several the winner may be any of the leaders, or of the leading layouts.
-std::vector<Trial> finalists(const Search& search) {
+std::vector<Trial> finalists(const Search& search, const std::vector<Trial>& pooled_leaders) {
   const EstimatedTrial& first = search.ranked().front();
   if (!first.fits) return {first.trial};
   const auto fits = [](const EstimatedTrial& estimate) { return estimate.fits; };
@@ -185,7 +205,7 @@ std::vector<Trial> finalists(const Search& search) {
   for (const std::vector<Trial>& more :
        {best_by(search, kRankedRows - 1, algorithm_of, fits),
         best_by(search, 2, identity_of, offered), best_by(search, layouts, layout_of, near),
-        best_by(search, layouts, layout_of, offered)}) {
+        best_by(search, layouts, layout_of, offered), pooled_leaders}) {
     for (const Trial& trial : more) {
       if (std::ranges::count(trials, identity_of(trial), identity_of) == 0) trials.push_back(trial);
     }
@@ -277,9 +297,9 @@ Plan make_plan(const std::vector<Scenario>& loaded, const PoolingOptions& poolin
   }
 
   const Trial ring = baseline_of(search, layouts.front());
-  search_pooling(search, layouts, pooling, specs);
+  const std::vector<Trial> pooled_leaders = search_pooling(search, layouts, pooling, specs);
 
-  std::vector<Trial> trials = finalists(search);
+  std::vector<Trial> trials = finalists(search, pooled_leaders);
   Plan plan{.layouts = owner,
             .estimated = static_cast<int>(search.ranked().size()),
             .confirmed = static_cast<int>(trials.size())};

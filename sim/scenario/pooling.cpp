@@ -6,7 +6,6 @@
 #include <numeric>
 #include <random>
 
-#include "attn2d/sim/packs/dealing.hpp"
 #include "attn2d/sim/packs/dynamic_groups.hpp"
 #include "attn2d/support/arithmetic.hpp"
 #include "attn2d/support/errors.hpp"
@@ -132,6 +131,13 @@ void check_pooling(const Scenario& loaded, const Pooling& pooling, const PackSam
 
 }  // namespace
 
+DealingTable dealing_table(const Scenario& loaded, int pool) {
+  const StepOptions& step = loaded.step;
+  const std::int64_t tokens = loaded.workload.seq * step.micro_batch * pool;
+  return {step.data_parallel / pool, loaded.workload.batch / step.data_parallel / step.micro_batch,
+          tokens + tokens / kDealingSlack, loaded.model.value().hidden};
+}
+
 Scenario pooled(const Scenario& loaded, const Pooling& pooling) {
   if (pooling == Pooling()) return loaded;
   const PackSample sample = sample_of(loaded);
@@ -156,17 +162,14 @@ Scenario pooled(const Scenario& loaded, const Pooling& pooling) {
     step.data_parallel /= pooling.replicas;
     PackSample pools;
     if (pooling.deals) {
-      const std::int64_t tokens = workload.seq * size;
-      pools = dealt_steps(sample, size,
-                          {step.data_parallel, workload.batch / step.data_parallel,
-                           tokens + tokens / kDealingSlack, loaded.model.value().hidden});
+      pools = dealt_steps(sample, size, dealing_table(loaded, pooling.replicas));
     } else {
       const bool waits = step.data_parallel > 1 && sample.packs.size() > 1;
       for (const auto& packs : sets_of(sample, size, waits ? kLeastPoolsCompared : 1)) {
         pools.packs.push_back(joined(packs));
       }
     }
-    leading = std::ranges::max(pools.packs, {}, tokens_of);
+    leading = leading_pack(pools);
     step.packs = std::make_shared<const PackSample>(std::move(pools));
     if (pooling.deals) step.packs = standing_for(step.packs, kMostDealtPacksSimulated);
   }

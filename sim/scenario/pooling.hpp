@@ -2,6 +2,7 @@
 
 #include <optional>
 
+#include "attn2d/sim/packs/dealing.hpp"
 #include "attn2d/sim/scenario/scenario.hpp"
 
 namespace attn2d {
@@ -19,5 +20,8 @@ struct PoolingOptions {
 /// micro-batches that result, its ranks those of a pool, and its replicas the pools. Under dynamic
 /// groups every rank is a replica. Throws InputError.
 Scenario pooled(const Scenario& loaded, const Pooling& pooling);
+
+/// What a step's documents are dealt to, where so many replicas pool. The scenario has a model.
+DealingTable dealing_table(const Scenario& loaded, int pool);
 
 }  // namespace attn2d

@@ -122,3 +122,17 @@ def test_python_may_exit_while_a_daemon_thread_plans():
     """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=60)
     assert (run.returncode, run.stderr) == (0, b"")
+
+
+def test_dealing_uses_every_document_once_and_evens_out_the_work():
+    lengths = np.array([4000, 3000, 3000, *[100] * 60, 2600])
+    table = {"replicas": 2, "micro_batches": 2, "max_tokens": 4700, "hidden": 64}
+    step = attn2d.deal(lengths, **table)
+    hands = [hand for micro_batch in step for hand in micro_batch]
+    assert sorted(index for hand in hands for index in hand) == list(range(len(lengths)))
+    assert max(lengths[hand].sum() for hand in hands) <= 4700
+    # 4000 goes with 2600, against the two of 3000, and the heavier of each pair runs first.
+    assert [lengths[hand].max() for hand in hands] == [4000, 3000, 2600, 3000]
+    for bad in ({"max_tokens": 4600}, {"replicas": 0}, {"micro_batches": 2**30}, {"hidden": 1.5}):
+        with pytest.raises(attn2d.InputError):
+            attn2d.deal(lengths, **table | bad)

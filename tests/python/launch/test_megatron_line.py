@@ -1,6 +1,7 @@
 """A plan's Megatron-LM line, put to the parser and the checks that megatron-core ships."""
 
 import argparse
+import random
 import shlex
 from types import SimpleNamespace
 from unittest import mock
@@ -161,3 +162,26 @@ def test_seeded_plans(parser):
             assert_runs_as_predicted(parser, report)
             lines += 1
     assert lines >= 32
+
+
+@pytest.mark.parametrize(("seed", "ranks"), [(0, 8), (1, 16), (2, 32), (3, 12), (4, 6), (5, 16)])
+def test_dynamic_groups_are_its_schedulers(seed, ranks):
+    utils = pytest.importorskip("megatron.core.datasets.data_schedule_utils")
+    draw = random.Random(seed)
+    lengths = [1 + int(draw.lognormvariate(6, 2)) for _ in range(60)]
+    flags = f"--ranks {ranks} --documents {','.join(map(str, lengths))} --algorithm ring-zigzag"
+    ours = report_of(f"{flags} --batch 2 --dynamic-cp yes")["pooled_packs"]
+    left, theirs = list(enumerate(2 * lengths)), []
+    while left:
+        of_ranks, left, *_ = utils.next_dynamic_cp_group_packing_aware(
+            left, ranks, -(-sum(lengths) // ranks)
+        )
+        theirs += of_ranks
+    assert [group["documents"] for group in ours for _ in range(group["width"])] == theirs
+
+
+def test_a_dynamic_line_passes_its_checks(parser):
+    job = "plan --model llama-3.1-8b --documents 8192,4096,4096 --ranks 4 --tp 2 --pp 1 --dp 2"
+    args, _ = checked(parser, report_of(f"{job} --batch 4 --dynamic-cp yes"))
+    assert args.sequence_packing_scheduler == "default_dynamic_cp"
+    assert (args.max_seqlen_per_dp_cp_rank, args.data_parallel_size) == (4096, 2)
