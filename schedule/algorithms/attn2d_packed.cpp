@@ -32,7 +32,11 @@ std::vector<OptionInfo> packed_options() {
        .help = "the most parts in which a long document travels and is worked on (default 8)"},
       {.name = "node",
        .form = OptionInfo::Form::kCount,
-       .help = "neighbouring ranks that share fast links (default: those of a node)"}};
+       .help = "neighbouring ranks that share fast links (default: those of a node)"},
+      {.name = "call-cost",
+       .form = OptionInfo::Form::kCount,
+       .help = "GFLOPs that a GPU does while its host issues a transfer; the higher, the fewer "
+               "documents a rank shares with others (default: none)"}};
   for (OptionInfo option : attn2d_plus_options()) {
     option.help = "for a pack of one document, as in attn2d-plus";
     if (option.always_printed) option.choices.insert(option.choices.begin(), "auto");
@@ -75,7 +79,8 @@ void build_packed(ProgramBuilder& b, const Options& options) {
     return packed::lay_out_pack(
         b.workload(),
         {std::min(options.count("node"), b.workload().ranks), 8.0 * options.count("link-cost"),
-         8.0 * options.count("node-link-cost"), options.count("segments")});
+         8.0 * options.count("node-link-cost"), options.count("segments"),
+         options.has("call-cost") ? 1e9 * options.count("call-cost") : 0});
   });
   packed::write_program(b, *layout);
 }
@@ -101,6 +106,10 @@ std::vector<Options> packed_refinements(const Workload& workload, const Options&
       refined.set("segments", segments);
     }
   }
+  // For short shards, where the host is the limit.
+  refinements.push_back(setting);
+  refinements.back().set("segments", "1");
+  refinements.back().set("call-cost", "100");
   return refinements;
 }
 

@@ -86,6 +86,7 @@ GroupCosts::GroupCosts(const Workload& workload, const PackSettings& settings)
     : workload_(workload),
       mask_(workload.mask.with_documents({})),
       most_segments_(settings.most_segments),
+      call_flops_(settings.call_flops),
       bytes_per_token_and_head_((workload.training ? 2.0 : 1.0) * element_bytes(DataType::kBf16) *
                                 (workload.head_dim + workload.v_head_dim)),
       even_share_flops_(visible_flops(workload, workload.mask, {0, workload.seq}) / workload.ranks),
@@ -179,6 +180,15 @@ GroupOption GroupCosts::option_of(Interval document, double flops,
         std::lround(std::clamp(std::sqrt(exposed / segment_flops), 1.0, 1.0 * most_segments_)));
   }
   option.load.compute_flops += (option.segments - 1) * segment_flops + exposed / option.segments;
+
+  // Transfers end no sooner than the host has issued them. Each hop moves Q, O, dO and dQ, or K and
+  // V together and their gradients, once for each segment.
+  const int query_calls = 4 * ((shape.members > 1 ? 1 : 0) + (grid.columns > 1 ? 1 : 0));
+  const int key_calls = 2 * ((shape.members > 1 ? 1 : 0) + (grid.rows > 1 ? 1 : 0));
+  const int calls = option.keys_cost_more ? query_calls + option.segments * key_calls
+                                          : option.segments * query_calls + key_calls;
+  option.load.transfer_flops =
+      std::max(option.load.transfer_flops, calls * call_flops_ / (workload_.training ? 1 : 2));
   return option;
 }
 

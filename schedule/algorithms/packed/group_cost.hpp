@@ -92,6 +92,7 @@ struct PackSettings {
   double link_flops_per_byte = 0;  ///< the price of a byte that leaves a node
   double node_link_flops_per_byte = 0;
   int most_segments = 1;
+  double call_flops = 0;  ///< the price of the host's time to issue a transfer
 };
 
 class GroupCosts {
@@ -133,6 +134,7 @@ class GroupCosts {
   const Workload& workload_;
   Mask mask_;  ///< within one document
   int most_segments_;
+  double call_flops_;
   double bytes_per_token_and_head_;  ///< of Q and O, or K and V, and of their gradients
   double even_share_flops_;
   double launch_flops_;

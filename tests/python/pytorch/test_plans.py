@@ -205,6 +205,15 @@ def test_auto_is_near_each_packs_own_winner():
     assert lags[1][0] > 1.5  # so one choice would not have done for both
 
 
+def test_a_price_on_calls_spares_the_host():
+    flags = {"topology": "dgx-h100", "ranks": 16, "heads": 32, "kv_heads": 8, "engine": "analytic"}
+    flags |= {"seq": 48 * 1024, "lengths": [300, 700, 1500, 4000, 9000], "samples": 4}
+    specs = ["attn2d-packed:link-cost=2000:node-link-cost=500:segments=1:node=8"]
+    specs.append(f"{specs[0]}:call-cost=100")
+    plain, priced = (attn2d.simulate(algorithm=spec, **flags).results[0] for spec in specs)
+    assert priced.attention_s < 0.9 * plain.attention_s
+
+
 def plans_of_packs(shards, algorithm="auto", ranks=4):
     arguments = {"topology": "dgx-h100", "device": "cpu", "shards": shards, **LAYER}
     with LoneRank(1, ranks) as group:
