@@ -26,7 +26,7 @@ from attn2d.torch.one_device import LoneRank
 from attn2d.torch.peers import Peers
 
 HEADS, KV_HEADS, HEAD_DIM = 64, 8, 128
-SPECS = ("auto", "attn2d-packed", "attn2d-plus", "usp", "ring-zigzag")
+SPECS = ("attn2d-packed", "attn2d-plus", "usp", "ring-zigzag")
 CLUSTER: dict[str, Any] = {"topology": "dgx-h100", "dtype": torch.bfloat16, "device": "cpu"}
 CHOICES: dict[object, Any] = {}  # which the first rank of a job sends to the others
 LENGTHS: dict[str, Callable[[random.Random], float]] = {
@@ -79,11 +79,12 @@ def planning_s(spec: str, packs: list[list[int]], rank: int, ranks: int) -> list
 
 def print_planning(ranks: int, documents: int, count: int) -> None:
     print(f"\n{ranks} ranks: the slowest of 4 ranks, in ms, as median / most of {count} packs")
-    print("tokens a rank, lengths", *SPECS, sep=" | ")
+    specs = ("auto", *SPECS) if ranks <= 64 else SPECS  # its searches would take minutes
+    print("tokens a rank, lengths", *specs, sep=" | ")
     CHOICES.clear()
     for tokens, lengths in itertools.product((2048, 8192, 32768), LENGTHS):
         cells = []
-        for spec in SPECS:
+        for spec in specs:
             packs = [draw_pack(documents, tokens * ranks, lengths, n) for n in range(count + 1)]
             by_rank = []
             for rank in range(0, ranks, ranks // 4 | 1):
