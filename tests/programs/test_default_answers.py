@@ -178,9 +178,11 @@ class Steps(AnswerTest):
 
     def test_there_is_no_range_for_what_is_not_modelled(self) -> None:
         plain = qwen3(4, 1024, 8, 4096)
-        sparse = plain | {"index_topk": 2048}
-        recurrent = plain | {"layer_types": ["conv", "full_attention"] * 2}
-        for keys, has_range in ((plain, True), (sparse, False), (recurrent, False)):
+        by_blocks = plain | {"blocksparse_block_size": 64}
+        convolving = plain | {"layer_types": ["conv", "full_attention"] * 2}
+        unknown = plain | {"layer_types": ["fourier", "full_attention"] * 2}
+        cases = ((plain, True), (by_blocks, False), (convolving, True), (unknown, False))
+        for keys, has_range in cases:
             line = f"{SIM} {self.model(keys)} --ranks 4 --algorithm ring-zigzag"
             self.assertEqual(self.results(line)[0]["step_range_s"] is not None, has_range)
             self.assertEqual("A real run should take" in self.prose(line), has_range)
