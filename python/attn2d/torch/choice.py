@@ -1,7 +1,7 @@
 """The choice of a schedule. For algorithm="auto" the first rank asks the cost model.
 
 Its answer serves all lengths up to the same power of two. For packs it is a table, in which every
-rank looks each pack up.
+rank looks each pack up; in a very large group, the first pack's winner.
 """
 
 import contextlib
@@ -19,6 +19,8 @@ from attn2d.torch.peers import Json
 from attn2d.torch.settings import LONG_RUNS, TYPE_NAMES, ZIGZAG, Settings
 
 _log = logging.getLogger("attn2d")
+# Making a table takes 11 s of processor time on so many ranks, and minutes on four times as many.
+_MOST_RANKS_FOR_TABLE = 64
 
 # Assumed: a few cores a rank, loopback inside a host, and common Ethernet between hosts.
 _CPU_HOSTS = """
@@ -83,6 +85,7 @@ class Chooser:
         self._like = like
         self._workload = settings.workload(ranks, ranks_per_node)
         self._is_pack = len(settings.documents or ()) > 1
+        self._has_table = self._is_pack and ranks <= _MOST_RANKS_FOR_TABLE
         self._demand = settings.shards
         if self._demand == LONG_RUNS:  # on a pack, zigzag shards cut every document
             self._demand = ZIGZAG if settings.algorithm == "auto" and not self._is_pack else None
@@ -132,7 +135,7 @@ class Chooser:
         specs = [self._settings.algorithm]
         if specs == ["auto"]:  # a choice fails too rarely to need another search
             specs = [found] if found else []
-            if found and self._is_pack:
+            if found and self._has_table:
                 specs = _core.ranked_for_pack(found, self._workload)
             specs.append(self._demand or ZIGZAG)
         elif self._demand:  # an option that was left open may give the demanded shards
@@ -177,7 +180,7 @@ class Chooser:
             gpu = None if device.type == "cpu" else torch.cuda.get_device_name()
             cluster, text = guessed_topology(gpu, self._ranks_per_node)
         found: str | _core.PackTable
-        if self._is_pack:
+        if self._has_table:
             found = _core.search_packs(
                 *(self._workload, cluster, text),
                 is_fp32=settings.dtype.itemsize > 2,
@@ -202,7 +205,6 @@ class Chooser:
         return found
 
     def _winner(self, topology: str | FileText, calls: str, torch_kernels: list[str]) -> str:
-        """For one document."""
         settings = self._settings
         specs = self._workload.candidate_specs() if self._shards else _core.algorithm_names()
         report = plan(
@@ -222,6 +224,7 @@ class Chooser:
             dtype=TYPE_NAMES[settings.dtype].replace("fp64", "fp32"),
             mask="causal" if settings.causal else "full",
             window=settings.window,
+            documents=settings.documents,
             pass_="train" if settings.training else "forward",
         )
         # Refining a setting may have moved its tokens.

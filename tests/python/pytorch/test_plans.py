@@ -205,6 +205,12 @@ def test_auto_is_near_each_packs_own_winner():
     assert lags[1][0] > 1.5  # so one choice would not have done for both
 
 
+def test_a_very_large_group_keeps_its_first_packs_winner():
+    with mock.patch.object(choice, "_MOST_RANKS_FOR_TABLE", 2), LoneRank(0, 4) as group:
+        cp = ContextParallel(30000, group=group, device="cpu", documents=LONG_PACK, **LAYER)
+        assert cp.replan(documents=SHORT_PACK).algorithm == cp.algorithm
+
+
 def test_a_price_on_calls_spares_the_host():
     flags = {"topology": "dgx-h100", "ranks": 16, "heads": 32, "kv_heads": 8, "engine": "analytic"}
     flags |= {"seq": 48 * 1024, "lengths": [300, 700, 1500, 4000, 9000], "samples": 4}
