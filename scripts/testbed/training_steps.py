@@ -33,6 +33,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("where", choices=("cores", "links"))
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--median", type=int, help="length of a document (default: 512, or 256)")
     flags = parser.parse_args()
     if flags.where == "links":
         enter_sandbox()  # it starts this program again, so import what is slow only there
@@ -59,8 +60,9 @@ class Way:
     keeps: bool = False
 
 
-def drawn(steps: int, replicas: int, median: int, longest: int) -> Steps:
-    draw = random.Random(flags.seed)
+def drawn(steps: int, replicas: int, usual_median: int, longest_over_median: int) -> Steps:
+    draw, median = random.Random(flags.seed), flags.median or usual_median
+    longest = median * longest_over_median
     lengths = (median * draw.lognormvariate(0, SIGMA) for _ in range(steps * replicas))
     flat = [min(max(round(x), 8), longest) for x in lengths]
     return [flat[i : i + replicas] for i in range(0, len(flat), replicas)]
@@ -153,12 +155,12 @@ def serve(folder: Path) -> None:
     ranks, topology = dist.get_world_size(), calibrated(folder)
     pooled = Way("pooled", "auto")
     if flags.where == "links":
-        pairs = [(Way("ring-zigzag", "ring-zigzag"), pooled, drawn(3, ranks, 64, 1024), 2.0)]
+        pairs = [(Way("ring-zigzag", "ring-zigzag"), pooled, drawn(3, ranks, 256, 16), 2.0)]
     else:
         again = Way("recomputing it", "auto", pools=False, checkpoints=True)
         kept = Way("keeping attention", "auto", pools=False, checkpoints=True, keeps=True)
         pairs = [
-            (Way("plain DDP"), pooled, drawn(20, ranks, 512, 4096), 1.3),
+            (Way("plain DDP"), pooled, drawn(20, ranks, 512, 8), 1.3),
             (again, kept, [[6144]] * 3, 1.15),
         ]
     met = [compare(*pair, topology) for pair in pairs]
