@@ -8,6 +8,7 @@ import argparse
 import dataclasses
 import functools
 import logging
+import math
 import random
 import statistics
 import time
@@ -78,11 +79,14 @@ def mixed_packs(job: Job, count: int, seed: int) -> list[list[int]]:
 
 
 def best_s(job: Job, pack: list[int]) -> float:
-    return attn2d.plan(algorithm=RIVALS[job.shards], **job.flags(pack)).results[0].attention_s
+    return (
+        attn2d.plan(algorithm=RIVALS[job.shards], **job.flags(pack)).results[0].attention_s
+        or math.inf
+    )
 
 
 def time_s(job: Job, spec: str, pack: list[int]) -> float:
-    return attn2d.simulate(algorithm=spec, **job.flags(pack)).results[0].attention_s
+    return attn2d.simulate(algorithm=spec, **job.flags(pack)).results[0].attention_s or math.inf
 
 
 def gpu_kernels(*_: object) -> mock.Mock:
