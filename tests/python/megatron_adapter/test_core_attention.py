@@ -1,4 +1,7 @@
-"""megatron-core's GPTModel on 4 ranks against itself on one, with Megatron's own attention."""
+"""megatron-core's GPTModel on 4 ranks against itself on one, with Megatron's own attention.
+
+It has a process of its own: importing megatron-core changes how PyTorch unpickles tensors.
+"""
 
 import sys
 from contextlib import ExitStack, contextmanager, nullcontext
