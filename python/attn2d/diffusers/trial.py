@@ -17,6 +17,7 @@ from torch import Tensor, nn
 
 from attn2d import InputError
 from attn2d.diffusers.dispatch import Call
+from attn2d.torch.tensors import rows_agree
 
 Joined = tuple[int, ...]  # streams, one after the other along an axis of tokens
 MOST_JOINED = 3
@@ -29,13 +30,6 @@ class Findings:
     gathered: dict[str, int] = field(default_factory=dict)  # the stream at each place
     joined: dict[str, Joined] = field(default_factory=dict)  # in each call with split keys
     settings: dict[str, Any] = field(default_factory=dict)  # of ContextParallel, from the first
-
-
-def _agree(found: Tensor, expected: Tensor) -> bool:
-    """Token by token, up to the rounding of a sum taken in another order."""
-    tolerance = max(4 * torch.finfo(found.dtype).eps, 1e-4)
-    found, expected = (x.float().nan_to_num().flatten(2) for x in (found, expected))
-    return bool(((found - expected).norm(dim=2) <= tolerance * expected.norm(dim=2)).all())
 
 
 class Trial:
@@ -76,7 +70,7 @@ class Trial:
             return None, rows
         expected = next(self._expected)
         if expected is None or expected.shape == rows.shape:
-            if expected is not None and not _agree(rows, expected):
+            if expected is not None and not rows_agree(rows, expected):
                 raise InputError(f"{place} {MIXING}")
             return (), rows
         count = (expected.shape[1] - rows.shape[1]) // 2
@@ -87,7 +81,7 @@ class Trial:
             and expected.shape[2:] == rows.shape[2:]
         ]
         for joined in candidates:
-            if _agree(rows, inner := expected[:, self._inner_rows(joined)]):
+            if rows_agree(rows, inner := expected[:, self._inner_rows(joined)]):
                 return joined, inner
         if candidates:
             raise InputError(f"{place} {MIXING}")

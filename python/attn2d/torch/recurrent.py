@@ -227,10 +227,10 @@ class RecurrentLayer:
     def _prepared(self, device: torch.device) -> tuple[dict[str, Move], list[Tensor]]:
         """The moves by stage, and the tables of the convolution's windows."""
         if device not in self._ready:
-            plan, route = self._plan, (0, 0, 1, self._plan.ranks)
+            plan = self._plan
             with _disable_current_modes(), torch.inference_mode(False):
-                peers = plan._peers.communicators([route] if plan.ranks > 1 else [], device)
-                link = (plan.rank, peers.get(route), plan._count_sent)
+                everyone = plan._peers.everyone(device) if plan.ranks > 1 else None
+                link = (plan.rank, everyone, plan._count_sent)
                 moves = {
                     stage: Move(Side(source, device), Side(target, device), *link)
                     for stage, (source, target) in self._own.moves.items()

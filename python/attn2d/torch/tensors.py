@@ -36,3 +36,10 @@ def true_ranges(flags: Tensor) -> list[tuple[int, int]]:
     """(begin, end) of each run of True in a row of booleans."""
     edges = torch.nn.functional.pad(flags, (1, 1)).diff().nonzero().view(-1, 2)
     return [(begin, end) for begin, end in edges.tolist()]
+
+
+def rows_agree(found: Tensor, expected: Tensor) -> bool:
+    """Of [batch, tokens, ...]: token by token, up to the rounding of a sum in another order."""
+    tolerance = max(4 * torch.finfo(found.dtype).eps, 1e-4)
+    found, expected = (x.detach().float().nan_to_num().flatten(2) for x in (found, expected))
+    return bool(((found - expected).norm(dim=2) <= tolerance * expected.norm(dim=2)).all())

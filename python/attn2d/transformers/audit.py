@@ -16,6 +16,7 @@ from torch.distributed.fsdp import FSDPModule
 from torch.distributed.tensor import DTensor
 
 from attn2d import InputError
+from attn2d.torch.tensors import rows_agree
 from attn2d.transformers import routers
 from attn2d.transformers.batch import IGNORED
 from attn2d.transformers.configuration import naming, refuse_by_configuration
@@ -29,13 +30,6 @@ SHUFFLE = (7, 2, 4, 0, 5, 9, 3, 1, 8, 6, 7)
 MIXING = "mixes tokens outside attention, with no scan or convolution that attn2d can split"
 # It lays out the tokens of a model that has only recurrent layers, and is never run.
 NO_ATTENTION = LayerShape(heads=1, kv_heads=1, head_dim=64, v_head_dim=64, window=1)
-
-
-def _agree(found: torch.Tensor, expected: torch.Tensor) -> bool:
-    """Token by token, up to the rounding of a sum taken in another order."""
-    tolerance = max(4 * torch.finfo(found.dtype).eps, 1e-4)
-    found, expected = (x.detach().float().nan_to_num().flatten(2) for x in (found, expected))
-    return bool(((found - expected).norm(dim=2) <= tolerance * expected.norm(dim=2)).all())
 
 
 class _Trial:
@@ -87,7 +81,7 @@ class _Trial:
             self.recorded.append(rows.clone())
             return rows
         expected = next(self.expected)[:, list(SHUFFLE)]
-        if not _agree(rows, expected):
+        if not rows_agree(rows, expected):
             raise InputError(f"{self.place()} {MIXING}, or numbers them in a way of its own")
         # Rounding must not add up over the layers, or send a token to another expert.
         return expected
@@ -155,7 +149,7 @@ def _check_loss(trial: _Trial, ids: torch.Tensor, whole: Any, shuffled: Any) -> 
     penalty = 0.0  # on weights, as AdaLoRA has. It is the same on every rank, so the mean keeps it.
     if hasattr(trial.model, "peft_config"):
         penalty = trial.run(input_ids=ids // 2, **_unscored(ids)).loss
-    if not _agree((shuffled.loss + penalty).view(1, 1, 1), 2 * whole.loss.view(1, 1, 1)):
+    if not rows_agree((shuffled.loss + penalty).view(1, 1, 1), 2 * whole.loss.view(1, 1, 1)):
         raise InputError(
             "it has a loss of its own, which takes no shift_labels and num_items_in_batch"
         )
@@ -163,7 +157,7 @@ def _check_loss(trial: _Trial, ids: torch.Tensor, whole: Any, shuffled: Any) -> 
 
 def _is_cross_entropy(whole: Any, ids: torch.Tensor) -> bool:  # noqa: ANN401
     plain = -token_log_probs(whole.logits[:, :-1], ids[:, 1:]).mean()
-    return _agree(plain.view(1, 1, 1), whole.loss.view(1, 1, 1))
+    return rows_agree(plain.view(1, 1, 1), whole.loss.view(1, 1, 1))
 
 
 def _unscored(ids: torch.Tensor) -> dict[str, object]:
@@ -184,7 +178,7 @@ def _has_usual_router_loss(trial: _Trial, model: Any, ids: torch.Tensor) -> bool
     counted = torch.ones_like(ids.T, dtype=torch.float32)
     loss = routers.balancing_loss(found.router_logits, counted, top_k, lambda x: x)
     pairs = ((found.aux_loss, loss), (found.loss, without + weight * loss))
-    return all(_agree(a.view(1, 1, 1), b.view(1, 1, 1)) for a, b in pairs)
+    return all(rows_agree(a.view(1, 1, 1), b.view(1, 1, 1)) for a, b in pairs)
 
 
 def _try(model: Any, entry: nn.Module) -> Findings:  # noqa: ANN401
@@ -223,7 +217,7 @@ def _try(model: Any, entry: nn.Module) -> Findings:  # noqa: ANN401
     rotary = " ".join(str(getattr(module, "rope_type", "")) for module in model.modules())
     return Findings(
         layers or [NO_ATTENTION],
-        positions_skip_padding=not _agree(padded, unpadded),
+        positions_skip_padding=not rows_agree(padded, unpadded),
         masks_documents=trial.masks_documents or not layers,
         rotary_follows_length="dynamic" in rotary or "longrope" in rotary,
         has_plain_loss=scores_tokens and _is_cross_entropy(whole, ids),
